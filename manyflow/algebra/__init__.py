@@ -1,0 +1,1 @@
+"""Small symbolic expressions, shared by link costs and by the solvers' derivatives."""

@@ -1,0 +1,240 @@
+"""Expression trees that are built by ordinary Python arithmetic and can be differentiated."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Expr:
+    """A `number`, a `symbol`, or an operation on other expressions.
+
+    An `integral` has the upper limit and the integrand's parameters as its arguments. Its
+    `value` is the integrand, written in the symbols `slot(0)`, `slot(1)` and so on.
+    """
+
+    op: str
+    args: tuple[Expr, ...] = ()
+    value: Any = None
+
+    def __add__(self, other: Any) -> Expr:
+        return apply("add", self, other)
+
+    def __sub__(self, other: Any) -> Expr:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: Any) -> Expr:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Any) -> Expr:
+        return apply("mul", self, other)
+
+    def __truediv__(self, other: Any) -> Expr:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: Any) -> Expr:
+        return apply("div", other, self)
+
+    def __pow__(self, other: Any) -> Expr:
+        return apply("pow", self, other)
+
+    def __rpow__(self, other: Any) -> Expr:
+        return apply("pow", other, self)
+
+    def __neg__(self) -> Expr:
+        return apply("mul", -1, self)
+
+    def __pos__(self) -> Expr:
+        return self
+
+    def __abs__(self) -> Expr:
+        return apply("abs", self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Expr):  # Or `if kind == 1` would quietly take one branch.
+            raise TypeError("an expression cannot be compared with a number")
+        return (self.op, self.args, self.value) == (other.op, other.args, other.value)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.op, self.args, self.value))
+
+    def __bool__(self) -> bool:
+        raise TypeError("an expression has no truth value")
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any) -> Expr:
+        """Let `np.exp(x)` and its kin build expressions."""
+        if method != "__call__" or ufunc.__name__ not in _UFUNCS:
+            raise TypeError(f"numpy.{ufunc.__name__} is not supported")
+        return _UFUNCS[ufunc.__name__](*map(lift, inputs))
+
+    @cached_property
+    def symbols(self) -> frozenset[str]:
+        if self.op == "symbol":
+            return frozenset([self.value])
+        return frozenset().union(*(arg.symbols for arg in self.args))
+
+
+def symbol(name: str) -> Expr:
+    return Expr("symbol", value=name)
+
+
+def slot(position: int) -> str:
+    """The name of a positional symbol."""
+    return f"s{position}"
+
+
+def lift(value: Any) -> Expr:
+    if isinstance(value, Expr):
+        return value
+    if not isinstance(value, Real):
+        raise TypeError(f"a {type(value).__name__} cannot be part of an expression")
+    return Expr("number", value=float(value))
+
+
+ZERO, ONE = lift(0), lift(1)
+
+ARITHMETIC: Mapping[str, Callable[[Any, Any], Any]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "pow": operator.pow,
+}
+
+FUNCTIONS: Mapping[str, Callable[[Expr], Expr]] = {
+    "abs": lambda x: apply("sign", x),
+    "sign": lambda x: ZERO,
+    "exp": lambda x: apply("exp", x),
+    "log": lambda x: 1 / x,
+    "log10": lambda x: 1 / (x * np.log(10)),
+    "sqrt": lambda x: 0.5 / apply("sqrt", x),
+    "sin": lambda x: apply("cos", x),
+    "cos": lambda x: -apply("sin", x),
+    "tan": lambda x: 1 + apply("tan", x) ** 2,
+    "atan": lambda x: 1 / (1 + x**2),
+    "sinh": lambda x: apply("cosh", x),
+    "cosh": lambda x: apply("sinh", x),
+    "tanh": lambda x: 1 - apply("tanh", x) ** 2,
+}
+"""The functions of one argument, under their NumPy names, each with its derivative."""
+
+_UFUNCS: Mapping[str, Callable[..., Expr]] = {
+    **{getattr(np, name).__name__: lambda x, name=name: apply(name, x) for name in FUNCTIONS},
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": operator.pow,
+    "negative": operator.neg,
+    "square": lambda x: x**2,
+    "log1p": lambda x: apply("log", 1 + x),
+    "expm1": lambda x: apply("exp", x) - 1,
+    "maximum": lambda x, y: (x + y + abs(x - y)) / 2,
+    "minimum": lambda x, y: (x + y - abs(x - y)) / 2,
+}
+
+
+def apply(op: str, *operands: Any) -> Expr:
+    """Build a node, dropping the zeros and ones that differentiation leaves behind."""
+    args = tuple(map(lift, operands))
+    if all(arg.op == "number" for arg in args):
+        function = ARITHMETIC.get(op) or getattr(np, op)
+        with np.errstate(all="ignore"):
+            return lift(function(*(np.float64(arg.value) for arg in args)))
+    left, right = args[0], args[-1]
+    if (op in ("mul", "div") and left == ZERO) or (op == "mul" and right == ZERO):
+        return ZERO
+    if (op in ("add", "sub") and right == ZERO) or (op in ("mul", "div", "pow") and right == ONE):
+        return left
+    if (op == "add" and left == ZERO) or (op == "mul" and left == ONE):
+        return right
+    return ONE if op == "pow" and right == ZERO else Expr(op, args)
+
+
+def fold(root: Expr, visit: Callable[..., Any]) -> Any:
+    """Call `visit(node, *results of its arguments)` from the leaves up, once per shared node."""
+    results: dict[int, Any] = {}
+
+    def walk(node: Expr) -> Any:
+        if id(node) not in results:
+            results[id(node)] = visit(node, *map(walk, node.args))
+        return results[id(node)]
+
+    return walk(root)
+
+
+def substitute(root: Expr, replacements: Mapping[str, Any]) -> Expr:
+    def visit(node: Expr, *args: Expr) -> Expr:
+        if node.op == "symbol":
+            return lift(replacements.get(node.value, node))
+        if node.op in ("number", "integral"):
+            return Expr(node.op, args, node.value)
+        return apply(node.op, *args)
+
+    return fold(root, visit)
+
+
+def integral(integrand: Expr, variable: str) -> Expr:
+    """The integral from zero to `variable`."""
+    names = [variable, *sorted(integrand.symbols - {variable})]
+    body = substitute(integrand, {name: symbol(slot(i)) for i, name in enumerate(names)})
+    return Expr("integral", tuple(map(symbol, names)), body)
+
+
+def derivative(root: Expr, variable: str) -> Expr:
+    def visit(node: Expr, *slopes: Expr) -> Expr:
+        if variable not in node.symbols:
+            return ZERO
+        if node.op == "symbol":
+            return ONE
+        if node.op in FUNCTIONS:
+            return FUNCTIONS[node.op](node.args[0]) * slopes[0]
+        if node.op == "integral":
+            bound = {slot(i): arg for i, arg in enumerate(node.args)}
+            total = substitute(node.value, bound) * slopes[0]
+            for i, slope in enumerate(slopes[1:], 1):
+                total += slope * Expr("integral", node.args, derivative(node.value, slot(i)))
+            return total
+        (u, v), (du, dv) = node.args, slopes
+        if node.op == "mul":
+            return du * v + u * dv
+        if node.op == "div":
+            return (du - node * dv) / v
+        if node.op == "pow":
+            return v * u ** (v - 1) * du + node * apply("log", u) * dv
+        return apply(node.op, du, dv)
+
+    return fold(root, visit)
+
+
+def degree(root: Expr, variables: frozenset[str]) -> float:
+    """The polynomial degree in these variables, which is infinite for other functions."""
+
+    def visit(node: Expr, *degrees: float) -> float:
+        if not node.symbols & variables:
+            return 0
+        if node.op == "symbol":
+            return 1
+        if node.op in ("add", "sub") or (node.op == "div" and degrees[1] == 0):
+            return max(degrees)
+        if node.op == "mul":
+            return sum(degrees)
+        if node.op == "pow" and node.args[1].op == "number" and node.args[1].value in range(9):
+            return degrees[0] * node.args[1].value
+        return np.inf
+
+    return fold(root, visit)

@@ -1,0 +1,15 @@
+"""Names for the array types that the package passes around."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+
+
+def offsets(lengths: Any) -> Ints:
+    """Where each of some consecutive runs starts, followed by where the last one ends."""
+    return np.concatenate(([0], np.cumsum(lengths))).astype(np.int64)

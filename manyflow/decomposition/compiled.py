@@ -1,0 +1,88 @@
+"""How kernels are compiled and cached, and how long that has taken."""
+
+import logging
+import sys
+import threading
+import time
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_stamps: dict[str, int] = {}
+_kernels: set[Any] = set()
+
+
+def kernel(function: F) -> F:
+    """Compile on first use and cache on disk. Kernels release the GIL, so threads can run them."""
+    return _compile(function)
+
+
+def inner(function: F) -> F:
+    """A kernel that allocates nothing, and so need not count references to its arrays."""
+    return _compile(function, _nrt=False)
+
+
+def inlined(function: F) -> F:
+    """An inner kernel that is called once per link or node."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def vectorised(function: F) -> F:
+    """An inner kernel whose sums may be regrouped, so that they can use vector instructions."""
+    return _compile(function, _nrt=False, fastmath={"reassoc", "contract"})
+
+
+def _compile(function: Any, **options: Any) -> Any:
+    # Numba checks a cached kernel against its own file only. A stamp in the name, which names
+    # the cache file, also retires it when a kernel that it calls has changed.
+    function.__qualname__ += f"_{_stamp(function.__module__):08x}"
+    options |= {"nogil": True}
+    try:
+        compiled = numba.njit(function, cache=True, error_model="numpy", **options)
+    except RuntimeError:  # No folder can be written to.
+        compiled = numba.njit(function, error_model="numpy", **options)
+    _kernels.add(compiled)
+    return compiled
+
+
+def _stamp(name: str) -> int:
+    """A checksum of a module's source and of the kernel modules that it imports from."""
+    if name not in _stamps:
+        module = sys.modules[name]
+        sources = {getattr(value, "__module__", None) for value in vars(module).values()}
+        imported = sum(stamp for source, stamp in _stamps.items() if source in sources)
+        _stamps[name] = zlib.crc32(Path(str(module.__file__)).read_bytes(), imported % 2**32)
+    return _stamps[name]
+
+
+class _Compilation(event.Listener):
+    """Says once that kernels are being compiled, and adds up the time that it takes."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._nesting = threading.local()
+        self._announced = False
+
+    def on_start(self, compilation: event.Event) -> None:
+        if compilation.data["dispatcher"] not in _kernels:
+            return
+        if not self._announced:
+            self._announced = True
+            logging.getLogger("manyflow").warning("Compiling kernels; later runs will reuse them.")
+        vars(self._nesting).setdefault("starts", []).append(time.perf_counter())
+
+    def on_end(self, compilation: event.Event) -> None:
+        if compilation.data["dispatcher"] in _kernels:
+            start = self._nesting.starts.pop()
+            if not self._nesting.starts:
+                self.seconds += time.perf_counter() - start
+
+
+compilation = _Compilation()
+event.register("numba:compile", compilation)

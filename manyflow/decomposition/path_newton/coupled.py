@@ -1,0 +1,176 @@
+"""A projected Newton step on all swaps together, for links that are nearly saturated.
+
+There a shift by one pair is undone by the next, and only a move by several pairs at once makes
+progress. With D the swaps and H the links' curvature, the step minimises the quadratic model
+g's + s'(D'HD)s / 2 within the bounds. Sweeps settle which bounds hold, and conjugate gradients
+move the swaps that are free.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from manyflow.arrays import Floats, Ints
+from manyflow.decomposition.compiled import inner, kernel, vectorised
+from manyflow.decomposition.path_newton.loads import Loads, add_flow, price_at
+from manyflow.decomposition.path_newton.preconditioner import precondition, solve
+from manyflow.decomposition.path_newton.swaps import Swaps, bend, clip, excess, slope, spread
+
+_FACES = 5
+_DAMPING = 10.0
+_TOLERANCE = 1e-2  # On the squared residual.
+_MOST_ITERATIONS = 500
+_MOST_WORK = 2e8  # Entries of D visited in one solve, which bounds the wait at a time limit.
+
+
+class Model(NamedTuple):
+    """A point, and the link prices that the quadratic model predicts there."""
+
+    shift: Floats
+    price: Floats
+    curvature: Floats
+
+
+def newton_step(swaps: Swaps, loads: Loads, goal: float) -> None:
+    model = Model(swaps.shift.copy(), loads.price.copy(), loads.curvature)
+    for _ in range(_FACES):
+        if _sweep(swaps, model, 2) <= goal:
+            break
+        room = np.minimum(model.shift - swaps.lower, swaps.upper - model.shift)
+        free = np.flatnonzero(room > 0).astype(np.uint32)
+        if len(free):
+            _project(swaps, model, free, _direction(swaps, model, free, room[free]))
+    _advance(swaps, loads, model.shift)
+
+
+@inner
+def _sweep(swaps: Swaps, model: Model, passes: int) -> float:
+    """Minimise the model over each swap in turn. Returns the excess met in the last pass."""
+    total = 0.0
+    for _ in range(passes):
+        total = 0.0
+        for swap in range(len(model.shift)):
+            old, derivative = model.shift[swap], slope(swaps, swap, model.price)
+            saving = excess(swaps, swap, old, derivative)
+            if saving > 0:
+                total += saving
+                new = clip(swaps, swap, old - derivative / bend(swaps, swap, model.curvature))
+                model.shift[swap] = new
+                for entry in range(swaps.first[swap], swaps.first[swap + 1]):
+                    link = swaps.link[entry]
+                    model.price[link] += (new - old) * swaps.weight[entry] * model.curvature[link]
+    return total
+
+
+@kernel
+def _direction(swaps: Swaps, model: Model, free: Ints, room: Floats) -> Floats:
+    """Solve (M + D'HD)s = -g over the free swaps by preconditioned conjugate gradients.
+
+    D'HD is singular, since many routings load the links alike. The damping M is the typical
+    derivative over each swap's room, so the swaps with room do the moving and few cross a
+    bound. It vanishes at the optimum.
+    """
+    size = len(free)
+    step, residual, damping = np.zeros(size), np.empty(size), np.empty(size)
+    typical = 0.0
+    for i in range(size):
+        residual[i] = -slope(swaps, free[i], model.price)
+        typical += abs(residual[i]) / size
+    if typical == 0:
+        return step
+    for i in range(size):
+        damping[i] = _DAMPING * typical / room[i]
+    preconditioner = precondition(swaps, free, model.curvature, damping)
+    direction, product, change = np.empty(size), np.empty(size), np.empty(len(model.price))
+    solve(preconditioner, residual, direction)
+    norm = initial = _dot(residual, direction)
+    for _ in range(min(_MOST_ITERATIONS, 10 + int(_MOST_WORK / len(swaps.link)))):
+        _link_change(swaps, free, direction, change)
+        for link in range(len(change)):
+            change[link] *= model.curvature[link]
+        for i in range(size):
+            product[i] = slope(swaps, free[i], change) + damping[i] * direction[i]
+        length = norm / _dot(direction, product)
+        if not 0 < length < np.inf:
+            break
+        for i in range(size):
+            step[i] += length * direction[i]
+            residual[i] -= length * product[i]
+        solve(preconditioner, residual, product)
+        previous, norm = norm, _dot(residual, product)
+        if norm <= _TOLERANCE * initial:
+            break
+        for i in range(size):
+            direction[i] = product[i] + norm / previous * direction[i]
+    return step
+
+
+@kernel
+def _project(swaps: Swaps, model: Model, free: Ints, step: Floats) -> None:
+    """Take the step, clipped to the bounds and halved until the model falls."""
+    move, change, length = np.empty(len(free)), np.empty(len(model.price)), 1.0
+    for _ in range(20):
+        for i, swap in enumerate(free):
+            move[i] = clip(swaps, swap, model.shift[swap] + length * step[i]) - model.shift[swap]
+        _link_change(swaps, free, move, change)
+        rise = 0.0
+        for link in range(len(change)):
+            rise += (model.price[link] + model.curvature[link] * change[link] / 2) * change[link]
+        if rise < 0:
+            for i, swap in enumerate(free):
+                model.shift[swap] = clip(swaps, swap, model.shift[swap] + length * step[i])
+            for link in range(len(change)):
+                model.price[link] += model.curvature[link] * change[link]
+            return
+        length /= 2
+
+
+@kernel
+def _advance(swaps: Swaps, loads: Loads, target: Floats) -> None:
+    """Move towards the model's minimum for as long as the true cost falls."""
+    change = np.zeros(len(loads.flow))
+    for swap in range(len(target)):
+        spread(swaps, swap, target[swap] - swaps.shift[swap], change)
+    length = _line_search(loads, change)
+    for swap in range(len(target)):
+        short = (1 - length) * (target[swap] - swaps.shift[swap])
+        swaps.shift[swap] = clip(swaps, swap, target[swap] - short)
+    for link in range(len(change)):
+        add_flow(loads, link, length * change[link])
+
+
+@inner
+def _line_search(loads: Loads, change: Floats) -> float:
+    """A length up to 1 at which the derivative along `change` has mostly gone."""
+    initial = abs(_dot(loads.price, change))
+    low, high, length = 0.0, 1.0, 1.0
+    for _ in range(40):
+        first = second = 0.0
+        for link in range(len(change)):
+            if change[link] != 0:
+                price, curvature = price_at(loads, link, loads.flow[link] + length * change[link])
+                first += price * change[link]
+                second += curvature * change[link] ** 2
+        if abs(first) <= 0.3 * initial or (first < 0 and length == 1):
+            return length
+        low, high = (length, high) if first < 0 else (low, length)
+        length -= first / second
+        if not low < length < high:
+            length = (low + high) / 2
+    return low
+
+
+@inner
+def _link_change(swaps: Swaps, free: Ints, amounts: Floats, change: Floats) -> None:
+    for link in range(len(change)):
+        change[link] = 0.0
+    for i in range(len(free)):
+        spread(swaps, free[i], amounts[i], change)
+
+
+@vectorised
+def _dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total

@@ -1,0 +1,87 @@
+"""The rounds of path-newton: price, certify, add paths, equilibrate."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import numpy as np
+
+from manyflow.decomposition.infeasibility import Overload, find_overload
+from manyflow.decomposition.oracles.paths import Paths, link_flows, merge
+from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.decomposition.path_newton.coupled import newton_step
+from manyflow.decomposition.path_newton.loads import Loads, reprice
+from manyflow.decomposition.path_newton.penalties import Penalties
+from manyflow.decomposition.path_newton.shifts import sweep
+from manyflow.decomposition.path_newton.swaps import commit, find_swaps
+from manyflow.decomposition.result import Excess, Result, Solution
+from manyflow.decomposition.tracker import Tracker
+from manyflow.models.problem import Problem
+
+_REDUCTION = 0.03  # The share of a round's excess cost that may be left for the next.
+_CYCLES = 4  # Choices of basic paths in a round.
+_SWEEPS = 6  # Before the coupled step is considered.
+_SLOW = 0.3
+_TIGHT = 0.03
+_MIS = 0.3
+_PATIENCE = 60
+
+
+def run(problem: Problem, tracker: Tracker, paths: Paths | None, coupled: bool, rounds: int) -> Result:
+    costs, demand = problem.costs, problem.demand.amount
+    penalties = Penalties(costs, typical_flow=demand.mean() if len(demand) else 1.0)
+    loads = penalties.loads
+    with ThreadPoolExecutor(tracker.settings.workers) as pool:
+        oracle = ShortestPaths(problem.network, problem.demand, pool.map)
+        if paths is None:
+            paths = merge(Paths.none(len(demand)), oracle.paths(loads.price)[1], demand)
+        for _ in range(rounds):
+            loads.flow[:] = flow = link_flows(paths, len(loads.flow))
+            reprice(loads)
+            distance, new_paths = oracle.paths(loads.price, paths)
+
+            # The Lagrangian bound at these prices: shortest paths, plus each link's best response.
+            paid, least = float((loads.price * flow).sum()), float((distance * demand).sum())
+            response = penalties.response()
+            value = costs.value(response).sum()
+            tracker.raise_bound(value + (least - (loads.price * response).sum()))
+            mismatch = penalties.mismatch(response)
+            if feasible := penalties.feasible():
+                objective = costs.value(flow).sum() if mismatch else value
+                tracker.offer(objective, Solution(flow, paths, Excess(paid, least)))
+            if status := tracker.step():
+                return tracker.result(status)
+            if tracker.stalled(_PATIENCE):
+                return tracker.result("stalled", "rounding errors keep the gap from closing")
+
+            excess, enough = paid - least, 0.3 * tracker.settings.gap * abs(value)
+            reduction = max(_REDUCTION, min(enough / excess, 0.3) if excess > 0 and feasible else 0)
+            if mismatch and excess <= max(min(_TIGHT * paid, _MIS * mismatch), 1e-14 * paid):
+                if not feasible and (overload := _overload(problem, oracle, penalties)):
+                    return tracker.result("infeasible", overload.explain(problem), overload)
+                penalties.tighten(response)
+            paths = merge(paths, new_paths, demand)
+            _equilibrate(paths, loads, reduction, coupled, tracker)
+    return tracker.result("iteration_limit")
+
+
+def _equilibrate(paths: Paths, loads: Loads, reduction: float, coupled: bool, tracker: Tracker) -> None:
+    """Shift flow among the known paths until their excess cost has fallen by this factor."""
+    for cycle in range(_CYCLES):
+        swaps, members, before = find_swaps(paths, loads.price)
+        if cycle == 0:
+            goal = reduction * before
+        after = sweep(swaps, loads, goal, _SWEEPS)
+        if coupled and after > goal and (cycle > 0 or after > _SLOW * before):
+            newton_step(swaps, loads, goal / 2)
+            after = sweep(swaps, loads, goal, 2)
+        commit(swaps, members, paths.flow)
+        if after <= goal or tracker.status:
+            return
+
+
+def _overload(problem: Problem, oracle: ShortestPaths, penalties: Penalties) -> Overload | None:
+    loads, bent = penalties.loads, penalties.bent()
+    pressure = np.zeros(len(loads.flow))
+    pressure[bent] = loads.price[bent] - problem.costs.marginal(pressure)[bent]
+    return find_overload(problem, oracle, loads.flow, pressure)

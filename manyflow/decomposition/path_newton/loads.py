@@ -1,0 +1,47 @@
+"""The flow, price and curvature of every link, kept in step as flow moves."""
+
+from typing import NamedTuple
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.compiled import inlined, inner
+from manyflow.decomposition.oracles.marginals import Marginals, marginal
+
+
+class Loads(NamedTuple):
+    """Prices come from a stand-in for each cost that is finite at every flow.
+
+    Past `threshold` the cost continues as a parabola, which removes its pole. Past `knee` a
+    quadratic penalty with this `stiffness` takes the place of its hard limit.
+    """
+
+    flow: Floats
+    price: Floats
+    curvature: Floats
+    marginals: Marginals
+    threshold: Floats
+    knee: Floats
+    stiffness: Floats
+
+
+@inlined
+def price_at(loads: Loads, link: int, flow: float) -> tuple[float, float]:
+    threshold = loads.threshold[link]
+    price, curvature = marginal(loads.marginals, link, min(flow, threshold))
+    if flow > threshold:
+        price += curvature * (flow - threshold)
+    if flow > loads.knee[link]:
+        price += loads.stiffness[link] * (flow - loads.knee[link])
+        curvature += loads.stiffness[link]
+    return price, curvature
+
+
+@inlined
+def add_flow(loads: Loads, link: int, amount: float) -> None:
+    loads.flow[link] += amount
+    loads.price[link], loads.curvature[link] = price_at(loads, link, loads.flow[link])
+
+
+@inner
+def reprice(loads: Loads) -> None:
+    for link in range(len(loads.flow)):
+        add_flow(loads, link, 0.0)

@@ -1,0 +1,150 @@
+"""What a method returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from manyflow.arrays import Floats
+from manyflow.models.problem import Problem
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from manyflow.decomposition.infeasibility import Overload
+    from manyflow.decomposition.oracles.paths import Paths
+
+Status = Literal[
+    "optimal", "local", "time_limit", "iteration_limit", "stalled", "interrupted", "infeasible"
+]
+
+
+class Progress(NamedTuple):
+    """The best values after an iteration, as a callback gets them. None stands for unknown."""
+
+    iteration: int
+    seconds: float
+    objective: float | None
+    lower_bound: float | None
+    gap: float | None
+
+
+class Excess(NamedTuple):
+    """What travellers pay at the link prices, and what they would pay on shortest paths."""
+
+    paid: float
+    least: float
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A feasible point, in as much detail as the method has."""
+
+    flow: Floats | None = None
+    paths: Paths | None = None
+    excess: Excess | None = None
+    values: Floats | None = None
+    """Of the columns of a compiled model."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The best solution found, and bounds that bracket the optimum. None stands for unknown.
+
+    One of the bounds is the objective itself: the upper one or, for a maximised model, the lower.
+    """
+
+    status: Status
+    method: str
+    objective: float | None
+    lower_bound: float | None
+    upper_bound: float | None
+    gap: float | None
+    iterations: int
+    seconds: float
+    message: str
+    problem: Problem | None
+    _solution: Solution = field(default_factory=Solution)
+    _history: Sequence[Progress] = ()
+    _overload: Overload | None = None
+
+    @property
+    def flow(self) -> Floats | None:
+        """The flow on each link, in input order."""
+        return self._solution.flow
+
+    @property
+    def total_cost(self) -> float | None:
+        """The sum of flow times delay, whichever objective was minimised."""
+        if self.problem is None or self.flow is None:
+            return None
+        return float((self.flow * self.problem.costs.delay(self.flow)).sum())
+
+    @property
+    def relative_gap(self) -> float | None:
+        """The share of the cost paid that shortest paths would save."""
+        if (excess := self._solution.excess) is None:
+            return None
+        return max(1 - excess.least / excess.paid, 0.0) if excess.paid else 0.0
+
+    @property
+    def average_excess_cost(self) -> float | None:
+        """What a shortest path would save the average traveller."""
+        if (excess := self._solution.excess) is None or self.problem is None:
+            return None
+        return max(excess.paid - excess.least, 0.0) / (self.problem.demand.total or 1.0)
+
+    @cached_property
+    def links(self) -> pd.DataFrame:
+        """`link, tail, head, flow, cost` in input order. It has no rows if there is no flow."""
+        if self.problem is None or self.flow is None:
+            return _frame([], columns=["link", "tail", "head", "flow", "cost"])
+        cost = self.problem.costs.delay(self.flow)
+        return _link_table(self.problem, np.arange(len(cost)), flow=self.flow, cost=cost)
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """`iteration, seconds, objective, lower_bound, gap` after each iteration."""
+        table = _frame(list(self._history), columns=list(Progress._fields), dtype=float)
+        return table.astype({"iteration": int})
+
+    @cached_property
+    def certificate(self) -> pd.DataFrame | None:
+        """For demand that does not fit: the links that bind, with the lengths that prove it."""
+        if self.problem is None or self._overload is None:
+            return None
+        links, length = self._overload.links, self._overload.length
+        capacity = self.problem.costs.limit[links]
+        return _link_table(self.problem, links, capacity=capacity, length=length)
+
+    def summary(self) -> dict[str, Any]:
+        """The figures as plain Python values, as `--json` prints them."""
+        names = ["status", "method", "objective", "lower_bound", "gap", "iterations", "seconds"]
+        names += ["relative_gap", "average_excess_cost", "total_cost", "message"]
+        summary = {name: getattr(self, name) for name in names}
+        if self._overload is not None:
+            summary["binding_links"] = self._overload.links.tolist()
+        return summary
+
+    def __repr__(self) -> str:
+        figures = {"objective": ".12g", "gap": ".2g", "seconds": ".3g"}
+        known = [(name, getattr(self, name), layout) for name, layout in figures.items()]
+        shown = [f"{name} {value:{layout}}" for name, value, layout in known if value is not None]
+        note = f"; {self.message}" if self.message else ""
+        return f"<Result {self.status} by {self.method}: {', '.join(shown)}{note}>"
+
+
+def _link_table(problem: Problem, links: Any, **columns: Floats) -> pd.DataFrame:
+    network = problem.network
+    tail, head = network.names[network.tail[links]], network.names[network.head[links]]
+    return _frame({"link": links, "tail": tail, "head": head, **columns}).infer_objects()
+
+
+def _frame(data: Any, **options: Any) -> pd.DataFrame:
+    import pandas as pd  # Only here: it would add a fifth to the command line's start-up.
+
+    return pd.DataFrame(data, **options)

@@ -1,0 +1,36 @@
+"""The errors that manyflow raises on purpose, and the wording that they share."""
+
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class ManyflowError(Exception):
+    """Base class. The message is written for the user, so a traceback adds nothing."""
+
+
+class InputError(ManyflowError, ValueError):
+    """A file, table or option is wrong. The message says where and why."""
+
+
+class UnsupportedError(ManyflowError):
+    """A method or solver cannot take this model. The message names the part and what can."""
+
+
+class SolverError(ManyflowError):
+    """A solver is missing, or it failed on a model that it should be able to take."""
+
+
+def choose(table: Mapping[str, T], name: str, kind: str) -> T:
+    """Look up a name that the user gave, listing the alternatives if it is unknown."""
+    if not isinstance(name, str) or name.lower() not in table:
+        raise InputError(f"unknown {kind} {name!r}; choose from {', '.join(table)}")
+    return table[name.lower()]
+
+
+def some_of(names: Iterable[str], count: int, most: int = 10) -> str:
+    """The first few of `count` names, and how many more there are."""
+    shown = ", ".join(islice(names, most))
+    return shown if count <= most else f"{shown} and {count - most:,} more"

@@ -1,0 +1,153 @@
+"""The data of a routing problem: a directed network and the demand between its nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from manyflow.arrays import Bools, Floats, Ints
+from manyflow.errors import InputError
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where some records came from, so that a message can point at one of them."""
+
+    name: str
+    lines: Ints | None = None
+
+    def locate(self, record: int) -> str:
+        if self.lines is None:
+            return f"{self.name}, row {record}"
+        return f"{self.name}, line {self.lines[record]}"
+
+    def check(self, values: Floats, what: str) -> None:
+        """Refuse the first value that is not a finite, non-negative number."""
+        for record in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
+            fault = "negative" if values[record] < 0 else "not a finite number"
+            raise InputError(f"{self.locate(record)}: {what} is {fault} ({values[record]:g})")
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Directed links in input order. Nodes are positions in `names`."""
+
+    names: NDArray[Any]
+    tail: Ints
+    head: Ints
+    columns: Mapping[str, Floats]
+    """Link attributes by name, such as `capacity`."""
+    closed: Bools
+    """The zones that may start or end a path but not lie inside one."""
+    source: Source
+
+    @property
+    def node_count(self) -> int:
+        return len(self.names)
+
+    @property
+    def link_count(self) -> int:
+        return len(self.tail)
+
+    def label(self, tail: int, head: int) -> str:
+        """An ordered pair of nodes, in the user's names."""
+        return f"{self.names[tail]} -> {self.names[head]}"
+
+    def describe(self, link: int) -> str:
+        return f"link {link} ({self.label(self.tail[link], self.head[link])})"
+
+    def opened(self) -> Network:
+        """This network with through traffic allowed in every zone."""
+        return replace(self, closed=np.zeros_like(self.closed))
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Distinct pairs with positive demand, sorted by origin and then by destination."""
+
+    origin: Ints
+    destination: Ints
+    amount: Floats
+    intrazonal: float = 0.0
+    """The demand from nodes to themselves, which uses no link."""
+
+    @classmethod
+    def collect(cls, origin: Ints, destination: Ints, amount: Floats) -> Demand:
+        """Add up repeated pairs, drop empty ones and set aside trips within a zone."""
+        within = origin == destination
+        travels = ~within & (amount > 0)
+        keys = origin[travels].astype(np.int64) << 32 | destination[travels]
+        pairs, position = np.unique(keys, return_inverse=True)
+        return cls(
+            origin=(pairs >> 32).astype(np.int32),
+            destination=(pairs & 0xFFFFFFFF).astype(np.int32),
+            amount=np.bincount(position, amount[travels], len(pairs)).astype(float),
+            intrazonal=float(amount[within].sum()),
+        )
+
+    def __len__(self) -> int:
+        return len(self.amount)
+
+    @property
+    def total(self) -> float:
+        return float(self.amount.sum()) + self.intrazonal
+
+    @cached_property
+    def first_pair(self) -> Ints:
+        """The pairs of the i-th origin are `first_pair[i]` up to `first_pair[i + 1]`."""
+        return np.append(np.flatnonzero(np.diff(self.origin, prepend=-1)), len(self))
+
+    def scaled(self, factor: float) -> Demand:
+        return replace(self, amount=self.amount * factor, intrazonal=self.intrazonal * factor)
+
+
+@dataclass(frozen=True)
+class Trips:
+    """Demand as it was given: by node name, and not yet checked against a network."""
+
+    origin: NDArray[Any]
+    destination: NDArray[Any]
+    amount: Floats
+    source: Source
+
+    def on(self, network: Network) -> Demand:
+        self.source.check(self.amount, "demand")
+        position = {name: node for node, name in enumerate(network.names.tolist())}
+        ends = []
+        for role, names in (("origin", self.origin), ("destination", self.destination)):
+            nodes = np.array([position.get(name, -1) for name in names.tolist()], dtype=np.int32)
+            for record in np.flatnonzero((nodes < 0) & (self.amount > 0))[:1]:
+                raise InputError(
+                    f"{self.source.locate(record)}: unknown node: {role} "
+                    f"{names.tolist()[record]!r} is on no link of {network.source.name}"
+                )
+            ends.append(nodes)
+        return Demand.collect(ends[0], ends[1], self.amount)
+
+
+@dataclass(frozen=True)
+class Instance:
+    """What a reader or generator returns: the data, and the defaults that its format implies."""
+
+    network: Network
+    demand: Demand | None
+    """None until the demand has been read from its own file."""
+    cost: str
+    weights: Mapping[str, float] = field(default_factory=dict)
+    """Cost per unit of a link column, such as `toll` or `length`."""
+
+
+def numbered_network(
+    columns: Mapping[str, Floats], source: Source, first_through_node: int = 0
+) -> Network:
+    """The network of a table whose `tail` and `head` are node numbers. Unused numbers vanish."""
+    attributes = dict(columns)
+    ends = np.stack([attributes.pop("tail"), attributes.pop("head")]).astype(np.int64)
+    names, nodes = np.unique(ends, return_inverse=True)
+    tail, head = nodes.reshape(ends.shape).astype(np.int32)
+    return Network(names, tail, head, attributes, names < first_through_node, source)

@@ -1,0 +1,40 @@
+"""The Pisa format of the planar and grid instances: three counts, the links, then the pairs."""
+
+import numpy as np
+
+from manyflow.instances.network import Instance, numbered_network
+from manyflow.instances.pairs import trips_in
+from manyflow.instances.text import TextFile, is_number, numbers
+
+_COUNTS = ("nodes", "links", "pairs")
+
+
+def is_network(file: TextFile) -> bool:
+    rows = file.rows()[:3]
+    return sum(len(row.fields) == 1 and is_number(row.fields[0]) for row in rows) >= 2
+
+
+def read_network(file: TextFile) -> Instance:
+    rows = file.rows()
+    if len(rows) <= len(_COUNTS):
+        raise file.error(rows[-1].line, "the file ends before its links; it may be truncated")
+    nodes, links, pairs = (
+        int(numbers([" ".join(row.fields)], f"the number of {name}", file.source([row]))[0])
+        for row, name in zip(rows, _COUNTS, strict=False)
+    )
+    link_rows, pair_rows = rows[3 : 3 + links], rows[3 + links :]
+    columns = file.table(link_rows, ["tail", "head", "cost", "capacity"])
+    trips = trips_in(file, pair_rows)
+    if (len(link_rows), len(pair_rows)) != (links, pairs):
+        raise file.error(
+            rows[-1].line,
+            f"the file has {len(link_rows)} links and {len(pair_rows)} pairs but declares {links} "
+            f"and {pairs}" + ("; it may be truncated" if len(rows) < 3 + links + pairs else ""),
+        )
+    highest = np.maximum(columns["tail"], columns["head"])
+    for link in np.flatnonzero(highest > nodes)[:1]:
+        raise file.error(
+            link_rows[link].line, f"unknown node {highest[link]:.0f}: the file declares {nodes}"
+        )
+    network = numbered_network(columns, file.source(link_rows))
+    return Instance(network, trips.on(network), "linear")

@@ -1,0 +1,64 @@
+"""Instances from DataFrames or from dictionaries of arrays, with nodes named in any way."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from manyflow.errors import InputError
+from manyflow.instances.network import Instance, Network, Source, Trips
+
+
+def from_tables(links: Any, demand: Any, closed_zones: Iterable[Hashable] = ()) -> Instance:
+    """`links` has `tail`, `head` and link parameters; `demand` has `origin, destination, demand`."""
+    source = Source("links")
+    table = _frame(links, source, names=("tail", "head"))
+    if table.empty:
+        raise InputError("links: the table has no rows")
+    ends = np.column_stack([table[end].to_numpy(object) for end in ("tail", "head")])
+    nodes, names = pd.factorize(ends.ravel())
+    tail, head = np.ascontiguousarray(nodes.reshape(-1, 2).T, dtype=np.int32)
+    zones = set(closed_zones)
+    for zone in zones.difference(names):
+        raise InputError(f"closed_zones: unknown node: {zone!r} is on no link")
+    # Text in a column becomes NaN, which is an error only for a cost that reads that entry.
+    columns = {
+        str(name): _floats(table[name]) for name in table.columns if name not in ("tail", "head")
+    }
+    closed = np.array([name in zones for name in names])
+    network = Network(names, tail, head, columns, closed, source)
+
+    source = Source("demand")
+    table = _frame(demand, source, names=("origin", "destination"), numbers=("demand",))
+    origin, destination = (table[end].to_numpy(object) for end in ("origin", "destination"))
+    trips = Trips(origin, destination, _floats(table["demand"]), source)
+    return Instance(network, trips.on(network), _implied_cost(columns))
+
+
+def _frame(
+    data: Any, source: Source, names: Sequence[str], numbers: Sequence[str] = ()
+) -> pd.DataFrame:
+    try:
+        table = pd.DataFrame(data)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{source.name}: not a table ({error})") from None
+    for column in table.columns[table.columns.duplicated()]:
+        raise InputError(f"{source.name}: the column {column!r} appears twice")
+    for column in (*names, *numbers):
+        if column not in table:
+            found = ", ".join(map(str, table.columns)) or "none"
+            raise InputError(f"{source.name}: no column {column!r}; its columns are {found}")
+    for column in names:
+        for row in np.flatnonzero(table[column].isna())[:1]:
+            raise InputError(f"{source.locate(row)}: {column} is missing")
+    return table
+
+
+def _floats(column: pd.Series) -> Any:
+    return pd.to_numeric(column, errors="coerce").to_numpy(float, copy=True, na_value=np.nan)
+
+
+def _implied_cost(columns: Iterable[str]) -> str:
+    signs = {"free_flow_time": "bpr", "a0": "polynomial", "a1": "polynomial", "cost": "linear"}
+    return next((cost for column, cost in signs.items() if column in columns), "kleinrock")

@@ -1,0 +1,1 @@
+"""Link costs, problems and their Pyomo formulations. No algorithms."""

@@ -1,0 +1,76 @@
+"""The routing problem: send every pair's demand at the least total link cost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+
+from manyflow.arrays import Ints
+from manyflow.errors import InputError
+from manyflow.instances.network import Demand, Instance, Network
+from manyflow.instances.reach import check_connected
+from manyflow.models.link_costs import CostLike, LinkCosts
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """Made by `manyflow.read` and `manyflow.from_tables`."""
+
+    network: Network
+    demand: Demand
+    costs: LinkCosts
+
+    @classmethod
+    def of(
+        cls,
+        instance: Instance,
+        *,
+        cost: CostLike | Sequence[CostLike] | None = None,
+        objective: str | None = None,
+        demand_scale: float = 1.0,
+        distance_weight: float | None = None,
+        toll_weight: float | None = None,
+        through_zones: bool = False,
+    ) -> Problem:
+        """Apply the user's options to an instance, whose format supplies the defaults."""
+        assert instance.demand is not None
+        if not (isinstance(demand_scale, Real) and 0 < demand_scale < math.inf):
+            raise InputError(f"the demand scale must be a positive number, not {demand_scale!r}")
+        weights = dict(instance.weights)
+        given = {"distance": ("length", distance_weight), "toll": ("toll", toll_weight)}
+        for name, (column, weight) in given.items():
+            if weight is not None:
+                if not (isinstance(weight, Real) and 0 <= weight < math.inf):
+                    raise InputError(f"the {name} weight must be zero or more, not {weight!r}")
+                weights[column] = float(weight)
+        network = instance.network.opened() if through_zones else instance.network
+        costs = LinkCosts.bind(network, instance.cost if cost is None else cost, objective, weights)
+        check_connected(network, instance.demand)
+        return cls(network, instance.demand.scaled(float(demand_scale)), costs)
+
+    @cached_property
+    def nonconvex_links(self) -> Ints:
+        return self.costs.nonconvex_links(self.demand.total)
+
+    def summary(self) -> dict[str, str | int | float]:
+        """Sizes and options, as `manyflow info` shows them."""
+        network, demand = self.network, self.demand
+        return {
+            "name": network.source.name,
+            "nodes": network.node_count,
+            "links": network.link_count,
+            "closed_zones": int(network.closed.sum()),
+            "origins": len(demand.first_pair) - 1,
+            "pairs": len(demand),
+            "total_demand": demand.total,
+            "intrazonal_demand": demand.intrazonal,
+            "cost": ", ".join(dict.fromkeys(group.cost.name for group in self.costs.groups)),
+            "objective": self.costs.objective,
+        }
+
+    def __repr__(self) -> str:
+        layout = "<Problem {name}: {links:,} links, {pairs:,} pairs, {cost} cost, {objective} optimum>"
+        return layout.format(**self.summary())
