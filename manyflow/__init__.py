@@ -1,0 +1,62 @@
+"""Multicommodity flow models in Pyomo, solved by decomposition with a certificate."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from manyflow.api import compare, from_tables, read, solve
+    from manyflow.decomposition.monolith import Monolith
+    from manyflow.decomposition.path_newton.method import PathNewton
+    from manyflow.decomposition.result import Progress, Result
+    from manyflow.errors import InputError, ManyflowError, SolverError, UnsupportedError
+    from manyflow.models.costs import BPR, Kleinrock, Linear, Polynomial
+    from manyflow.models.custom_cost import CustomCost
+    from manyflow.models.formulations import formulate
+    from manyflow.models.problem import Problem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BPR",
+    "CustomCost",
+    "InputError",
+    "Kleinrock",
+    "Linear",
+    "ManyflowError",
+    "Monolith",
+    "PathNewton",
+    "Polynomial",
+    "Problem",
+    "Progress",
+    "Result",
+    "SolverError",
+    "UnsupportedError",
+    "compare",
+    "formulate",
+    "from_tables",
+    "read",
+    "solve",
+]
+
+# A name is imported on first use, from the first of these that has it. So `import manyflow` is
+# instant, and Pyomo loads only when a model is wanted.
+_HOMES = (
+    "errors",
+    "models.custom_cost",
+    "models.costs",
+    "api",
+    "decomposition.methods",
+    "models.formulations",
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in _HOMES:
+            if hasattr(module := import_module(f"manyflow.{home}"), name):
+                return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module 'manyflow' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

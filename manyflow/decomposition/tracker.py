@@ -18,8 +18,9 @@ import numpy as np
 from manyflow.decomposition.compiled import compilation
 from manyflow.decomposition.infeasibility import Overload
 from manyflow.decomposition.result import Progress, Result, Solution, Status
-from manyflow.errors import InputError
+from manyflow.errors import InputError, choose
 from manyflow.models.problem import Problem
+from manyflow.solvers import SOLVERS
 
 _ROUNDING = 4e-15
 
@@ -35,6 +36,11 @@ class Settings:
     start: Any = None
     callback: Callable[[Progress], object] | None = None
 
+    @classmethod
+    def of(cls, gap: float | None, *others: Any) -> Settings:
+        """The fields in order, with None for the default gap."""
+        return cls(cls.gap if gap is None else gap, *others)
+
     def __post_init__(self) -> None:
         gap, limit, threads = self.gap, self.time_limit, self.threads
         if not (isinstance(gap, Real) and 0 <= gap < math.inf):
@@ -43,6 +49,8 @@ class Settings:
             raise InputError(f"the time limit must be a number of seconds, not {limit!r}")
         if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
             raise InputError(f"threads must be a whole number from 1, not {threads!r}")
+        if self.solver is not None:
+            choose(SOLVERS, self.solver, "solver")
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"the callback must be a function, not {self.callback!r}")
 

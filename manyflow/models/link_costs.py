@@ -105,6 +105,11 @@ class LinkCosts:
         return self._evaluate("curvature", np.maximum(flow, TINY_FLOW))
 
     @cached_property
+    def group_of(self) -> Ints:
+        """Each link's position in `groups`."""
+        return self._gather(self.groups.index, self.surcharge).astype(int)
+
+    @cached_property
     def limit(self) -> Floats:
         """The most flow that each link may carry."""
         return self._gather(lambda group: group.cost.limit(group.parameters), self.surcharge)

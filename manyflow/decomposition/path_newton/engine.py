@@ -1,8 +1,6 @@
 """The rounds of path-newton: price, certify, add paths, equilibrate."""
 
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import numpy as np
 
@@ -18,16 +16,15 @@ from manyflow.decomposition.result import Excess, Result, Solution
 from manyflow.decomposition.tracker import Tracker
 from manyflow.models.problem import Problem
 
-_REDUCTION = 0.03  # The share of a round's excess cost that may be left for the next.
-_CYCLES = 4  # Choices of basic paths in a round.
-_SWEEPS = 6  # Before the coupled step is considered.
-_SLOW = 0.3
-_TIGHT = 0.03
-_MIS = 0.3
+_AIM = 0.01  # Sweeps are cheap, so they aim to leave this share of the excess cost...
+_TOLERATED = 0.1  # ...and the coupled step is taken only if they leave more than this.
+_SWEEPS = 6
 _PATIENCE = 60
 
 
-def run(problem: Problem, tracker: Tracker, paths: Paths | None, coupled: bool, rounds: int) -> Result:
+def run(
+    problem: Problem, tracker: Tracker, paths: Paths | None, coupled: bool, rounds: int
+) -> Result:
     costs, demand = problem.costs, problem.demand.amount
     penalties = Penalties(costs, typical_flow=demand.mean() if len(demand) else 1.0)
     loads = penalties.loads
@@ -52,35 +49,35 @@ def run(problem: Problem, tracker: Tracker, paths: Paths | None, coupled: bool, 
             if status := tracker.step():
                 return tracker.result(status)
             if tracker.stalled(_PATIENCE):
-                return tracker.result("stalled", "rounding errors keep the gap from closing")
+                return tracker.result("stalled", f"no progress in {_PATIENCE} rounds")
 
-            excess, enough = paid - least, 0.3 * tracker.settings.gap * abs(value)
-            reduction = max(_REDUCTION, min(enough / excess, 0.3) if excess > 0 and feasible else 0)
-            if mismatch and excess <= max(min(_TIGHT * paid, _MIS * mismatch), 1e-14 * paid):
+            # Stiffer stand-ins slow the shifts down, so they wait until the flows have caught up.
+            if mismatch and paid - least <= np.clip(mismatch / 2, 1e-14 * paid, 0.03 * paid):
                 if not feasible and (overload := _overload(problem, oracle, penalties)):
                     return tracker.result("infeasible", overload.explain(problem), overload)
                 penalties.tighten(response)
             paths = merge(paths, new_paths, demand)
-            _equilibrate(paths, loads, reduction, coupled, tracker)
+            _equilibrate(paths, loads, coupled, tracker)
     return tracker.result("iteration_limit")
 
 
-def _equilibrate(paths: Paths, loads: Loads, reduction: float, coupled: bool, tracker: Tracker) -> None:
-    """Shift flow among the known paths until their excess cost has fallen by this factor."""
-    for cycle in range(_CYCLES):
-        swaps, members, before = find_swaps(paths, loads.price)
+def _equilibrate(paths: Paths, loads: Loads, coupled: bool, tracker: Tracker) -> None:
+    """Shift flow among the known paths, with a second choice of basic paths if it takes that."""
+    for cycle in range(2):
+        swaps, members, excess = find_swaps(paths, loads.price)
         if cycle == 0:
-            goal = reduction * before
-        after = sweep(swaps, loads, goal, _SWEEPS)
-        if coupled and after > goal and (cycle > 0 or after > _SLOW * before):
-            newton_step(swaps, loads, goal / 2)
-            after = sweep(swaps, loads, goal, 2)
+            goal, tolerated = _AIM * excess, _TOLERATED * excess
+        excess = sweep(swaps, loads, goal, _SWEEPS)
+        if coupled and excess > tolerated:
+            newton_step(swaps, loads, tolerated / 2)
+            excess = sweep(swaps, loads, goal, 2)
         commit(swaps, members, paths.flow)
-        if after <= goal or tracker.status:
+        if excess <= goal or tracker.status:
             return
 
 
 def _overload(problem: Problem, oracle: ShortestPaths, penalties: Penalties) -> Overload | None:
+    """What the stand-ins add to the prices points at the links that cannot cope."""
     loads, bent = penalties.loads, penalties.bent()
     pressure = np.zeros(len(loads.flow))
     pressure[bent] = loads.price[bent] - problem.costs.marginal(pressure)[bent]

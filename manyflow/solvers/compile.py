@@ -1,0 +1,166 @@
+"""A Pyomo block as it stands, compiled to a program, and the way back for its solution."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy import sparse
+
+from manyflow.algebra.expression import Expr
+from manyflow.algebra.from_pyomo import Reader, Sum, UnreadableError
+from manyflow.arrays import Floats, offsets
+from manyflow.errors import InputError, UnsupportedError, some_of
+from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
+from manyflow.solvers.program import Program
+
+_PASSIVE = (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.Suffix)
+_UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.BuildAction, pyo.BuildCheck)
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """The program always minimises: its objective is `sign` times the block's."""
+
+    block: Any
+    program: Program
+    variables: Sequence[Any]
+    constraints: Sequence[Any]
+    objective: Any
+    sign: int
+
+    def name_rows(self, rows: Iterable[int]) -> str:
+        parts = [self.objective if row == OBJECTIVE else self.constraints[row] for row in rows]
+        return some_of((part.name for part in parts), len(parts), most=3)
+
+    def name_columns(self, columns: Iterable[int]) -> str:
+        parts = [self.variables[column] for column in columns]
+        return some_of((part.name for part in parts), len(parts), most=3)
+
+    def values(self) -> Floats:
+        """The variables' present values, with NaN for those that have none."""
+        return np.array([variable.value for variable in self.variables], dtype=float)
+
+    def load(self, x: Floats, duals: Floats | None = None) -> None:
+        """Set the variables and, if the block has a `dual` suffix to import them, the duals."""
+        x = np.clip(x, self.program.lower, self.program.upper)
+        x = np.where(self.program.integer, np.round(x) + 0.0, x)
+        for variable, value in zip(self.variables, x.tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
+        suffix = self.block.component("dual")
+        if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
+            suffix.clear()
+            if duals is not None:
+                suffix.update(zip(self.constraints, (self.sign * duals).tolist(), strict=True))
+
+
+def compile_block(block: Any) -> Compiled:
+    """Fixed variables and parameters become numbers, and inactive components are left out."""
+    constraints, objectives = [], []
+    for component in block.component_objects(active=True, descend_into=True):
+        if component.ctype is pyo.Constraint:
+            constraints += [data for data in component.values() if data.active]
+        elif component.ctype is pyo.Objective:
+            objectives += [data for data in component.values() if data.active]
+        elif component.ctype is pyo.Var:
+            _check_fixed(component)
+        elif component.ctype not in _PASSIVE + _UNDERSTOOD and hasattr(component, "deactivate"):
+            raise UnsupportedError(
+                f"{component.name} is a {component.ctype.__name__}, which no method takes; "
+                "state it with variables and constraints, for example by a Pyomo transformation"
+            )
+    if len(objectives) != 1:
+        names = ", ".join(objective.name for objective in objectives) or "none"
+        raise InputError(f"the model needs one active objective, but has {names}")
+    return _Builder().build(block, objectives[0], constraints)
+
+
+def _check_fixed(variables: Any) -> None:
+    for variable in variables.values():
+        if variable.fixed and variable.value is not None:
+            lower, upper = variable.bounds
+            value, slack = variable.value, 1e-9 * (1 + abs(variable.value))
+            if (lower is not None and value < lower - slack) or (
+                upper is not None and value > upper + slack
+            ):
+                raise InputError(f"{variable.name} is fixed at {value}, outside {variable.bounds}")
+
+
+class _Builder:
+    def __init__(self) -> None:
+        self._variables: list[Any] = []
+        self._columns: dict[int, int] = {}
+        self._reader = Reader(self._column_of)
+        self._combinations: dict[tuple, int] = {}
+        self._terms: dict[Expr, list[tuple]] = defaultdict(list)
+
+    def _column_of(self, variable: Any) -> int:
+        column = self._columns.get(id(variable))
+        if column is None:
+            column = self._columns[id(variable)] = len(self._variables)
+            self._variables.append(variable)
+        return column
+
+    def build(self, block: Any, objective: Any, constraints: Sequence[Any]) -> Compiled:
+        sign = 1 if objective.sense == pyo.minimize else -1
+        goal = self._read(objective, OBJECTIVE, sign)[0]
+        rows, sides = [], []
+        for row, constraint in enumerate(constraints):
+            body, lower, upper = self._read(constraint, row, 1)
+            rows.append(body.linear)
+            sides.append((lower - body.constant, upper - body.constant))
+        cost = sign * self._matrix([goal.linear]).toarray()[0]
+        row_lower, row_upper = np.array(sides, dtype=float).reshape(-1, 2).T.copy()
+        bounds = np.array([variable.bounds for variable in self._variables], float).reshape(-1, 2)
+        lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T.copy()
+        integer = np.array([not variable.is_continuous() for variable in self._variables], bool)
+        for column in np.flatnonzero(integer):
+            if not (variable := self._variables[column]).is_integer():
+                raise UnsupportedError(f"{variable.name} is neither continuous nor integer")
+        groups = [
+            Terms(shape, *(np.array(field) for field in zip(*terms, strict=True)))
+            for shape, terms in self._terms.items()
+        ]
+        nonlinear = Nonlinear(self._matrix([dict(key) for key in self._combinations]), groups)
+        matrix, offset = self._matrix(rows), sign * goal.constant
+        program = Program(
+            cost, lower, upper, matrix, row_lower, row_upper, integer, nonlinear, offset
+        )
+        return Compiled(block, program, self._variables, constraints, objective, sign)
+
+    def _read(self, component: Any, row: int, sign: int) -> tuple[Sum, float, float]:
+        """The linear part of a row and its bounds. Its nonlinear terms are filed by shape."""
+        try:
+            if row == OBJECTIVE:
+                lower, expression, upper = None, component.expr, None
+            else:
+                lower, expression, upper = component.to_bounded_expression(evaluate_bounds=True)
+            body = self._reader.split(expression)
+            check = body.constant + sum(body.linear.values())
+            for weight, node in body.nonlinear:
+                shape, arguments, constants = self._reader.term(node)
+                keys = [tuple(argument.items()) for argument in arguments]
+                if not keys:
+                    raise ValueError("its variables cancel inside a nonlinear term")
+                slots = [self._combinations.setdefault(k, len(self._combinations)) for k in keys]
+                self._terms[shape].append((row, sign * weight, slots, constants))
+                check += weight + sum(constants)
+            if not np.isfinite(check):
+                raise ValueError("it holds a NaN or an infinite number")
+        except UnreadableError as error:
+            raise UnsupportedError(f"{component.name}: {error}") from None
+        except (ArithmeticError, TypeError, ValueError) as error:
+            raise InputError(f"{component.name} cannot be evaluated: {error}") from None
+        return body, -np.inf if lower is None else lower, np.inf if upper is None else upper
+
+    def _matrix(self, rows: Sequence[dict[int, float]]) -> sparse.csr_array:
+        columns = np.fromiter((column for row in rows for column in row), dtype=np.int32)
+        values = np.fromiter((value for row in rows for value in row.values()), dtype=float)
+        starts = offsets([len(row) for row in rows]).astype(np.int32)
+        matrix = sparse.csr_array((values, columns, starts), shape=(len(rows), len(self._variables)))
+        matrix.sort_indices()
+        return matrix

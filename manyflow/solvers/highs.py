@@ -1,0 +1,158 @@
+"""HiGHS, for linear, mixed-integer and convex quadratic programs. It keeps its basis."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats, Ints
+from manyflow.errors import SolverError
+from manyflow.solvers.base import Outcome, Request, Solver, Termination
+from manyflow.solvers.program import Program
+
+_STATUSES: dict[str, Termination] = {
+    "kOptimal": "optimal",
+    "kInfeasible": "infeasible",
+    "kUnbounded": "unbounded",
+    "kTimeLimit": "time_limit",
+    "kIterationLimit": "iteration_limit",
+    "kInterrupt": "interrupted",
+}
+_WATCH_INTERVAL = 0.1
+
+
+class Highs(Solver):
+    name = "highs"
+    takes = frozenset({"integer", "quadratic"})
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        self._highs = highspy.Highs()
+        self.set_option("output_flag", False)
+        hessian, cost, offset = program.quadratic()
+        self._hidden_cost = cost - program.cost
+        none = np.zeros(0, np.int32)
+        self._check(self._highs.addCols(len(cost), cost, program.lower, program.upper, 0, none, none, []))
+        self._add_rows(program.matrix, program.row_lower, program.row_upper)
+        self._highs.changeObjectiveOffset(offset)
+        if len(integer := np.flatnonzero(program.integer)):
+            self._highs.changeColsIntegrality(len(integer), integer, np.ones(len(integer), np.uint8))
+        if hessian.nnz:
+            self._check(self._highs.passHessian(len(cost), hessian.nnz, 1, *_parts(hessian)))
+            self.set_option("qp_regularization_value", 1e-12)
+
+    def set_option(self, name: str, value: Any) -> None:
+        if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise SolverError(f"HiGHS does not take the option {name}={value!r}")
+
+    def _solve(self, request: Request) -> Outcome:
+        highs = self._highs
+        # HiGHS's clock runs on from one solve to the next.
+        self.set_option("time_limit", highs.getRunTime() + request.time_limit)
+        self.set_option("mip_rel_gap", float(request.gap))
+        self.set_option("mip_abs_gap", 0.0)
+        self.set_option("parallel", "off" if request.threads == 1 else "choose")
+        with self._watching(request):
+            highs.run()
+            if highs.getModelStatus().name not in _STATUSES:
+                # Presolve cannot tell infeasible from unbounded, or the old basis went bad.
+                highs.clearSolver()
+                self.set_option("presolve", "off")
+                highs.run()
+                self.set_option("presolve", "choose")
+        state = highs.getModelStatus()
+        if state.name == "kUnboundedOrInfeasible":
+            fits = Highs(self.program.linear_relaxation()).solve(request).x is not None
+            return Outcome("unbounded" if fits else "infeasible")
+        status = _STATUSES.get(state.name, "stalled")
+        if status in ("infeasible", "unbounded"):
+            return Outcome(status)
+        info, solution = highs.getInfo(), highs.getSolution()
+        feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        x, objective = np.array(solution.col_value), info.objective_function_value
+        duals = np.array(solution.row_dual) if solution.dual_valid else None
+        if self.program.integer.any():
+            bound, duals = info.mip_dual_bound, None
+        elif status == "optimal":
+            bound, feasible = objective, True
+        else:
+            bound = -math.inf if duals is None else self._assess(status, x, duals).bound
+        message = f"HiGHS ended with: {highs.modelStatusToString(state)}" * (status == "stalled")
+        if not feasible:
+            return Outcome(status, bound=bound, message=message)
+        return Outcome(status, x, objective, bound, duals, message)
+
+    @contextmanager
+    def _watching(self, request: Request) -> Iterator[None]:
+        highs, due = self._highs, time.perf_counter()
+        integer = bool(self.program.integer.any())
+        best: dict[str, Any] = {}
+
+        def improved(event: Any) -> None:
+            found = event.data_out
+            best.update(x=np.array(found.mip_solution), objective=found.objective_function_value)
+
+        def check(event: Any) -> None:
+            nonlocal due
+            stop = False
+            if request.watch is not None and time.perf_counter() >= due:
+                due = time.perf_counter() + _WATCH_INTERVAL
+                bound = event.data_out.mip_dual_bound if integer else -math.inf
+                stop = request.watch(Outcome("interrupted", bound=bound, **best))
+            event.interrupt(stop)
+
+        hooks = [(highs.cbSimplexInterrupt, check), (highs.cbIpmInterrupt, check)]
+        if integer:
+            hooks = [(highs.cbMipInterrupt, check), (highs.cbMipImprovingSolution, improved)]
+        hooks = hooks if request.watch else []
+        for hook, function in hooks:
+            hook.subscribe(function)
+        try:
+            yield
+        finally:
+            for hook, _ in hooks:
+                hook.clear()
+
+    def set_cost(self, cost: Floats) -> None:
+        super().set_cost(cost)
+        self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost + self._hidden_cost)
+
+    def set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        super().set_bounds(columns, lower, upper)
+        self._highs.changeColsBounds(len(columns), columns, lower, upper)
+
+    def set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
+        super().set_row_bounds(rows, lower, upper)
+        for row, low, high in zip(rows.tolist(), lower.tolist(), upper.tolist(), strict=True):
+            self._highs.changeRowBounds(row, low, high)
+
+    def add_rows(self, matrix: Any, lower: Floats, upper: Floats) -> None:
+        super().add_rows(matrix, lower, upper)
+        self._add_rows(sparse.csr_array(matrix), lower, upper)
+
+    def add_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Any) -> None:
+        super().add_columns(cost, lower, upper, matrix)
+        self._hidden_cost = np.r_[self._hidden_cost, np.zeros(len(cost))]
+        matrix = sparse.csc_array(matrix)
+        self._check(self._highs.addCols(len(cost), cost, lower, upper, matrix.nnz, *_parts(matrix)))
+
+    def delete_rows(self, rows: Ints) -> None:
+        super().delete_rows(rows)
+        self._check(self._highs.deleteRows(len(rows), np.sort(rows)))
+
+    def _add_rows(self, matrix: sparse.csr_array, lower: Floats, upper: Floats) -> None:
+        self._check(self._highs.addRows(len(lower), lower, upper, matrix.nnz, *_parts(matrix)))
+
+    @staticmethod
+    def _check(status: Any) -> None:
+        if status == highspy.HighsStatus.kError:
+            raise SolverError("HiGHS refused the model; a coefficient may be beyond 1e15")
+
+
+def _parts(matrix: Any) -> tuple[Ints, Ints, Floats]:
+    return matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data

@@ -1,0 +1,188 @@
+"""Ipopt, for smooth nonlinear programs. It is called directly, with exact derivatives."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from manyflow.arrays import Floats, Ints
+from manyflow.errors import SolverError
+from manyflow.solvers.base import FEASIBILITY, Outcome, Request, Solver, Termination
+from manyflow.solvers.nonlinear import OBJECTIVE
+from manyflow.solvers.program import Program
+
+try:
+    import cyipopt
+except ImportError as error:
+    raise SolverError(
+        "Ipopt is not installed, because there is no wheel for this platform. Install the "
+        "official cyipopt package, for example with `conda install -c conda-forge cyipopt`"
+    ) from error
+
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "mu_strategy": "adaptive",
+    "mu_min": 1e-20,
+    "bound_relax_factor": 0.0,  # A bound may be a pole.
+    "acceptable_iter": 0,  # "Acceptable" is not optimal.
+    "constr_viol_tol": FEASIBILITY,
+    "mumps_pivtol": 1e-8,
+}
+_STATUSES: dict[int, Termination] = {2: "infeasible", 4: "unbounded", -1: "iteration_limit"}
+_PATIENCE = 50
+
+
+class Ipopt(Solver):
+    """A convex program stops on its certified gap, not on Ipopt's own measure of error."""
+
+    name = "ipopt"
+    takes = frozenset({"quadratic", "nonlinear"})
+
+    def _solve(self, request: Request) -> Outcome:
+        program = self.program
+        # A row without a free column would make the Jacobian singular, and so is checked here.
+        free = (program.lower < program.upper).astype(float)
+        live = abs(program.matrix) @ free > 0
+        first = program.nonlinear.first
+        live[first.row[(first.row != OBJECTIVE) & (free[first.column] > 0)]] = True
+        start = _interior(program, request.start)
+        if program.only_rows(np.flatnonzero(~live)).violation(start) > FEASIBILITY:
+            return Outcome("infeasible")
+        if not free.any():
+            return self._assess("optimal", start, np.zeros(program.row_count))
+        return _Run(self, request, np.flatnonzero(live), start).finish()
+
+
+def _interior(program: Program, hint: Floats | None) -> Floats:
+    """The hint, or else the point nearest to zero, moved well inside the bounds."""
+    margin = np.minimum(program.column_scale, program.upper - program.lower) / 10
+    x = np.clip(0, program.lower + margin, program.upper - margin)
+    x = np.where(x == 0, np.minimum(margin, program.upper), x)  # Zero is a common singularity.
+    if hint is None:
+        return x
+    hinted = np.clip(hint, program.lower + margin / 100, program.upper - margin / 100)
+    return np.where(np.isnan(hint), x, hinted)
+
+
+class _Run:
+    """One solve: the callbacks that cyipopt asks for, on the program scaled to unit size."""
+
+    def __init__(self, solver: Ipopt, request: Request, rows: Ints, start: Floats) -> None:
+        self._solver, self._request, self._rows = solver, request, rows
+        self._deadline = time.perf_counter() + request.time_limit
+        whole = len(rows) == solver.program.row_count
+        program = self._program = solver.program if whole else solver.program.only_rows(rows)
+        self._best = Outcome("stalled")
+        self._stop: Termination | None = None
+        self._idle = 0
+
+        self._linear, first = program.matrix.tocoo(), program.nonlinear.first
+        self._in_rows = first.row != OBJECTIVE
+        self._entry_row = np.r_[self._linear.row, first.row[self._in_rows]]
+        self._entry_column = np.r_[self._linear.col, first.column[self._in_rows]]
+        self._scale, self._row_scale, self._cost_scale = program.column_scale, np.ones(len(rows)), 1.0
+        self._start = start / self._scale
+        largest = np.zeros(len(rows))
+        np.fmax.at(largest, self._entry_row, np.abs(self.jacobian(self._start)))
+        self._row_scale = 1 / np.where((largest > 0) & (largest < np.inf), largest, 1)
+        slopes = np.abs(self.gradient(self._start))
+        slopes = slopes[(slopes > 0) & (slopes < np.inf)]
+        self._cost_scale = 1 / np.median(slopes) if len(slopes) else 1.0
+
+    def finish(self) -> Outcome:
+        program, convex = self._program, self._solver.convex
+        lower, upper = program.row_lower * self._row_scale, program.row_upper * self._row_scale
+        if (lower == upper).sum() >= (program.lower < program.upper).sum():
+            # Ipopt refuses more equations than columns, and ignores the objective of as many.
+            lower, upper = lower - FEASIBILITY / 100, upper + FEASIBILITY / 100
+        self._ipopt = cyipopt.Problem(
+            len(self._scale),
+            len(lower),
+            self,
+            program.lower / self._scale,
+            program.upper / self._scale,
+            lower,
+            upper,
+        )
+        for name, value in (_OPTIONS | {"tol": 1e-15 if convex else 1e-9}).items():
+            self._ipopt.add_option(name, value)
+        z, info = self._ipopt.solve(self._start)
+        self._ipopt.close()
+        code = info["status"]
+        if not convex and code == 0:
+            return self._assess("local", z, info["mult_g"])
+        if np.isfinite(z).all():
+            self._record(z, info["mult_g"])
+        status = "optimal" if self._closed() or code == 0 else self._stop or _STATUSES.get(code, "stalled")
+        if status == "unbounded" or (status == "infeasible" and convex and self._best.x is None):
+            return Outcome(status)
+        if status in ("infeasible", "stalled") or (status == "optimal" and self._best.x is None):
+            reason = "no progress" if self._stop else info["status_msg"].decode()
+            return replace(self._best, status="stalled", message=f"Ipopt ended with: {reason}")
+        return replace(self._best, status=status)
+
+    def _assess(self, status: Termination, z: Floats, multipliers: Floats) -> Outcome:
+        duals = np.zeros(self._solver.program.row_count)
+        duals[self._rows] = -multipliers * self._row_scale / self._cost_scale
+        return self._solver._assess(status, z * self._scale, duals)
+
+    def _record(self, z: Floats, multipliers: Floats) -> None:
+        """Keep the best point, and the best bound together with the duals that gave it."""
+        old, new = self._best, self._assess("stalled", z, multipliers)
+        primal = new if new.objective <= old.objective else old
+        dual = new if new.duals is not None and new.bound >= old.bound else old
+        bound = min(max(old.bound, new.bound), primal.objective)
+        self._best = Outcome("stalled", primal.x, primal.objective, bound, dual.duals)
+        width = primal.objective - bound
+        self._idle = self._idle + 1 if math.inf > width >= 0.99 * (old.objective - old.bound) else 0
+
+    def _closed(self) -> bool:
+        best = self._best
+        allowed = max(self._request.gap * abs(best.objective), 1e-13 / self._cost_scale)
+        return best.x is not None and best.objective - best.bound <= allowed
+
+    def intermediate(self, restoring: int, *_: Any) -> bool:
+        if not restoring and (iterate := self._ipopt.get_current_iterate(scaled=False)):
+            self._record(iterate["x"], iterate["mult_g"])
+        if self._request.watch is not None and self._request.watch(self._best):
+            self._stop = "interrupted"
+        elif time.perf_counter() >= self._deadline:
+            self._stop = "time_limit"
+        elif self._idle >= _PATIENCE:
+            self._stop = "stalled"
+        return not (self._stop or self._closed())
+
+    def objective(self, z: Floats) -> float:
+        return self._cost_scale * self._program.evaluate(z * self._scale)[0]
+
+    def gradient(self, z: Floats) -> Floats:
+        gradient = self._program.reduced_costs(z * self._scale, np.zeros(len(self._rows)))
+        return self._cost_scale * self._scale * gradient
+
+    def constraints(self, z: Floats) -> Floats:
+        return self._row_scale * self._program.evaluate(z * self._scale)[1]
+
+    def jacobianstructure(self) -> tuple[Ints, Ints]:
+        return self._entry_row, self._entry_column
+
+    def jacobian(self, z: Floats) -> Floats:
+        entries = self._linear.data
+        if self._in_rows.any():
+            entries = np.r_[entries, self._program.nonlinear.slopes(z * self._scale)[self._in_rows]]
+        return entries * self._row_scale[self._entry_row] * self._scale[self._entry_column]
+
+    def hessianstructure(self) -> tuple[Ints, Ints]:
+        second = self._program.nonlinear.second
+        return np.r_[second.column, 0], np.r_[second.other_column, 0]  # It may not be empty.
+
+    def hessian(self, z: Floats, multipliers: Floats, objective_factor: float) -> Floats:
+        nonlinear, second = self._program.nonlinear, self._program.nonlinear.second
+        weights = np.append(multipliers * self._row_scale, objective_factor * self._cost_scale)
+        scale = self._scale[second.column] * self._scale[second.other_column]
+        with np.errstate(invalid="ignore"):
+            entries = weights[second.row] * scale * nonlinear.curvatures(z * self._scale)
+        fixed = self._program.lower == self._program.upper
+        return np.r_[np.where(fixed[second.column] | fixed[second.other_column], 0, entries), 0]

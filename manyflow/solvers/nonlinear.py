@@ -1,0 +1,152 @@
+"""The nonlinear part of a program, with exact first and second derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.algebra.expression import ZERO, Expr, degree, derivative, symbol
+from manyflow.algebra.numeric import evaluate
+from manyflow.arrays import Bools, Floats, Ints
+
+OBJECTIVE = -1
+"""The row number of the objective."""
+
+
+@cache
+def differentiate(shape: Expr, *arguments: int) -> Expr:
+    if not arguments:
+        return shape
+    return derivative(differentiate(shape, *arguments[:-1]), f"a{arguments[-1]}")
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Terms of one shape. Each adds `weight * shape(a0, a1, ..., p0, p1, ...)` to its row."""
+
+    shape: Expr
+    row: Ints
+    weight: Floats
+    arguments: Ints
+    """For each term, the rows of `Nonlinear.combinations` that stand for a0, a1 and so on."""
+    constants: Floats
+
+    @property
+    def arity(self) -> int:
+        return self.arguments.shape[1]
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        return degree(self.shape, frozenset(f"a{i}" for i in range(self.arity))) <= 2
+
+    @cached_property
+    def curved_pairs(self) -> list[tuple[int, int]]:
+        pairs = product(range(self.arity), repeat=2)
+        return [(i, j) for i, j in pairs if differentiate(self.shape, i, j) != ZERO]
+
+    def at(self, arguments: Sequence[Floats], *by: int) -> Floats:
+        """Each term at these values of a0, a1, ..., or its derivative by some of them."""
+        values = {f"a{i}": argument for i, argument in enumerate(arguments)}
+        values |= {f"p{i}": column for i, column in enumerate(self.constants.T)}
+        with np.errstate(all="ignore"):
+            return self.weight * evaluate(differentiate(self.shape, *by), values)
+
+    def take(self, which: Ints | Bools) -> Terms:
+        fields = (self.row, self.weight, self.arguments, self.constants)
+        return Terms(self.shape, *(field[which] for field in fields))
+
+
+class Pattern(NamedTuple):
+    """Where derivatives land: entry e is `factor[e] * derivatives[source[e]]`. Entries add up."""
+
+    row: Ints
+    column: Ints
+    other_column: Ints
+    source: Ints
+    factor: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Nonlinear:
+    """A sum of terms, each a function of a few linear combinations of the columns."""
+
+    combinations: sparse.csr_array
+    groups: Sequence[Terms] = ()
+
+    @classmethod
+    def none(cls, columns: int) -> Nonlinear:
+        return cls(sparse.csr_array((0, columns)))
+
+    @classmethod
+    def squares(cls, weight: Floats) -> Nonlinear:
+        """The objective sum of weight * x ** 2."""
+        used = np.flatnonzero(weight)
+        row, constants = np.full(len(used), OBJECTIVE), np.zeros((len(used), 0))
+        terms = Terms(symbol("a0") ** 2, row, weight[used], used[:, None], constants)
+        return cls(sparse.eye_array(len(weight), format="csr"), [terms] if len(used) else [])
+
+    def __bool__(self) -> bool:
+        return bool(self.groups)
+
+    @cached_property
+    def row(self) -> Ints:
+        """The row of each term."""
+        return _join([group.row for group in self.groups], int)
+
+    def renumbered(self, rows: Ints) -> Nonlinear:
+        """Move row i to `rows[i]` and the objective to `rows[-1]`. Below OBJECTIVE drops a row."""
+        moved = (replace(group, row=rows[group.row]) for group in self.groups)
+        kept = (group.take(group.row >= OBJECTIVE) for group in moved)
+        return Nonlinear(self.combinations, [group for group in kept if len(group.row)])
+
+    def values(self, x: Floats, rows: int) -> Floats:
+        """The sum in each row, followed by that in the objective."""
+        values = [group.at(arguments) for group, arguments in self._at(x)]
+        return np.bincount(self.row % (rows + 1), _join(values), rows + 1).astype(float)
+
+    def slopes(self, x: Floats) -> Floats:
+        """The entries of `first`."""
+        slopes = [g.at(arguments, i) for g, arguments in self._at(x) for i in range(g.arity)]
+        return self.first.factor * _join(slopes)[self.first.source]
+
+    def curvatures(self, x: Floats) -> Floats:
+        """The entries of `second`."""
+        values = [g.at(arguments, *by) for g, arguments in self._at(x) for by in g.curved_pairs]
+        return self.second.factor * _join(values)[self.second.source]
+
+    @cached_property
+    def first(self) -> Pattern:
+        slots = [(g.row, g.arguments[:, i]) for g in self.groups for i in range(g.arity)]
+        row, argument = (_join([slot[k] for slot in slots], int) for k in range(2))
+        source, column, factor = self._expand(argument)
+        return Pattern(row[source], column, column, source, factor)
+
+    @cached_property
+    def second(self) -> Pattern:
+        """The lower triangle of each row's Hessian."""
+        slots = [(g.row, *g.arguments.T[[*by]]) for g in self.groups for by in g.curved_pairs]
+        row, left, right = (_join([slot[k] for slot in slots], int) for k in range(3))
+        source, column, factor = self._expand(left)
+        entry, other, other_factor = self._expand(right[source])
+        lower = column[entry] >= other
+        entry, other, other_factor = entry[lower], other[lower], other_factor[lower]
+        source = source[entry]
+        return Pattern(row[source], column[entry], other, source, factor[entry] * other_factor)
+
+    def _at(self, x: Floats) -> list[tuple[Terms, Any]]:
+        combined = self.combinations @ x
+        return [(group, combined[group.arguments.T]) for group in self.groups]
+
+    def _expand(self, arguments: Ints) -> tuple[Ints, Ints, Floats]:
+        entries = self.combinations[arguments].tocoo()
+        return entries.row, entries.col, entries.data
+
+
+def _join(parts: Sequence[Any], dtype: type = float) -> Any:
+    return np.concatenate([np.zeros(0, dtype), *parts])

@@ -1,0 +1,169 @@
+"""An optimisation problem as arrays: the one form in which the solvers see it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Bools, Floats, Ints
+from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear
+
+_DUAL_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise offset + cost @ x over lower <= x <= upper and row_lower <= matrix @ x <= row_upper,
+    with the terms of `nonlinear` added to the objective and the rows.
+
+    A row's dual is the rate at which the optimum rises with the row's bounds.
+    """
+
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    matrix: sparse.csr_array
+    row_lower: Floats
+    row_upper: Floats
+    integer: Bools
+    nonlinear: Nonlinear
+    offset: float = 0.0
+
+    @classmethod
+    def of(
+        cls, cost: Any, bounds: tuple[Any, Any], matrix: Any, row_bounds: tuple[Any, Any]
+    ) -> Program:
+        """A linear program. A number stands for an array that is full of it."""
+        matrix = sparse.csr_array(matrix, dtype=float)
+        rows, columns = matrix.shape
+        cost, lower, upper = (np.full(columns, values, float) for values in (cost, *bounds))
+        row_lower, row_upper = (np.full(rows, values, float) for values in row_bounds)
+        integer, linear = np.zeros(columns, dtype=bool), Nonlinear.none(columns)
+        return cls(cost, lower, upper, matrix, row_lower, row_upper, integer, linear)
+
+    @property
+    def row_count(self) -> int:
+        return self.matrix.shape[0]
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the rows are linear and the objective is at most quadratic."""
+        quadratic = all(group.is_quadratic for group in self.nonlinear.groups)
+        return quadratic and bool((self.nonlinear.row == OBJECTIVE).all())
+
+    def quadratic(self) -> tuple[sparse.csc_array, Floats, float]:
+        """The lower triangle of Q, with c and k, for the objective x'Qx / 2 + c'x + k."""
+        zero, second = np.zeros(len(self.cost)), self.nonlinear.second
+        entries = (self.nonlinear.curvatures(zero), (second.column, second.other_column))
+        hessian = sparse.csc_array(entries, shape=(len(zero), len(zero)))
+        return hessian, self.reduced_costs(zero, np.zeros(self.row_count)), self.evaluate(zero)[0]
+
+    def evaluate(self, x: Floats) -> tuple[float, Floats]:
+        """The objective and the rows."""
+        objective, rows = self.offset + float((self.cost * x).sum()), self.matrix @ x
+        if not self.nonlinear:
+            return objective, rows
+        extra = self.nonlinear.values(x, self.row_count)
+        return objective + float(extra[-1]), rows + extra[:-1]
+
+    def reduced_costs(self, x: Floats, duals: Floats) -> Floats:
+        """The gradient of the Lagrangian, objective - duals @ rows."""
+        gradient = self.cost - self._transposed @ duals
+        if not self.nonlinear:
+            return gradient
+        first = self.nonlinear.first
+        with np.errstate(invalid="ignore"):
+            entries = np.append(-duals, 1.0)[first.row] * self.nonlinear.slopes(x)
+        return gradient + np.bincount(first.column, entries, len(x))
+
+    @cached_property
+    def column_scale(self) -> Floats:
+        """A guess at the size of each column: that of the right-hand sides, within its range."""
+        sides = np.abs(np.concatenate([self.row_lower, self.row_upper]))
+        sides = sides[(sides > 0) & (sides < np.inf)]
+        equal = np.abs(self.row_lower[(self.row_lower == self.row_upper) & (self.row_lower != 0)])
+        typical = equal.mean() if len(equal) else np.median(sides) if len(sides) else 1.0
+        width = self.upper - self.lower
+        return np.where(width > 0, np.minimum(width, typical), typical)
+
+    def violation(self, x: Floats) -> float:
+        """The worst breach of a bound or row, relative to the size of what it is made of."""
+        rows = self.evaluate(x)[1]
+        size = np.abs(x) + self.column_scale
+        row_size = self._magnitudes @ size
+        row_size[self.nonlinear.row[self.nonlinear.row != OBJECTIVE]] += 1
+        row_size = np.maximum(np.where(row_size > 0, row_size, 1), np.abs(rows))
+        with np.errstate(invalid="ignore"):
+            of_rows = np.maximum(self.row_lower - rows, rows - self.row_upper) / row_size
+        of_columns = np.maximum(self.lower - x, x - self.upper) / size
+        return float(np.nan_to_num(np.max(np.r_[of_rows, of_columns, 0]), nan=np.inf))
+
+    def dual_bound(self, x: Floats, duals: Floats) -> float:
+        """A lower bound on a convex program: the Lagrangian's tangent at x, least over the box.
+
+        A column with no bound on its downhill side would make that infinite. If its reduced cost
+        is within the tolerance, it is charged for a move of ten times its size instead.
+        """
+        side = np.where(duals > 0, self.row_lower, self.row_upper)
+        duals = np.where(np.isfinite(side), duals, 0.0)
+        objective, rows = self.evaluate(x)
+        reduced = self.reduced_costs(x, duals)
+        size = np.abs(x) + self.column_scale
+        reach = np.abs(np.where(reduced > 0, self.lower, self.upper) - x)
+        gradient = np.abs(self.reduced_costs(x, np.zeros_like(duals)))
+        parts = gradient + self._magnitudes.T @ np.abs(duals)
+        noise = np.abs(reduced) <= _DUAL_TOLERANCE * np.maximum(parts, parts.max(initial=0) * 1e-3)
+        reach = np.where(noise, np.minimum(reach, 10 * size), reach)
+        with np.errstate(invalid="ignore"):
+            slack = np.where(duals != 0, duals * (rows - side), 0).sum()
+            bound = objective - slack - (np.abs(reduced) * reach).sum()
+        return float(bound) if np.isfinite(bound) else -np.inf
+
+    def with_rows(self, matrix: Any, lower: Floats, upper: Floats) -> Program:
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, matrix], format="csr"),
+            row_lower=np.r_[self.row_lower, lower],
+            row_upper=np.r_[self.row_upper, upper],
+        )
+
+    def with_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Any) -> Program:
+        combinations = self.nonlinear.combinations.copy()
+        combinations.resize(combinations.shape[0], len(self.cost) + len(cost))
+        return replace(
+            self,
+            cost=np.r_[self.cost, cost],
+            lower=np.r_[self.lower, lower],
+            upper=np.r_[self.upper, upper],
+            matrix=sparse.hstack([self.matrix, sparse.csr_array(matrix)], format="csr"),
+            integer=np.r_[self.integer, np.zeros(len(cost), dtype=bool)],
+            nonlinear=Nonlinear(combinations, self.nonlinear.groups),
+        )
+
+    def only_rows(self, rows: Ints) -> Program:
+        numbers = np.full(self.row_count + 1, OBJECTIVE - 1)
+        numbers[rows], numbers[-1] = np.arange(len(rows)), OBJECTIVE
+        return replace(
+            self,
+            matrix=self.matrix[rows],
+            row_lower=self.row_lower[rows],
+            row_upper=self.row_upper[rows],
+            nonlinear=self.nonlinear.renumbered(numbers),
+        )
+
+    def linear_relaxation(self) -> Program:
+        """The linear rows alone, with no objective. If they cannot be met, nothing can."""
+        linear = self.only_rows(np.setdiff1d(np.arange(self.row_count), self.nonlinear.row))
+        return replace(linear, cost=0 * self.cost, nonlinear=Nonlinear.none(len(self.cost)))
+
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self.matrix.T
+
+    @cached_property
+    def _magnitudes(self) -> sparse.csr_array:
+        return abs(self.matrix)

@@ -1,0 +1,48 @@
+"""The choice of a solver for a program."""
+
+from collections.abc import Callable, Iterable
+from importlib import import_module
+
+import numpy as np
+
+from manyflow.errors import UnsupportedError, choose
+from manyflow.solvers import SOLVERS
+from manyflow.solvers.base import Solver
+from manyflow.solvers.convexity import nonconvex_rows
+from manyflow.solvers.program import Program
+
+Namer = Callable[[Iterable[int]], str]
+
+
+def solver_class(name: str) -> type[Solver]:
+    adapter = choose(SOLVERS, name, "solver")
+    return getattr(import_module(f"manyflow.solvers.{name.lower()}"), adapter)
+
+
+def open_solver(
+    program: Program,
+    name: str | None = None,
+    name_rows: Namer = lambda rows: "a row",
+    name_columns: Namer = lambda columns: "a column",
+) -> Solver:
+    """The named solver or, by default, HiGHS for a linear program and Ipopt for any other."""
+    integer = bool(program.integer.any())
+    adapter = solver_class(name or ("ipopt" if program.nonlinear and not integer else "highs"))
+    kind = ""
+    if program.nonlinear:
+        convex_quadratic = program.is_quadratic and not len(nonconvex_rows(program))
+        kind = "quadratic" if convex_quadratic else "nonlinear"
+    kind = f"{'integer' * integer} {kind}".strip()
+    if not kind or kind in adapter.takes:
+        return adapter(program)
+    causes = []
+    if integer:
+        causes.append(f"{name_columns(np.flatnonzero(program.integer))} must be whole")
+    if program.nonlinear:
+        causes.append(f"{name_rows(np.unique(program.nonlinear.row))} is not linear")
+    able = {"integer": "highs", "integer quadratic": "gurobi", "integer nonlinear": None}
+    other = able.get(kind, "ipopt")
+    raise UnsupportedError(
+        f"{adapter.name} does not take {kind} programs, and here {' and '.join(causes)}"
+        + (f"; use solver='{other}'" if other else "")
+    )
