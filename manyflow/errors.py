@@ -23,6 +23,10 @@ class SolverError(ManyflowError):
     """A solver is missing, or it failed on a model that it should be able to take."""
 
 
+class MissingSolverError(SolverError, InputError):
+    """The solver that the user asked for is not installed."""
+
+
 def choose(table: Mapping[str, T], name: str, kind: str) -> T:
     """Look up a name that the user gave, listing the alternatives if it is unknown."""
     if not isinstance(name, str) or name.lower() not in table:

@@ -63,7 +63,7 @@ def _product(u: Interval, v: Interval) -> Interval:
 def _power(u: Interval, v: Interval) -> Interval:
     """On each side of zero a power is monotone in base and exponent, so corners bound it."""
     whole = (v[0] == v[1]) & (v[0] == np.round(v[0]))
-    low = np.where(whole, u[0], np.maximum(u[0], 0))
+    low: Any = np.where(whole, u[0], np.maximum(u[0], 0))
     low, high = np.where(low == 0, 0.0, low), np.where((u[1] == 0) & (low < 0), -0.0, u[1])
     straddles = (low < 0) & (high > 0)
     bases = (low, high, np.where(straddles, 0.0, low), np.where(straddles, -0.0, low))

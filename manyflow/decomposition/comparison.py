@@ -6,10 +6,9 @@ from typing import Any
 
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method, check_subject, run
+from manyflow.decomposition.path_newton.method import saturated_example
 from manyflow.decomposition.tracker import Settings
 from manyflow.errors import InputError, ManyflowError
-from manyflow.instances.generators import bottleneck
-from manyflow.models.problem import Problem
 
 DEFAULT_METHODS = ("monolith", "auto")
 _FIGURES = ("objective", "lower_bound", "gap", "iterations", "seconds")
@@ -23,7 +22,9 @@ def compare_methods(
 ) -> list[dict[str, Any]]:
     """A summary for each method, with its `speedup`. Ctrl-C skips the methods that remain."""
     check_subject(subject)
-    names = DEFAULT_METHODS if methods is None else [methods] if isinstance(methods, str) else methods
+    names = (
+        DEFAULT_METHODS if methods is None else [methods] if isinstance(methods, str) else methods
+    )
     chosen = [as_method(method) for method in names]
     if not chosen:
         raise InputError("name at least one method to compare")
@@ -45,7 +46,7 @@ def _attempt(method: Method, subject: Any, settings: Settings) -> dict[str, Any]
     try:
         # A tiny problem first, so that no method is charged for loading libraries and kernels.
         with suppress(ManyflowError):
-            tiny = Problem.of(bottleneck(3, 3, 3, middle=1.3, perturb=0.1))
+            tiny = saturated_example()
             if run(method, tiny, Settings(solver=settings.solver)).status == "interrupted":
                 return _without_result(method, "interrupted", "")
         return run(method, subject, settings).summary()

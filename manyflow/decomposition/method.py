@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Tracker
-from manyflow.errors import InputError, choose
+from manyflow.errors import InputError
 
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -22,7 +22,9 @@ class Method(ABC):
     def __post_init__(self) -> None:
         for option in fields(self):
             value = getattr(self, option.name)
-            if type(option.default) in (int, float) and not (isinstance(value, Real) and value >= 0):
+            if type(option.default) in (int, float) and not (
+                isinstance(value, Real) and float(value) >= 0
+            ):
                 raise InputError(f"{self.name}: {option.name} must be zero or more, not {value!r}")
 
     @abstractmethod
@@ -35,13 +37,14 @@ class Method(ABC):
         return {option.name: option.default for option in fields(cls)}
 
     def with_options(self, texts: Mapping[str, str]) -> Self:
-        """A copy with options read from text, as the types of their defaults."""
-        defaults, changes = self.options(), {}
-        for name, text in texts.items():
-            default = choose(defaults, name, f"{self.name} option")
+        """A copy with those of the options that it has, read as the types of their defaults."""
+        changes = {}
+        for name, default in self.options().items():
+            if (text := texts.get(name)) is None:
+                continue
             parse: Any = type(default) if isinstance(default, int | float) else str
             try:
-                changes[name.lower()] = _TRUTHS[text.lower()] if parse is bool else parse(text)
+                changes[name] = _TRUTHS[text.lower()] if parse is bool else parse(text)
             except (KeyError, ValueError):
                 raise InputError(f"{name} takes a value such as {default}, not {text!r}") from None
         return replace(self, **changes)

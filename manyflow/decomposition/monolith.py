@@ -53,7 +53,9 @@ class Monolith(Method):
         outcome = _run(compiled, tracker)
         if outcome.x is not None:
             compiled.load(outcome.x, outcome.duals)
-            flow = np.array([v.value for v in subject.flow.values()], float) if formulation else None
+            flow = (
+                np.array([v.value for v in subject.flow.values()], float) if formulation else None
+            )
             excess = _excess(problem, flow) if problem and flow is not None else None
             tracker.objective = outcome.objective
             tracker.solution = Solution(flow, excess=excess)

@@ -105,7 +105,9 @@ class Tracker:
 
     def offer(self, objective: float, solution: Solution) -> bool:
         """Keep a feasible solution if it is the best. Within rounding, the later one is better."""
-        better = math.isfinite(objective) and objective - _ROUNDING * abs(objective) <= self.objective
+        better = (
+            math.isfinite(objective) and objective - _ROUNDING * abs(objective) <= self.objective
+        )
         if better:
             self.objective, self.solution = float(objective), solution
         return better

@@ -11,7 +11,7 @@ from manyflow.instances.network import Instance, Network, Source, Trips
 
 
 def from_tables(links: Any, demand: Any, closed_zones: Iterable[Hashable] = ()) -> Instance:
-    """`links` has `tail`, `head` and link parameters; `demand` has `origin, destination, demand`."""
+    """Links have `tail, head` and parameters, and demand has `origin, destination, demand`."""
     source = Source("links")
     table = _frame(links, source, names=("tail", "head"))
     if table.empty:

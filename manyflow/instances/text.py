@@ -38,7 +38,7 @@ class TextFile:
         try:
             with path.open("rb") as stream:
                 zipped = stream.peek(2)[:2] == b"\x1f\x8b"
-                data = (gzip.open(stream) if zipped else stream).read(size)
+                data = (gzip.GzipFile(fileobj=stream) if zipped else stream).read(size)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise InputError(f"{path}: the gzip file is truncated or damaged ({error})") from None
         except OSError as error:
@@ -55,7 +55,9 @@ class TextFile:
 
     def rows(self, after: int = 0, comment: str = "#") -> list[Row]:
         """The fields of each line past line `after`, leaving out blank lines and comments."""
-        split = (line.partition(comment)[0].replace(";", " ").split() for line in self.lines[after:])
+        split = (
+            line.partition(comment)[0].replace(";", " ").split() for line in self.lines[after:]
+        )
         return [Row(line, fields) for line, fields in enumerate(split, after + 1) if fields]
 
     def source(self, rows: Sequence[Row]) -> Source:

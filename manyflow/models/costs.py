@@ -186,7 +186,9 @@ class Polynomial(Cost):
         given = self.coefficients
         if given is None:
             orders = [int(c[1:]) for c in columns.network.columns if re.fullmatch(r"a\d\d?", c)]
-            given = [None if k in orders else 0 for k in range(max(orders) + 1)] if orders else [None]
+            given = (
+                [None if k in orders else 0 for k in range(max(orders) + 1)] if orders else [None]
+            )
         if not len(given):
             raise InputError("a polynomial cost needs at least one coefficient")
         values = {f"a{k}": columns.read(f"a{k}", entry) for k, entry in enumerate(given)}

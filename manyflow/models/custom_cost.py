@@ -98,7 +98,9 @@ def _trace_with_pyomo(function: Callable[..., Any], names: Sequence[str]) -> Exp
     variables = pyo.Var(range(len(symbols)))
     variables.construct()
     reader = Reader(lambda variable: variable.index())
-    total = reader.split(function(variables[0], **{n: variables[i] for i, n in enumerate(names, 1)}))
+    total = reader.split(
+        function(variables[0], **{n: variables[i] for i, n in enumerate(names, 1)})
+    )
 
     def combination(linear: Mapping[int, float]) -> Any:
         return sum(coefficient * symbols[column] for column, coefficient in linear.items())

@@ -60,7 +60,9 @@ def given_paths(problem: Problem, given: Iterable[Sequence[int]]) -> PathsByPair
     paths: PathsByPair = [[] for _ in range(len(demand))]
     for number, path in enumerate(given):
         links = list(path) if isinstance(path, Iterable) else []
-        if not links or not all(isinstance(a, Integral) and 0 <= a < network.link_count for a in links):
+        if not links or not all(
+            isinstance(a, Integral) and 0 <= a < network.link_count for a in links
+        ):
             raise InputError(f"path {number} must list links from 0 to {network.link_count - 1}")
         for before, after in pairwise(links):
             if network.head[before] != network.tail[after]:

@@ -1,9 +1,9 @@
 """Routing as a Pyomo model, in node-arc or path form.
 
-    minimise    sum over a of link_cost[a](flow[a])
-    subject to  flow[a] = sum over k of what commodity k puts on link a       total_flow[a]
-                commodity k delivers its demand                               commodity[k].balance
-                0 <= flow[a] <= the limit of link a's cost
+minimise    sum over a of link_cost[a](flow[a])
+subject to  flow[a] = sum over k of what commodity k puts on link a       total_flow[a]
+            commodity k delivers its demand                               commodity[k].balance
+            0 <= flow[a] <= the limit of link a's cost
 """
 
 from __future__ import annotations
@@ -131,7 +131,9 @@ def _parameters(block: Any) -> None:
         for name, column in group.parameters.items():
             values[name].update(zip(group.links.tolist(), column.tolist(), strict=True))
     block.demand = pyo.Param(model.pairs, initialize=problem.demand.amount.tolist(), mutable=True)
-    block.surcharge = pyo.Param(model.links, initialize=problem.costs.surcharge.tolist(), mutable=True)
+    block.surcharge = pyo.Param(
+        model.links, initialize=problem.costs.surcharge.tolist(), mutable=True
+    )
     for name, entries in values.items():
         if hasattr(block, name):
             raise InputError(f"a cost's parameter cannot be called {name!r} in Pyomo; rename it")
@@ -152,7 +154,9 @@ def _flow_bounds(model: Any, link: int) -> tuple[float, Any]:
 def _link_cost(model: Any, link: int) -> Any:
     group, parameters = _cost_of(model, link)
     flow = model.flow[link]
-    return to_pyomo(group.value, {**parameters, FLOW: flow}) + model.parameters.surcharge[link] * flow
+    return (
+        to_pyomo(group.value, {**parameters, FLOW: flow}) + model.parameters.surcharge[link] * flow
+    )
 
 
 def _total_flow(model: Any, link: int) -> Any:
@@ -167,7 +171,11 @@ def _arc_commodity(block: Any, commodity: int) -> None:
     network, demand = formulation.problem.network, formulation.problem.demand
     pairs, links = formulation.pairs(commodity), formulation.usable_links(commodity)
     entering, leaving = defaultdict(list), defaultdict(list)
-    ends = zip(network.names[network.tail[links]].tolist(), network.names[network.head[links]].tolist(), strict=True)
+    ends = zip(
+        network.names[network.tail[links]].tolist(),
+        network.names[network.head[links]].tolist(),
+        strict=True,
+    )
     for link, (tail, head) in zip(links.tolist(), ends, strict=True):
         leaving[tail].append(link)
         entering[head].append(link)
@@ -176,7 +184,9 @@ def _arc_commodity(block: Any, commodity: int) -> None:
 
     block.origin = network.names[demand.origin[pairs]].tolist()[0]
     block.links = pyo.Set(initialize=links.tolist())
-    block.nodes = pyo.Set(initialize=[node for node in entering if node != block.origin], dimen=None)
+    block.nodes = pyo.Set(
+        initialize=[node for node in entering if node != block.origin], dimen=None
+    )
     block.flow = pyo.Var(block.links, within=pyo.NonNegativeReals)
     block.balance = pyo.Constraint(block.nodes)
     for node in block.nodes:

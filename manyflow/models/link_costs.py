@@ -174,5 +174,7 @@ def _implied_objective(costs: Sequence[Cost]) -> str:
     """Linear links have the same cost under both objectives, so they take no side."""
     implied = {cost.objective for cost in costs if cost.name != "linear"}
     if len(implied) > 1:
-        raise InputError("these costs imply different objectives; give objective='user' or 'system'")
+        raise InputError(
+            "these costs imply different objectives; give objective='user' or 'system'"
+        )
     return implied.pop() if implied else "system"

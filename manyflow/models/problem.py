@@ -72,5 +72,7 @@ class Problem:
         }
 
     def __repr__(self) -> str:
-        layout = "<Problem {name}: {links:,} links, {pairs:,} pairs, {cost} cost, {objective} optimum>"
+        layout = (
+            "<Problem {name}: {links:,} links, {pairs:,} pairs, {cost} cost, {objective} optimum>"
+        )
         return layout.format(**self.summary())

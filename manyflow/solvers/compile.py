@@ -161,6 +161,8 @@ class _Builder:
         columns = np.fromiter((column for row in rows for column in row), dtype=np.int32)
         values = np.fromiter((value for row in rows for value in row.values()), dtype=float)
         starts = offsets([len(row) for row in rows]).astype(np.int32)
-        matrix = sparse.csr_array((values, columns, starts), shape=(len(rows), len(self._variables)))
+        matrix = sparse.csr_array(
+            (values, columns, starts), shape=(len(rows), len(self._variables))
+        )
         matrix.sort_indices()
         return matrix

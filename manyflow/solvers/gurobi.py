@@ -9,14 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
-from manyflow.errors import SolverError
+from manyflow.errors import MissingSolverError, SolverError
 from manyflow.solvers.base import Outcome, Request, Solver, Termination
 from manyflow.solvers.program import Program
 
 try:
     import gurobipy as gp
 except ImportError as error:
-    raise SolverError("Gurobi is not installed; run `pip install gurobipy`") from error
+    raise MissingSolverError("Gurobi is not installed; run `pip install gurobipy`") from error
 
 _STATUSES: dict[int, Termination] = {
     gp.GRB.OPTIMAL: "optimal",

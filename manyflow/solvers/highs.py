@@ -37,11 +37,15 @@ class Highs(Solver):
         hessian, cost, offset = program.quadratic()
         self._hidden_cost = cost - program.cost
         none = np.zeros(0, np.int32)
-        self._check(self._highs.addCols(len(cost), cost, program.lower, program.upper, 0, none, none, []))
+        self._check(
+            self._highs.addCols(len(cost), cost, program.lower, program.upper, 0, none, none, [])
+        )
         self._add_rows(program.matrix, program.row_lower, program.row_upper)
         self._highs.changeObjectiveOffset(offset)
         if len(integer := np.flatnonzero(program.integer)):
-            self._highs.changeColsIntegrality(len(integer), integer, np.ones(len(integer), np.uint8))
+            self._highs.changeColsIntegrality(
+                len(integer), integer, np.ones(len(integer), np.uint8)
+            )
         if hessian.nnz:
             self._check(self._highs.passHessian(len(cost), hessian.nnz, 1, *_parts(hessian)))
             self.set_option("qp_regularization_value", 1e-12)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.errors import SolverError
+from manyflow.errors import MissingSolverError
 from manyflow.solvers.base import FEASIBILITY, Outcome, Request, Solver, Termination
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
@@ -16,7 +16,7 @@ from manyflow.solvers.program import Program
 try:
     import cyipopt
 except ImportError as error:
-    raise SolverError(
+    raise MissingSolverError(
         "Ipopt is not installed, because there is no wheel for this platform. Install the "
         "official cyipopt package, for example with `conda install -c conda-forge cyipopt`"
     ) from error
@@ -30,6 +30,11 @@ _OPTIONS = {
     "acceptable_iter": 0,  # "Acceptable" is not optimal.
     "constr_viol_tol": FEASIBILITY,
     "mumps_pivtol": 1e-8,
+    # The program is scaled already. Together these save a fifth of the time on flow models.
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_mem_percent": 100,
+    "min_refinement_steps": 0,
 }
 _STATUSES: dict[int, Termination] = {2: "infeasible", 4: "unbounded", -1: "iteration_limit"}
 _PATIENCE = 50
@@ -83,7 +88,11 @@ class _Run:
         self._in_rows = first.row != OBJECTIVE
         self._entry_row = np.r_[self._linear.row, first.row[self._in_rows]]
         self._entry_column = np.r_[self._linear.col, first.column[self._in_rows]]
-        self._scale, self._row_scale, self._cost_scale = program.column_scale, np.ones(len(rows)), 1.0
+        self._scale, self._row_scale, self._cost_scale = (
+            program.column_scale,
+            np.ones(len(rows)),
+            1.0,
+        )
         self._start = start / self._scale
         largest = np.zeros(len(rows))
         np.fmax.at(largest, self._entry_row, np.abs(self.jacobian(self._start)))
@@ -116,7 +125,11 @@ class _Run:
             return self._assess("local", z, info["mult_g"])
         if np.isfinite(z).all():
             self._record(z, info["mult_g"])
-        status = "optimal" if self._closed() or code == 0 else self._stop or _STATUSES.get(code, "stalled")
+        status = (
+            "optimal"
+            if self._closed() or code == 0
+            else self._stop or _STATUSES.get(code, "stalled")
+        )
         if status == "unbounded" or (status == "infeasible" and convex and self._best.x is None):
             return Outcome(status)
         if status in ("infeasible", "stalled") or (status == "optimal" and self._best.x is None):

@@ -58,7 +58,7 @@ class Terms:
             return self.weight * evaluate(differentiate(self.shape, *by), values)
 
     def take(self, which: Ints | Bools) -> Terms:
-        fields = (self.row, self.weight, self.arguments, self.constants)
+        fields: tuple[Any, ...] = (self.row, self.weight, self.arguments, self.constants)
         return Terms(self.shape, *(field[which] for field in fields))
 
 

@@ -64,7 +64,10 @@ class Piqp(Solver):
             return replace(outcome, status="time_limit")
         # PIQP's verdicts of infeasibility are heuristic. The simplex method's are not.
         remaining = Request(time_limit=max(deadline - time.perf_counter(), 0))
-        if outcome.x is None and Highs(program.linear_relaxation()).solve(remaining).status == "infeasible":
+        if (
+            outcome.x is None
+            and Highs(program.linear_relaxation()).solve(remaining).status == "infeasible"
+        ):
             return Outcome("infeasible")
         if state == piqp.PIQP_DUAL_INFEASIBLE:
             return Outcome("unbounded")

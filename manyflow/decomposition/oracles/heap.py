@@ -1,6 +1,6 @@
 """A four-way heap of nodes with decrease-key, for Dijkstra's algorithm."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,9 @@ class Heap(NamedTuple):
 
 @kernel
 def new_heap(nodes: int) -> Heap:
-    return Heap(np.empty(nodes + 4), np.empty(nodes + 4, np.uint32), np.full(nodes, ABSENT, np.int32))
+    return Heap(
+        np.empty(nodes + 4), np.empty(nodes + 4, np.uint32), np.full(nodes, ABSENT, np.int32)
+    )
 
 
 @inlined
@@ -32,7 +34,7 @@ def _put(heap: Heap, position: int, node: int, key: float) -> None:
 @inlined
 def push(heap: Heap, size: int, node: int, key: float) -> int:
     """Insert a node or lower its key. Returns the new size."""
-    position = np.int64(heap.position[node])
+    position: Any = np.int64(heap.position[node])
     if position == ABSENT:
         position, size = size, size + 1
     while position > 0:
@@ -51,7 +53,7 @@ def pop(heap: Heap, size: int) -> int:
     top, last = heap.node[0], np.uint32(size - 1)
     node, key = heap.node[last], heap.key[last]
     heap.key[last] = heap.key[last + 1] = heap.key[last + 2] = heap.key[last + 3] = np.inf
-    position = 0
+    position: Any = 0
     while 4 * position + 1 < last:
         # The padding above lets the least of four children be found without a branch.
         first = np.int64(np.uint32(4 * position + 1))

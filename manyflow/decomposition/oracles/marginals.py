@@ -40,7 +40,9 @@ class Marginals(NamedTuple):
     def of(cls, costs: LinkCosts) -> Marginals:
         rows = [_CLOSED_FORMS.get(type(group.cost), _generated)(group) for group in costs.groups]
         width = max(_WIDTH, *(len(columns) for _, columns in rows))
-        table = cls(np.zeros(len(costs.surcharge), np.int64), np.zeros((len(costs.surcharge), width)))
+        table = cls(
+            np.zeros(len(costs.surcharge), np.int64), np.zeros((len(costs.surcharge), width))
+        )
         for group, (form, columns) in zip(costs.groups, rows, strict=True):
             table.form[group.links] = form
             for position, column in enumerate(columns):
@@ -68,7 +70,9 @@ def _kleinrock(group: CostGroup) -> Row:
 
 def _polynomial(group: CostGroup) -> Row:
     system = group.objective == "system"
-    return POLYNOMIAL, [a * (k + 1 if system else 1) for k, a in enumerate(group.parameters.values())]
+    return POLYNOMIAL, [
+        a * (k + 1 if system else 1) for k, a in enumerate(group.parameters.values())
+    ]
 
 
 def _linear(group: CostGroup) -> Row:
@@ -164,7 +168,9 @@ def flow_at_price(table: Marginals, link: int, price: float, low: float, high: f
 
 
 @kernel
-def flows_at_prices(table: Marginals, links: Ints, price: Floats, low: Floats, high: Floats) -> Floats:
+def flows_at_prices(
+    table: Marginals, links: Ints, price: Floats, low: Floats, high: Floats
+) -> Floats:
     flow = np.empty(len(links))
     for i, link in enumerate(links):
         flow[i] = flow_at_price(table, link, price[i], low[i], high[i])

@@ -42,7 +42,9 @@ class ShortestPaths:
             np.empty((len(origins), network.node_count), np.uint32),
             np.zeros(len(origins), np.int64),
         )
-        tasks = min(len(origins) * network.link_count // _ARCS_PER_TASK, len(origins), _MOST_TASKS)
+        self.work = len(origins) * network.link_count
+        """The arcs that a search scans."""
+        tasks = min(self.work // _ARCS_PER_TASK, len(origins), _MOST_TASKS)
         self._cuts = np.linspace(0, len(origins), max(tasks, 1) + 1).astype(int).tolist()
         self._run = run if tasks > 1 else map
         self._no_paths = Paths.none(len(demand))

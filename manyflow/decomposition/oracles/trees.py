@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,9 +40,9 @@ class Graph(NamedTuple):
         first = np.empty_like(degree)
         first[nodes] = offsets(degree[nodes])[:-1]
         indices = (first, first + degree, network.tail[link], network.head[link], link)
-        first, last, tail, head, link = (array.astype(np.uint32) for array in indices)
+        unsigned: list[Any] = [array.astype(np.uint32) for array in indices]
         key = np.random.default_rng(0).integers(2**64, size=len(link), dtype=np.uint64)
-        return cls(first, last, tail, head, link, key, closed.copy(), int(degree[~closed].sum()))
+        return cls._make([*unsigned, key, closed.copy(), int(degree[~closed].sum())])
 
 
 class Labels(NamedTuple):
@@ -148,5 +148,7 @@ def _relist(graph: Graph, origin: int, tree: Ints, size: int, labels: Labels, mo
                 arc = labels.stack[np.uint32(depth)]
                 tree[np.uint32(listed)] = arc
                 listed += 1
-                labels.signature[graph.head[arc]] = labels.signature[graph.tail[arc]] + graph.key[arc]
+                labels.signature[graph.head[arc]] = (
+                    labels.signature[graph.tail[arc]] + graph.key[arc]
+                )
     return listed

@@ -19,6 +19,8 @@ from manyflow.models.problem import Problem
 _AIM = 0.01  # Sweeps are cheap, so they aim to leave this share of the excess cost...
 _TOLERATED = 0.1  # ...and the coupled step is taken only if they leave more than this.
 _SWEEPS = 6
+_THRIFT = 20
+_OVERHEAD = 100_000  # What the Python of a round costs, in arcs scanned.
 _PATIENCE = 60
 
 
@@ -57,17 +59,19 @@ def run(
                     return tracker.result("infeasible", overload.explain(problem), overload)
                 penalties.tighten(response)
             paths = merge(paths, new_paths, demand)
-            _equilibrate(paths, loads, coupled, tracker)
+            _equilibrate(paths, loads, coupled, oracle.work + _OVERHEAD, tracker)
     return tracker.result("iteration_limit")
 
 
-def _equilibrate(paths: Paths, loads: Loads, coupled: bool, tracker: Tracker) -> None:
+def _equilibrate(paths: Paths, loads: Loads, coupled: bool, work: int, tracker: Tracker) -> None:
     """Shift flow among the known paths, with a second choice of basic paths if it takes that."""
     for cycle in range(2):
         swaps, members, excess = find_swaps(paths, loads.price)
         if cycle == 0:
-            goal, tolerated = _AIM * excess, _TOLERATED * excess
-        excess = sweep(swaps, loads, goal, _SWEEPS)
+            # Where a sweep is cheap beside the `work` of pricing, more of them save whole rounds.
+            thrift = min(max(work / (_THRIFT * len(swaps.link) + 1), 1), 10)
+            goal, tolerated = _AIM / thrift**3 * excess, _TOLERATED * excess
+        excess = sweep(swaps, loads, goal, int(_SWEEPS * thrift))
         if coupled and excess > tolerated:
             newton_step(swaps, loads, tolerated / 2)
             excess = sweep(swaps, loads, goal, 2)

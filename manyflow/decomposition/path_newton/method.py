@@ -1,16 +1,19 @@
 """`path-newton` as a method: what it takes, and where it starts."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from manyflow.decomposition.compiled import compilation
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.oracles.paths import Paths
 from manyflow.decomposition.path_newton import engine
 from manyflow.decomposition.result import Result
-from manyflow.decomposition.tracker import Tracker
+from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import InputError, UnsupportedError, some_of
+from manyflow.instances.generators import bottleneck
 from manyflow.models.problem import Problem
 
 
@@ -37,7 +40,18 @@ class PathNewton(Method):
             )
         tracker.problem = subject
         paths = _resume(subject, tracker.settings.start)
-        return engine.run(subject, tracker, paths, self.coupled, self.max_iterations)
+        compiled = compilation.seconds
+        result = engine.run(subject, tracker, paths, self.coupled, self.max_iterations)
+        if compilation.seconds > compiled and result.status != "interrupted":
+            # Compile the kernels that this problem did not need, so that no later run must wait.
+            with suppress(KeyboardInterrupt), tracker.abandonable():
+                engine.run(saturated_example(), Tracker(self.name, Settings()), None, True, 50)
+        return result
+
+
+def saturated_example() -> Problem:
+    """A tiny problem that takes every kernel to solve."""
+    return Problem.of(bottleneck(3, 3, 3, access=1.6, middle=1.3, egress=1.6, perturb=0.1))
 
 
 def _resume(problem: Problem, start: Any) -> Paths | None:

@@ -59,7 +59,9 @@ class Penalties:
         """Update the stand-ins, once the flows are near enough to their optimum."""
         loads, pole = self.loads, self._costs.pole
         past = np.flatnonzero(loads.flow > loads.threshold)
-        slack = np.maximum((pole[past] - response[past]) / 2, (pole[past] - loads.threshold[past]) / 4)
+        slack = np.maximum(
+            (pole[past] - response[past]) / 2, (pole[past] - loads.threshold[past]) / 4
+        )
         loads.threshold[past] = pole[past] - np.maximum(slack, _POLE_MARGIN * pole[past])
 
         hard = self._hard

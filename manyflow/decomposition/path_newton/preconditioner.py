@@ -67,7 +67,7 @@ def precondition(swaps: Swaps, free: Ints, curvature: Floats, damping: Floats) -
 
 @inner
 def _level(curvature: Floats, most: int) -> float:
-    """The least level, within a factor of two, that leaves at most this many links above twice it."""
+    """A low level that leaves at most this many links above twice its height."""
     level = 0.0
     for value in curvature:
         level = max(level, value)

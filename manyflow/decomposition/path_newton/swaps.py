@@ -140,7 +140,7 @@ def _differences(paths: Paths, members: Members, examples: Ints, link_count: int
     most = 1
     for member in examples:
         for path in (members.source[member], members.target[member]):
-            most += np.int64(stop[path] - start[path])
+            most += int(np.int64(stop[path] - start[path]))
     first = np.zeros(len(examples) + 1, np.uint32)
     link, weight = np.empty(most, np.uint32), np.empty(most)
     net = np.zeros(link_count, np.int8)

@@ -1,0 +1,3 @@
+from manyflow.cli.main import main
+
+main()
