@@ -112,7 +112,14 @@ class Reader:
 
 
 def _number(node: Any) -> float:
-    return float(node if type(node) in native_numeric_types else value(node))
+    """The value of a fixed node. Zero times a free variable is one, which Pyomo cannot evaluate."""
+    if type(node) in native_numeric_types:
+        return float(node)
+    if not node.is_expression_type() or not node.is_potentially_variable():
+        return float(value(node))
+    if (multiple := _as_multiple(node)) is not None:
+        return multiple[0] and multiple[0] * _number(multiple[1])
+    return float(node._apply_operation([_number(arg) for arg in node.args]))
 
 
 def _fixed_value(node: Any) -> float | None:

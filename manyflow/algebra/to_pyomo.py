@@ -18,15 +18,22 @@ class IntegralExpression(NumericExpression):
     Pyomo has no such node. `pyo.value` and manyflow's solvers understand this one.
     """
 
-    __slots__ = ("integrand",)
+    __slots__ = ("_operands", "integrand")
     PRECEDENCE = None
 
     def __init__(self, args: Sequence[Any], integrand: Expr) -> None:
-        super().__init__(tuple(args))
+        self._operands = tuple(args)
         self.integrand = integrand
 
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return self._operands
+
     def nargs(self) -> int:
-        return len(self._args_)
+        return len(self._operands)
+
+    def arg(self, position: int) -> Any:
+        return self._operands[position]
 
     def getname(self, *args: Any, **options: Any) -> str:
         return "integral"

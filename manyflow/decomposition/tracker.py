@@ -23,6 +23,7 @@ from manyflow.models.problem import Problem
 from manyflow.solvers import SOLVERS
 
 _ROUNDING = 4e-15
+_ZERO = 1e-9
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,8 @@ class Tracker:
         width = self.objective - self.bound
         if width <= 0:
             return 0.0
+        if abs(self.objective) <= 2 * width <= _ZERO:  # A relative gap means nothing at zero.
+            return width
         return width / abs(self.objective) if self.objective and width < math.inf else math.inf
 
     @property

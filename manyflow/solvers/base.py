@@ -113,12 +113,17 @@ class Solver(ABC):
     def delete_rows(self, rows: Ints) -> None:
         self.program = self.program.only_rows(np.delete(np.arange(self.program.row_count), rows))
 
-    def _assess(self, status: Termination, x: Floats, duals: Floats | None) -> Outcome:
+    def _assess(self, status: Termination, x: Floats, duals: Floats, gap: float) -> Outcome:
         """What a point and its duals prove, whatever the solver says of them."""
         program = self.program
         x = np.clip(x, program.lower, program.upper)
-        bound = program.dual_bound(x, duals) if duals is not None and self.convex else -math.inf
-        objective = program.evaluate(x)[0]
+        bound = program.dual_bound(x, duals) if self.convex else -math.inf
+        objective, rows = program.evaluate(x)
         if program.violation(x) > FEASIBILITY or not math.isfinite(objective):
+            return Outcome(status, bound=bound)
+        # Near a pole even a tiny breach buys a visible gain, so it is also weighed at the duals.
+        breach = np.abs(rows - np.clip(rows, program.row_lower, program.row_upper))
+        rounding = 1e-13 * np.abs(duals) @ program.row_sizes(x)
+        if np.abs(duals) @ breach > max(gap * abs(objective) / 10, rounding):
             return Outcome(status, bound=bound)
         return Outcome(status, x, objective, min(bound, objective), duals)

@@ -85,7 +85,7 @@ class Highs(Solver):
         elif status == "optimal":
             bound, feasible = objective, True
         else:
-            bound = -math.inf if duals is None else self._assess(status, x, duals).bound
+            bound = -math.inf if duals is None else self.program.dual_bound(x, duals)
         message = f"HiGHS ended with: {highs.modelStatusToString(state)}" * (status == "stalled")
         if not feasible:
             return Outcome(status, bound=bound, message=message)

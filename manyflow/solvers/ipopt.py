@@ -38,6 +38,7 @@ _OPTIONS = {
 }
 _STATUSES: dict[int, Termination] = {2: "infeasible", 4: "unbounded", -1: "iteration_limit"}
 _PATIENCE = 50
+_EQUATION_WIDTH = 1e-11
 
 
 class Ipopt(Solver):
@@ -57,7 +58,7 @@ class Ipopt(Solver):
         if program.only_rows(np.flatnonzero(~live)).violation(start) > FEASIBILITY:
             return Outcome("infeasible")
         if not free.any():
-            return self._assess("optimal", start, np.zeros(program.row_count))
+            return self._assess("optimal", start, np.zeros(program.row_count), request.gap)
         return _Run(self, request, np.flatnonzero(live), start).finish()
 
 
@@ -106,7 +107,7 @@ class _Run:
         lower, upper = program.row_lower * self._row_scale, program.row_upper * self._row_scale
         if (lower == upper).sum() >= (program.lower < program.upper).sum():
             # Ipopt refuses more equations than columns, and ignores the objective of as many.
-            lower, upper = lower - FEASIBILITY / 100, upper + FEASIBILITY / 100
+            lower, upper = lower - _EQUATION_WIDTH, upper + _EQUATION_WIDTH
         self._ipopt = cyipopt.Problem(
             len(self._scale),
             len(lower),
@@ -140,7 +141,7 @@ class _Run:
     def _assess(self, status: Termination, z: Floats, multipliers: Floats) -> Outcome:
         duals = np.zeros(self._solver.program.row_count)
         duals[self._rows] = -multipliers * self._row_scale / self._cost_scale
-        return self._solver._assess(status, z * self._scale, duals)
+        return self._solver._assess(status, z * self._scale, duals, self._request.gap)
 
     def _record(self, z: Floats, multipliers: Floats) -> None:
         """Keep the best point, and the best bound together with the duals that gave it."""

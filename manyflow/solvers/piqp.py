@@ -57,7 +57,7 @@ class Piqp(Solver):
 
         result, duals = solver.result, np.zeros(program.row_count)
         duals[equal], duals[ranged] = -result.y, result.z_l - result.z_u
-        outcome = self._assess("optimal", np.array(result.x), duals)
+        outcome = self._assess("optimal", np.array(result.x), duals, request.gap)
         if state == piqp.PIQP_SOLVED and outcome.x is not None:
             return outcome
         if state == piqp.PIQP_MAX_ITER_REACHED and settings.max_iter < _MOST_ITERATIONS:

@@ -90,13 +90,17 @@ class Program:
         width = self.upper - self.lower
         return np.where(width > 0, np.minimum(width, typical), typical)
 
+    def row_sizes(self, x: Floats) -> Floats:
+        """The size of what each row is made of. A nonlinear part counts as 1."""
+        sizes = self._magnitudes @ (np.abs(x) + self.column_scale)
+        sizes[self.nonlinear.row[self.nonlinear.row != OBJECTIVE]] += 1
+        return np.where(sizes > 0, sizes, 1)
+
     def violation(self, x: Floats) -> float:
-        """The worst breach of a bound or row, relative to the size of what it is made of."""
+        """The worst breach of a bound or row, relative to its size."""
         rows = self.evaluate(x)[1]
         size = np.abs(x) + self.column_scale
-        row_size = self._magnitudes @ size
-        row_size[self.nonlinear.row[self.nonlinear.row != OBJECTIVE]] += 1
-        row_size = np.maximum(np.where(row_size > 0, row_size, 1), np.abs(rows))
+        row_size = np.maximum(self.row_sizes(x), np.abs(rows))
         with np.errstate(invalid="ignore"):
             of_rows = np.maximum(self.row_lower - rows, rows - self.row_upper) / row_size
         of_columns = np.maximum(self.lower - x, x - self.upper) / size

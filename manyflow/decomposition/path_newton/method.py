@@ -51,7 +51,7 @@ class PathNewton(Method):
 
 def saturated_example() -> Problem:
     """A tiny problem that takes every kernel to solve."""
-    return Problem.of(bottleneck(3, 3, 3, access=1.6, middle=1.3, egress=1.6, perturb=0.1))
+    return Problem.of(bottleneck(3, 2, 3, access=3, middle=1.01, egress=3, perturb=0.001))
 
 
 def _resume(problem: Problem, start: Any) -> Paths | None:

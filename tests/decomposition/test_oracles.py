@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+import manyflow as mf
+from manyflow.decomposition.oracles.paths import Paths, link_flows, merge
+from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from tests.helpers import assert_conserves_flow, random_tables, shortest_distances
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_repaired_trees_stay_shortest_through_ties_and_zeros(seed):
+    random = np.random.default_rng(seed)
+    problem = mf.from_tables(*random_tables(seed, 40, 400, 200), closed_zones=range(5))
+    oracle, demand = ShortestPaths(problem.network, problem.demand), problem.demand.amount
+    prices = np.ones(problem.network.link_count)
+    for _ in range(20):
+        drawn = random.choice([0, 0.1, 0.3, 1, 1 + 2e-16, 7], len(prices))
+        prices = np.where(random.random(len(prices)) < 0.2, drawn, prices)
+        distances, new = oracle.paths(prices)
+        assert distances == pytest.approx(shortest_distances(problem, prices), abs=1e-12)
+        paths = merge(Paths.none(len(demand)), new, demand)
+        flow = link_flows(paths, len(prices))
+        assert_conserves_flow(problem, flow)
+        assert flow @ prices == pytest.approx(distances @ demand)
+        assert len(oracle.paths(prices, known=paths)[1].pair) == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shortest_paths_equal_their_pyomo_twin(seed):
+    problem = mf.from_tables(
+        *random_tables(seed, 12, 80), cost=mf.Linear(capacity=np.inf), closed_zones=[0]
+    )
+    prices = problem.network.columns["free_flow_time"]
+    distances = ShortestPaths(problem.network, problem.demand).distances(prices)
+    twin = mf.solve(mf.formulate(problem), "monolith")
+    assert distances @ problem.demand.amount == pytest.approx(twin.objective)

@@ -1,0 +1,59 @@
+"""Published optima and flows."""
+
+import csv
+import shlex
+
+import numpy as np
+import pytest
+
+import manyflow as mf
+from tests.helpers import DATA, assert_conserves_flow, public
+
+
+def references(*folders):
+    if not (DATA / "reference.csv").exists():
+        return [pytest.param(None, marks=pytest.mark.skip("needs public data; set MANYFLOW_DATA"))]
+    with (DATA / "reference.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["file"].startswith(folders)]
+    return [pytest.param(row, id=f"{row['file']} {row['options']}") for row in rows]
+
+
+def read(row):
+    options = {}
+    for name, *value in (shlex.split(flag) for flag in row["options"].split("--")[1:]):
+        given = value[0] if value else True
+        options[name.replace("-", "_")] = (
+            float(given) if "weight" in name or "scale" in name else given
+        )
+    return mf.read(public(row["file"]), **options)
+
+
+@pytest.mark.parametrize("row", references("tntp", "pisa", "arc-demand-pairs"))
+def test_reference_value(row):
+    problem, tolerance = read(row), float(row["rel_tol"])
+    if problem.summary()["origins"] * problem.network.link_count > 1_500_000:
+        pytest.skip("left to benchmarks/references.py, for its size")
+    result = mf.solve(problem, gap=tolerance / 4)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(float(row["value"]), rel=tolerance)
+    assert_conserves_flow(problem, result.flow)
+
+
+@pytest.mark.parametrize(
+    ("folder", "options"),
+    [
+        ("SiouxFalls", {}),
+        ("Anaheim", {}),
+        ("Barcelona", {}),
+        ("Winnipeg", {}),
+        ("Chicago-Sketch", {"distance_weight": 0.04, "toll_weight": 0.02}),
+    ],
+)
+def test_published_flows(folder, options):
+    path = public(f"tntp/{folder}")
+    published = np.loadtxt(next(path.glob("*_flow.tntp")), skiprows=1)
+    problem = mf.read(path, **options)
+    links, columns = mf.solve(problem, gap=1e-14).links, problem.network.columns
+    rising = columns["free_flow_time"] * columns["b"] * columns["power"] > 0
+    assert links.cost.to_numpy() == pytest.approx(published[:, 3], rel=1e-7)
+    assert links.flow[rising].to_numpy() == pytest.approx(published[rising, 2], abs=0.01)
