@@ -1,16 +1,12 @@
 """Data for the tests, and checks that share no code with the package."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import linprog
 
 import manyflow as mf
-
-DATA = Path(os.environ.get("MANYFLOW_DATA", Path(__file__).parents[2] / "shared" / "data"))
+from benchmarks.common import DATA
 
 
 def public(name):

@@ -1,36 +1,23 @@
 """Published optima and flows."""
 
-import csv
-import shlex
-
 import numpy as np
 import pytest
 
 import manyflow as mf
-from tests.helpers import DATA, assert_conserves_flow, public
+from benchmarks.common import DATA, read_reference, references
+from tests.helpers import assert_conserves_flow, public
 
 
-def references(*folders):
+def rows(*folders):
     if not (DATA / "reference.csv").exists():
         return [pytest.param(None, marks=pytest.mark.skip("needs public data; set MANYFLOW_DATA"))]
-    with (DATA / "reference.csv").open() as file:
-        rows = [row for row in csv.DictReader(file) if row["file"].startswith(folders)]
-    return [pytest.param(row, id=f"{row['file']} {row['options']}") for row in rows]
+    return [pytest.param(row, id=f"{row['file']} {row['options']}") for row in references(*folders)]
 
 
-def read(row):
-    options = {}
-    for name, *value in (shlex.split(flag) for flag in row["options"].split("--")[1:]):
-        given = value[0] if value else True
-        options[name.replace("-", "_")] = (
-            float(given) if "weight" in name or "scale" in name else given
-        )
-    return mf.read(public(row["file"]), **options)
-
-
-@pytest.mark.parametrize("row", references("tntp", "pisa", "arc-demand-pairs"))
+@pytest.mark.parametrize("row", rows("tntp", "pisa", "arc-demand-pairs"))
 def test_reference_value(row):
-    problem, tolerance = read(row), float(row["rel_tol"])
+    public(row["file"])
+    problem, tolerance = read_reference(row), float(row["rel_tol"])
     if problem.summary()["origins"] * problem.network.link_count > 1_500_000:
         pytest.skip("left to benchmarks/references.py, for its size")
     result = mf.solve(problem, gap=tolerance / 4)
