@@ -5,19 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from manyflow.api import compare, from_tables, read, solve
+    from manyflow.decomposition.benders.method import Benders
     from manyflow.decomposition.monolith import Monolith
     from manyflow.decomposition.path_newton.method import PathNewton
     from manyflow.decomposition.result import Progress, Result
     from manyflow.errors import InputError, ManyflowError, SolverError, UnsupportedError
     from manyflow.models.costs import BPR, Kleinrock, Linear, Polynomial
     from manyflow.models.custom_cost import CustomCost
-    from manyflow.models.formulations import formulate
     from manyflow.models.problem import Problem
+    from manyflow.models.pyomo_model import formulate
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BPR",
+    "Benders",
     "CustomCost",
     "InputError",
     "Kleinrock",
@@ -46,7 +48,7 @@ _HOMES = (
     "models.costs",
     "api",
     "decomposition.methods",
-    "models.formulations",
+    "models.pyomo_model",
 )
 
 

@@ -48,7 +48,9 @@ def solve(
     cost_first: options.CostFirst = False,
     method: Annotated[
         str,
-        typer.Option(metavar="NAME", help="auto, path-newton or monolith.", rich_help_panel="Run"),
+        typer.Option(
+            metavar="NAME", help="auto, path-newton, benders or monolith.", rich_help_panel="Run"
+        ),
     ] = "auto",
     solver: options.Solver = None,
     assignments: options.Set = None,
@@ -131,11 +133,11 @@ def info(
     as_json: options.Json = False,
 ) -> None:
     """Read and check a problem, and describe it."""
-    from manyflow.decomposition.methods import pick
+    from manyflow.decomposition.methods import candidates
     from manyflow.reports import files, text
 
     problem = _read(context)
-    summary = problem.summary() | {"method": pick(problem).name}
+    summary = problem.summary() | {"method": candidates(problem)[0].name}
     print(files.to_json(summary) if as_json else text.listing(summary))
 
 
@@ -147,12 +149,12 @@ def _read(context: typer.Context) -> Any:
 
 def _methods(names: Sequence[str], assignments: Sequence[str] | None, problem: Any) -> list[Any]:
     """Each `--set` goes to every method that has the option. For `auto`, that is its pick."""
-    from manyflow.decomposition.methods import as_method, pick
+    from manyflow.decomposition.methods import as_method, candidates
 
     methods = [as_method(name) for name in names]
     if not assignments:
         return methods
-    methods = [pick(problem) if method.name == "auto" else method for method in methods]
+    methods = [candidates(problem)[0] if method.name == "auto" else method for method in methods]
     known = {name: default for method in methods for name, default in method.options().items()}
     texts = {}
     for assignment in assignments:

@@ -2,61 +2,75 @@
 
 Give each link a length w >= 0. Every routing puts at least sum(demand * distance) on the links,
 weighted by length, and they can hold at most sum(w * capacity). If the first is the larger, no
-routing fits. With lengths of 0 and 1 this is the familiar argument about a cut.
+routing fits. With lengths of 0 and 1 this is the familiar argument about a cut. A side row takes
+part as a link does, and adds its length to the links in it.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.decomposition.oracles.shortest_paths import NegativeCycleError, ShortestPaths
+from manyflow.decomposition.path_newton.task import Task
 from manyflow.errors import some_of
-from manyflow.models.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
 class Overload:
     links: Ints
+    capacity: Floats
     length: Floats
-    needed: float
-    available: float
-
-    def explain(self, problem: Problem) -> str:
-        names = some_of(map(problem.network.describe, self.links), len(self.links))
-        unit = "" if (self.length == 1).all() else ", weighted by the certificate,"
-        return (
-            f"the demand does not fit: it needs {self.needed:.9g}{unit} on links with capacity "
-            f"{self.available:.9g}, so the demand scale must fall below "
-            f"{self.available / self.needed:.6g} times its value. The links that bind: {names}"
-        )
+    message: str
 
 
 def find_overload(
-    problem: Problem, oracle: ShortestPaths, flow: Floats, pressure: Floats
+    task: Task, oracle: ShortestPaths, loads: Floats, pressure: Floats
 ) -> Overload | None:
-    """Try lengths made from each link's `pressure`, those on the fewest links first.
+    """Try lengths made from the `pressure` on each resource, those on the fewest first.
 
-    `flow` is any routing. It rules out most candidates without a search for paths.
+    `loads` come from any routing. They rule out most candidates without a search for paths.
     """
-    limit, pole = problem.costs.limit, problem.costs.pole
+    limit, demand = task.limit, task.problem.demand.amount
     pressure = np.where(np.isfinite(limit), pressure, 0)
     if not pressure.max() > 0:
         return None
     pressure, tried = pressure / pressure.max(), 0
     for level in (0.7, 0.3, 1e-1, 1e-2, 1e-4, 0):
-        links = np.flatnonzero(pressure > level)
-        if len(links) == tried:
+        used = np.flatnonzero(pressure > level)
+        if len(used) == tried:
             continue
-        tried = len(links)
-        for length in (np.ones(len(links)), pressure[links]):
-            available = float(length @ limit[links])
+        tried = len(used)
+        for length in (np.ones(len(used)), pressure[used]):
+            margin = 1e-12 * length @ np.maximum(abs(limit[used]), abs(loads[used]))
             # Flow must stay strictly below a pole, so there a tie is already too much.
-            enough = available * (1 - 1e-12 if (limit == pole)[links].any() else 1 + 1e-12)
-            if length @ flow[links] > enough:
-                lengths = np.zeros(len(flow))
-                lengths[links] = length
-                needed = float((oracle.distances(lengths) * problem.demand.amount).sum())
-                if needed > enough:
-                    return Overload(links, length, needed, available)
+            enough = length @ limit[used] + (
+                -margin if (limit == task.pole)[used].any() else margin
+            )
+            if length @ loads[used] > enough:
+                lengths = np.zeros(len(limit))
+                lengths[used] = length
+                with suppress(NegativeCycleError):
+                    needed = float((oracle.distances(task.link_prices(lengths)) * demand).sum())
+                    if needed > enough:
+                        return _overload(task, used, length, needed)
     return None
+
+
+def _overload(task: Task, used: Ints, length: Floats, needed: float) -> Overload:
+    network, available = task.problem.network, float(length @ task.limit[used])
+    is_link = used < network.link_count
+    links, rows = used[is_link], used[~is_link] - network.link_count
+    names = some_of(map(network.describe, links), len(links))
+    if task.side is not None and len(rows):
+        message = f"no routing meets {some_of((task.side.names[row] for row in rows), len(rows))}"
+        message += f" within the capacities of {names}" if names else ""
+    else:
+        unit = "" if (length == 1).all() else ", weighted by the certificate,"
+        message = (
+            f"the demand does not fit: it needs {needed:.9g}{unit} on links with capacity "
+            f"{available:.9g}, so the demand scale must fall below {available / needed:.6g} "
+            f"times its value. The links that bind: {names}"
+        )
+    return Overload(links, task.limit[links], length[is_link], message)

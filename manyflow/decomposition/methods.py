@@ -1,22 +1,37 @@
 """The table of methods, and `auto`, which picks one."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from manyflow.decomposition.benders.method import Benders
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.monolith import Monolith
 from manyflow.decomposition.path_newton.method import PathNewton
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Settings, Tracker
-from manyflow.errors import InputError, choose
+from manyflow.errors import InputError, UnsupportedError, choose
 from manyflow.models.problem import Problem
 
 
-def pick(subject: Any) -> Method:
-    """The fastest method that takes the subject."""
-    if isinstance(subject, Problem) and not len(subject.nonconvex_links):
-        return PathNewton()
-    return Monolith()
+_LARGE = 20_000  # Commodity variables, beyond which the monolith takes many seconds.
+
+
+def candidates(subject: Any) -> list[Method]:
+    """The methods to try, fastest first, for a problem or the reading of a model.
+
+    Each refuses what it cannot take, and the monolith, which comes last, takes anything.
+    """
+    if isinstance(subject, Problem):
+        return [Monolith()] if len(subject.nonconvex_links) else [PathNewton(), Monolith()]
+    from manyflow.decomposition.benders.setup import obstacle_to_pricing
+
+    program = subject.compiled.program
+    large = subject.formulation is not None and subject.formulation.size > _LARGE
+    decomposed = (program.integer.any() and program.nonlinear) or (
+        large and not obstacle_to_pricing(subject)
+    )
+    return [PathNewton(), *[Benders()] * bool(decomposed), Monolith()]
 
 
 @dataclass(frozen=True)
@@ -24,12 +39,23 @@ class Auto(Method):
     name = "auto"
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
-        method = pick(subject)
-        tracker.method = method.name
-        return method.solve(subject, tracker)
+        if not isinstance(subject, Problem):
+            from manyflow.decomposition.structure.reading import read_model
+
+            subject = read_model(subject, tracker)
+        *preferred, last = candidates(subject)
+        for method in preferred:
+            tracker.method = method.name
+            with suppress(UnsupportedError):
+                return method.solve(subject, tracker)
+            tracker.restart()
+        tracker.method = last.name
+        return last.solve(subject, tracker)
 
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Auto, Monolith, PathNewton)}
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Auto, Monolith, PathNewton, Benders)
+}
 
 
 def as_method(method: str | Method) -> Method:

@@ -5,13 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
-from manyflow.decomposition.path_newton.method import PathNewton
+from manyflow.decomposition.path_newton.engine import overload_of
+from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Excess, Result, Solution
-from manyflow.decomposition.tracker import Settings, Tracker
+from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError
 from manyflow.models.problem import Problem
 
@@ -34,31 +33,26 @@ class Monolith(Method):
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         # Pyomo is slow to import, and so waits until a model is needed.
-        from manyflow.models.formulations import Formulation, formulate
-        from manyflow.solvers.compile import compile_block
+        from manyflow.decomposition.structure.reading import read_model
+        from manyflow.models.pyomo_model import formulate
 
         if tracker.settings.start is not None:
-            raise InputError("monolith takes no start; it begins at the variables' values")
+            raise InputError("monolith takes no start; set the variables' values instead")
         problem = subject if isinstance(subject, Problem) else None
-        with tracker.abandonable():
-            if problem is not None:
-                tracker.problem = problem
-                if (overload := _overload(problem, tracker)) is not None:
-                    return tracker.result("infeasible", overload.explain(problem), overload)
+        if problem is not None:
+            tracker.problem = problem
+            # An interior-point method proves nothing when demand cannot fit.
+            if not len(problem.nonconvex_links) and (proof := overload_of(Task(problem), tracker)):
+                return tracker.result("infeasible", proof.message, proof)
+            with tracker.abandonable():
                 subject = formulate(problem, self.form, commodities=self.commodities)
-            compiled = compile_block(subject)
-        tracker.sign = compiled.sign
-        if formulation := Formulation.of(subject):
-            tracker.problem = formulation.problem
+        reading = read_model(subject, tracker, shortcuts=False)
+        compiled = reading.compiled
         outcome = _run(compiled, tracker)
         if outcome.x is not None:
-            compiled.load(outcome.x, outcome.duals)
-            flow = (
-                np.array([v.value for v in subject.flow.values()], float) if formulation else None
-            )
-            excess = _excess(problem, flow) if problem and flow is not None else None
+            excess = problem and _excess(problem, outcome.x[reading.flow_columns])
             tracker.objective = outcome.objective
-            tracker.solution = Solution(flow, excess=excess)
+            tracker.solution = Solution(excess=excess, values=outcome.x, row_duals=outcome.duals)
         if outcome.status == "unbounded":
             raise InputError(f"the model is unbounded: nothing limits {compiled.objective.name}")
         if outcome.status in ("optimal", "interrupted"):
@@ -72,13 +66,16 @@ def _run(compiled: Compiled, tracker: Tracker) -> Outcome:
     from manyflow.solvers.registry import open_solver
 
     def watch(best: Outcome) -> bool:
-        tracker.offer(best.objective, Solution())
+        tracker.offer(best.objective, Solution(values=best.x))
         tracker.raise_bound(best.bound)
         return tracker.step() not in (None, "optimal")
 
     settings, program = tracker.settings, compiled.program
     solver = open_solver(program, settings.solver, compiled.name_rows, compiled.name_columns)
-    request = Request(settings.gap, tracker.remaining, settings.threads, compiled.values(), watch)
+    # A warm start does an interior-point method little good, and would make timings depend on
+    # what ran before. So the variables' values matter only where they may be needed.
+    start = None if tracker.problem is not None and solver.convex else compiled.values()
+    request = Request(settings.gap, tracker.remaining, settings.threads, start, watch)
     outcome = solver.solve(request)
     if outcome.x is None and outcome.status in ("stalled", "iteration_limit"):
         check = Highs(program.linear_relaxation()).solve(Request(time_limit=tracker.remaining))
@@ -88,18 +85,6 @@ def _run(compiled: Compiled, tracker: Tracker) -> Outcome:
     if outcome.objective < tracker.objective or outcome.bound > tracker.bound:
         watch(outcome)
     return outcome
-
-
-def _overload(problem: Problem, tracker: Tracker) -> Any:
-    """Interior-point methods prove nothing when demand cannot fit, so that is settled first."""
-    if not np.isfinite(problem.costs.limit).any() or len(problem.nonconvex_links):
-        return None
-    until_feasible = Settings(
-        time_limit=tracker.remaining,
-        threads=tracker.settings.threads,
-        callback=lambda progress: progress.objective is not None,
-    )
-    return PathNewton().solve(problem, Tracker(PathNewton.name, until_feasible))._overload
 
 
 def _excess(problem: Problem, flow: Any) -> Excess | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -47,8 +47,13 @@ class Solution:
     flow: Floats | None = None
     paths: Paths | None = None
     excess: Excess | None = None
+    prices: Floats | None = None
+    """Of the links, with the `multipliers` of the side rows included."""
+    multipliers: Floats | None = None
     values: Floats | None = None
-    """Of the columns of a compiled model."""
+    """Of the columns of a compiled model, as `row_duals` are of its rows."""
+    row_duals: Floats | None = None
+    duals: Mapping[Any, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,6 +76,17 @@ class Result:
     _solution: Solution = field(default_factory=Solution)
     _history: Sequence[Progress] = ()
     _overload: Overload | None = None
+    _master: Callable[[], Any] | None = None
+
+    @property
+    def duals(self) -> Mapping[Any, float]:
+        """By Pyomo constraint, where the method knows it: the optimum's slope in its bound."""
+        return self._solution.duals
+
+    @cached_property
+    def master(self) -> Any:
+        """The master problem as a Pyomo block, with its cuts, if the method has one."""
+        return None if self._master is None else self._master()
 
     @property
     def flow(self) -> Floats | None:
@@ -89,7 +105,7 @@ class Result:
         """The share of the cost paid that shortest paths would save."""
         if (excess := self._solution.excess) is None:
             return None
-        return max(1 - excess.least / excess.paid, 0.0) if excess.paid else 0.0
+        return max(1 - excess.least / excess.paid, 0.0) if excess.paid > 0 else 0.0
 
     @property
     def average_excess_cost(self) -> float | None:
@@ -117,9 +133,8 @@ class Result:
         """For demand that does not fit: the links that bind, with the lengths that prove it."""
         if self.problem is None or self._overload is None:
             return None
-        links, length = self._overload.links, self._overload.length
-        capacity = self.problem.costs.limit[links]
-        return _link_table(self.problem, links, capacity=capacity, length=length)
+        proof = self._overload
+        return _link_table(self.problem, proof.links, capacity=proof.capacity, length=proof.length)
 
     def summary(self) -> dict[str, Any]:
         """The figures as plain Python values, as `--json` prints them."""

@@ -74,8 +74,12 @@ class Tracker:
         self.sign = 1
         self.objective, self.bound = math.inf, -math.inf
         self.solution = Solution()
+        self.load: Callable[[Solution], Solution] = lambda solution: solution
+        """Maps the best solution back to the user's model, however the run ends."""
+        self.master: Callable[[], Any] | None = None
         self.history: list[Progress] = []
         self._brackets: list[tuple[float, float]] = []
+        self._outer: Tracker | None = None
         self._interrupted = self._abandonable = False
         self._start = time.perf_counter() - compilation.seconds
 
@@ -102,9 +106,22 @@ class Tracker:
         """Why the run should stop now, if it should."""
         if self.gap <= self.settings.gap:
             return "optimal"
+        if self._outer is not None and self._outer.status:
+            return self._outer.status
         if self._interrupted:
             return "interrupted"
         return "time_limit" if self.remaining == 0 else None
+
+    def nested(self, **settings: Any) -> Tracker:
+        """A tracker for a run within this one, which ends when this one must."""
+        inner = Tracker(self.method, Settings(threads=self.settings.threads, **settings))
+        inner._outer = self
+        return inner
+
+    def restart(self) -> None:
+        """Forget the bounds and the solution, before another attempt. The clock runs on."""
+        self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
+        self._brackets.clear()
 
     def offer(self, objective: float, solution: Solution) -> bool:
         """Keep a feasible solution if it is the best. Within rounding, the later one is better."""
@@ -143,7 +160,7 @@ class Tracker:
 
     def result(self, status: Status, message: str = "", overload: Overload | None = None) -> Result:
         if status == "infeasible":
-            self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
+            self.restart()
         return Result(
             status,
             self.method,
@@ -154,9 +171,10 @@ class Tracker:
             self.seconds,
             message,
             self.problem,
-            self.solution,
+            self.load(self.solution),
             tuple(self.history),
             overload,
+            self.master,
         )
 
     def _bracket(self) -> tuple[float | None, float | None]:

@@ -6,10 +6,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 from numbers import Real
 
-from manyflow.arrays import Ints
-from manyflow.errors import InputError
+from manyflow.arrays import Bools, Ints
+from manyflow.errors import InputError, some_of
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
 from manyflow.models.link_costs import CostLike, LinkCosts
@@ -54,6 +55,11 @@ class Problem:
     @cached_property
     def nonconvex_links(self) -> Ints:
         return self.costs.nonconvex_links(self.demand.total)
+
+    def cut_off(self, pairs: Bools) -> str:
+        """The message for pairs that have lost their last path to an edit."""
+        ends = zip(self.demand.origin[pairs], self.demand.destination[pairs], strict=True)
+        return f"no path is left for {some_of(starmap(self.network.label, ends), pairs.sum())}"
 
     def summary(self) -> dict[str, str | int | float]:
         """Sizes and options, as `manyflow info` shows them."""

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.program import Program
 
@@ -51,6 +51,8 @@ class Request:
     """A hint, with NaN for the columns that have none."""
     watch: Callable[[Outcome], bool] | None = None
     """Sees the best so far at intervals, and stops the solver by returning True."""
+    tolerance: float = 1e-7
+    """The simplex method's, on rows and on reduced costs."""
 
 
 class Solver(ABC):
@@ -103,6 +105,9 @@ class Solver(ABC):
         lowers, uppers = self.program.row_lower.copy(), self.program.row_upper.copy()
         lowers[rows], uppers[rows] = lower, upper
         self.program = replace(self.program, row_lower=lowers, row_upper=uppers)
+
+    def set_integer(self, integer: Bools) -> None:
+        self.program = replace(self.program, integer=integer)
 
     def add_rows(self, matrix: Any, lower: Floats, upper: Floats) -> None:
         self.program = self.program.with_rows(matrix, lower, upper)

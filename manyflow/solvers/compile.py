@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from scipy import sparse
 
 from manyflow.algebra.expression import Expr
 from manyflow.algebra.from_pyomo import Reader, Sum, UnreadableError
-from manyflow.arrays import Floats, offsets
+from manyflow.arrays import Floats, Ints, offsets
 from manyflow.errors import InputError, UnsupportedError, some_of
 from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
 from manyflow.solvers.program import Program
@@ -41,25 +43,59 @@ class Compiled:
         parts = [self.variables[column] for column in columns]
         return some_of((part.name for part in parts), len(parts), most=3)
 
+    def columns_of(self, variables: Iterable[Any]) -> Ints:
+        """Each variable's column, or -1 if it has none."""
+        return np.array([self._positions.get(id(variable), -1) for variable in variables], int)
+
+    def rows_of(self, constraints: Iterable[Any]) -> Ints:
+        return self.columns_of(constraints)
+
+    @cached_property
+    def _positions(self) -> dict[int, int]:
+        return {
+            id(part): i
+            for parts in (self.variables, self.constraints)
+            for i, part in enumerate(parts)
+        }
+
+    def without(self, rows: Ints, columns: Ints) -> Compiled:
+        rows = np.delete(np.arange(len(self.constraints)), rows)
+        columns = np.delete(np.arange(len(self.variables)), columns)
+        return replace(
+            self,
+            program=self.program.only_rows(rows).only_columns(columns),
+            variables=[self.variables[column] for column in columns],
+            constraints=[self.constraints[row] for row in rows],
+        )
+
     def values(self) -> Floats:
         """The variables' present values, with NaN for those that have none."""
         return np.array([variable.value for variable in self.variables], dtype=float)
 
-    def load(self, x: Floats, duals: Floats | None = None) -> None:
-        """Set the variables and, if the block has a `dual` suffix to import them, the duals."""
+    def load(self, x: Floats, duals: Floats | None = None) -> dict[Any, float]:
+        """Set the variables. Returns the known duals by constraint, as a `dual` suffix gets them."""
         x = np.clip(x, self.program.lower, self.program.upper)
         x = np.where(self.program.integer, np.round(x) + 0.0, x)
         for variable, value in zip(self.variables, x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
+        slopes = [] if duals is None else (self.sign * duals + 0.0).tolist()
+        known = {
+            constraint: slope
+            for constraint, slope in zip(self.constraints, slopes, strict=False)
+            if hasattr(constraint, "ctype") and not math.isnan(slope)
+        }
         suffix = self.block.component("dual")
         if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
             suffix.clear()
-            if duals is not None:
-                suffix.update(zip(self.constraints, (self.sign * duals).tolist(), strict=True))
+            suffix.update(known)
+        return known
 
 
-def compile_block(block: Any) -> Compiled:
-    """Fixed variables and parameters become numbers, and inactive components are left out."""
+def compile_block(block: Any, variables: Iterable[Any] = (), rows: Iterable[Any] = ()) -> Compiled:
+    """Fixed variables and parameters become numbers, and inactive components are left out.
+
+    The given `variables` are the first columns, used or not. The given `rows` come last.
+    """
     constraints, objectives = [], []
     for component in block.component_objects(active=True, descend_into=True):
         if component.ctype is pyo.Constraint:
@@ -76,7 +112,7 @@ def compile_block(block: Any) -> Compiled:
     if len(objectives) != 1:
         names = ", ".join(objective.name for objective in objectives) or "none"
         raise InputError(f"the model needs one active objective, but has {names}")
-    return _Builder().build(block, objectives[0], constraints)
+    return _Builder(variables).build(block, objectives[0], [*constraints, *rows])
 
 
 def _check_fixed(variables: Any) -> None:
@@ -91,12 +127,14 @@ def _check_fixed(variables: Any) -> None:
 
 
 class _Builder:
-    def __init__(self) -> None:
+    def __init__(self, variables: Iterable[Any]) -> None:
         self._variables: list[Any] = []
         self._columns: dict[int, int] = {}
         self._reader = Reader(self._column_of)
         self._combinations: dict[tuple, int] = {}
         self._terms: dict[Expr, list[tuple]] = defaultdict(list)
+        for variable in variables:
+            self._column_of(variable)
 
     def _column_of(self, variable: Any) -> int:
         column = self._columns.get(id(variable))

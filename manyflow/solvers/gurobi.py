@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.errors import MissingSolverError, SolverError
 from manyflow.solvers.base import Outcome, Request, Solver, Termination
 from manyflow.solvers.program import Program
@@ -77,6 +77,8 @@ class Gurobi(Solver):
         model.Params.TimeLimit, model.Params.Threads = request.time_limit, request.threads or 0
         model.Params.MIPGap, model.Params.MIPGapAbs = request.gap, 0
         model.Params.BarConvTol = 1e-10
+        model.Params.FeasibilityTol = model.Params.OptimalityTol = request.tolerance
+        model.Params.IntFeasTol = 10 * request.tolerance
         due = time.perf_counter()
 
         def check(_: Any, where: int) -> None:
@@ -123,6 +125,11 @@ class Gurobi(Solver):
     def set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
         super().set_row_bounds(rows, lower, upper)
         self._declare(rows)
+
+    def set_integer(self, integer: Bools) -> None:
+        super().set_integer(integer)
+        kinds = np.where(integer, gp.GRB.INTEGER, gp.GRB.CONTINUOUS)
+        self._model.setAttr("VType", self._columns, kinds.tolist())
 
     def add_rows(self, matrix: Any, lower: Floats, upper: Floats) -> None:
         super().add_rows(matrix, lower, upper)

@@ -10,7 +10,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.errors import SolverError
 from manyflow.solvers.base import Outcome, Request, Solver, Termination
 from manyflow.solvers.program import Program
@@ -42,10 +42,8 @@ class Highs(Solver):
         )
         self._add_rows(program.matrix, program.row_lower, program.row_upper)
         self._highs.changeObjectiveOffset(offset)
-        if len(integer := np.flatnonzero(program.integer)):
-            self._highs.changeColsIntegrality(
-                len(integer), integer, np.ones(len(integer), np.uint8)
-            )
+        if program.integer.any():
+            self.set_integer(program.integer)
         if hessian.nnz:
             self._check(self._highs.passHessian(len(cost), hessian.nnz, 1, *_parts(hessian)))
             self.set_option("qp_regularization_value", 1e-12)
@@ -61,6 +59,9 @@ class Highs(Solver):
         self.set_option("mip_rel_gap", float(request.gap))
         self.set_option("mip_abs_gap", 0.0)
         self.set_option("parallel", "off" if request.threads == 1 else "choose")
+        self.set_option("primal_feasibility_tolerance", request.tolerance)
+        self.set_option("dual_feasibility_tolerance", request.tolerance)
+        self.set_option("mip_feasibility_tolerance", 10 * request.tolerance)
         with self._watching(request):
             highs.run()
             if highs.getModelStatus().name not in _STATUSES:
@@ -134,6 +135,12 @@ class Highs(Solver):
         super().set_row_bounds(rows, lower, upper)
         for row, low, high in zip(rows.tolist(), lower.tolist(), upper.tolist(), strict=True):
             self._highs.changeRowBounds(row, low, high)
+
+    def set_integer(self, integer: Bools) -> None:
+        super().set_integer(integer)
+        self._highs.changeColsIntegrality(
+            len(integer), np.arange(len(integer)), integer.astype("u1")
+        )
 
     def add_rows(self, matrix: Any, lower: Floats, upper: Floats) -> None:
         super().add_rows(matrix, lower, upper)

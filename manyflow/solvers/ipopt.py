@@ -11,7 +11,6 @@ from manyflow.arrays import Floats, Ints
 from manyflow.errors import MissingSolverError
 from manyflow.solvers.base import FEASIBILITY, Outcome, Request, Solver, Termination
 from manyflow.solvers.nonlinear import OBJECTIVE
-from manyflow.solvers.program import Program
 
 try:
     import cyipopt
@@ -54,23 +53,12 @@ class Ipopt(Solver):
         live = abs(program.matrix) @ free > 0
         first = program.nonlinear.first
         live[first.row[(first.row != OBJECTIVE) & (free[first.column] > 0)]] = True
-        start = _interior(program, request.start)
+        start = program.interior(request.start)
         if program.only_rows(np.flatnonzero(~live)).violation(start) > FEASIBILITY:
             return Outcome("infeasible")
         if not free.any():
             return self._assess("optimal", start, np.zeros(program.row_count), request.gap)
         return _Run(self, request, np.flatnonzero(live), start).finish()
-
-
-def _interior(program: Program, hint: Floats | None) -> Floats:
-    """The hint, or else the point nearest to zero, moved well inside the bounds."""
-    margin = np.minimum(program.column_scale, program.upper - program.lower) / 10
-    x = np.clip(0, program.lower + margin, program.upper - margin)
-    x = np.where(x == 0, np.minimum(margin, program.upper), x)  # Zero is a common singularity.
-    if hint is None:
-        return x
-    hinted = np.clip(hint, program.lower + margin / 100, program.upper - margin / 100)
-    return np.where(np.isnan(hint), x, hinted)
 
 
 class _Run:

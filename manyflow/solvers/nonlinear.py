@@ -17,6 +17,7 @@ from manyflow.arrays import Bools, Floats, Ints
 
 OBJECTIVE = -1
 """The row number of the objective."""
+NOWHERE = -2
 
 
 @cache
@@ -83,14 +84,6 @@ class Nonlinear:
     def none(cls, columns: int) -> Nonlinear:
         return cls(sparse.csr_array((0, columns)))
 
-    @classmethod
-    def squares(cls, weight: Floats) -> Nonlinear:
-        """The objective sum of weight * x ** 2."""
-        used = np.flatnonzero(weight)
-        row, constants = np.full(len(used), OBJECTIVE), np.zeros((len(used), 0))
-        terms = Terms(symbol("a0") ** 2, row, weight[used], used[:, None], constants)
-        return cls(sparse.eye_array(len(weight), format="csr"), [terms] if len(used) else [])
-
     def __bool__(self) -> bool:
         return bool(self.groups)
 
@@ -99,11 +92,32 @@ class Nonlinear:
         """The row of each term."""
         return _join([group.row for group in self.groups], int)
 
-    def renumbered(self, rows: Ints) -> Nonlinear:
-        """Move row i to `rows[i]` and the objective to `rows[-1]`. Below OBJECTIVE drops a row."""
-        moved = (replace(group, row=rows[group.row]) for group in self.groups)
-        kept = (group.take(group.row >= OBJECTIVE) for group in moved)
-        return Nonlinear(self.combinations, [group for group in kept if len(group.row)])
+    def moved(self, rows: Ints) -> Nonlinear:
+        """Each term in a new row, or dropped if that is NOWHERE."""
+        parts = np.split(rows, np.cumsum([len(group.row) for group in self.groups]))
+        moved = (replace(group, row=part) for group, part in zip(self.groups, parts, strict=False))
+        kept = [group.take(group.row != NOWHERE) for group in moved]
+        kept = [group for group in kept if len(group.row)]
+        used = np.unique(_join([group.arguments.ravel() for group in kept], int))
+        groups = [replace(g, arguments=np.searchsorted(used, g.arguments)) for g in kept]
+        return Nonlinear(self.combinations[used], groups)
+
+    @cached_property
+    def arity(self) -> Ints:
+        """How many combinations each term takes."""
+        return _join([np.full(len(group.row), group.arity) for group in self.groups], int)
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """Terms by columns, with an entry where the term depends on the column."""
+        starts = np.cumsum([0, *(len(group.row) for group in self.groups)])
+        terms = [
+            np.repeat(np.arange(len(g.row)) + s, g.arity)
+            for g, s in zip(self.groups, starts, strict=False)
+        ]
+        source, column, _ = self._expand(_join([g.arguments.ravel() for g in self.groups], int))
+        entries = (np.ones(len(source)), (_join(terms, int)[source], column))
+        return sparse.csr_array(entries, shape=(len(self.row), self.combinations.shape[1]))
 
     def values(self, x: Floats, rows: int) -> Floats:
         """The sum in each row, followed by that in the objective."""

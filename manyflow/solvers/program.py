@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear
+from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear
 
 _DUAL_TOLERANCE = 1e-7
 
@@ -85,10 +85,22 @@ class Program:
         """A guess at the size of each column: that of the right-hand sides, within its range."""
         sides = np.abs(np.concatenate([self.row_lower, self.row_upper]))
         sides = sides[(sides > 0) & (sides < np.inf)]
+        if not len(sides):
+            sides = np.abs(self.lower[(self.lower == self.upper) & (self.lower != 0)])
         equal = np.abs(self.row_lower[(self.row_lower == self.row_upper) & (self.row_lower != 0)])
         typical = equal.mean() if len(equal) else np.median(sides) if len(sides) else 1.0
         width = self.upper - self.lower
         return np.where(width > 0, np.minimum(width, typical), typical)
+
+    def interior(self, hint: Floats | None = None) -> Floats:
+        """The hint, or else the point nearest to zero, moved well inside the bounds."""
+        margin = np.minimum(self.column_scale, self.upper - self.lower) / 10
+        x = np.clip(0, self.lower + margin, self.upper - margin)
+        x = np.where(x == 0, np.minimum(margin, self.upper), x)  # Zero is a common singularity.
+        if hint is None:
+            return x
+        hinted = np.clip(hint, self.lower + margin / 100, self.upper - margin / 100)
+        return np.where(np.isnan(hint), x, hinted)
 
     def row_sizes(self, x: Floats) -> Floats:
         """The size of what each row is made of. A nonlinear part counts as 1."""
@@ -106,14 +118,20 @@ class Program:
         of_columns = np.maximum(self.lower - x, x - self.upper) / size
         return float(np.nan_to_num(np.max(np.r_[of_rows, of_columns, 0]), nan=np.inf))
 
+    def admissible(self, duals: Floats) -> Floats:
+        """The duals, with zero for those whose sign points at a side that has no bound."""
+        return np.where(
+            np.isfinite(np.where(duals > 0, self.row_lower, self.row_upper)), duals, 0.0
+        )
+
     def dual_bound(self, x: Floats, duals: Floats) -> float:
         """A lower bound on a convex program: the Lagrangian's tangent at x, least over the box.
 
         A column with no bound on its downhill side would make that infinite. If its reduced cost
         is within the tolerance, it is charged for a move of ten times its size instead.
         """
+        duals = self.admissible(duals)
         side = np.where(duals > 0, self.row_lower, self.row_upper)
-        duals = np.where(np.isfinite(side), duals, 0.0)
         objective, rows = self.evaluate(x)
         reduced = self.reduced_costs(x, duals)
         size = np.abs(x) + self.column_scale
@@ -124,7 +142,7 @@ class Program:
         reach = np.where(noise, np.minimum(reach, 10 * size), reach)
         with np.errstate(invalid="ignore"):
             slack = np.where(duals != 0, duals * (rows - side), 0).sum()
-            bound = objective - slack - (np.abs(reduced) * reach).sum()
+            bound = objective - slack - np.where(reach > 0, np.abs(reduced) * reach, 0).sum()
         return float(bound) if np.isfinite(bound) else -np.inf
 
     def with_rows(self, matrix: Any, lower: Floats, upper: Floats) -> Program:
@@ -149,15 +167,23 @@ class Program:
         )
 
     def only_rows(self, rows: Ints) -> Program:
-        numbers = np.full(self.row_count + 1, OBJECTIVE - 1)
+        numbers = np.full(self.row_count + 1, NOWHERE)
         numbers[rows], numbers[-1] = np.arange(len(rows)), OBJECTIVE
         return replace(
             self,
             matrix=self.matrix[rows],
             row_lower=self.row_lower[rows],
             row_upper=self.row_upper[rows],
-            nonlinear=self.nonlinear.renumbered(numbers),
+            nonlinear=self.nonlinear.moved(numbers[self.nonlinear.row]),
         )
+
+    def only_columns(self, columns: Ints) -> Program:
+        """The other columns must be in no nonlinear term."""
+        nonlinear = Nonlinear(self.nonlinear.combinations[:, columns], self.nonlinear.groups)
+        vectors = {
+            name: getattr(self, name)[columns] for name in ("cost", "lower", "upper", "integer")
+        }
+        return replace(self, matrix=self.matrix[:, columns], nonlinear=nonlinear, **vectors)
 
     def linear_relaxation(self) -> Program:
         """The linear rows alone, with no objective. If they cannot be met, nothing can."""

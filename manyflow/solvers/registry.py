@@ -27,7 +27,13 @@ def open_solver(
 ) -> Solver:
     """The named solver or, by default, HiGHS for a linear program and Ipopt for any other."""
     integer = bool(program.integer.any())
-    adapter = solver_class(name or ("ipopt" if program.nonlinear and not integer else "highs"))
+    adapter = solver_class(name or ("ipopt" if program.nonlinear else "highs"))
+    if adapter.name == "ipopt":
+        return (
+            import_module("manyflow.solvers.branching").Branching(program)
+            if integer
+            else adapter(program)
+        )
     kind = ""
     if program.nonlinear:
         convex_quadratic = program.is_quadratic and not len(nonconvex_rows(program))
@@ -40,9 +46,7 @@ def open_solver(
         causes.append(f"{name_columns(np.flatnonzero(program.integer))} must be whole")
     if program.nonlinear:
         causes.append(f"{name_rows(np.unique(program.nonlinear.row))} is not linear")
-    able = {"integer": "highs", "integer quadratic": "gurobi", "integer nonlinear": None}
-    other = able.get(kind, "ipopt")
     raise UnsupportedError(
-        f"{adapter.name} does not take {kind} programs, and here {' and '.join(causes)}"
-        + (f"; use solver='{other}'" if other else "")
+        f"{adapter.name} does not take {kind} programs, and here {' and '.join(causes)}; "
+        f"use solver='{'highs' if kind == 'integer' else 'ipopt'}'"
     )

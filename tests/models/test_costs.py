@@ -86,7 +86,7 @@ def test_epsilon_lets_flow_reach_capacity_but_not_pass_it(method):
 
 def test_a_falling_cost_gives_a_local_optimum():
     problem = two_roads(cost=lambda x, free_flow_time: free_flow_time / (1 + x), **COLUMNS)
-    with pytest.raises(mf.UnsupportedError, match=r"link 0 \(a -> b\).*monolith"):
+    with pytest.raises(mf.UnsupportedError, match=r"link 0 \(a -> b\).*; use monolith"):
         mf.solve(problem, "path-newton")
     result = mf.solve(problem)
     assert (result.status, result.lower_bound, result.gap) == ("local", None, None)

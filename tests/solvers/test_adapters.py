@@ -126,7 +126,7 @@ def test_integers_are_solved_or_refused_by_name(name):
     model = blend()
     model.x[3].domain = pyo.Integers
     model.band.set_value((1, model.x[3], 3.5))
-    if "integer" in solver_class(name).takes:
+    if name != "piqp":
         assert mf.solve(model, "monolith", solver=name).objective == close(19)
     else:
         with pytest.raises(mf.UnsupportedError, match=r"x\[3\] must be whole; use solver='highs'"):

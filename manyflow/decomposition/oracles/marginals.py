@@ -15,7 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from manyflow.algebra.expression import Expr
+from manyflow.algebra.expression import ZERO, Expr
 from manyflow.algebra.numeric import source
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.compiled import inlined, inner, kernel
@@ -37,17 +37,17 @@ class Marginals(NamedTuple):
     parameters: Floats
 
     @classmethod
-    def of(cls, costs: LinkCosts) -> Marginals:
+    def of(cls, costs: LinkCosts, spare: int = 0) -> Marginals:
+        """The table for these costs, followed by some spare rows that cost nothing."""
         rows = [_CLOSED_FORMS.get(type(group.cost), _generated)(group) for group in costs.groups]
         width = max(_WIDTH, *(len(columns) for _, columns in rows))
-        table = cls(
-            np.zeros(len(costs.surcharge), np.int64), np.zeros((len(costs.surcharge), width))
-        )
+        count = len(costs.surcharge) + spare
+        table = cls(np.zeros(count, np.int64), np.zeros((count, width)))
         for group, (form, columns) in zip(costs.groups, rows, strict=True):
             table.form[group.links] = form
             for position, column in enumerate(columns):
                 table.parameters[group.links, position] = column
-        table.parameters[:, 0] += costs.surcharge
+        table.parameters[: len(costs.surcharge), 0] += costs.surcharge
         return table
 
 
@@ -80,6 +80,8 @@ def _linear(group: CostGroup) -> Row:
 
 
 def _generated(group: CostGroup) -> Row:
+    if group.marginal == ZERO:
+        return CONSTANT, []
     function = _compile(group.marginal, group.curvature, tuple(group.parameters))
     return function.address, [0, *group.parameters.values()]
 

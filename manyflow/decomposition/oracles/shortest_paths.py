@@ -2,27 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, offsets
 from manyflow.decomposition.compiled import inlined, kernel
 from manyflow.decomposition.oracles.paths import NewPaths, Paths
 from manyflow.decomposition.oracles.trees import NO_ARC, Graph, new_labels, repair
+from manyflow.errors import SolverError
 from manyflow.instances.network import Demand, Network
 
 _ARCS_PER_TASK = 100_000  # Less work than this is not worth handing to a thread.
 _MOST_TASKS = 64
 
 
+class NegativeCycleError(Exception):
+    """The prices leave shortest paths undefined."""
+
+
+class Bars(NamedTuple):
+    """Runs of pairs that share an origin and a list of links that they may not use."""
+
+    first_pair: Ints
+    first_link: Ints
+    links: Ints
+
+    @classmethod
+    def of(cls, demand: Demand, commodity: Ints, barred: Mapping[int, Ints]) -> Bars:
+        """From each pair's commodity, and the links that are barred to some commodities."""
+        kind = np.where(np.isin(commodity, list(barred)), commodity, -1)
+        first_pair = np.union1d(demand.first_pair, np.flatnonzero(np.diff(kind)) + 1)
+        lists = [barred.get(k, ()) for k in kind[first_pair[:-1]].tolist()]
+        links = np.concatenate([[], *lists]).astype(np.int64)
+        return cls(first_pair, offsets([len(links) for links in lists]), links)
+
+
 class Forest(NamedTuple):
-    """The pairs grouped by origin, and each origin's tree as the last search left it."""
+    """The pairs in runs from one origin, each with its barred arcs and its latest tree."""
 
     origin: Ints
     first_pair: Ints
     destination: Ints
+    first_barred: Ints
+    barred: Ints
     tree: Ints
     size: Ints
 
@@ -31,14 +55,22 @@ class ShortestPaths:
     """The origins are split by the network's size alone, so threads never change the answer."""
 
     def __init__(
-        self, network: Network, demand: Demand, run: Callable[..., Iterable[NewPaths]] = map
+        self,
+        network: Network,
+        demand: Demand,
+        run: Callable[..., Iterable[NewPaths]] = map,
+        bars: Bars | None = None,
     ) -> None:
-        self._graph = Graph.of(network)
-        origins = demand.origin[demand.first_pair[:-1]].astype(np.uint32)
+        self._graph, self._demand = Graph.of(network), demand
+        if bars is None:
+            bars = Bars(demand.first_pair, np.zeros_like(demand.first_pair), np.zeros(0, np.int64))
+        origins = demand.origin[bars.first_pair[:-1]].astype(np.uint32)
         self._forest = Forest(
             origins,
-            demand.first_pair.astype(np.int64),
+            bars.first_pair.astype(np.int64),
             demand.destination.astype(np.uint32),
+            bars.first_link.astype(np.int64),
+            np.argsort(self._graph.link)[bars.links],
             np.empty((len(origins), network.node_count), np.uint32),
             np.zeros(len(origins), np.int64),
         )
@@ -57,15 +89,35 @@ class ShortestPaths:
         return self._search(prices, self._no_paths if known is None else known, trace=True)
 
     def _search(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, NewPaths]:
-        price = prices[self._graph.link]
-        if not (price >= 0).all():
-            raise ValueError("shortest paths need prices that are not negative")
+        graph, price, potential = self._graph, prices[self._graph.link], None
+        if np.isnan(price).any():
+            raise SolverError("a link's marginal cost is not a number")
+        if price.min() < 0:
+            potential = _potentials(graph, price)
+            price = np.maximum(price + potential[graph.tail] - potential[graph.head], 0)
         distance = np.empty(len(self._forest.destination))
 
         def task(first: int, last: int) -> NewPaths:
-            return _search(self._graph, self._forest, price, known, (first, last), trace, distance)
+            return _search(graph, self._forest, price, known, (first, last), trace, distance)
 
-        return distance, NewPaths.join(list(self._run(task, self._cuts[:-1], self._cuts[1:])))
+        found = NewPaths.join(list(self._run(task, self._cuts[:-1], self._cuts[1:])))
+        if potential is not None:
+            distance += potential[self._demand.destination] - potential[self._demand.origin]
+        return distance, found
+
+
+def _potentials(graph: Graph, price: Floats) -> Floats:
+    """Bellman and Ford's distances from everywhere, which make negative prices non-negative."""
+    potential, tolerance = np.zeros(len(graph.first)), 1e-14 * np.abs(price).max()
+    for _ in range(len(potential) + 1):
+        reached = potential[graph.tail] + price
+        better = reached < potential[graph.head] - tolerance
+        if not better.any():
+            return potential
+        np.minimum.at(potential, graph.head[better], reached[better])
+        if potential.min() < price[price < 0].sum() * (1 + 1e-9):  # No simple path gets that low.
+            break
+    raise NegativeCycleError
 
 
 @kernel
@@ -86,7 +138,12 @@ def _search(
     count = end = 0
     for i in range(origins[0], origins[1]):
         origin = forest.origin[i]
-        forest.size[i] = repair(graph, price, origin, forest.tree[i], forest.size[i], labels)
+        own = price
+        if forest.first_barred[i] < forest.first_barred[i + 1]:
+            own = price.copy()
+            for bar in range(forest.first_barred[i], forest.first_barred[i + 1]):
+                own[forest.barred[bar]] = np.inf
+        forest.size[i] = repair(graph, own, origin, forest.tree[i], forest.size[i], labels)
         for pair in range(forest.first_pair[i], forest.first_pair[i + 1]):
             node = forest.destination[pair]
             distance[pair] = labels.distance[node]

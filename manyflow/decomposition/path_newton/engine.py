@@ -4,17 +4,19 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from manyflow.arrays import Floats
 from manyflow.decomposition.infeasibility import Overload, find_overload
-from manyflow.decomposition.oracles.paths import Paths, link_flows, merge
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.decomposition.oracles.paths import NewPaths, Paths, link_flows, merge
+from manyflow.decomposition.oracles.shortest_paths import NegativeCycleError, ShortestPaths
 from manyflow.decomposition.path_newton.coupled import newton_step
-from manyflow.decomposition.path_newton.loads import Loads, reprice
+from manyflow.decomposition.path_newton.loads import reprice
 from manyflow.decomposition.path_newton.penalties import Penalties
 from manyflow.decomposition.path_newton.shifts import sweep
-from manyflow.decomposition.path_newton.swaps import commit, find_swaps
+from manyflow.decomposition.path_newton.swaps import bound_swaps, commit, find_swaps
+from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Excess, Result, Solution
 from manyflow.decomposition.tracker import Tracker
-from manyflow.models.problem import Problem
+from manyflow.errors import UnsupportedError, some_of
 
 _AIM = 0.01  # Sweeps are cheap, so they aim to leave this share of the excess cost...
 _TOLERATED = 0.1  # ...and the coupled step is taken only if they leave more than this.
@@ -22,67 +24,124 @@ _SWEEPS = 6
 _THRIFT = 20
 _OVERHEAD = 100_000  # What the Python of a round costs, in arcs scanned.
 _PATIENCE = 60
+_MOST_CYCLIC_ROUNDS = 25
 
 
 def run(
-    problem: Problem, tracker: Tracker, paths: Paths | None, coupled: bool, rounds: int
+    task: Task,
+    tracker: Tracker,
+    paths: Paths | None = None,
+    coupled: bool = True,
+    rounds: int = 10_000,
 ) -> Result:
-    costs, demand = problem.costs, problem.demand.amount
-    penalties = Penalties(costs, typical_flow=demand.mean() if len(demand) else 1.0)
-    loads = penalties.loads
     with ThreadPoolExecutor(tracker.settings.workers) as pool:
-        oracle = ShortestPaths(problem.network, problem.demand, pool.map)
+        oracle = ShortestPaths(task.problem.network, task.problem.demand, pool.map, task.bars)
+        return _Engine(task, tracker, oracle, coupled).run(paths, rounds)
+
+
+def overload_of(task: Task, tracker: Tracker) -> Overload | None:
+    """For other methods: run only until the demand is seen to fit, or proved not to."""
+    if not np.isfinite(task.limit).any():
+        return None
+    return run(task, tracker.nested(callback=lambda now: now.objective is not None))._overload
+
+
+class _Engine:
+    def __init__(self, task: Task, tracker: Tracker, oracle: ShortestPaths, coupled: bool) -> None:
+        self.task, self.tracker, self.oracle, self.coupled = task, tracker, oracle, coupled
+        self.penalties = Penalties(task)
+        self.loads = self.penalties.loads
+        self.cyclic_rounds = 0
+
+    def run(self, paths: Paths | None, rounds: int) -> Result:
+        task, tracker, penalties, loads = self.task, self.tracker, self.penalties, self.loads
+        problem, links = task.problem, task.problem.network.link_count
         if paths is None:
-            paths = merge(Paths.none(len(demand)), oracle.paths(loads.price)[1], demand)
+            paths = Paths.none(len(problem.demand))
+            _, distance, first_paths = self.price(paths)
+            if np.isinf(distance).any():
+                return tracker.result("infeasible", problem.cut_off(np.isinf(distance)))
+            paths = merge(paths, first_paths, problem.demand.amount)
         for _ in range(rounds):
-            loads.flow[:] = flow = link_flows(paths, len(loads.flow))
+            flow = link_flows(paths, links)
+            loads.flow[:] = task.loads(flow)
             reprice(loads)
-            distance, new_paths = oracle.paths(loads.price, paths)
+            price, distance, new_paths = self.price(paths)
 
             # The Lagrangian bound at these prices: shortest paths, plus each link's best response.
-            paid, least = float((loads.price * flow).sum()), float((distance * demand).sum())
+            paid, least = (
+                float((price * flow).sum()),
+                float((distance * problem.demand.amount).sum()),
+            )
             response = penalties.response()
-            value = costs.value(response).sum()
-            tracker.raise_bound(value + (least - (loads.price * response).sum()))
+            value = task.offset + problem.costs.value(response[:links]).sum()
+            if not self.cyclic_rounds:
+                tracker.raise_bound(value + (least - (loads.price * response).sum()))
             mismatch = penalties.mismatch(response)
             if feasible := penalties.feasible():
-                objective = costs.value(flow).sum() if mismatch else value
-                tracker.offer(objective, Solution(flow, paths, Excess(paid, least)))
+                objective = task.offset + problem.costs.value(flow).sum() if mismatch else value
+                multipliers = loads.price[links:].copy()
+                tracker.offer(
+                    objective, Solution(flow, paths, Excess(paid, least), price, multipliers)
+                )
             if status := tracker.step():
                 return tracker.result(status)
             if tracker.stalled(_PATIENCE):
                 return tracker.result("stalled", f"no progress in {_PATIENCE} rounds")
 
             # Stiffer stand-ins slow the shifts down, so they wait until the flows have caught up.
-            if mismatch and paid - least <= np.clip(mismatch / 2, 1e-14 * paid, 0.03 * paid):
-                if not feasible and (overload := _overload(problem, oracle, penalties)):
-                    return tracker.result("infeasible", overload.explain(problem), overload)
+            size = np.abs(loads.price * loads.flow).sum()
+            caught_up = paid - least <= np.clip(mismatch / 2, 1e-14 * size, 0.03 * size)
+            if (mismatch or not feasible) and (caught_up or self.cyclic_rounds):
+                if not feasible and (overload := self.overload()):
+                    return tracker.result("infeasible", overload.message, overload)
                 penalties.tighten(response)
-            paths = merge(paths, new_paths, demand)
-            _equilibrate(paths, loads, coupled, oracle.work + _OVERHEAD, tracker)
-    return tracker.result("iteration_limit")
+            paths = merge(paths, new_paths, problem.demand.amount)
+            self.equilibrate(paths)
+        return tracker.result("iteration_limit")
 
+    def price(self, paths: Paths) -> tuple[Floats, Floats, NewPaths]:
+        """The link prices, and shortest paths. A passing negative cycle is priced at zero."""
+        price = self.task.link_prices(self.loads.price)
+        try:
+            found = self.oracle.paths(price, paths)
+            self.cyclic_rounds = 0
+        except NegativeCycleError:
+            self.cyclic_rounds += 1
+            if self.cyclic_rounds > _MOST_CYCLIC_ROUNDS:
+                links = np.flatnonzero(price < 0)
+                names = some_of((f"flow[{link}]" for link in links), len(links), most=3)
+                raise UnsupportedError(
+                    f"the model rewards {names} so much that flow would go round in circles"
+                ) from None
+            price = np.maximum(price, 0)
+            found = self.oracle.paths(price, paths)
+        return price, *found
 
-def _equilibrate(paths: Paths, loads: Loads, coupled: bool, work: int, tracker: Tracker) -> None:
-    """Shift flow among the known paths, with a second choice of basic paths if it takes that."""
-    for cycle in range(2):
-        swaps, members, excess = find_swaps(paths, loads.price)
-        if cycle == 0:
-            # Where a sweep is cheap beside the `work` of pricing, more of them save whole rounds.
-            thrift = min(max(work / (_THRIFT * len(swaps.link) + 1), 1), 10)
-            goal, tolerated = _AIM / thrift**3 * excess, _TOLERATED * excess
-        excess = sweep(swaps, loads, goal, int(_SWEEPS * thrift))
-        if coupled and excess > tolerated:
-            newton_step(swaps, loads, tolerated / 2)
-            excess = sweep(swaps, loads, goal, 2)
-        commit(swaps, members, paths.flow)
-        if excess <= goal or tracker.status:
-            return
+    def equilibrate(self, paths: Paths) -> None:
+        """Shift flow among the known paths, with a second choice of basic paths if need be."""
+        loads = self.loads
+        for cycle in range(2):
+            swaps, members = find_swaps(paths, self.task.problem.network.link_count)
+            swaps = self.task.extend(swaps)
+            excess = bound_swaps(paths, members, swaps, loads.price)
+            if cycle == 0:
+                # Where a sweep is cheap beside pricing, more of them save whole rounds.
+                thrift = (self.oracle.work + _OVERHEAD) / (_THRIFT * len(swaps.link) + 1)
+                thrift = min(max(thrift, 1), 10)
+                goal, tolerated = _AIM / thrift**3 * excess, _TOLERATED * excess
+            excess = sweep(swaps, loads, goal, int(_SWEEPS * thrift))
+            if self.coupled and excess > tolerated:
+                newton_step(swaps, loads, tolerated / 2)
+                excess = sweep(swaps, loads, goal, 2)
+            commit(swaps, members, paths.flow)
+            if excess <= goal or self.tracker.status:
+                return
 
-
-def _overload(problem: Problem, oracle: ShortestPaths, penalties: Penalties) -> Overload | None:
-    """What the stand-ins add to the prices points at the links that cannot cope."""
-    loads, bent = penalties.loads, penalties.bent()
-    pressure = np.zeros(len(loads.flow))
-    pressure[bent] = loads.price[bent] - problem.costs.marginal(pressure)[bent]
-    return find_overload(problem, oracle, loads.flow, pressure)
+    def overload(self) -> Overload | None:
+        """What the stand-ins add to the prices points at the resources that cannot cope."""
+        loads, bent, costs = self.loads, self.penalties.bent(), self.task.problem.costs
+        pressure, free = np.zeros((2, len(loads.flow)))
+        free[: len(costs.limit)] = costs.marginal(np.zeros(len(costs.limit)))
+        pressure[bent] = loads.price[bent] - free[bent]
+        return find_overload(self.task, self.oracle, loads.flow, pressure)

@@ -10,6 +10,7 @@ from manyflow.decomposition.compiled import compilation
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.oracles.paths import Paths
 from manyflow.decomposition.path_newton import engine
+from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import InputError, UnsupportedError, some_of
@@ -30,22 +31,18 @@ class PathNewton(Method):
     name = "path-newton"
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
-        if not isinstance(subject, Problem):
-            raise UnsupportedError("path-newton takes a problem; for a Pyomo model use monolith")
-        if len(links := subject.nonconvex_links):
-            names = some_of(map(subject.network.describe, links), len(links), most=3)
-            raise UnsupportedError(
-                f"path-newton needs convex costs, and the marginal cost falls or is undefined on "
-                f"{names}; monolith finds a local optimum"
-            )
-        tracker.problem = subject
-        paths = _resume(subject, tracker.settings.start)
         compiled = compilation.seconds
-        result = engine.run(subject, tracker, paths, self.coupled, self.max_iterations)
+        try:
+            task = _task(subject, tracker)
+            paths = resume(task, tracker.settings.start)
+            result = engine.run(task, tracker, paths, self.coupled, self.max_iterations)
+        except UnsupportedError as error:
+            others = "monolith" if "convex" in str(error) else "benders or monolith"
+            raise UnsupportedError(f"path-newton cannot take this: {error}; use {others}") from None
         if compilation.seconds > compiled and result.status != "interrupted":
             # Compile the kernels that this problem did not need, so that no later run must wait.
             with suppress(KeyboardInterrupt), tracker.abandonable():
-                engine.run(saturated_example(), Tracker(self.name, Settings()), None, True, 50)
+                engine.run(Task(saturated_example()), Tracker(self.name, Settings()))
         return result
 
 
@@ -54,16 +51,33 @@ def saturated_example() -> Problem:
     return Problem.of(bottleneck(3, 2, 3, access=3, middle=1.01, egress=3, perturb=0.001))
 
 
-def _resume(problem: Problem, start: Any) -> Paths | None:
+def _task(subject: Any, tracker: Tracker) -> Task:
+    if isinstance(subject, Problem):
+        if len(links := subject.nonconvex_links):
+            names = some_of(map(subject.network.describe, links), len(links), most=3)
+            raise UnsupportedError(f"the cost is not convex on {names}")
+        tracker.problem = subject
+        return Task(subject)
+    from manyflow.decomposition.structure.reading import read_model
+    from manyflow.decomposition.structure.routing import Routing
+
+    routing = Routing.of(read_model(subject, tracker))
+    tracker.load = routing.load
+    return routing.task
+
+
+def resume(task: Task, start: Any) -> Paths | None:
     """The paths of an earlier result, with their flows scaled to the present demand."""
     if start is None:
         return None
     if not isinstance(start, Result) or start.problem is None or start._solution.paths is None:
-        raise InputError("path-newton starts only from an earlier result of path-newton")
-    old, paths = start.problem, start._solution.paths
+        raise InputError("the start must be an earlier result that has paths")
+    old, new, paths = start.problem, task.problem, start._solution.paths
     for part, names in (("network", "tail head closed"), ("demand", "origin destination")):
         for name in names.split():
-            if not np.array_equal(*(getattr(getattr(p, part), name) for p in (old, problem))):
+            if not np.array_equal(*(getattr(getattr(p, part), name) for p in (old, new))):
                 raise InputError("the start must have the same links, closed zones and pairs")
-    flow = paths.flow * (problem.demand.amount / old.demand.amount)[paths.pair]
+    if task.bars is not None:
+        return None  # Its paths may use a link that has been barred since.
+    flow = paths.flow * (new.demand.amount / old.demand.amount)[paths.pair]
     return paths._replace(flow=flow, links=paths.links[: paths.used].copy())

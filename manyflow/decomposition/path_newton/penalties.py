@@ -3,9 +3,9 @@
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.oracles.marginals import Marginals, flows_at_prices
+from manyflow.decomposition.oracles.marginals import CONSTANT, Marginals, flows_at_prices
 from manyflow.decomposition.path_newton.loads import Loads, reprice
-from manyflow.models.link_costs import LinkCosts
+from manyflow.decomposition.path_newton.task import Task
 
 FEASIBILITY = 1e-9
 """By how much, relatively, flow may exceed a hard limit."""
@@ -16,26 +16,29 @@ _POLE_MARGIN = 1e-11
 class Penalties:
     """Owns the parameters of the stand-in costs in `Loads`.
 
-    A threshold moves towards its pole until the flow is below it, where the stand-in is exact.
+    A threshold moves towards its limit until the flow is below it, where the stand-in is exact.
     A hard limit is an augmented Lagrangian term, whose multiplier is stiffness * (limit - knee).
     """
 
-    def __init__(self, costs: LinkCosts, typical_flow: float) -> None:
-        self._costs = costs
-        self._limit = np.where(costs.limit < costs.pole, costs.limit, np.inf)
-        self._hard = np.flatnonzero(np.isfinite(self._limit))
-        self._scale = np.where(self._limit > 0, self._limit, typical_flow)[self._hard]
-        self._violation = np.full(len(self._hard), np.inf)
-        flow, price, curvature, stiffness = np.zeros((4, len(costs.limit)))
-        threshold, knee = 0.9 * costs.pole, self._limit.copy()
-        self.loads = Loads(flow, price, curvature, Marginals.of(costs), threshold, knee, stiffness)
+    def __init__(self, task: Task) -> None:
+        costs, demand = task.problem.costs, task.problem.demand.amount
+        self._limit, self._pole = limit, pole = task.limit, task.pole
+        self._hard = hard = np.flatnonzero(limit < pole)
+        self._scale = np.where(limit != 0, abs(limit), demand.mean() if len(demand) else 1.0)[hard]
+        self._violation = np.full(len(hard), np.inf)
+        flow, price, curvature, stiffness = np.zeros((4, len(limit)))
+        marginals = Marginals.of(costs, spare=len(limit) - len(costs.limit))
+        # A cost need not be defined beyond its limit, so every threshold stays below that.
+        threshold = np.where(marginals.form == CONSTANT, np.inf, 0.9 * limit)
+        knee = np.where(limit < pole, limit, np.inf)
+        self.loads = Loads(flow, price, curvature, marginals, threshold, knee, stiffness)
         reprice(self.loads)
-        stiffness[self._hard] = (price.mean() or 1.0) / self._scale
+        stiffness[hard] = (np.abs(price).mean() or 1.0) / self._scale
 
     def feasible(self) -> bool:
         flow, hard = self.loads.flow, self._hard
         within = flow[hard] <= self._limit[hard] + FEASIBILITY * self._scale
-        return bool(within.all() and (flow < (1 - _POLE_MARGIN) * self._costs.pole).all())
+        return bool(within.all() and (flow < (1 - _POLE_MARGIN) * self._pole).all())
 
     def bent(self) -> Ints:
         """The links whose price is not their true marginal cost."""
@@ -45,7 +48,7 @@ class Penalties:
     def response(self) -> Floats:
         """The flow within each link's limit that minimises f(x) - price * x, for the true f."""
         loads, links = self.loads, self.bent()
-        high = np.minimum(self._limit[links], (1 - 1e-14) * self._costs.pole[links])
+        high = np.minimum(self._limit[links], (1 - 1e-14) * self._pole[links])
         low = np.minimum(np.minimum(loads.flow[links], loads.threshold[links]), high)
         flow = loads.flow.copy()
         flow[links] = flows_at_prices(loads.marginals, links, loads.price[links], low, high)
@@ -53,16 +56,15 @@ class Penalties:
 
     def mismatch(self, response: Floats) -> float:
         """How far the stand-ins are from the true costs, in units of cost."""
-        return float((self.loads.price * np.abs(self.loads.flow - response)).sum())
+        return float(np.abs(self.loads.price * (self.loads.flow - response)).sum())
 
     def tighten(self, response: Floats) -> None:
         """Update the stand-ins, once the flows are near enough to their optimum."""
-        loads, pole = self.loads, self._costs.pole
+        loads = self.loads
         past = np.flatnonzero(loads.flow > loads.threshold)
-        slack = np.maximum(
-            (pole[past] - response[past]) / 2, (pole[past] - loads.threshold[past]) / 4
-        )
-        loads.threshold[past] = pole[past] - np.maximum(slack, _POLE_MARGIN * pole[past])
+        limit = self._limit[past]
+        slack = np.maximum((limit - response[past]) / 2, (limit - loads.threshold[past]) / 4)
+        loads.threshold[past] = limit - np.maximum(slack, _POLE_MARGIN * limit)
 
         hard = self._hard
         flow, limit, stiffness = loads.flow[hard], self._limit[hard], loads.stiffness[hard]
@@ -71,6 +73,10 @@ class Penalties:
         slow = violation > np.maximum(self._violation / 4, FEASIBILITY)
         slow &= violation > 0.1 * violation.max(initial=0)
         self._violation = np.where(violation > 0, violation, np.inf)
-        loads.stiffness[hard] = stiffness = np.where(slow, 3 * stiffness, stiffness)
+        # A penalty must also outweigh the cost's own curvature, or its multiplier would crawl.
+        own = loads.curvature[hard] - np.where(multiplier > 0, stiffness, 0)
+        loads.stiffness[hard] = stiffness = np.where(
+            slow, 3 * np.maximum(stiffness, own), stiffness
+        )
         loads.knee[hard] = limit - multiplier / stiffness
         reprice(loads)

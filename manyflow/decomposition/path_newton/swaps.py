@@ -74,8 +74,8 @@ def clip(swaps: Swaps, swap: int, shift: float) -> float:
 
 
 @kernel
-def find_swaps(paths: Paths, price: Floats) -> tuple[Swaps, Members, float]:
-    """The swaps, their members, and their total excess at these prices."""
+def find_swaps(paths: Paths, link_count: int) -> tuple[Swaps, Members]:
+    """The swaps and their members, still without bounds."""
     count = len(paths.flow) - (len(paths.first_path) - 1)
     members = Members(
         np.empty(count, np.uint32),
@@ -84,16 +84,20 @@ def find_swaps(paths: Paths, price: Floats) -> tuple[Swaps, Members, float]:
         np.empty(count),
         np.empty(count),
     )
-    examples = _group(paths, members)
-    swaps = _differences(paths, members, examples, len(price))
-    slopes = np.empty(len(examples))
+    return _differences(paths, members, _group(paths, members), link_count), members
+
+
+@kernel
+def bound_swaps(paths: Paths, members: Members, swaps: Swaps, price: Floats) -> float:
+    """Set the bounds, and return the total excess at these prices."""
+    slopes = np.empty(len(swaps.shift))
     for swap in range(len(slopes)):
         slopes[swap] = slope(swaps, swap, price)
     _allot(paths, members, swaps, slopes)
     total = 0.0
     for swap in range(len(slopes)):
         total += excess(swaps, swap, 0.0, slopes[swap])
-    return swaps, members, total
+    return total
 
 
 @inlined

@@ -10,64 +10,19 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 
 from manyflow.algebra.to_pyomo import to_pyomo
-from manyflow.arrays import Ints
-from manyflow.errors import InputError, UnsupportedError, choose
-from manyflow.instances.reach import Reach
+from manyflow.errors import InputError, UnsupportedError
 from manyflow.models.costs import FLOW
-from manyflow.models.enumeration import PathsByPair, all_paths, given_paths
+from manyflow.models.deferred import DeferredBlock, DeferredConstraint, only_built
+from manyflow.models.formulation import MAX_PATHS, Formulation, Routes
 from manyflow.models.problem import Problem
 
+_BUILT_AT_ONCE = 20_000  # In larger models, commodities and `total_flow` wait to be touched.
 _MOST_VARIABLES = 20_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Formulation:
-    """What a model was made from. Commodity k is the pairs `first_pair[k]` up to the next."""
-
-    problem: Problem
-    first_pair: Ints
-    paths: PathsByPair | None = None
-
-    @classmethod
-    def of(cls, model: Any) -> Formulation | None:
-        return getattr(model, "_formulation", None)
-
-    def __deepcopy__(self, memo: Any) -> Formulation:
-        return self  # A clone of the model shares it.
-
-    def pairs(self, commodity: int) -> range:
-        return range(self.first_pair[commodity], self.first_pair[commodity + 1])
-
-    def usable_links(self, commodity: int) -> Ints:
-        """The links that can help a commodity along, which excludes those out of closed zones."""
-        pairs, demand = self.pairs(commodity), self.problem.demand
-        return self._reach.links(demand.origin[pairs.start], demand.destination[pairs])
-
-    @cached_property
-    def _reach(self) -> Reach:
-        return Reach(self.problem.network)
-
-    @cached_property
-    def carriers(self) -> dict[int, list[tuple[int, int]]]:
-        """For each link, the k and i of every `commodity[k].flow[i]` that travels on it."""
-        carriers = defaultdict(list)
-        for k in range(len(self.first_pair) - 1):
-            if self.paths is None:
-                for link in self.usable_links(k).tolist():
-                    carriers[link].append((k, link))
-            else:
-                for position, path in enumerate(self.paths[k]):
-                    for link in path:
-                        carriers[link].append((k, position))
-        return carriers
 
 
 def formulate(
@@ -76,7 +31,7 @@ def formulate(
     *,
     commodities: str | None = None,
     paths: Iterable[Sequence[int]] | None = None,
-    max_paths: int = 500_000,
+    max_paths: int = MAX_PATHS,
 ) -> pyo.ConcreteModel:
     """The problem as a Pyomo model that is yours to edit.
 
@@ -84,47 +39,59 @@ def formulate(
     `path` form it is one pair. Its paths are all simple ones, up to `max_paths` in total, or else
     the given `paths`, each a sequence of link positions.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"formulate takes a problem from read or from_tables, not {problem!r}")
-    by_path = choose({"arc": False, "path": True}, form, "form")
-    groupings = {"origin": problem.demand.first_pair, "pair": np.arange(len(problem.demand) + 1)}
-    if by_path and commodities not in (None, "pair"):
-        raise InputError("in path form a commodity is a pair")
-    first_pair = choose(groupings, commodities or ("pair" if by_path else "origin"), "commodities")
-    if by_path:
-        listed = all_paths(problem, max_paths) if paths is None else given_paths(problem, paths)
-        return _model(Formulation(problem, first_pair, listed))
-    if paths is not None:
-        raise InputError("paths are for form='path'")
-    if (len(first_pair) - 1) * problem.network.link_count > _MOST_VARIABLES:
-        raise UnsupportedError(
-            f"{len(first_pair) - 1:,} commodities on {problem.network.link_count:,} links are too "
-            "many variables for a Pyomo model; solve the problem itself with path-newton"
-        )
-    return _model(Formulation(problem, first_pair))
+    formulation = Formulation.choose(problem, form, commodities, paths, max_paths)
+    model = declare(formulation)
+    if formulation.size <= _BUILT_AT_ONCE:
+        model.commodity.build()
+        model.total_flow.build()
+    return model
 
 
-def _model(formulation: Formulation) -> pyo.ConcreteModel:
+def declare(formulation: Formulation) -> pyo.ConcreteModel:
+    """The model, with none of its commodities built yet."""
     problem = formulation.problem
     model = pyo.ConcreteModel(name="routing")
-    model._formulation = formulation
+    model._formulation, model._routes = formulation, None
     model.links = pyo.Set(initialize=range(problem.network.link_count))
     model.pairs = pyo.Set(initialize=range(len(problem.demand)))
-    model.commodities = pyo.Set(initialize=range(len(formulation.first_pair) - 1))
+    model.commodities = pyo.Set(initialize=range(formulation.commodity_count))
     model.parameters = pyo.Block(rule=_parameters)
 
     model.flow = pyo.Var(model.links, within=pyo.NonNegativeReals, bounds=_flow_bounds)
     rule = _arc_commodity if formulation.paths is None else _path_commodity
-    model.commodity = pyo.Block(model.commodities, rule=rule)
-    model.total_flow = pyo.Constraint(model.links, rule=_total_flow)
+    model.commodity = DeferredBlock(model.commodities, rule, _check_size)
+    model.total_flow = DeferredConstraint(model.links, _total_flow, _check_size)
     model.link_cost = pyo.Expression(model.links, rule=_link_cost)
     model.cost = pyo.Objective(expr=pyo.quicksum(model.link_cost.values()))
     return model
 
 
+def _check_size(model: Any) -> None:
+    if (size := model._formulation.size) > _MOST_VARIABLES:
+        raise UnsupportedError(
+            f"the whole model has about {size:,} variables, too many to build in Pyomo; "
+            "path-newton and benders solve it without building its commodities"
+        )
+
+
+def load_routes(model: Any, routes: Routes | None) -> None:
+    """Set the flows of the commodities that have routes, now or when they are built."""
+    model._routes = routes
+    with only_built():
+        for commodity, block in model.commodity.items():
+            _set_flows(block, commodity)
+
+
+def _set_flows(block: Any, commodity: int) -> None:
+    routes = block.parent_block()._routes
+    if routes is not None and (flows := routes.flows(commodity)) is not None:
+        for index, variable in block.flow.items():
+            variable.set_value(flows.get(index, 0.0), skip_validation=True)
+
+
 def _parameters(block: Any) -> None:
     """The demand and every parameter of the costs, all mutable."""
-    model = block.model()
+    model = block.parent_block()
     problem = model._formulation.problem
     values: dict[str, dict[int, float]] = defaultdict(dict)
     for group in problem.costs.groups:
@@ -166,7 +133,7 @@ def _total_flow(model: Any, link: int) -> Any:
 
 def _arc_commodity(block: Any, commodity: int) -> None:
     """What enters a node and does not leave is its demand. The origin's row follows from these."""
-    model = block.model()
+    model = block.parent_block()
     formulation = model._formulation
     network, demand = formulation.problem.network, formulation.problem.demand
     pairs, links = formulation.pairs(commodity), formulation.usable_links(commodity)
@@ -193,10 +160,11 @@ def _arc_commodity(block: Any, commodity: int) -> None:
         inflow = pyo.quicksum(block.flow[a] for a in entering[node])
         outflow = pyo.quicksum(block.flow[a] for a in leaving[node])
         block.balance[node] = inflow - outflow == wanted.get(node, 0)
+    _set_flows(block, commodity)
 
 
 def _path_commodity(block: Any, pair: int) -> None:
-    model = block.model()
+    model = block.parent_block()
     problem = model._formulation.problem
     ends = [problem.demand.origin[pair], problem.demand.destination[pair]]
     block.origin, block.destination = problem.network.names[ends].tolist()
@@ -205,3 +173,4 @@ def _path_commodity(block: Any, pair: int) -> None:
     block.balance = pyo.Constraint(
         expr=pyo.quicksum(block.flow.values()) == model.parameters.demand[pair]
     )
+    _set_flows(block, pair)

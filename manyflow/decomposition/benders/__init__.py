@@ -1,0 +1,1 @@
+"""Generalized Benders decomposition, with one cut per iteration or with split cuts."""

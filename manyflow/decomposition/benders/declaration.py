@@ -1,0 +1,115 @@
+"""The master as a Pyomo block, for the user to extend before the run and to read after it.
+
+It is stated in the model's own variables, and always minimises. During the run, cuts and paths
+go to the solver as arrays. They are written back to the block when someone asks for it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import LinearExpression
+
+from manyflow.arrays import Floats, Ints
+from manyflow.decomposition.benders.cuts import FEASIBILITY
+from manyflow.decomposition.benders.master import Master
+from manyflow.decomposition.benders.partition import Partition
+from manyflow.decomposition.benders.pricing import Pricing
+from manyflow.errors import UnsupportedError
+from manyflow.solvers.compile import compile_block
+from manyflow.solvers.program import Program
+
+_RESERVED = ("paths", "path_flow", "demand")
+
+
+class Declaration:
+    def __init__(self, partition: Partition, program: Program, estimates: int) -> None:
+        """`program` is the partition's, with its estimates."""
+        self._compiled = compiled = partition.compiled
+        self.block = block = pyo.ConcreteModel(name="master")
+        block.theta = pyo.Var(range(estimates))
+        self._variables = [compiled.variables[column] for column in partition.columns]
+        self._variables += block.theta.values()
+        names = [compiled.constraints[row].name for row in partition.rows]
+        block.rows = pyo.Constraint(names)
+        for row, name in enumerate(names):
+            block.rows[name] = self._relation(program, row)
+        self._constraints = list(block.rows.values())
+        block.optimality_cuts, block.feasibility_cuts = pyo.ConstraintList(), pyo.ConstraintList()
+        used = np.flatnonzero(program.cost)
+        block.cost = pyo.Objective(expr=program.offset + self._sum(used, program.cost[used]))
+        shared = {id(v.parent_component()): v.parent_component() for v in self._variables}
+        for variable in shared.values():
+            name = variable.local_name
+            top = variable.parent_block() is compiled.block and variable.is_indexed()
+            if top and not hasattr(block, name) and name not in _RESERVED:
+                block.add_component(name, pyo.Reference(variable))
+
+    def extend(self, extension: Callable[[Any], object]) -> tuple[Program, Ints]:
+        """Let the user edit the block. Returns its program, and where each old row now is."""
+        extension(self.block)
+        extended = compile_block(self.block, self._variables)
+        added = extended.variables[len(self._variables) :]
+        for position in np.flatnonzero(self._compiled.columns_of(added) >= 0)[:1]:
+            raise UnsupportedError(
+                f"the master cannot use {added[position].name}: it is not complicating"
+            )
+        if extended.program.nonlinear or extended.sign < 0:
+            rows = np.unique(extended.program.nonlinear.row)
+            raise UnsupportedError(
+                f"the master must minimise and stay linear, unlike {extended.name_rows(rows) or 'cost'}"
+            )
+        for variable in self._variables:
+            if variable.fixed:
+                column = extended.columns_of([variable])
+                extended.program.lower[column] = extended.program.upper[column] = variable.value
+        rows = extended.rows_of(self._constraints)
+        self._variables, self._constraints = list(extended.variables), list(extended.constraints)
+        return extended.program, rows
+
+    def write_back(self, master: Master, pricing: Pricing | None, best: Floats | None) -> Any:
+        """Add the paths and cuts that the master ended with, and the values of the best point."""
+        block, program = self.block, master.program
+        self._variables += [None] * (len(program.cost) - len(self._variables))
+        if pricing is not None:
+            block.paths = pricing.routes()
+            block.path_flow = pyo.Var(range(len(block.paths)), within=pyo.NonNegativeReals)
+            for column, variable in zip(pricing.columns, block.path_flow.values(), strict=True):
+                self._variables[column] = variable
+            for row, constraint in enumerate(self._constraints):
+                constraint.set_value(self._relation(program, row))
+            block.demand = pyo.Constraint(range(len(pricing.pair_rows)))
+            for pair, row in enumerate(pricing.pair_rows):
+                block.demand[pair] = self._relation(program, row)
+        for row, owner in enumerate(master.owner, master.first_cut):
+            columns, entries = self._entries(program, row)
+            constant, inner = float(program.row_lower[row]), ~np.isin(columns, master.theta)
+            cut = self._sum(columns[inner], -entries[inner])
+            if owner == FEASIBILITY:
+                block.feasibility_cuts.add((None, cut, -constant))
+            else:
+                block.optimality_cuts.add(block.theta[int(owner)] >= constant + cut)
+        for variable, value in zip(
+            self._variables, [] if best is None else master.widened(best), strict=False
+        ):
+            if variable is not None and variable.model() is block:
+                variable.set_value(float(value), skip_validation=True)
+        return block
+
+    def _relation(self, program: Program, row: int) -> tuple:
+        body = self._sum(*self._entries(program, row))
+        lower, upper = float(program.row_lower[row]), float(program.row_upper[row])
+        return (body, lower) if lower == upper else (lower, body, upper)
+
+    @staticmethod
+    def _entries(program: Program, row: int) -> tuple[Ints, Floats]:
+        span = slice(*program.matrix.indptr[row : row + 2])
+        return program.matrix.indices[span], program.matrix.data[span]
+
+    def _sum(self, columns: Sequence[int] | Ints, entries: Floats) -> Any:
+        """An empty sum stays an expression, so that Pyomo accepts a row that has only that."""
+        terms = zip(entries.tolist(), (self._variables[column] for column in columns), strict=True)
+        return LinearExpression(
+            [0, *(entry * variable for entry, variable in terms if variable is not None)]
+        )

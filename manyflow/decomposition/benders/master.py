@@ -1,0 +1,163 @@
+"""The master problem, on a solver that keeps its basis from one iteration to the next."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats, Ints
+from manyflow.decomposition.benders.cuts import FEASIBILITY, Cuts
+from manyflow.errors import InputError
+from manyflow.solvers.base import Outcome, Request
+from manyflow.solvers.nonlinear import Nonlinear
+from manyflow.solvers.program import Program
+from manyflow.solvers.registry import solver_class
+from manyflow.solvers.scaled import Scaled
+
+TOLERANCE = 1e-9
+"""The solver's, in the master's scaled units."""
+
+
+def with_estimates(program: Program, count: int) -> Program:
+    """The linear part of a program, and a free column theta for the value of each subproblem."""
+    linear = replace(program, nonlinear=Nonlinear.none(len(program.cost)))
+    free, unused = np.full(count, np.inf), sparse.csr_array((program.row_count, count))
+    return linear.with_columns(np.ones(count), -free, free, unused)
+
+
+class Master:
+    """Minimise cost @ v + sum of theta over the master's rows and the cuts, which come last.
+
+    The columns are v, then `theta`, then any others. `unit` and `cost_unit` are the usual sizes of
+    a continuous column and of its cost.
+    """
+
+    def __init__(
+        self, program: Program, theta: Ints, solver: str, unit: float, cost_unit: float
+    ) -> None:
+        self.theta, self.unit, self.cost_unit = theta, unit, cost_unit
+        units = np.where(program.integer, 1.0, np.minimum(unit, _widths(program)))
+        units[theta] = cost_unit
+        self.solver = Scaled(program, solver_class(solver), units, cost_unit)
+        self.integer = np.flatnonzero(program.integer)
+        self.owner, self._idle = np.zeros((2, 0), int)
+        self._radius, self._purged_at = 10.0, -np.inf
+        # Until its first cut, a theta with no lower bound is held at zero and there is no bound.
+        self._waiting = np.isinf(program.lower[theta])
+        self._ceiling = program.upper[theta]
+        zeros = np.zeros(self._waiting.sum())
+        self.solver.set_bounds(theta[self._waiting], zeros, zeros)
+
+    @property
+    def program(self) -> Program:
+        return self.solver.program
+
+    @property
+    def first_cut(self) -> int:
+        return self.program.row_count - len(self.owner)
+
+    def solve(self, request: Request) -> Outcome:
+        request = replace(request, tolerance=TOLERANCE)
+        outcome = self.solver.solve(request)
+        if outcome.status == "unbounded":
+            return replace(self._solve_in_a_box(request), bound=-np.inf)
+        return replace(outcome, bound=-np.inf) if self._waiting.any() else outcome
+
+    def _solve_in_a_box(self, request: Request) -> Outcome:
+        """While the cuts leave a direction open, look at a far point in it. The box keeps growing."""
+        program = self.program
+        columns = np.setdiff1d(np.flatnonzero(np.isinf(program.upper - program.lower)), self.theta)
+        lower, upper = program.lower[columns], program.upper[columns]
+        while self._radius < 1e12:
+            self._radius *= 4
+            centre, radius = np.clip(0, lower, upper), self._radius * self.solver.units[columns]
+            with self._bounded(
+                columns, np.fmax(lower, centre - radius), np.fmin(upper, centre + radius)
+            ):
+                outcome = self.solver.solve(request)
+            if outcome.status not in ("infeasible", "unbounded"):
+                return outcome
+        raise InputError("the model is unbounded, or its optimum is beyond 1e12 times its scale")
+
+    def add(self, cuts: Cuts, violated_at: Floats | None = None, margin: float = 0.0) -> int:
+        """Add the cuts or, given a point, those that cut it off. Returns how many."""
+        optimality = cuts.owner != FEASIBILITY
+        width = cuts.slope.shape[1]
+        steepness = abs(cuts.slope) @ sparse.diags_array(self.solver.units[:width])
+        steepness = steepness.max(axis=1).toarray() if steepness.nnz else np.zeros(len(optimality))
+        # Halfway between theta's entry and a steep slope, so that neither looks negligible.
+        balanced = np.sqrt(self.cost_unit * np.maximum(steepness, self.cost_unit))
+        units = np.where(optimality, balanced, np.where(steepness > 0, steepness, 1))
+        keep = np.ones(len(units), bool)
+        if violated_at is not None:
+            estimate = np.append(np.where(self._waiting, -np.inf, violated_at[self.theta]), 0.0)
+            breach = cuts.at(violated_at[:width]) - estimate[cuts.owner]
+            keep = breach > np.maximum(2 * TOLERANCE * units, margin * optimality)
+        if not keep.any():
+            return 0
+        cuts, owned = cuts.take(keep), np.flatnonzero(optimality[keep])
+        shape = (len(cuts.owner), len(self.program.cost))
+        rows = sparse.csr_array(
+            (np.ones(len(owned)), (owned, self.theta[cuts.owner[owned]])), shape
+        )
+        rows -= sparse.csr_array((cuts.slope.data, cuts.slope.indices, cuts.slope.indptr), shape)
+        self.solver.add_rows(rows, cuts.constant, np.full(shape[0], np.inf), units[keep])
+        self.owner = np.r_[self.owner, cuts.owner]
+        self._idle = np.r_[self._idle, np.zeros(shape[0], int)]
+        if len(freed := np.intersect1d(cuts.owner, np.flatnonzero(self._waiting))):
+            self.solver.set_bounds(
+                self.theta[freed], np.full(len(freed), -np.inf), self._ceiling[freed]
+            )
+            self._waiting[freed] = False
+        return shape[0]
+
+    def remove_stale(self, outcome: Outcome, bound: float, patience: int) -> None:
+        """Drop the cuts that have long been slack, but only as the bound rises, so none cycles."""
+        assert outcome.x is not None
+        first, program = self.first_cut, self.program
+        slack = program.matrix[first:] @ self.widened(outcome.x) - program.row_lower[first:]
+        self._idle = np.where(
+            slack > 100 * TOLERANCE * self.solver.row_units[first:], self._idle + 1, 0
+        )
+        stale = self._idle > patience
+        if stale.any() and bound > self._purged_at:
+            self._purged_at = bound
+            self.solver.delete_rows(first + np.flatnonzero(stale))
+            self.owner, self._idle = self.owner[~stale], self._idle[~stale]
+
+    def admits(self, point: Floats) -> bool:
+        """Whether the point meets the master's rows, other than the cuts."""
+        program, first = self.program, self.first_cut
+        rows = program.matrix[:first]
+        activity, size = rows @ point, abs(rows) @ np.abs(point) + self.solver.row_units[:first]
+        breach = np.abs(
+            activity - np.clip(activity, program.row_lower[:first], program.row_upper[:first])
+        )
+        return bool((breach <= 2 * TOLERANCE * size).all())
+
+    def widened(self, point: Floats) -> Floats:
+        """A point with zeros for the columns that have been added since."""
+        return np.r_[point, np.zeros(len(self.program.cost) - len(point))]
+
+    @contextmanager
+    def continuous(self, fixed_at: Floats | None = None) -> Iterator[None]:
+        """Relax the integer columns or, given a point, hold them at its values."""
+        program, columns = self.program, self.integer
+        bounds = (program.lower, program.upper) if fixed_at is None else (np.round(fixed_at),) * 2
+        self.solver.set_integer(np.zeros_like(program.integer))
+        with self._bounded(columns, bounds[0][columns], bounds[1][columns]):
+            yield
+        self.solver.set_integer(program.integer)
+
+    @contextmanager
+    def _bounded(self, columns: Ints, lower: Floats, upper: Floats) -> Iterator[None]:
+        before = self.program
+        self.solver.set_bounds(columns, lower, upper)
+        yield
+        self.solver.set_bounds(columns, before.lower[columns], before.upper[columns])
+
+
+def _widths(program: Program) -> Floats:
+    return np.where(program.upper > program.lower, program.upper - program.lower, np.inf)

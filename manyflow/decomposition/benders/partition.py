@@ -1,0 +1,137 @@
+"""A model divided into the master's part and independent subproblems."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from manyflow.arrays import Bools, Floats, Ints
+from manyflow.decomposition.benders.cuts import Answer
+from manyflow.decomposition.benders.subproblem import Subproblem
+from manyflow.decomposition.benders.tangents import Tangents
+from manyflow.decomposition.structure.blocks import OUTSIDE, Blocks
+from manyflow.decomposition.structure.reading import Reading
+from manyflow.errors import InputError, UnsupportedError
+from manyflow.solvers.base import Request
+from manyflow.solvers.compile import Compiled
+from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE
+from manyflow.solvers.program import Program
+
+_WORTH_A_THREAD = 3e-3  # Seconds per subproblem. Below this, Python takes most of the time.
+
+
+def complicating_columns(reading: Reading, given: Any, analytic: bool = True) -> Bools:
+    """The integer columns, with those of the given variables or else a choice that suits."""
+    compiled, program = reading.compiled, reading.compiled.program
+    chosen = program.integer.copy()
+    if given is not None:
+        columns = compiled.columns_of(_variables(given, compiled.block))
+        chosen[columns[columns >= 0]] = True
+        return chosen
+    nested = np.array([v.parent_block() is not compiled.block for v in compiled.variables], bool)
+    if reading.formulation is None:
+        return chosen if chosen.any() and not nested.any() else chosen | ~nested
+    is_flow = np.isin(np.arange(len(chosen)), reading.flow_columns)
+    in_curved_row = program.nonlinear.incidence[program.nonlinear.row != OBJECTIVE].sum(axis=0) > 0
+    return chosen | np.where(is_flow, analytic, nested | ~in_curved_row)
+
+
+def _variables(given: Any, model: Any) -> Iterable[Any]:
+    """From a variable, a block or a name, or any nesting of lists of them."""
+    if isinstance(given, str):
+        if (found := model.find_component(given)) is None:
+            raise InputError(f"complicating: the model has no component {given!r}")
+        yield from _variables(found, model)
+    elif not hasattr(given, "ctype"):
+        if not isinstance(given, Iterable):
+            raise InputError(f"complicating takes variables or their names, not {given!r}")
+        for item in given:
+            yield from _variables(item, model)
+    elif given.model() is not model.model():
+        raise InputError(f"complicating: {given.name} belongs to another model")
+    elif given.is_indexed():
+        yield from _variables(list(given.values()), model)
+    elif given.is_variable_type():
+        yield given
+    elif hasattr(given, "component_map"):
+        yield from (v for v in given.component_data_objects() if v.is_variable_type())
+    else:
+        raise InputError(f"complicating: {given.name} is not a variable")
+
+
+def convex_blocks(compiled: Compiled, complicating: Bools) -> Blocks:
+    """The finest blocks that are convex. Raises `UnsupportedError` if there are none."""
+    program = compiled.program
+    blocks = Blocks.find(program, complicating)
+    rows, terms = blocks.nonconvex()
+    if terms.any():  # As in x * y + x ** 2 + y ** 2, the terms may be convex only together.
+        together = program.nonlinear.incidence[terms].sum(axis=0) > 0
+        blocks = Blocks.find(program, complicating, together=together)
+        rows, terms = blocks.nonconvex()
+    if len(rows) or terms.any():
+        raise UnsupportedError(
+            f"benders cannot take this: {compiled.name_rows(rows if len(rows) else [OBJECTIVE])} "
+            "is not convex in all of its variables together, so cuts would not be valid; "
+            "monolith finds a local optimum"
+        )
+    return blocks
+
+
+class Partition:
+    """The analytic subproblems come first, then those that need a solver."""
+
+    def __init__(self, compiled: Compiled, complicating: Bools) -> None:
+        program, blocks = compiled.program, convex_blocks(compiled, complicating)
+        self.compiled, self.columns = compiled, np.flatnonzero(complicating)
+        self.rows = np.flatnonzero(blocks.of_row == OUTSIDE)
+        outside = np.flatnonzero(blocks.of_term == OUTSIDE)
+        self.program = _part(program, self.rows, outside).only_columns(self.columns)
+        """The master's columns and rows, with the objective terms that only they are in."""
+        self.tangents = Tangents(self.program)
+        members = blocks.members()
+        self._own = [columns for columns, _, _ in members]
+        self.subproblems = [self._subproblem(*block) for block in members]
+        self._threaded = False
+
+    def __len__(self) -> int:
+        return len(self.tangents) + len(self.subproblems)
+
+    def _subproblem(self, own: Ints, rows: Ints, terms: Ints) -> Subproblem:
+        compiled = self.compiled
+        part = _part(compiled.program, rows, terms)
+        linked = np.setdiff1d(np.r_[part.matrix.indices, part.nonlinear.combinations.indices], own)
+        part = part.only_columns(np.r_[own, linked])
+        cost = np.r_[part.cost[: len(own)], np.zeros(len(linked))]
+        part = replace(part, cost=cost, integer=np.zeros_like(part.integer), offset=0.0)
+        name = compiled.name_columns(own) or compiled.name_rows(rows if len(rows) else [OBJECTIVE])
+        positions = np.searchsorted(self.columns, linked)
+        return Subproblem(f"the subproblem of {name}", part, positions, len(self.columns))
+
+    def answer(self, v: Floats, usual_slope: float, request: Request, run: Callable) -> Answer:
+        """`run` is a threaded map. Only HiGHS may use it: Ipopt's linear solver is not re-entrant."""
+        linear = [subproblem for subproblem in self.subproblems if subproblem.is_linear]
+        began = time.perf_counter()
+        solved = (run if self._threaded else map)(lambda s: s.answer(v, request), linear)
+        answers = dict(zip(linear, solved, strict=True))
+        self._threaded |= time.perf_counter() - began > _WORTH_A_THREAD * len(linear)
+        in_order = [answers.get(s) or s.answer(v, request) for s in self.subproblems]
+        return Answer.join([self.tangents.answer(v, usual_slope), *in_order])
+
+    def values(self, v: Floats) -> Floats:
+        """All of the model's columns, from the latest answer."""
+        x = np.zeros(len(self.compiled.variables))
+        x[self.columns] = v
+        for own, subproblem in zip(self._own, self.subproblems, strict=True):
+            x[own] = subproblem.x
+        return x
+
+
+def _part(program: Program, rows: Ints, terms: Ints) -> Program:
+    """Some rows and some nonlinear terms."""
+    places = np.full(len(program.nonlinear.row), NOWHERE)
+    places[terms] = program.nonlinear.row[terms]
+    return replace(program, nonlinear=program.nonlinear.moved(places)).only_rows(rows)

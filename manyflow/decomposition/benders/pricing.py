@@ -1,0 +1,159 @@
+"""Paths priced into the master, in place of the commodity blocks that were recognised."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats, Ints, offsets
+from manyflow.decomposition.benders.master import TOLERANCE, Master
+from manyflow.decomposition.oracles.paths import Paths
+from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.decomposition.structure.reading import Routed
+from manyflow.solvers.base import Outcome, Request
+from manyflow.solvers.program import Program
+
+
+def favours_flow(program: Program, flow_columns: Ints, link_rows: Ints) -> Ints:
+    """The links on which the rows or bounds may call for more flow than the paths bring.
+
+    Where there are none, a link row can be `flow >= load`, its price is never negative, and flow
+    in circles is never of use. Then paths are enough.
+    """
+    entries = program.matrix.tocoo()
+    helps = np.isfinite(
+        np.where(
+            entries.data > 0, *(b[entries.row] for b in (program.row_lower, program.row_upper))
+        )
+    )
+    own_row = np.full(len(program.cost) + 1, -1)
+    own_row[flow_columns] = link_rows
+    own = (entries.row == own_row[entries.col]) & (entries.data == 1)
+    wanted = np.append((program.lower > 0) | (program.cost < 0), False)
+    wanted[entries.col[helps & ~own]] = True
+    tied = np.append(np.isin(np.arange(len(program.cost)), entries.col[own]), True)
+    level = [np.append(b, np.nan)[link_rows] for b in (program.row_lower, program.row_upper)]
+    return np.flatnonzero(
+        wanted[flow_columns] | ~tied[flow_columns] | (level[0] != 0) | (level[1] != 0)
+    )
+
+
+class Pricing:
+    """Adds a row for each pair's demand, and a column for each path that is worth having."""
+
+    def __init__(
+        self,
+        master: Master,
+        routed: Routed,
+        oracle: ShortestPaths,
+        flow_columns: Ints,
+        link_rows: Ints,
+    ) -> None:
+        self._master, self._oracle, self._demand = master, oracle, routed.demand.amount
+        self._flow_columns, self._link_rows = flow_columns, link_rows
+        solver, pairs = master.solver, len(self._demand)
+        solver.set_row_bounds(link_rows, np.zeros(len(link_rows)), np.full(len(link_rows), np.inf))
+        self.pair_rows = solver.program.row_count + np.arange(pairs)
+        empty = sparse.csr_array((pairs, len(solver.program.cost)))
+        solver.add_rows(empty, self._demand, self._demand, np.full(pairs, master.unit))
+        self.columns, self.pair, self._lengths = np.zeros((3, 0), int)
+        self._links, self._signature = np.zeros(0, np.uint32), np.zeros(0, np.uint64)
+        self._unserved: Ints | None = None
+
+    def seed(self, paths: Paths) -> Floats:
+        """Add the paths that have flow, and return the master's point that routes it so."""
+        used = np.flatnonzero(paths.flow > 0)
+        start, stop = paths.start[used].astype(int), paths.stop[used].astype(int)
+        self._add(paths.pair[used], start, stop, paths.links, paths.signature[used])
+        point = np.zeros(len(self._master.program.cost))
+        point[len(point) - len(used) :] = paths.flow[used]
+        return self.settle(point)
+
+    def settle(self, point: Floats) -> Floats:
+        """The point with each link's flow equal to its load."""
+        present, settled = self._flow_columns >= 0, point.copy()
+        surplus = self._master.program.matrix[self._link_rows[present]] @ point
+        settled[self._flow_columns[present]] -= surplus
+        return settled
+
+    def price(self, outcome: Outcome) -> tuple[float, int]:
+        """Add the paths with a negative reduced cost. Returns a bound over all paths, and how many."""
+        assert outcome.x is not None and outcome.duals is not None
+        master, duals = self._master, outcome.duals
+        # An empty link's price may rise by its flow's reduced cost at no loss to the bound.
+        reduced = np.append(master.program.reduced_costs(outcome.x, duals), 0.0)[self._flow_columns]
+        empty = np.append(outcome.x, 0.0)[self._flow_columns] <= 0
+        prices = np.maximum(duals[self._link_rows] + empty * np.maximum(reduced, 0), 0)
+        shut = np.append(master.program.upper, 0.0)[self._flow_columns] <= 0
+        prices[shut] = max(2 * prices.sum(), np.max(duals[self.pair_rows], initial=0))
+        distance, new = self._oracle.paths(prices)
+        saving = duals[self.pair_rows] - distance
+        wanted = saving[new.pair] > 3 * TOLERANCE * master.cost_unit / master.unit
+        start, stop = new.first_link[:-1][wanted], new.first_link[1:][wanted]
+        self._add(new.pair[wanted], start, stop, new.links, new.signature[wanted])
+        return outcome.bound - float(np.maximum(saving, 0) @ self._demand), int(wanted.sum())
+
+    def find_feasible(self, request: Callable[[], Request]) -> Outcome:
+        """Phase one: minimise the demand that is not served. `optimal` means that all of it is."""
+        master, solver, pairs = self._master, self._master.solver, len(self._demand)
+        zeros, cost = np.zeros(pairs), solver.program.cost
+        if self._unserved is None:
+            self._unserved = len(cost) + np.arange(pairs)
+            entries = (np.ones(pairs), (self.pair_rows, np.arange(pairs)))
+            columns = sparse.csr_array(entries, shape=(solver.program.row_count, pairs))
+            solver.add_columns(zeros, zeros, zeros, columns, master.unit)
+        penalty = np.zeros(len(solver.program.cost))
+        penalty[self._unserved] = master.cost_unit / master.unit
+        solver.set_cost(penalty)
+        solver.set_bounds(self._unserved, zeros, self._demand)
+        negligible, offset = TOLERANCE * master.cost_unit, solver.program.offset
+        while (
+            outcome := solver.solve(replace(request(), tolerance=TOLERANCE))
+        ).status == "optimal":
+            if outcome.objective - offset <= negligible:
+                break
+            bound, added = self.price(outcome)
+            if not added or bound - offset > negligible * pairs:
+                outcome = Outcome("infeasible")
+                break
+        solver.set_bounds(self._unserved, zeros, zeros)
+        solver.set_cost(master.widened(cost))
+        return outcome
+
+    def _add(self, pair: Ints, start: Ints, stop: Ints, links: Ints, signature: Ints) -> None:
+        solver, count, lengths = self._master.solver, len(pair), stop - start
+        if not count:
+            return
+        path = np.repeat(np.arange(count), lengths)
+        links = links[np.arange(len(path)) + (start - offsets(lengths)[:-1])[path]]
+        rows = np.r_[self._link_rows[links], self.pair_rows[pair]]
+        entries = (
+            np.repeat([-1.0, 1.0], [len(path), count]),
+            (rows, np.r_[path, np.arange(count)]),
+        )
+        matrix = sparse.csr_array(entries, shape=(solver.program.row_count, count))
+        self.columns = np.r_[self.columns, len(solver.program.cost) + np.arange(count)]
+        self.pair, self._lengths = np.r_[self.pair, pair], np.r_[self._lengths, lengths]
+        self._links, self._signature = np.r_[self._links, links], np.r_[self._signature, signature]
+        solver.add_columns(
+            np.zeros(count), np.zeros(count), np.full(count, np.inf), matrix, self._master.unit
+        )
+
+    def routes(self) -> list[tuple[int, ...]]:
+        """The links of each column, from origin to destination."""
+        parts = np.split(self._links, offsets(self._lengths)[1:])[:-1]
+        return [tuple(part[::-1].tolist()) for part in parts]
+
+    def paths(self, point: Floats) -> Paths:
+        order = np.argsort(self.pair, kind="stable")
+        first_link = offsets(self._lengths).astype(np.uint64)
+        return Paths(
+            offsets(np.bincount(self.pair, minlength=len(self._demand))).astype(np.uint32),
+            first_link[:-1][order],
+            first_link[1:][order],
+            self._signature[order],
+            np.maximum(point[self.columns][order], 0),
+            self._links,
+            len(self._links),
+        )

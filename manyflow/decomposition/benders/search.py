@@ -1,0 +1,180 @@
+"""The iterations: the master proposes a point, and the subproblems answer with cuts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.benders.cuts import Answer
+from manyflow.decomposition.benders.master import TOLERANCE, Master
+from manyflow.decomposition.benders.partition import Partition
+from manyflow.decomposition.benders.pricing import Pricing
+from manyflow.decomposition.result import Solution, Status
+from manyflow.decomposition.tracker import Tracker
+from manyflow.solvers.base import Outcome, Request
+
+if TYPE_CHECKING:
+    from manyflow.decomposition.benders.method import Benders
+
+_PATIENCE = 500
+_MOST_POLISHING = 100
+
+
+@dataclass
+class Bracket:
+    """What is known of one version of the problem: as given, relaxed, or with integers held."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    point: Floats | None = None
+
+    def closed(self, gap: float) -> bool:
+        return self.point is not None and self.upper - self.lower <= gap * abs(self.upper)
+
+
+@dataclass
+class Search:
+    options: Benders
+    partition: Partition
+    master: Master
+    pricing: Pricing | None
+    tracker: Tracker
+    run_threaded: Callable
+
+    def __post_init__(self) -> None:
+        self.best = Bracket()
+        self.trouble = ""
+        if len(self.partition.tangents) and (self.options.split or not self.partition.subproblems):
+            self.master.add(self.merge(self.partition.tangents.first_cuts(), np.zeros(0)).cuts)
+
+    def run(self, start: Floats | None) -> Status:
+        master, gap = self.master, self.tracker.settings.gap
+        if start is not None:
+            self.visit(start, self.best)
+        if len(master.integer) and self.options.stabilise:
+            with master.continuous():  # Linear programs are the cheap way to the first cuts.
+                status = self.converge(Bracket(), max(gap, 1e-4), _PATIENCE)
+            if status == "infeasible":
+                return status
+        return self.tracker.status or self.converge(self.best, 0.0, self.options.max_iterations)
+
+    def converge(self, bracket: Bracket, gap: float, most: int, proving: bool = True) -> Status:
+        """Iterate on the master as it now stands. Unless `proving`, its bound is not the model's."""
+        master, tracker, options = self.master, self.tracker, self.options
+        for _ in range(most):
+            if len(tracker.history) >= options.max_iterations:
+                break
+            request = self.request()
+            proposal = self.propose(request)
+            if proving and proposal.x is None:
+                tracker.raise_bound(proposal.bound if self.pricing is None else -math.inf)
+            if proposal.x is None or (proposal.duals is None and self.pricing):
+                self.trouble = proposal.message
+                solved = proposal.status == "infeasible" and bracket.point is None
+                return tracker.status or ("infeasible" if solved else "stalled")
+
+            bound, added = self.pricing.price(proposal) if self.pricing else (proposal.bound, 0)
+            bracket.lower = max(bracket.lower, bound)
+            if proving:
+                tracker.raise_bound(bound)
+            if options.patience and not len(master.integer):
+                master.remove_stale(proposal, bracket.lower, options.patience)
+            proposed, cuts = master.widened(proposal.x), 0
+            for point in self.trials(proposed, bracket):
+                if not (cuts and self.partition.subproblems):
+                    cuts += self.visit(point, bracket, proposed)
+
+            if status := tracker.step():
+                return status
+            if gap and bracket.closed(gap):
+                return "optimal"
+            exact = request.gap <= tracker.settings.gap / 2 or not self.is_integer
+            if (exact and not added + cuts and bound > -math.inf) or (
+                proving and tracker.stalled(_PATIENCE)
+            ):
+                return "stalled"
+            if not added + cuts and any(s.trouble for s in self.partition.subproblems):
+                return "stalled"
+            if (
+                self.is_integer
+                and options.stabilise
+                and len(master.integer) < len(self.partition.columns)
+            ):
+                with master.continuous(fixed_at=proposed):
+                    self.converge(
+                        Bracket(), tracker.settings.gap / 4 or TOLERANCE, _MOST_POLISHING, False
+                    )
+        return tracker.status or "iteration_limit"
+
+    @property
+    def is_integer(self) -> bool:
+        return bool(self.master.program.integer.any())
+
+    def request(self) -> Request:
+        """An integer master need not be solved much more closely than the gap that remains."""
+        tracker = self.tracker
+        loose = min(tracker.gap / 10, 0.01) * self.options.stabilise
+        gap, threads = max(tracker.settings.gap / 2, loose), tracker.settings.threads
+        return Request(gap, tracker.remaining, threads, watch=lambda _: bool(tracker.status))
+
+    def propose(self, request: Request) -> Outcome:
+        outcome = self.master.solve(request)
+        if outcome.status == "infeasible" and self.pricing is not None:  # It may only lack paths.
+            outcome = self.pricing.find_feasible(self.request)
+            if outcome.status != "optimal":
+                return Outcome(outcome.status, message=outcome.message)
+            outcome = self.master.solve(self.request())
+            return Outcome("stalled") if outcome.status == "infeasible" else outcome
+        return outcome
+
+    def trials(self, proposed: Floats, bracket: Bracket) -> Iterator[Floats]:
+        """In-out stabilisation: first halfway to the best point, where cuts are of more use."""
+        if self.options.stabilise and bracket.point is not None and not self.is_integer:
+            yield (proposed + self.master.widened(bracket.point)) / 2
+        yield proposed
+
+    def visit(self, point: Floats, bracket: Bracket, proposed: Floats | None = None) -> int:
+        """Solve the subproblems at a point, and keep it if it is the best.
+
+        Adds their cuts, or those that cut off the `proposed` point, and returns how many.
+        """
+        master, partition, tracker = self.master, self.partition, self.tracker
+        point = self.pricing.settle(point) if self.pricing else point
+        inside = np.clip(point, master.program.lower, master.program.upper)
+        point = np.where(master.program.integer, np.round(inside), inside)
+        v = point[: len(partition.columns)]
+        request = Request(
+            max(tracker.settings.gap / 100, 1e-11), tracker.remaining, tolerance=TOLERANCE
+        )
+        answer = partition.answer(v, master.cost_unit / master.unit, request, self.run_threaded)
+        values, cuts = self.merge(answer, v)
+        size = abs(bracket.upper) if bracket.point is not None else 0.0
+        added = master.add(
+            cuts, proposed, margin=tracker.settings.gap * size / (20 * len(values) or 1)
+        )
+
+        point[master.theta] = values
+        if np.isfinite(values).all() and master.admits(point):
+            objective = master.program.evaluate(point)[0]
+            if objective < bracket.upper:
+                bracket.upper, bracket.point = objective, point
+            whole = np.abs(point - np.round(point))[master.integer].max(initial=0) <= 1e-10
+            if whole and objective < tracker.objective:
+                paths = self.pricing.paths(point) if self.pricing else None
+                tracker.offer(objective, Solution(paths=paths, values=partition.values(v)))
+                self.best.upper, self.best.point = objective, point
+        return added
+
+    def visit_flows(self, v: Floats) -> None:
+        """Cuts at a point that has link flows but no paths to bring them."""
+        pricing, self.pricing = self.pricing, None
+        self.visit(self.master.widened(v), Bracket())
+        self.pricing = pricing
+
+    def merge(self, answer: Answer, v: Floats) -> Answer:
+        return answer if self.options.split else answer.merged(v)

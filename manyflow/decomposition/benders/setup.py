@@ -1,0 +1,158 @@
+"""From a model to a search: the partition, the master, the paths and the start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.benders import starts
+from manyflow.decomposition.benders.declaration import Declaration
+from manyflow.decomposition.benders.master import Master, with_estimates
+from manyflow.decomposition.benders.partition import Partition, complicating_columns
+from manyflow.decomposition.benders.pricing import Pricing, favours_flow
+from manyflow.decomposition.benders.search import Search
+from manyflow.decomposition.benders.tangents import Tangents
+from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.decomposition.path_newton.engine import overload_of
+from manyflow.decomposition.path_newton.method import resume
+from manyflow.decomposition.path_newton.task import Task
+from manyflow.decomposition.result import Result
+from manyflow.decomposition.structure.reading import Reading, read_model
+from manyflow.decomposition.tracker import Tracker
+from manyflow.models.formulation import Formulation
+from manyflow.models.problem import Problem
+from manyflow.models.pyomo_model import declare
+from manyflow.solvers.nonlinear import OBJECTIVE
+
+if TYPE_CHECKING:
+    from manyflow.decomposition.benders.method import Benders
+
+ORDERS = {"linear": 1, "quadratic": 2}
+
+
+class _NeedsBlocks(Exception):
+    """The user's extension rules out pricing."""
+
+
+def obstacle_to_pricing(reading: Reading) -> str | None:
+    """Why the master needs the commodities' own variables, if it does."""
+    compiled, program, routed = reading.compiled, reading.compiled.program, reading.routed
+    if routed is None or not routed.commodities:
+        return "no commodity is a shortest-path problem"
+    if program.integer.any():
+        return f"{compiled.name_columns(np.flatnonzero(program.integer))} is an integer"
+    nonlinear, columns = program.nonlinear, reading.flow_columns
+    entangled = (nonlinear.row != OBJECTIVE) | (np.diff(nonlinear.incidence.indptr) > 1)
+    if len(joined := np.intersect1d(nonlinear.incidence[entangled].indices, columns)):
+        return f"{compiled.name_columns(joined)} is in a nonlinear row or a joint term"
+    at_zero = replace(program, cost=Tangents(program).approximation(1).cost)
+    for link in favours_flow(at_zero, columns, routed.link_rows)[:1]:
+        return f"the model may call for more flow[{link}] than paths bring"
+    return None
+
+
+def solve(options: Benders, subject: Any, tracker: Tracker) -> Result:
+    if isinstance(subject, Problem):
+        tracker.problem = subject
+        if not len(subject.nonconvex_links) and (proof := overload_of(Task(subject), tracker)):
+            return tracker.result("infeasible", proof.message, proof)
+        with tracker.abandonable():
+            listed = options.form == "path" and not options.shortcuts
+            subject = declare(Formulation.choose(subject, "path" if listed else "arc"))
+    by_paths = options.shortcuts and options.form == "path" and options.complicating is None
+    reading = read_model(subject, tracker, by_paths)
+    with ThreadPoolExecutor(tracker.settings.workers) as pool:
+        try:
+            if reading.routed is None or obstacle_to_pricing(reading) is None:
+                return _run(options, reading, tracker, pool.map)
+        except _NeedsBlocks:
+            pass
+        return _run(options, read_model(reading, tracker, shortcuts=False), tracker, pool.map)
+
+
+def _run(options: Benders, reading: Reading, tracker: Tracker, threaded: Callable) -> Result:
+    with tracker.abandonable():
+        complicating = complicating_columns(reading, options.complicating, options.shortcuts)
+        partition = Partition(reading.compiled, complicating)
+    count = len(partition) if options.split else 1
+    plain = program = with_estimates(partition.program, count)
+    declaration, rows = None, np.arange(program.row_count)
+    if options.extend is not None:
+        declaration = Declaration(partition, plain, count)
+        program, rows = declaration.extend(options.extend)
+    solver = "gurobi" if (tracker.settings.solver or "").lower() == "gurobi" else "highs"
+    master = Master(program, len(partition.columns) + np.arange(count), solver, *_units(reading))
+
+    pricing = None
+    if (routed := reading.routed) is not None and reading.problem is not None:
+        present = reading.flow_columns >= 0
+        columns = np.where(present, np.searchsorted(partition.columns, reading.flow_columns), -1)
+        link_rows = rows[np.searchsorted(partition.rows, routed.link_rows)]
+        gains = np.minimum(program.cost - master.widened(plain.cost), 0)
+        if program.integer.any() or len(
+            favours_flow(replace(program, cost=gains), columns, link_rows)
+        ):
+            raise _NeedsBlocks
+        oracle = ShortestPaths(reading.problem.network, routed.demand, threaded, routed.bars)
+        pricing = Pricing(master, routed, oracle, columns, link_rows)
+
+    search = Search(options, partition, master, pricing, tracker, threaded)
+    tracker.master = lambda: (declaration or Declaration(partition, plain, count)).write_back(
+        master, pricing, search.best.point
+    )
+    start = _start(options, reading, search)
+    if isinstance(start, Result):
+        return tracker.result(start.status, start.message, start._overload)
+    status = search.run(start)
+    troubles = [search.trouble, *(subproblem.trouble for subproblem in partition.subproblems)]
+    reason = next(filter(None, troubles), "the cuts no longer move the master")
+    return tracker.result(status, reason if status == "stalled" else "")
+
+
+def _units(reading: Reading) -> tuple[float, float]:
+    """The usual size of a continuous column, and of what so much of it costs."""
+    program = reading.compiled.program
+    scale = program.column_scale[~program.integer]
+    unit = float(np.median(scale)) if len(scale) else 1.0
+    if reading.problem is not None and reading.problem.demand.amount.any():
+        unit = float(reading.problem.demand.amount.mean())
+    gradient = program.reduced_costs(program.interior(), np.zeros(program.row_count))
+    costs = np.abs(gradient) * np.where(program.integer, 1, unit)
+    costs = costs[(costs > 0) & (costs < np.inf)]
+    return unit, float(np.median(costs)) if len(costs) else 1.0
+
+
+def _start(options: Benders, reading: Reading, search: Search) -> Floats | Result | None:
+    """The master's first point, or a result that makes the search needless."""
+    master, pricing, partition, tracker = (
+        search.master,
+        search.pricing,
+        search.partition,
+        search.tracker,
+    )
+    start = options.start if tracker.settings.start is None else tracker.settings.start
+    order = ORDERS.get(start) if isinstance(start, str) else None
+    if pricing is None:
+        v = (
+            starts.approximate(reading, partition, order, tracker)
+            if order
+            else starts.given(reading, partition, start)
+        )
+        return None if v is None else master.widened(v)
+
+    assert reading.problem is not None and reading.routed is not None
+    whole = len(reading.routed.pairs) == len(reading.problem.demand)
+    if whole and isinstance(start, Result) and start._solution.paths is not None:
+        if (paths := resume(Task(reading.problem, bars=reading.routed.bars), start)) is not None:
+            return pricing.seed(paths)
+    found = starts.approximate_by_paths(reading, order or 2, tracker)
+    if found.status in ("infeasible", "interrupted", "time_limit"):
+        return found
+    if not order:  # Link flows alone give cuts, and the paths come from the approximation.
+        search.visit_flows(starts.given(reading, partition, start))
+    return None if found._solution.paths is None else pricing.seed(found._solution.paths)

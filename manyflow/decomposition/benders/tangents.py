@@ -1,0 +1,85 @@
+"""Analytic cuts, for the subproblems that are a convex function of one number.
+
+A link's subproblem is to minimise f(y) subject to y = load and y <= capacity. Its feasibility cut
+is load <= capacity, which the master has from the start as a bound. Its multiplier is f'(load), so
+its optimality cut is the tangent of f there. No solver runs.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.algebra.expression import symbol
+from manyflow.arrays import Floats
+from manyflow.decomposition.benders.cuts import Answer, Cuts
+from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear, Terms
+from manyflow.solvers.program import Program
+
+_GROWTH = 30.0
+_GENTLE = 1e3
+
+
+class Tangents:
+    """One subproblem for each combination u of columns that has separable objective terms."""
+
+    def __init__(self, program: Program) -> None:
+        nonlinear = program.nonlinear
+        separable = (nonlinear.row == OBJECTIVE) & (nonlinear.arity == 1)
+        self._program = program
+        self._terms = nonlinear.moved(np.where(separable, OBJECTIVE, NOWHERE))
+        self._combine = self._terms.combinations
+        zero = self._combine @ np.clip(0, program.lower, program.upper)
+        smooth = np.isfinite(self._at(zero)) & np.isfinite(self._at(zero, 0))
+        self._anchor = np.where(smooth, zero, self._combine @ program.interior())
+        self._explored = (self._anchor, self._anchor)
+
+    def __len__(self) -> int:
+        return self._combine.shape[0]
+
+    def _at(self, u: Floats, *derivative: int) -> Floats:
+        total = np.zeros(len(u))
+        for group in self._terms.groups:
+            argument = group.arguments[:, 0]
+            with np.errstate(invalid="ignore"):
+                total += np.bincount(argument, group.at([u[argument]], *derivative), len(u))
+        return total
+
+    def first_cuts(self) -> Answer:
+        """The tangents at zero. A master with these alone is the linear approximation."""
+        return Answer(self._at(self._anchor), self._cuts(self._anchor))
+
+    def answer(self, v: Floats, usual_slope: float) -> Answer:
+        """The values at v, and tangents as near to v as stays well scaled.
+
+        At a pole there is no tangent, and near one it would swamp the master. So a point steps
+        back towards those already seen until its slope is a moderate multiple of theirs.
+        """
+        u = self._combine @ v
+        values = self._at(u)
+        seen = np.clip(u, *self._explored)
+        steepest = np.maximum(_GROWTH * np.abs(self._at(seen, 0)), _GENTLE * usual_slope)
+        for _ in range(100):
+            steep = ~((np.abs(self._at(u, 0)) <= steepest) & np.isfinite(self._at(u)))
+            if not steep.any():
+                break
+            u = np.where(steep, (u + seen) / 2, u)
+        self._explored = (np.minimum(self._explored[0], u), np.maximum(self._explored[1], u))
+        return Answer(np.where(np.isfinite(values), values, np.inf), self._cuts(u))
+
+    def _cuts(self, u: Floats) -> Cuts:
+        slope = self._at(u, 0)
+        rows = sparse.csr_array(sparse.diags_array(slope) @ self._combine)
+        return Cuts(np.arange(len(u)), self._at(u) - slope * u, rows)
+
+    def approximation(self, order: int) -> Program:
+        """The program's linear rows, with the Maclaurin series of these terms in its objective."""
+        anchor, program = self._anchor, self._program
+        curvature = np.nan_to_num(self._at(anchor, 0, 0), posinf=0).clip(0) * (order == 2)
+        cost = program.cost + (self._at(anchor, 0) - curvature * anchor) @ self._combine
+        bent = np.flatnonzero(curvature)
+        row, constants = np.full(len(bent), OBJECTIVE), np.zeros((len(bent), 0))
+        squares = Terms(symbol("a0") ** 2, row, curvature[bent] / 2, bent[:, None], constants)
+        nonlinear = Nonlinear(self._combine, [squares] if len(bent) else [])
+        relaxed = np.zeros_like(program.integer)
+        return replace(program.linear_relaxation(), cost=cost, nonlinear=nonlinear, integer=relaxed)

@@ -1,0 +1,108 @@
+"""A model as the methods see it: compiled rows, and a network in place of recognised blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from manyflow.arrays import Floats, Ints
+from manyflow.decomposition.oracles.paths import Paths
+from manyflow.decomposition.oracles.shortest_paths import Bars
+from manyflow.decomposition.result import Solution
+from manyflow.decomposition.structure.commodities import recognise
+from manyflow.decomposition.tracker import Tracker
+from manyflow.instances.network import Demand
+from manyflow.models.formulation import Formulation, Routes
+from manyflow.models.problem import Problem
+from manyflow.models.pyomo_model import load_routes
+from manyflow.solvers.compile import Compiled, compile_block
+
+
+@dataclass(frozen=True, eq=False)
+class Routed:
+    """The demand of the recognised blocks. Each unit on link a adds -1 to row `link_rows[a]`."""
+
+    commodities: frozenset[int]
+    pairs: Ints
+    demand: Demand
+    bars: Bars | None
+    link_rows: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    compiled: Compiled
+    formulation: Formulation | None = None
+    problem: Problem | None = None
+    """At the present values of the parameters."""
+    routed: Routed | None = None
+    refused: Mapping[int, str] = field(default_factory=dict)
+    """Why each of the other commodities is not a shortest-path problem."""
+
+    @classmethod
+    def of(cls, model: Any, shortcuts: bool = True) -> Reading:
+        formulation = Formulation.of(model)
+        if formulation is None:
+            return cls(compile_block(model))
+        problem, every = formulation.present(model), range(formulation.commodity_count)
+        if not (shortcuts and formulation.every_route and len(model.commodity) == len(every)):
+            reason = (
+                "a commodity has been deleted" if formulation.every_route else "its paths are given"
+            )
+            refused = dict.fromkeys(every, reason if shortcuts else "shortcuts are off")
+            return cls(compile_block(model), formulation, problem, None, refused)
+
+        found, demand = recognise(model, formulation, problem), problem.demand
+        commodity = np.repeat(every, np.diff(formulation.first_pair))
+        pairs = np.flatnonzero((demand.amount > 0) & ~np.isin(commodity, list(found.refused)))
+        part = Demand(demand.origin[pairs], demand.destination[pairs], demand.amount[pairs])
+        bars = Bars.of(part, commodity[pairs], found.barred) if found.barred else None
+        commodities = frozenset(every).difference(found.refused)
+        routed = Routed(commodities, pairs, part, bars, found.link_rows)
+        return cls(found.compiled, formulation, problem, routed, found.refused)
+
+    @cached_property
+    def flow_columns(self) -> Ints:
+        """The column of each `flow[a]`, or -1 if it is fixed or unused."""
+        return self.compiled.columns_of(self.compiled.block.flow.values())
+
+    def load(self, solution: Solution) -> Solution:
+        """Set the model's variables, and complete the solution with its link flows and duals."""
+        if solution.values is None:
+            return solution
+        model = self.compiled.block
+        duals = self.compiled.load(solution.values, solution.row_duals)
+        if self.formulation is None:
+            return replace(solution, duals=duals)
+        load_routes(model, self._routes(solution.paths))
+        flow: Floats = np.array([variable.value for variable in model.flow.values()], dtype=float)
+        whole = self.routed and len(self.routed.pairs) == len(self.formulation.problem.demand)
+        paths = solution.paths if whole else None
+        return replace(solution, flow=flow, duals=duals, paths=paths)
+
+    def _routes(self, paths: Paths | None) -> Routes | None:
+        if self.formulation is None or self.routed is None or paths is None:
+            return None
+        pair = self.routed.pairs[paths.pair]
+        parts = (paths.start, paths.stop, paths.links, paths.flow)
+        return Routes(self.formulation, self.routed.commodities, pair, *parts)
+
+
+def read_model(subject: Any, tracker: Tracker, shortcuts: bool = True) -> Reading:
+    """Read a model for a run, whose result will then load it. An earlier reading may serve."""
+    if isinstance(subject, Reading) and (shortcuts or subject.routed is None):
+        reading = subject
+    else:
+        model = subject.compiled.block if isinstance(subject, Reading) else subject
+        with tracker.abandonable():
+            reading = Reading.of(model, shortcuts)
+    tracker.problem, tracker.sign, tracker.load = (
+        reading.problem,
+        reading.compiled.sign,
+        reading.load,
+    )
+    return reading
