@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from manyflow.models.custom_cost import CustomCost
     from manyflow.models.problem import Problem
     from manyflow.models.pyomo_model import formulate
+    from manyflow.reports.explanation import explain
 
 __version__ = "0.1.0"
 
@@ -34,6 +35,7 @@ __all__ = [
     "SolverError",
     "UnsupportedError",
     "compare",
+    "explain",
     "formulate",
     "from_tables",
     "read",
@@ -49,6 +51,7 @@ _HOMES = (
     "api",
     "decomposition.methods",
     "models.pyomo_model",
+    "reports.explanation",
 )
 
 

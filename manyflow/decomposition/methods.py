@@ -13,7 +13,6 @@ from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import InputError, UnsupportedError, choose
 from manyflow.models.problem import Problem
 
-
 _LARGE = 20_000  # Commodity variables, beyond which the monolith takes many seconds.
 
 

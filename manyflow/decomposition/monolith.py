@@ -50,7 +50,7 @@ class Monolith(Method):
         compiled = reading.compiled
         outcome = _run(compiled, tracker)
         if outcome.x is not None:
-            excess = problem and _excess(problem, outcome.x[reading.flow_columns])
+            excess = _excess(problem, outcome.x[reading.flow_columns]) if problem else None
             tracker.objective = outcome.objective
             tracker.solution = Solution(excess=excess, values=outcome.x, row_duals=outcome.duals)
         if outcome.status == "unbounded":
@@ -62,7 +62,6 @@ class Monolith(Method):
 
 def _run(compiled: Compiled, tracker: Tracker) -> Outcome:
     from manyflow.solvers.base import Request
-    from manyflow.solvers.highs import Highs
     from manyflow.solvers.registry import open_solver
 
     def watch(best: Outcome) -> bool:
@@ -77,9 +76,6 @@ def _run(compiled: Compiled, tracker: Tracker) -> Outcome:
     start = None if tracker.problem is not None and solver.convex else compiled.values()
     request = Request(settings.gap, tracker.remaining, settings.threads, start, watch)
     outcome = solver.solve(request)
-    if outcome.x is None and outcome.status in ("stalled", "iteration_limit"):
-        check = Highs(program.linear_relaxation()).solve(Request(time_limit=tracker.remaining))
-        outcome = check if check.status == "infeasible" else outcome
     if outcome.status == "local":
         outcome = replace(outcome, message=f"{compiled.name_rows(solver.nonconvex)} is not convex")
     if outcome.objective < tracker.objective or outcome.bound > tracker.bound:

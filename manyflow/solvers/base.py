@@ -53,6 +53,8 @@ class Request:
     """Sees the best so far at intervals, and stops the solver by returning True."""
     tolerance: float = 1e-7
     """The simplex method's, on rows and on reduced costs."""
+    afresh: bool = False
+    """So much has changed that an interior-point method should beat the kept basis."""
 
 
 class Solver(ABC):

@@ -33,10 +33,12 @@ class Branching(Solver):
             bound = min(closed, best.objective, *(node[0] for node in nodes[:1]))
             return Outcome(status, best.x, best.objective, bound if self.convex else -math.inf)
 
+        def watch(_: Outcome) -> bool:
+            return request.watch is not None and request.watch(so_far("interrupted"))
+
         while nodes and not best.objective - request.gap * abs(best.objective) <= nodes[0][0]:
             inherited, _, lower, upper = nodes[0]
             relaxation.set_bounds(columns, lower, upper)
-            watch = request.watch and (lambda _: request.watch(so_far("interrupted")))
             remaining = deadline - time.perf_counter()
             outcome = relaxation.solve(
                 Request(request.gap / 4, remaining, start=request.start, watch=watch)

@@ -30,8 +30,8 @@ class Compiled:
 
     block: Any
     program: Program
-    variables: Sequence[Any]
-    constraints: Sequence[Any]
+    variables: list[Any]
+    constraints: list[Any]
     objective: Any
     sign: int
 
@@ -73,7 +73,7 @@ class Compiled:
         return np.array([variable.value for variable in self.variables], dtype=float)
 
     def load(self, x: Floats, duals: Floats | None = None) -> dict[Any, float]:
-        """Set the variables. Returns the known duals by constraint, as a `dual` suffix gets them."""
+        """Set the variables, and any `dual` suffix. Returns the known duals by constraint."""
         x = np.clip(x, self.program.lower, self.program.upper)
         x = np.where(self.program.integer, np.round(x) + 0.0, x)
         for variable, value in zip(self.variables, x.tolist(), strict=True):

@@ -62,12 +62,15 @@ class Highs(Solver):
         self.set_option("primal_feasibility_tolerance", request.tolerance)
         self.set_option("dual_feasibility_tolerance", request.tolerance)
         self.set_option("mip_feasibility_tolerance", 10 * request.tolerance)
+        afresh = request.afresh and not (self.program.integer.any() or self.program.nonlinear)
+        self.set_option("solver", "ipm" if afresh else "choose")
         with self._watching(request):
             highs.run()
             if highs.getModelStatus().name not in _STATUSES:
                 # Presolve cannot tell infeasible from unbounded, or the old basis went bad.
                 highs.clearSolver()
                 self.set_option("presolve", "off")
+                self.set_option("solver", "choose")
                 highs.run()
                 self.set_option("presolve", "choose")
         state = highs.getModelStatus()

@@ -6,10 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import MissingSolverError
 from manyflow.solvers.base import FEASIBILITY, Outcome, Request, Solver, Termination
+from manyflow.solvers.highs import Highs
 from manyflow.solvers.nonlinear import OBJECTIVE
 
 try:
@@ -37,7 +39,6 @@ _OPTIONS = {
 }
 _STATUSES: dict[int, Termination] = {2: "infeasible", 4: "unbounded", -1: "iteration_limit"}
 _PATIENCE = 50
-_EQUATION_WIDTH = 1e-11
 
 
 class Ipopt(Solver):
@@ -68,7 +69,21 @@ class _Run:
         self._solver, self._request, self._rows = solver, request, rows
         self._deadline = time.perf_counter() + request.time_limit
         whole = len(rows) == solver.program.row_count
-        program = self._program = solver.program if whole else solver.program.only_rows(rows)
+        program = solver.program if whole else solver.program.only_rows(rows)
+        # Ipopt refuses more equations than free columns, and ignores the objective if there are
+        # as many. Columns that take part in nothing make up the difference.
+        lacking = (
+            1
+            + (program.row_lower == program.row_upper).sum()
+            - (program.lower < program.upper).sum()
+        )
+        if lacking > 0:
+            idle, nowhere = np.zeros(lacking), sparse.csr_array((len(rows), lacking))
+            program, start = (
+                program.with_columns(idle, idle - 1, idle + 1, nowhere),
+                np.r_[start, idle],
+            )
+        self._program = program
         self._best = Outcome("stalled")
         self._stop: Termination | None = None
         self._idle = 0
@@ -93,9 +108,6 @@ class _Run:
     def finish(self) -> Outcome:
         program, convex = self._program, self._solver.convex
         lower, upper = program.row_lower * self._row_scale, program.row_upper * self._row_scale
-        if (lower == upper).sum() >= (program.lower < program.upper).sum():
-            # Ipopt refuses more equations than columns, and ignores the objective of as many.
-            lower, upper = lower - _EQUATION_WIDTH, upper + _EQUATION_WIDTH
         self._ipopt = cyipopt.Problem(
             len(self._scale),
             len(lower),
@@ -119,8 +131,13 @@ class _Run:
             if self._closed() or code == 0
             else self._stop or _STATUSES.get(code, "stalled")
         )
-        if status == "unbounded" or (status == "infeasible" and convex and self._best.x is None):
+        if status == "unbounded":
             return Outcome(status)
+        if self._best.x is None and status not in ("time_limit", "interrupted"):
+            # Among convex nonlinear rows, a locally least breach is a least one.
+            local = status == "infeasible" and convex and self._in_rows.any()
+            if local or self._stop == "infeasible" or self._cannot_be_met():
+                return Outcome("infeasible")
         if status in ("infeasible", "stalled") or (status == "optimal" and self._best.x is None):
             reason = "no progress" if self._stop else info["status_msg"].decode()
             return replace(self._best, status="stalled", message=f"Ipopt ended with: {reason}")
@@ -129,7 +146,8 @@ class _Run:
     def _assess(self, status: Termination, z: Floats, multipliers: Floats) -> Outcome:
         duals = np.zeros(self._solver.program.row_count)
         duals[self._rows] = -multipliers * self._row_scale / self._cost_scale
-        return self._solver._assess(status, z * self._scale, duals, self._request.gap)
+        x = (z * self._scale)[: len(self._solver.program.cost)]
+        return self._solver._assess(status, x, duals, self._request.gap)
 
     def _record(self, z: Floats, multipliers: Floats) -> None:
         """Keep the best point, and the best bound together with the duals that gave it."""
@@ -146,7 +164,12 @@ class _Run:
         allowed = max(self._request.gap * abs(best.objective), 1e-13 / self._cost_scale)
         return best.x is not None and best.objective - best.bound <= allowed
 
-    def intermediate(self, restoring: int, *_: Any) -> bool:
+    def _cannot_be_met(self) -> bool:
+        """Ask HiGHS about the linear rows: Ipopt is slow to give up, and proves nothing."""
+        remaining = Request(time_limit=max(self._deadline - time.perf_counter(), 0))
+        return Highs(self._program.linear_relaxation()).solve(remaining).status == "infeasible"
+
+    def intermediate(self, restoring: int, iteration: int, *_: Any) -> bool:
         if not restoring and (iterate := self._ipopt.get_current_iterate(scaled=False)):
             self._record(iterate["x"], iterate["mult_g"])
         if self._request.watch is not None and self._request.watch(self._best):
@@ -155,6 +178,8 @@ class _Run:
             self._stop = "time_limit"
         elif self._idle >= _PATIENCE:
             self._stop = "stalled"
+        elif iteration == 2 * _PATIENCE and self._best.x is None and self._cannot_be_met():
+            self._stop = "infeasible"
         return not (self._stop or self._closed())
 
     def objective(self, z: Floats) -> float:

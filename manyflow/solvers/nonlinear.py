@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.algebra.expression import ZERO, Expr, degree, derivative, symbol
+from manyflow.algebra.expression import ZERO, Expr, degree, derivative
 from manyflow.algebra.numeric import evaluate
 from manyflow.arrays import Bools, Floats, Ints
 

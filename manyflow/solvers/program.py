@@ -136,14 +136,28 @@ class Program:
         reduced = self.reduced_costs(x, duals)
         size = np.abs(x) + self.column_scale
         reach = np.abs(np.where(reduced > 0, self.lower, self.upper) - x)
-        gradient = np.abs(self.reduced_costs(x, np.zeros_like(duals)))
-        parts = gradient + self._magnitudes.T @ np.abs(duals)
+        parts = self._gradient_sizes(x, duals, size)
         noise = np.abs(reduced) <= _DUAL_TOLERANCE * np.maximum(parts, parts.max(initial=0) * 1e-3)
         reach = np.where(noise, np.minimum(reach, 10 * size), reach)
         with np.errstate(invalid="ignore"):
             slack = np.where(duals != 0, duals * (rows - side), 0).sum()
             bound = objective - slack - np.where(reach > 0, np.abs(reduced) * reach, 0).sum()
         return float(bound) if np.isfinite(bound) else -np.inf
+
+    def _gradient_sizes(self, x: Floats, duals: Floats, size: Floats) -> Floats:
+        """How large the parts of each reduced cost are, or would be a step of `size` away."""
+        parts = np.abs(self.cost) + self._magnitudes.T @ np.abs(duals)
+        if not self.nonlinear:
+            return parts
+        nonlinear, weight = self.nonlinear, np.append(np.abs(duals), 1.0)
+        first, second = nonlinear.first, nonlinear.second
+        with np.errstate(invalid="ignore"):
+            slopes = weight[first.row] * np.abs(nonlinear.slopes(x))
+            bends = weight[second.row] * np.abs(nonlinear.curvatures(x)) * size[second.other_column]
+        # Curvature counts only for a column that no bound holds: near a pole it is huge.
+        bends = np.where(np.isinf(self.upper - self.lower)[second.column], bends, 0)
+        entries = np.nan_to_num(np.r_[slopes, bends], posinf=0)
+        return parts + np.bincount(np.r_[first.column, second.column], entries, len(x))
 
     def with_rows(self, matrix: Any, lower: Floats, upper: Floats) -> Program:
         return replace(
@@ -176,6 +190,11 @@ class Program:
             row_upper=self.row_upper[rows],
             nonlinear=self.nonlinear.moved(numbers[self.nonlinear.row]),
         )
+
+    def only_terms(self, terms: Ints) -> Program:
+        rows = np.full(len(self.nonlinear.row), NOWHERE)
+        rows[terms] = self.nonlinear.row[terms]
+        return replace(self, nonlinear=self.nonlinear.moved(rows))
 
     def only_columns(self, columns: Ints) -> Program:
         """The other columns must be in no nonlinear term."""

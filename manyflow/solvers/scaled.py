@@ -13,7 +13,7 @@ from manyflow.solvers.program import Program
 
 
 class Scaled(Solver):
-    """Edits and outcomes are in the original units. A row's unit is by default its largest entry."""
+    """Edits and outcomes are in the original units. A row's default unit is its largest entry."""
 
     def __init__(
         self,

@@ -56,10 +56,8 @@ class Declaration:
                 f"the master cannot use {added[position].name}: it is not complicating"
             )
         if extended.program.nonlinear or extended.sign < 0:
-            rows = np.unique(extended.program.nonlinear.row)
-            raise UnsupportedError(
-                f"the master must minimise and stay linear, unlike {extended.name_rows(rows) or 'cost'}"
-            )
+            fault = extended.name_rows(np.unique(extended.program.nonlinear.row)) or "its objective"
+            raise UnsupportedError(f"the master must stay linear and minimise, unlike {fault}")
         for variable in self._variables:
             if variable.fixed:
                 column = extended.columns_of([variable])
@@ -80,7 +78,7 @@ class Declaration:
             for row, constraint in enumerate(self._constraints):
                 constraint.set_value(self._relation(program, row))
             block.demand = pyo.Constraint(range(len(pricing.pair_rows)))
-            for pair, row in enumerate(pricing.pair_rows):
+            for pair, row in enumerate(pricing.pair_rows.tolist()):
                 block.demand[pair] = self._relation(program, row)
         for row, owner in enumerate(master.owner, master.first_cut):
             columns, entries = self._entries(program, row)

@@ -19,6 +19,8 @@ from manyflow.solvers.scaled import Scaled
 TOLERANCE = 1e-9
 """The solver's, in the master's scaled units."""
 
+_MANY_CHANGES = 3000
+
 
 def with_estimates(program: Program, count: int) -> Program:
     """The linear part of a program, and a free column theta for the value of each subproblem."""
@@ -43,6 +45,8 @@ class Master:
         self.solver = Scaled(program, solver_class(solver), units, cost_unit)
         self.integer = np.flatnonzero(program.integer)
         self.owner, self._idle = np.zeros((2, 0), int)
+        self.changes = 0
+        """The cuts and paths added since the last solve."""
         self._radius, self._purged_at = 10.0, -np.inf
         # Until its first cut, a theta with no lower bound is held at zero and there is no bound.
         self._waiting = np.isinf(program.lower[theta])
@@ -59,14 +63,15 @@ class Master:
         return self.program.row_count - len(self.owner)
 
     def solve(self, request: Request) -> Outcome:
-        request = replace(request, tolerance=TOLERANCE)
+        request = replace(request, tolerance=TOLERANCE, afresh=self.changes > _MANY_CHANGES)
+        self.changes = 0
         outcome = self.solver.solve(request)
         if outcome.status == "unbounded":
             return replace(self._solve_in_a_box(request), bound=-np.inf)
         return replace(outcome, bound=-np.inf) if self._waiting.any() else outcome
 
     def _solve_in_a_box(self, request: Request) -> Outcome:
-        """While the cuts leave a direction open, look at a far point in it. The box keeps growing."""
+        """While the cuts leave a direction open, look along it, further each time."""
         program = self.program
         columns = np.setdiff1d(np.flatnonzero(np.isinf(program.upper - program.lower)), self.theta)
         lower, upper = program.lower[columns], program.upper[columns]
@@ -104,7 +109,7 @@ class Master:
         )
         rows -= sparse.csr_array((cuts.slope.data, cuts.slope.indices, cuts.slope.indptr), shape)
         self.solver.add_rows(rows, cuts.constant, np.full(shape[0], np.inf), units[keep])
-        self.owner = np.r_[self.owner, cuts.owner]
+        self.owner, self.changes = np.r_[self.owner, cuts.owner], self.changes + shape[0]
         self._idle = np.r_[self._idle, np.zeros(shape[0], int)]
         if len(freed := np.intersect1d(cuts.owner, np.flatnonzero(self._waiting))):
             self.solver.set_bounds(

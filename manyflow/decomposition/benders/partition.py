@@ -18,8 +18,7 @@ from manyflow.decomposition.structure.reading import Reading
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.solvers.base import Request
 from manyflow.solvers.compile import Compiled
-from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE
-from manyflow.solvers.program import Program
+from manyflow.solvers.nonlinear import OBJECTIVE
 
 _WORTH_A_THREAD = 3e-3  # Seconds per subproblem. Below this, Python takes most of the time.
 
@@ -89,7 +88,7 @@ class Partition:
         self.compiled, self.columns = compiled, np.flatnonzero(complicating)
         self.rows = np.flatnonzero(blocks.of_row == OUTSIDE)
         outside = np.flatnonzero(blocks.of_term == OUTSIDE)
-        self.program = _part(program, self.rows, outside).only_columns(self.columns)
+        self.program = program.only_terms(outside).only_rows(self.rows).only_columns(self.columns)
         """The master's columns and rows, with the objective terms that only they are in."""
         self.tangents = Tangents(self.program)
         members = blocks.members()
@@ -102,7 +101,7 @@ class Partition:
 
     def _subproblem(self, own: Ints, rows: Ints, terms: Ints) -> Subproblem:
         compiled = self.compiled
-        part = _part(compiled.program, rows, terms)
+        part = compiled.program.only_terms(terms).only_rows(rows)
         linked = np.setdiff1d(np.r_[part.matrix.indices, part.nonlinear.combinations.indices], own)
         part = part.only_columns(np.r_[own, linked])
         cost = np.r_[part.cost[: len(own)], np.zeros(len(linked))]
@@ -112,7 +111,7 @@ class Partition:
         return Subproblem(f"the subproblem of {name}", part, positions, len(self.columns))
 
     def answer(self, v: Floats, usual_slope: float, request: Request, run: Callable) -> Answer:
-        """`run` is a threaded map. Only HiGHS may use it: Ipopt's linear solver is not re-entrant."""
+        """`run` is a threaded map, for HiGHS alone: Ipopt's linear solver is not re-entrant."""
         linear = [subproblem for subproblem in self.subproblems if subproblem.is_linear]
         began = time.perf_counter()
         solved = (run if self._threaded else map)(lambda s: s.answer(v, request), linear)
@@ -128,10 +127,3 @@ class Partition:
         for own, subproblem in zip(self._own, self.subproblems, strict=True):
             x[own] = subproblem.x
         return x
-
-
-def _part(program: Program, rows: Ints, terms: Ints) -> Program:
-    """Some rows and some nonlinear terms."""
-    places = np.full(len(program.nonlinear.row), NOWHERE)
-    places[terms] = program.nonlinear.row[terms]
-    return replace(program, nonlinear=program.nonlinear.moved(places)).only_rows(rows)

@@ -78,7 +78,7 @@ class Pricing:
         return settled
 
     def price(self, outcome: Outcome) -> tuple[float, int]:
-        """Add the paths with a negative reduced cost. Returns a bound over all paths, and how many."""
+        """Add the paths that would save cost. Returns a bound over all paths, and how many."""
         assert outcome.x is not None and outcome.duals is not None
         master, duals = self._master, outcome.duals
         # An empty link's price may rise by its flow's reduced cost at no loss to the bound.
@@ -125,6 +125,7 @@ class Pricing:
         solver, count, lengths = self._master.solver, len(pair), stop - start
         if not count:
             return
+        self._master.changes += count
         path = np.repeat(np.arange(count), lengths)
         links = links[np.arange(len(path)) + (start - offsets(lengths)[:-1])[path]]
         rows = np.r_[self._link_rows[links], self.pair_rows[pair]]

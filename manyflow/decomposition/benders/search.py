@@ -64,7 +64,7 @@ class Search:
         return self.tracker.status or self.converge(self.best, 0.0, self.options.max_iterations)
 
     def converge(self, bracket: Bracket, gap: float, most: int, proving: bool = True) -> Status:
-        """Iterate on the master as it now stands. Unless `proving`, its bound is not the model's."""
+        """Iterate on the master as it stands. Unless `proving`, its bound is not the model's."""
         master, tracker, options = self.master, self.tracker, self.options
         for _ in range(most):
             if len(tracker.history) >= options.max_iterations:
@@ -153,7 +153,7 @@ class Search:
         )
         answer = partition.answer(v, master.cost_unit / master.unit, request, self.run_threaded)
         values, cuts = self.merge(answer, v)
-        size = abs(bracket.upper) if bracket.point is not None else 0.0
+        size = min(abs(bracket.upper), abs(bracket.lower)) if bracket.closed(1.0) else 0.0
         added = master.add(
             cuts, proposed, margin=tracker.settings.gap * size / (20 * len(values) or 1)
         )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.benders import starts
 from manyflow.decomposition.benders.declaration import Declaration
 from manyflow.decomposition.benders.master import Master, with_estimates
@@ -81,7 +81,8 @@ def _run(options: Benders, reading: Reading, tracker: Tracker, threaded: Callabl
         partition = Partition(reading.compiled, complicating)
     count = len(partition) if options.split else 1
     plain = program = with_estimates(partition.program, count)
-    declaration, rows = None, np.arange(program.row_count)
+    declaration = None
+    rows: Ints = np.arange(program.row_count)
     if options.extend is not None:
         declaration = Declaration(partition, plain, count)
         program, rows = declaration.extend(options.extend)
@@ -147,9 +148,9 @@ def _start(options: Benders, reading: Reading, search: Search) -> Floats | Resul
 
     assert reading.problem is not None and reading.routed is not None
     whole = len(reading.routed.pairs) == len(reading.problem.demand)
-    if whole and isinstance(start, Result) and start._solution.paths is not None:
-        if (paths := resume(Task(reading.problem, bars=reading.routed.bars), start)) is not None:
-            return pricing.seed(paths)
+    has_paths = whole and isinstance(start, Result) and start._solution.paths is not None
+    if has_paths and (paths := resume(Task(reading.problem, bars=reading.routed.bars), start)):
+        return pricing.seed(paths)
     found = starts.approximate_by_paths(reading, order or 2, tracker)
     if found.status in ("infeasible", "interrupted", "time_limit"):
         return found

@@ -26,7 +26,7 @@ from manyflow.solvers.registry import solver_class
 def approximate(
     reading: Reading, partition: Partition, order: int, tracker: Tracker
 ) -> Floats | None:
-    """The complicating columns at the optimum of the Maclaurin approximation, by an LP or QP solver.
+    """The complicating columns that minimise the Maclaurin approximation, by an LP or QP solver.
 
     For routing that is of the whole model. Otherwise it is of the master, as the subproblems are
     what is too large to solve at once.

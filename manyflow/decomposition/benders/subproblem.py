@@ -118,7 +118,7 @@ class Subproblem:
         duals = program.admissible(outcome.duals)
         slope = program.reduced_costs(outcome.x, duals)[self._fixed]
         with np.errstate(invalid="ignore"):
-            constant = program.dual_bound(outcome.x, duals) - slope @ outcome.x[self._fixed]
+            constant = program.dual_bound(outcome.x, duals) - float(slope @ outcome.x[self._fixed])
         return (
             self._answer(value, [owner], [constant], slope[None]) if np.isfinite(constant) else None
         )

@@ -86,7 +86,7 @@ class Routing:
         for term in np.flatnonzero(np.diff(terms.indptr) > 1)[:1]:
             names = compiled.name_columns(terms[[term]].indices)
             raise UnsupportedError(f"{compiled.objective.name} has a term that joins {names}")
-        # The engine starts from empty links and breaks rows on its way, so no row narrows the range.
+        # The engine starts from empty links and breaks rows on its way, so none narrows the range.
         unconstrained = replace(program.only_rows(np.zeros(0, int)), lower=0 * program.cost)
         if len(nonconvex_rows(unconstrained)):
             raise UnsupportedError(f"{compiled.objective.name} is not convex in the link flows")
@@ -145,8 +145,8 @@ def link_costs(program: Program, columns: Ints) -> LinkCosts:
         groups.append(CostGroup(_Compiled(shapes), np.array(links), parameters, "system"))
     costs = LinkCosts(groups, "system", np.append(program.cost, 0.0)[columns])
     singular = ~np.isfinite(costs.value(np.where(np.isfinite(limit), limit, 0)))
-    for group in groups:
-        group.parameters["pole"][:] = np.where(singular, limit, np.inf)[group.links]
+    for alike_links in groups:
+        alike_links.parameters["pole"][:] = np.where(singular, limit, np.inf)[alike_links.links]
     return costs
 
 
