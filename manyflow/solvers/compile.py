@@ -143,7 +143,7 @@ class _Builder:
             self._variables.append(variable)
         return column
 
-    def build(self, block: Any, objective: Any, constraints: Sequence[Any]) -> Compiled:
+    def build(self, block: Any, objective: Any, constraints: list[Any]) -> Compiled:
         sign = 1 if objective.sense == pyo.minimize else -1
         goal = self._read(objective, OBJECTIVE, sign)[0]
         rows, sides = [], []

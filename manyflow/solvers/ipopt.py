@@ -86,7 +86,7 @@ class _Run:
         self._program = program
         self._best = Outcome("stalled")
         self._stop: Termination | None = None
-        self._idle = 0
+        self._idle, self._width = 0, math.inf
 
         self._linear, first = program.matrix.tocoo(), program.nonlinear.first
         self._in_rows = first.row != OBJECTIVE
@@ -150,19 +150,18 @@ class _Run:
         return self._solver._assess(status, x, duals, self._request.gap)
 
     def _record(self, z: Floats, multipliers: Floats) -> None:
-        """Keep the best point, and the best bound together with the duals that gave it."""
-        old, new = self._best, self._assess("stalled", z, multipliers)
-        primal = new if new.objective <= old.objective else old
-        dual = new if new.duals is not None and new.bound >= old.bound else old
-        bound = min(max(old.bound, new.bound), primal.objective)
-        self._best = Outcome("stalled", primal.x, primal.objective, bound, dual.duals)
-        width = primal.objective - bound
-        self._idle = self._idle + 1 if math.inf > width >= 0.99 * (old.objective - old.bound) else 0
+        """Keep the best bound, and the point whose own duals prove the most about it."""
+        new = self._assess("stalled", z, multipliers)
+        bound, width = max(self._best.bound, new.bound), new.objective - new.bound
+        self._idle = self._idle + 1 if width >= 0.99 * self._width and self._width < math.inf else 0
+        if (width, new.objective) <= (self._width, self._best.objective):
+            self._best, self._width = new, width
+        self._best = replace(self._best, bound=min(bound, self._best.objective))
 
     def _closed(self) -> bool:
         best = self._best
         allowed = max(self._request.gap * abs(best.objective), 1e-13 / self._cost_scale)
-        return best.x is not None and best.objective - best.bound <= allowed
+        return best.x is not None and self._width <= allowed
 
     def _cannot_be_met(self) -> bool:
         """Ask HiGHS about the linear rows: Ipopt is slow to give up, and proves nothing."""

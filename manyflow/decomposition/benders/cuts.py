@@ -14,6 +14,17 @@ FEASIBILITY = -1
 """The owner of a feasibility cut."""
 
 
+class Units(NamedTuple):
+    """The usual size of a continuous column, and of what so much of it costs."""
+
+    column: float
+    cost: float
+
+    @property
+    def slope(self) -> float:
+        return self.cost / self.column
+
+
 class Cuts(NamedTuple):
     """theta[owner] >= constant + slope @ v, with 0 in place of theta in a feasibility cut."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.benders.cuts import FEASIBILITY, Cuts
+from manyflow.decomposition.benders.cuts import FEASIBILITY, Cuts, Units
 from manyflow.errors import InputError
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.nonlinear import Nonlinear
@@ -32,17 +32,14 @@ def with_estimates(program: Program, count: int) -> Program:
 class Master:
     """Minimise cost @ v + sum of theta over the master's rows and the cuts, which come last.
 
-    The columns are v, then `theta`, then any others. `unit` and `cost_unit` are the usual sizes of
-    a continuous column and of its cost.
+    The columns are v, then `theta`, then any others.
     """
 
-    def __init__(
-        self, program: Program, theta: Ints, solver: str, unit: float, cost_unit: float
-    ) -> None:
-        self.theta, self.unit, self.cost_unit = theta, unit, cost_unit
-        units = np.where(program.integer, 1.0, np.minimum(unit, _widths(program)))
-        units[theta] = cost_unit
-        self.solver = Scaled(program, solver_class(solver), units, cost_unit)
+    def __init__(self, program: Program, theta: Ints, solver: str, units: Units) -> None:
+        self.theta, self.units = theta, units
+        sizes = np.where(program.integer, 1.0, np.minimum(units.column, _widths(program)))
+        sizes[theta] = units.cost
+        self.solver = Scaled(program, solver_class(solver), sizes, units.cost)
         self.integer = np.flatnonzero(program.integer)
         self.owner, self._idle = np.zeros((2, 0), int)
         self.changes = 0
@@ -93,7 +90,7 @@ class Master:
         steepness = abs(cuts.slope) @ sparse.diags_array(self.solver.units[:width])
         steepness = steepness.max(axis=1).toarray() if steepness.nnz else np.zeros(len(optimality))
         # Halfway between theta's entry and a steep slope, so that neither looks negligible.
-        balanced = np.sqrt(self.cost_unit * np.maximum(steepness, self.cost_unit))
+        balanced = np.sqrt(self.units.cost * np.maximum(steepness, self.units.cost))
         units = np.where(optimality, balanced, np.where(steepness > 0, steepness, 1))
         keep = np.ones(len(units), bool)
         if violated_at is not None:

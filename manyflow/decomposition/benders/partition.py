@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.decomposition.benders.cuts import Answer
+from manyflow.decomposition.benders.cuts import Answer, Units
 from manyflow.decomposition.benders.subproblem import Subproblem
 from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.structure.blocks import OUTSIDE, Blocks
@@ -35,7 +35,9 @@ def complicating_columns(reading: Reading, given: Any, analytic: bool = True) ->
     if reading.formulation is None:
         return chosen if chosen.any() and not nested.any() else chosen | ~nested
     is_flow = np.isin(np.arange(len(chosen)), reading.flow_columns)
-    in_curved_row = program.nonlinear.incidence[program.nonlinear.row != OBJECTIVE].sum(axis=0) > 0
+    in_rows = program.nonlinear.row != OBJECTIVE
+    curved = [program.nonlinear.incidence[in_rows], program.matrix[program.nonlinear.row[in_rows]]]
+    in_curved_row = np.isin(np.arange(len(chosen)), np.concatenate([m.indices for m in curved]))
     return chosen | np.where(is_flow, analytic, nested | ~in_curved_row)
 
 
@@ -110,15 +112,17 @@ class Partition:
         positions = np.searchsorted(self.columns, linked)
         return Subproblem(f"the subproblem of {name}", part, positions, len(self.columns))
 
-    def answer(self, v: Floats, usual_slope: float, request: Request, run: Callable) -> Answer:
+    def answer(self, v: Floats, units: Units, request: Request, run: Callable) -> Answer:
         """`run` is a threaded map, for HiGHS alone: Ipopt's linear solver is not re-entrant."""
         linear = [subproblem for subproblem in self.subproblems if subproblem.is_linear]
         began = time.perf_counter()
-        solved = (run if self._threaded else map)(lambda s: s.answer(v, request), linear)
+        solved = (run if self._threaded else map)(
+            lambda s: s.answer(v, units.column, request), linear
+        )
         answers = dict(zip(linear, solved, strict=True))
         self._threaded |= time.perf_counter() - began > _WORTH_A_THREAD * len(linear)
-        in_order = [answers.get(s) or s.answer(v, request) for s in self.subproblems]
-        return Answer.join([self.tangents.answer(v, usual_slope), *in_order])
+        in_order = [answers.get(s) or s.answer(v, units.column, request) for s in self.subproblems]
+        return Answer.join([self.tangents.answer(v, units.slope), *in_order])
 
     def values(self, v: Floats) -> Floats:
         """All of the model's columns, from the latest answer."""

@@ -56,7 +56,7 @@ class Pricing:
         solver.set_row_bounds(link_rows, np.zeros(len(link_rows)), np.full(len(link_rows), np.inf))
         self.pair_rows = solver.program.row_count + np.arange(pairs)
         empty = sparse.csr_array((pairs, len(solver.program.cost)))
-        solver.add_rows(empty, self._demand, self._demand, np.full(pairs, master.unit))
+        solver.add_rows(empty, self._demand, self._demand, np.full(pairs, master.units.column))
         self.columns, self.pair, self._lengths = np.zeros((3, 0), int)
         self._links, self._signature = np.zeros(0, np.uint32), np.zeros(0, np.uint64)
         self._unserved: Ints | None = None
@@ -89,7 +89,7 @@ class Pricing:
         prices[shut] = max(2 * prices.sum(), np.max(duals[self.pair_rows], initial=0))
         distance, new = self._oracle.paths(prices)
         saving = duals[self.pair_rows] - distance
-        wanted = saving[new.pair] > 3 * TOLERANCE * master.cost_unit / master.unit
+        wanted = saving[new.pair] > 3 * TOLERANCE * master.units.slope
         start, stop = new.first_link[:-1][wanted], new.first_link[1:][wanted]
         self._add(new.pair[wanted], start, stop, new.links, new.signature[wanted])
         return outcome.bound - float(np.maximum(saving, 0) @ self._demand), int(wanted.sum())
@@ -102,12 +102,12 @@ class Pricing:
             self._unserved = len(cost) + np.arange(pairs)
             entries = (np.ones(pairs), (self.pair_rows, np.arange(pairs)))
             columns = sparse.csr_array(entries, shape=(solver.program.row_count, pairs))
-            solver.add_columns(zeros, zeros, zeros, columns, master.unit)
+            solver.add_columns(zeros, zeros, zeros, columns, master.units.column)
         penalty = np.zeros(len(solver.program.cost))
-        penalty[self._unserved] = master.cost_unit / master.unit
+        penalty[self._unserved] = master.units.slope
         solver.set_cost(penalty)
         solver.set_bounds(self._unserved, zeros, self._demand)
-        negligible, offset = TOLERANCE * master.cost_unit, solver.program.offset
+        negligible, offset = TOLERANCE * master.units.cost, solver.program.offset
         while (
             outcome := solver.solve(replace(request(), tolerance=TOLERANCE))
         ).status == "optimal":
@@ -138,7 +138,11 @@ class Pricing:
         self.pair, self._lengths = np.r_[self.pair, pair], np.r_[self._lengths, lengths]
         self._links, self._signature = np.r_[self._links, links], np.r_[self._signature, signature]
         solver.add_columns(
-            np.zeros(count), np.zeros(count), np.full(count, np.inf), matrix, self._master.unit
+            np.zeros(count),
+            np.zeros(count),
+            np.full(count, np.inf),
+            matrix,
+            self._master.units.column,
         )
 
     def routes(self) -> list[tuple[int, ...]]:

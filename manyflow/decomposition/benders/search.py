@@ -151,7 +151,7 @@ class Search:
         request = Request(
             max(tracker.settings.gap / 100, 1e-11), tracker.remaining, tolerance=TOLERANCE
         )
-        answer = partition.answer(v, master.cost_unit / master.unit, request, self.run_threaded)
+        answer = partition.answer(v, master.units, request, self.run_threaded)
         values, cuts = self.merge(answer, v)
         size = min(abs(bracket.upper), abs(bracket.lower)) if bracket.closed(1.0) else 0.0
         added = master.add(

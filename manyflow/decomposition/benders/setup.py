@@ -11,6 +11,7 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.benders import starts
+from manyflow.decomposition.benders.cuts import Units
 from manyflow.decomposition.benders.declaration import Declaration
 from manyflow.decomposition.benders.master import Master, with_estimates
 from manyflow.decomposition.benders.partition import Partition, complicating_columns
@@ -87,7 +88,7 @@ def _run(options: Benders, reading: Reading, tracker: Tracker, threaded: Callabl
         declaration = Declaration(partition, plain, count)
         program, rows = declaration.extend(options.extend)
     solver = "gurobi" if (tracker.settings.solver or "").lower() == "gurobi" else "highs"
-    master = Master(program, len(partition.columns) + np.arange(count), solver, *_units(reading))
+    master = Master(program, len(partition.columns) + np.arange(count), solver, _units(reading))
 
     pricing = None
     if (routed := reading.routed) is not None and reading.problem is not None:
@@ -115,8 +116,7 @@ def _run(options: Benders, reading: Reading, tracker: Tracker, threaded: Callabl
     return tracker.result(status, reason if status == "stalled" else "")
 
 
-def _units(reading: Reading) -> tuple[float, float]:
-    """The usual size of a continuous column, and of what so much of it costs."""
+def _units(reading: Reading) -> Units:
     program = reading.compiled.program
     scale = program.column_scale[~program.integer]
     unit = float(np.median(scale)) if len(scale) else 1.0
@@ -125,7 +125,7 @@ def _units(reading: Reading) -> tuple[float, float]:
     gradient = program.reduced_costs(program.interior(), np.zeros(program.row_count))
     costs = np.abs(gradient) * np.where(program.integer, 1, unit)
     costs = costs[(costs > 0) & (costs < np.inf)]
-    return unit, float(np.median(costs)) if len(costs) else 1.0
+    return Units(unit, float(np.median(costs)) if len(costs) else 1.0)
 
 
 def _start(options: Benders, reading: Reading, search: Search) -> Floats | Result | None:

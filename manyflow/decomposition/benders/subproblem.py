@@ -40,13 +40,13 @@ class Subproblem:
         self._solver = _open(program)
         self._room = 0.1
 
-    def answer(self, v: Floats, request: Request) -> Answer:
+    def answer(self, v: Floats, unit: float, request: Request) -> Answer:
         v = v[self._linked]
         self._solver.set_bounds(self._fixed, v, v)
         # The simplex method reports infeasibility at once. Ipopt is not asked until it is known.
         outcome = self._solver.solve(request) if self.is_linear else None
         if outcome is None or outcome.status == "infeasible":
-            breach, cut = self._least_breach(v, request)
+            breach, cut = self._least_breach(v, unit, request)
             if cut is not None:
                 return cut
             outcome = self._solve(request, widening=2 * breach)
@@ -76,7 +76,9 @@ class Subproblem:
         self._solver.set_row_bounds(rows, lower, upper)
         return outcome
 
-    def _least_breach(self, v: Floats, request: Request) -> tuple[float, Answer | None]:
+    def _least_breach(
+        self, v: Floats, unit: float, request: Request
+    ) -> tuple[float, Answer | None]:
         """A breach of the linking rows that is too small to matter, or else a feasibility cut."""
         if not len(self._linking) and not self._program.row_count:
             return 0.0, None
@@ -88,9 +90,7 @@ class Subproblem:
         cut = self._cut(solver.program, outcome, np.inf, FEASIBILITY)
         if cut is None:
             return 0.0, None
-        size = abs(cut.cuts.slope[:, self._linked]) @ (
-            np.abs(v) + self._program.column_scale[self._fixed]
-        )
+        size = abs(cut.cuts.slope[:, self._linked]) @ (np.abs(v) + unit)
         if outcome.objective > _BREACH * size[0] + 1e-12:
             return outcome.objective, cut
         return max(outcome.objective, 0.0), None
