@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from manyflow.api import compare, from_tables, read, solve
     from manyflow.decomposition.benders.method import Benders
+    from manyflow.decomposition.lagrangian.methods import AlBundle, Bundle, ColumnGeneration, Ncp
+    from manyflow.decomposition.lagrangian.relax import relax
     from manyflow.decomposition.monolith import Monolith
     from manyflow.decomposition.path_newton.method import PathNewton
     from manyflow.decomposition.result import Progress, Result
@@ -20,13 +22,17 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BPR",
+    "AlBundle",
     "Benders",
+    "Bundle",
+    "ColumnGeneration",
     "CustomCost",
     "InputError",
     "Kleinrock",
     "Linear",
     "ManyflowError",
     "Monolith",
+    "Ncp",
     "PathNewton",
     "Polynomial",
     "Problem",
@@ -39,6 +45,7 @@ __all__ = [
     "formulate",
     "from_tables",
     "read",
+    "relax",
     "solve",
 ]
 
@@ -52,6 +59,7 @@ _HOMES = (
     "decomposition.methods",
     "models.pyomo_model",
     "reports.explanation",
+    "decomposition.lagrangian.relax",
 )
 
 

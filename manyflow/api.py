@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from manyflow.decomposition.comparison import compare_methods
@@ -11,9 +12,11 @@ from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method, run
 from manyflow.decomposition.result import Progress, Result
 from manyflow.decomposition.tracker import Settings
+from manyflow.errors import InputError
 from manyflow.instances.formats import load
 from manyflow.models.link_costs import CostLike
-from manyflow.models.problem import Problem
+from manyflow.models.multiflow import Multiflow
+from manyflow.models.problem import Problem, checked_scale
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,14 +34,20 @@ def read(
     toll_weight: float | None = None,
     through_zones: bool = False,
     cost_first: bool = False,
-) -> Problem:
+) -> Problem | Multiflow:
     """A routing problem from a file, a folder or a generator such as `"bottleneck:40,5,40"`.
 
     The format is found from the content, and the demand file beside the network. `cost` is a
     name, a cost object or a function of flow and link parameters, or a list with one per link.
     """
+    instance = load(source, demand, cost_first)
+    if instance.commodities is not None:
+        if cost not in (None, "linear") or distance_weight or toll_weight:
+            raise InputError(f"{source}: Mnetgen files have their own linear costs")
+        supply = instance.commodities.supply * checked_scale(demand_scale)
+        return Multiflow(instance.network, replace(instance.commodities, supply=supply))
     return Problem.of(
-        load(source, demand, cost_first),
+        instance,
         cost=cost,
         objective=objective,
         demand_scale=demand_scale,
@@ -77,7 +86,7 @@ def from_tables(
 
 
 def solve(
-    subject: Problem | pyo.ConcreteModel,
+    subject: Problem | Multiflow | pyo.ConcreteModel,
     method: str | Method = "auto",
     *,
     gap: float | None = None,
@@ -97,7 +106,7 @@ def solve(
 
 
 def compare(
-    subject: Problem | pyo.ConcreteModel,
+    subject: Problem | Multiflow | pyo.ConcreteModel,
     methods: Iterable[str | Method] | None = None,
     *,
     gap: float | None = None,

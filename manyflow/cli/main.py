@@ -16,6 +16,8 @@ from manyflow.errors import InputError, ManyflowError, UnsupportedError, choose
 
 FOUND, NOT_FOUND, BAD_INPUT, INFEASIBLE, INTERRUPTED = 0, 1, 2, 3, 130
 
+_METHODS = "auto, path-newton, benders, al-bundle, ncp, bundle, column-generation or monolith."
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
@@ -48,9 +50,7 @@ def solve(
     cost_first: options.CostFirst = False,
     method: Annotated[
         str,
-        typer.Option(
-            metavar="NAME", help="auto, path-newton, benders or monolith.", rich_help_panel="Run"
-        ),
+        typer.Option(metavar="NAME", help=_METHODS, rich_help_panel="Run"),
     ] = "auto",
     solver: options.Solver = None,
     assignments: options.Set = None,

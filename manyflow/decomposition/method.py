@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, ClassVar, Self
 
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Tracker
-from manyflow.errors import InputError
+from manyflow.errors import InputError, choose
 
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -26,6 +26,10 @@ class Method(ABC):
                 isinstance(value, Real) and float(value) >= 0
             ):
                 raise InputError(f"{self.name}: {option.name} must be zero or more, not {value!r}")
+
+    def _check_choice(self, option: str, choices: Sequence[str]) -> None:
+        chosen = choose({choice: choice for choice in choices}, getattr(self, option), option)
+        object.__setattr__(self, option, chosen)
 
     @abstractmethod
     def solve(self, subject: Any, tracker: Tracker) -> Result:

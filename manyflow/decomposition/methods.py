@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from manyflow.decomposition.benders.method import Benders
+from manyflow.decomposition.lagrangian.methods import AlBundle, Bundle, ColumnGeneration, Ncp
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.monolith import Monolith
 from manyflow.decomposition.path_newton.method import PathNewton
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import InputError, UnsupportedError, choose
+from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
 
 _LARGE = 20_000  # Commodity variables, beyond which the monolith takes many seconds.
@@ -21,9 +23,11 @@ def candidates(subject: Any) -> list[Method]:
 
     Each refuses what it cannot take, and the monolith, which comes last, takes anything.
     """
+    if isinstance(subject, Multiflow):
+        return [Monolith()]
     if isinstance(subject, Problem):
         return [Monolith()] if len(subject.nonconvex_links) else [PathNewton(), Monolith()]
-    from manyflow.decomposition.benders.setup import obstacle_to_pricing
+    from manyflow.decomposition.structure.monotone import obstacle_to_pricing
 
     program = subject.compiled.program
     large = subject.formulation is not None and subject.formulation.size > _LARGE
@@ -53,7 +57,8 @@ class Auto(Method):
 
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Auto, Monolith, PathNewton, Benders)
+    method.name: method
+    for method in (Auto, Monolith, PathNewton, Benders, Ncp, AlBundle, Bundle, ColumnGeneration)
 }
 
 
@@ -62,8 +67,8 @@ def as_method(method: str | Method) -> Method:
 
 
 def run(method: Method, subject: Any, settings: Settings) -> Result:
-    check_subject(subject)
     tracker = Tracker(method.name, settings)
+    subject = check_subject(subject)
     try:
         with tracker.catching_interrupts():
             return method.solve(subject, tracker)
@@ -71,10 +76,12 @@ def run(method: Method, subject: Any, settings: Settings) -> Result:
         return tracker.result("interrupted")
 
 
-def check_subject(subject: Any) -> None:
-    if isinstance(subject, Problem):
-        return
+def check_subject(subject: Any) -> Any:
+    """The subject as methods take it: a routing problem or a Pyomo model."""
+    if isinstance(subject, Problem | Multiflow):
+        return subject if isinstance(subject, Problem) else subject.model()
     if not hasattr(subject, "component_data_objects"):
         raise InputError(f"expected a problem from read, or a Pyomo model, not {subject!r:.80}")
     if not subject.parent_component().is_constructed():
         raise InputError("the model is abstract; solve the result of its create_instance()")
+    return subject

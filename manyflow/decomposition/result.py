@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
 
 if TYPE_CHECKING:
@@ -50,6 +51,8 @@ class Solution:
     prices: Floats | None = None
     """Of the links, with the `multipliers` of the side rows included."""
     multipliers: Floats | None = None
+    unit_costs: Floats | None = None
+    """Of the links, where they depend on more than the total flow."""
     values: Floats | None = None
     """Of the columns of a compiled model, as `row_duals` are of its rows."""
     row_duals: Floats | None = None
@@ -72,7 +75,7 @@ class Result:
     iterations: int
     seconds: float
     message: str
-    problem: Problem | None
+    problem: Problem | Multiflow | None
     _solution: Solution = field(default_factory=Solution)
     _history: Sequence[Progress] = ()
     _overload: Overload | None = None
@@ -96,9 +99,18 @@ class Result:
     @property
     def total_cost(self) -> float | None:
         """The sum of flow times delay, whichever objective was minimised."""
-        if self.problem is None or self.flow is None:
-            return None
-        return float((self.flow * self.problem.costs.delay(self.flow)).sum())
+        return None if self.flow is None else float((self.flow * self._unit_costs).sum())
+
+    @cached_property
+    def _unit_costs(self) -> Any:
+        if isinstance(self.problem, Problem) and self.flow is not None:
+            return self.problem.costs.delay(self.flow)
+        return self._solution.unit_costs
+
+    @property
+    def prices(self) -> Floats | None:
+        """What one more unit of flow on each link would add to the optimum, where that is known."""
+        return self._solution.prices
 
     @property
     def relative_gap(self) -> float | None:
@@ -110,7 +122,7 @@ class Result:
     @property
     def average_excess_cost(self) -> float | None:
         """What a shortest path would save the average traveller."""
-        if (excess := self._solution.excess) is None or self.problem is None:
+        if (excess := self._solution.excess) is None or not isinstance(self.problem, Problem):
             return None
         return max(excess.paid - excess.least, 0.0) / (self.problem.demand.total or 1.0)
 
@@ -119,7 +131,7 @@ class Result:
         """`link, tail, head, flow, cost` in input order. It has no rows if there is no flow."""
         if self.problem is None or self.flow is None:
             return _frame([], columns=["link", "tail", "head", "flow", "cost"])
-        cost = self.problem.costs.delay(self.flow)
+        cost = self._unit_costs
         return _link_table(self.problem, np.arange(len(cost)), flow=self.flow, cost=cost)
 
     @cached_property
@@ -153,7 +165,7 @@ class Result:
         return f"<Result {self.status} by {self.method}: {', '.join(shown)}{note}>"
 
 
-def _link_table(problem: Problem, links: Any, **columns: Floats) -> pd.DataFrame:
+def _link_table(problem: Problem | Multiflow, links: Any, **columns: Floats) -> pd.DataFrame:
     network = problem.network
     tail, head = network.names[network.tail[links]], network.names[network.head[links]]
     return _frame({"link": links, "tail": tail, "head": head, **columns}).infer_objects()

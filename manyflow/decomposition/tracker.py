@@ -19,6 +19,7 @@ from manyflow.decomposition.compiled import compilation
 from manyflow.decomposition.infeasibility import Overload
 from manyflow.decomposition.result import Progress, Result, Solution, Status
 from manyflow.errors import InputError, choose
+from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
 from manyflow.solvers import SOLVERS
 
@@ -70,7 +71,7 @@ class Tracker:
 
     def __init__(self, method: str, settings: Settings) -> None:
         self.method, self.settings = method, settings
-        self.problem: Problem | None = None
+        self.problem: Problem | Multiflow | None = None
         self.sign = 1
         self.objective, self.bound = math.inf, -math.inf
         self.solution = Solution()

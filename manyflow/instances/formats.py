@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from manyflow.errors import InputError, some_of
-from manyflow.instances import generators, pairs, pisa, tntp
+from manyflow.instances import generators, mnetgen, pairs, pisa, tntp
 from manyflow.instances.network import Instance, Trips
 from manyflow.instances.text import TextFile
 
@@ -26,6 +26,7 @@ class Format(Generic[T]):
 
 
 NETWORK_FORMATS: Sequence[Format[Instance]] = (
+    Format("Mnetgen", mnetgen.is_network, mnetgen.read_network),
     Format("TNTP", tntp.is_network, tntp.read_network),
     Format("Pisa", pisa.is_network, pisa.read_network),
     Format("C/D pair", pairs.is_network, pairs.read_network),
@@ -50,8 +51,10 @@ def load(
         instance = _read(path, "network", NETWORK_FORMATS, "demand", DEMAND_FORMATS)
     if cost_first:
         instance = _swap_cost_and_capacity(instance)
-    if demand is None and instance.demand is not None:
+    if demand is None and (instance.demand is not None or instance.commodities is not None):
         return instance
+    if instance.commodities is not None:
+        raise InputError(f"{path}: Mnetgen files have their own supplies, and take no --demand")
     path = _demand_beside(path) if demand is None else Path(demand).expanduser()
     trips = _read(path, "demand", DEMAND_FORMATS, "network", NETWORK_FORMATS)
     return replace(instance, demand=trips.on(instance.network))
@@ -84,9 +87,11 @@ def _format_of(head: TextFile, formats: Sequence[Format[T]]) -> Format[T] | None
 
 
 def _files_in(folder: Path, formats: Sequence[Format]) -> Iterator[Path]:
-    """The files of a folder that are in these formats, passing over the TNTP side tables."""
+    """The files of a folder that are in these formats, passing over side tables."""
     for path in sorted(folder.iterdir()):
-        if path.is_file() and not re.search(r"^\.|_(flow|node|toll)\.", path.name, re.I):
+        if path.is_file() and not re.search(
+            r"^\.|_(flow|node|toll)\.|\.(arc|mut|sup)$", path.name, re.I
+        ):
             try:
                 if _format_of(TextFile.open(path, _HEAD), formats):
                     yield path

@@ -130,6 +130,18 @@ class Trips:
         return Demand.collect(ends[0], ends[1], self.amount)
 
 
+@dataclass(frozen=True, eq=False)
+class Commodities:
+    """Commodities with their own costs. Each record lets one of them use one link."""
+
+    commodity: Ints
+    link: Ints
+    cost: Floats
+    bound: Floats
+    supply: Floats
+    """Commodities by nodes: positive at sources and negative at sinks."""
+
+
 @dataclass(frozen=True)
 class Instance:
     """What a reader or generator returns: the data, and the defaults that its format implies."""
@@ -140,6 +152,8 @@ class Instance:
     cost: str
     weights: Mapping[str, float] = field(default_factory=dict)
     """Cost per unit of a link column, such as `toll` or `length`."""
+    commodities: Commodities | None = None
+    """In place of `demand`."""
 
 
 def numbered_network(

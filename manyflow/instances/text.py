@@ -63,8 +63,10 @@ class TextFile:
     def source(self, rows: Sequence[Row]) -> Source:
         return Source(str(self.path), np.array([row.line for row in rows], dtype=np.int64))
 
-    def table(self, rows: Sequence[Row], names: Sequence[str]) -> dict[str, Floats]:
-        """Rows with exactly these fields, as checked columns."""
+    def table(
+        self, rows: Sequence[Row], names: Sequence[str], signed: Sequence[str] = ()
+    ) -> dict[str, Floats]:
+        """Rows with exactly these fields, as checked columns. Only the `signed` may be negative."""
         for line, fields in rows:
             if len(fields) != len(names):
                 cut = len(fields) < len(names) and line == rows[-1].line
@@ -75,12 +77,12 @@ class TextFile:
                 )
         source = self.source(rows)
         return {
-            name: numbers([row.fields[column] for row in rows], name, source)
+            name: numbers([row.fields[column] for row in rows], name, source, name in signed)
             for column, name in enumerate(names)
         }
 
 
-def numbers(fields: Sequence[str], name: str, source: Source) -> Floats:
+def numbers(fields: Sequence[str], name: str, source: Source, signed: bool = False) -> Floats:
     """One column as finite, non-negative numbers, which are whole if they stand for nodes."""
     try:
         values = np.array(fields, dtype=float)
@@ -91,7 +93,7 @@ def numbers(fields: Sequence[str], name: str, source: Source) -> Floats:
         raise InputError(
             f"{source.locate(record)}: {name} {field[:40]!r} is not a number{advice}"
         ) from None
-    source.check(values, name)
+    source.check(np.abs(values) if signed else values, name)
     if name in NODE_COLUMNS:
         for bad in np.flatnonzero((values != np.floor(values)) | (values >= _LARGEST_NODE))[:1]:
             raise InputError(f"{source.locate(bad)}: {name} {fields[bad]} is not a node number")

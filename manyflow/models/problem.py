@@ -9,11 +9,19 @@ from functools import cached_property
 from itertools import starmap
 from numbers import Real
 
-from manyflow.arrays import Bools, Ints
+import numpy as np
+
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.errors import InputError, some_of
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
 from manyflow.models.link_costs import CostLike, LinkCosts
+
+
+def checked_scale(demand_scale: float) -> float:
+    if not (isinstance(demand_scale, Real) and 0 < demand_scale < math.inf):
+        raise InputError(f"the demand scale must be a positive number, not {demand_scale!r}")
+    return float(demand_scale)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,8 +46,6 @@ class Problem:
     ) -> Problem:
         """Apply the user's options to an instance, whose format supplies the defaults."""
         assert instance.demand is not None
-        if not (isinstance(demand_scale, Real) and 0 < demand_scale < math.inf):
-            raise InputError(f"the demand scale must be a positive number, not {demand_scale!r}")
         weights = dict(instance.weights)
         given = {"distance": ("length", distance_weight), "toll": ("toll", toll_weight)}
         for name, (column, weight) in given.items():
@@ -50,11 +56,18 @@ class Problem:
         network = instance.network.opened() if through_zones else instance.network
         costs = LinkCosts.bind(network, instance.cost if cost is None else cost, objective, weights)
         check_connected(network, instance.demand)
-        return cls(network, instance.demand.scaled(float(demand_scale)), costs)
+        return cls(network, instance.demand.scaled(checked_scale(demand_scale)), costs)
 
     @cached_property
     def nonconvex_links(self) -> Ints:
         return self.costs.nonconvex_links(self.demand.total)
+
+    def routes_demand(self, flow: Floats) -> bool:
+        """Whether link flows balance the demand at every node, as any routing of it does."""
+        network, demand = self.network, self.demand
+        nodes = np.r_[network.head, network.tail, demand.origin, demand.destination]
+        net = np.bincount(nodes, np.r_[flow, -flow, demand.amount, -demand.amount])
+        return bool((flow >= 0).all() and np.abs(net).max() <= 1e-9 * demand.total)
 
     def cut_off(self, pairs: Bools) -> str:
         """The message for pairs that have lost their last path to an edit."""

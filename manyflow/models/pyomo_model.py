@@ -19,6 +19,7 @@ from manyflow.errors import InputError, UnsupportedError
 from manyflow.models.costs import FLOW
 from manyflow.models.deferred import DeferredBlock, DeferredConstraint, only_built
 from manyflow.models.formulation import MAX_PATHS, Formulation, Routes
+from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
 
 _BUILT_AT_ONCE = 20_000  # In larger models, commodities and `total_flow` wait to be touched.
@@ -26,7 +27,7 @@ _MOST_VARIABLES = 20_000_000
 
 
 def formulate(
-    problem: Problem,
+    problem: Problem | Multiflow,
     form: str = "arc",
     *,
     commodities: str | None = None,
@@ -39,6 +40,12 @@ def formulate(
     `path` form it is one pair. Its paths are all simple ones, up to `max_paths` in total, or else
     the given `paths`, each a sequence of link positions.
     """
+    if isinstance(problem, Multiflow):
+        if (form, commodities, paths) != ("arc", None, None):
+            raise InputError(
+                "commodities with several sources and sinks have only the node-arc form"
+            )
+        return problem.model()
     formulation = Formulation.choose(problem, form, commodities, paths, max_paths)
     model = declare(formulation)
     if formulation.size <= _BUILT_AT_ONCE:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from manyflow.decomposition.benders.partition import complicating_columns, convex_blocks
-from manyflow.decomposition.benders.setup import obstacle_to_pricing
 from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.methods import candidates, check_subject
 from manyflow.decomposition.structure.blocks import OUTSIDE, Blocks, ObjectiveParts
+from manyflow.decomposition.structure.monotone import obstacle_to_pricing
 from manyflow.decomposition.structure.reading import Reading
 from manyflow.decomposition.structure.routing import Routing
+from manyflow.decomposition.structure.selection import coupling_rows
 from manyflow.errors import UnsupportedError, some_of
 from manyflow.models.formulation import Formulation
 from manyflow.models.problem import Problem
@@ -28,7 +29,7 @@ def explain(model: Any, complicating: Any = None) -> None:
 
     `complicating` is as for `Benders`. The model is not changed.
     """
-    check_subject(model)
+    model = check_subject(model)
     if isinstance(model, Problem):
         model = declare(Formulation.choose(model))
     reading = Reading.of(model, shortcuts=complicating is None)
@@ -56,7 +57,7 @@ def _structure(reading: Reading, given: Any, refused: dict[str, str]) -> Iterato
     )
     if reading.formulation is not None:
         yield "Blocks", f"commodity ({reading.formulation.commodity_count:,})"
-        yield "Coupling rows", _tally(_coupling_rows(reading))
+    yield "Coupling rows", _tally(compiled.constraints[row] for row in coupling_rows(reading))
 
     complicating = complicating_columns(reading, given)
     try:
@@ -87,18 +88,6 @@ def _shortcuts(reading: Reading, refused: dict[str, str]) -> Iterator[tuple[str,
         obstacle = obstacle_to_pricing(reading)
         yield "  priced paths", f"no, {obstacle}" if obstacle else "yes"
     yield "  path-newton", engine
-
-
-def _coupling_rows(reading: Reading) -> Iterator[Any]:
-    """Those that do not keep to the variables of one commodity."""
-    compiled, matrix = reading.compiled, reading.compiled.program.matrix
-    parents = [variable.parent_block() for variable in compiled.variables]
-    for constraint, columns in zip(
-        compiled.constraints, np.split(matrix.indices, matrix.indptr[1:]), strict=False
-    ):
-        owners = {parents[column] for column in columns}
-        if len(owners) != 1 or owners.pop().parent_component() is not compiled.block.commodity:
-            yield constraint
 
 
 def _tally(members: Iterable[Any]) -> str:

@@ -31,6 +31,7 @@ def check_folder(folder: Path) -> None:
 def write(result: Result, folder: Path) -> None:
     """Both files are complete before either replaces an earlier one."""
     summary = {"format_version": FORMAT_VERSION, **result.summary()}
+    summary["prices"] = None if result.prices is None else result.prices.tolist()
     with _reporting(folder):
         folder.mkdir(parents=True, exist_ok=True)
     with _staging(folder, folder) as staging:

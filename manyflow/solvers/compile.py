@@ -47,6 +47,13 @@ class Compiled:
         """Each variable's column, or -1 if it has none."""
         return np.array([self._positions.get(id(variable), -1) for variable in variables], int)
 
+    def require_columns(self, variables: Iterable[Any]) -> Ints:
+        variables = list(variables)
+        columns = self.columns_of(variables)
+        for position in np.flatnonzero(columns < 0)[:1]:
+            raise InputError(f"{variables[position].name} is fixed, or is used nowhere")
+        return columns
+
     def rows_of(self, constraints: Iterable[Any]) -> Ints:
         return self.columns_of(constraints)
 

@@ -121,8 +121,10 @@ class Nonlinear:
 
     def values(self, x: Floats, rows: int) -> Floats:
         """The sum in each row, followed by that in the objective."""
-        values = [group.at(arguments) for group, arguments in self._at(x)]
-        return np.bincount(self.row % (rows + 1), _join(values), rows + 1).astype(float)
+        return np.bincount(self.row % (rows + 1), self.terms(x), rows + 1).astype(float)
+
+    def terms(self, x: Floats) -> Floats:
+        return _join([group.at(arguments) for group, arguments in self._at(x)])
 
     def slopes(self, x: Floats) -> Floats:
         """The entries of `first`."""

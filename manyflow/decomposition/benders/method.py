@@ -7,9 +7,9 @@ from typing import Any
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Tracker
-from manyflow.errors import InputError, choose
+from manyflow.errors import InputError
 
-_STARTS = dict.fromkeys(("quadratic", "linear", "values"))
+_STARTS = ("quadratic", "linear", "values")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +37,8 @@ class Benders(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for option, choices in (("start", _STARTS), ("form", dict.fromkeys(("path", "arc")))):
-            choose(choices, getattr(self, option), option)
-            object.__setattr__(self, option, getattr(self, option).lower())
+        self._check_choice("start", _STARTS)
+        self._check_choice("form", ("path", "arc"))
         if self.extend is not None and not callable(self.extend):
             raise InputError(f"extend must be a function of the master, not {self.extend!r}")
 

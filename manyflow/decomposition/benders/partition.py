@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,8 @@ from manyflow.decomposition.benders.subproblem import Subproblem
 from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.structure.blocks import OUTSIDE, Blocks
 from manyflow.decomposition.structure.reading import Reading
-from manyflow.errors import InputError, UnsupportedError
+from manyflow.decomposition.structure.selection import variables_in
+from manyflow.errors import UnsupportedError
 from manyflow.solvers.base import Request
 from manyflow.solvers.compile import Compiled
 from manyflow.solvers.nonlinear import OBJECTIVE
@@ -28,7 +29,7 @@ def complicating_columns(reading: Reading, given: Any, analytic: bool = True) ->
     compiled, program = reading.compiled, reading.compiled.program
     chosen = program.integer.copy()
     if given is not None:
-        columns = compiled.columns_of(_variables(given, compiled.block))
+        columns = compiled.columns_of(variables_in(given, compiled.block, "complicating"))
         chosen[columns[columns >= 0]] = True
         return chosen
     nested = np.array([v.parent_block() is not compiled.block for v in compiled.variables], bool)
@@ -39,29 +40,6 @@ def complicating_columns(reading: Reading, given: Any, analytic: bool = True) ->
     curved = [program.nonlinear.incidence[in_rows], program.matrix[program.nonlinear.row[in_rows]]]
     in_curved_row = np.isin(np.arange(len(chosen)), np.concatenate([m.indices for m in curved]))
     return chosen | np.where(is_flow, analytic, nested | ~in_curved_row)
-
-
-def _variables(given: Any, model: Any) -> Iterable[Any]:
-    """From a variable, a block or a name, or any nesting of lists of them."""
-    if isinstance(given, str):
-        if (found := model.find_component(given)) is None:
-            raise InputError(f"complicating: the model has no component {given!r}")
-        yield from _variables(found, model)
-    elif not hasattr(given, "ctype"):
-        if not isinstance(given, Iterable):
-            raise InputError(f"complicating takes variables or their names, not {given!r}")
-        for item in given:
-            yield from _variables(item, model)
-    elif given.model() is not model.model():
-        raise InputError(f"complicating: {given.name} belongs to another model")
-    elif given.is_indexed():
-        yield from _variables(list(given.values()), model)
-    elif given.is_variable_type():
-        yield given
-    elif hasattr(given, "component_map"):
-        yield from (v for v in given.component_data_objects() if v.is_variable_type())
-    else:
-        raise InputError(f"complicating: {given.name} is not a variable")
 
 
 def convex_blocks(compiled: Compiled, complicating: Bools) -> Blocks:

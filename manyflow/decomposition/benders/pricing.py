@@ -6,37 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints, offsets
+from manyflow.arrays import Floats, Ints, gather, offsets
 from manyflow.decomposition.benders.master import TOLERANCE, Master
 from manyflow.decomposition.oracles.paths import Paths
 from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
 from manyflow.decomposition.structure.reading import Routed
 from manyflow.solvers.base import Outcome, Request
-from manyflow.solvers.program import Program
-
-
-def favours_flow(program: Program, flow_columns: Ints, link_rows: Ints) -> Ints:
-    """The links on which the rows or bounds may call for more flow than the paths bring.
-
-    Where there are none, a link row can be `flow >= load`, its price is never negative, and flow
-    in circles is never of use. Then paths are enough.
-    """
-    entries = program.matrix.tocoo()
-    helps = np.isfinite(
-        np.where(
-            entries.data > 0, *(b[entries.row] for b in (program.row_lower, program.row_upper))
-        )
-    )
-    own_row = np.full(len(program.cost) + 1, -1)
-    own_row[flow_columns] = link_rows
-    own = (entries.row == own_row[entries.col]) & (entries.data == 1)
-    wanted = np.append((program.lower > 0) | (program.cost < 0), False)
-    wanted[entries.col[helps & ~own]] = True
-    tied = np.append(np.isin(np.arange(len(program.cost)), entries.col[own]), True)
-    level = [np.append(b, np.nan)[link_rows] for b in (program.row_lower, program.row_upper)]
-    return np.flatnonzero(
-        wanted[flow_columns] | ~tied[flow_columns] | (level[0] != 0) | (level[1] != 0)
-    )
 
 
 class Pricing:
@@ -127,7 +102,7 @@ class Pricing:
             return
         self._master.changes += count
         path = np.repeat(np.arange(count), lengths)
-        links = links[np.arange(len(path)) + (start - offsets(lengths)[:-1])[path]]
+        links = gather(links, start, stop)[0]
         rows = np.r_[self._link_rows[links], self.pair_rows[pair]]
         entries = (
             np.repeat([-1.0, 1.0], [len(path), count]),

@@ -15,20 +15,19 @@ from manyflow.decomposition.benders.cuts import Units
 from manyflow.decomposition.benders.declaration import Declaration
 from manyflow.decomposition.benders.master import Master, with_estimates
 from manyflow.decomposition.benders.partition import Partition, complicating_columns
-from manyflow.decomposition.benders.pricing import Pricing, favours_flow
+from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.decomposition.benders.search import Search
-from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
 from manyflow.decomposition.path_newton.engine import overload_of
 from manyflow.decomposition.path_newton.method import resume
 from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Result
+from manyflow.decomposition.structure.monotone import favours_flow, obstacle_to_pricing
 from manyflow.decomposition.structure.reading import Reading, read_model
 from manyflow.decomposition.tracker import Tracker
 from manyflow.models.formulation import Formulation
 from manyflow.models.problem import Problem
 from manyflow.models.pyomo_model import declare
-from manyflow.solvers.nonlinear import OBJECTIVE
 
 if TYPE_CHECKING:
     from manyflow.decomposition.benders.method import Benders
@@ -38,23 +37,6 @@ ORDERS = {"linear": 1, "quadratic": 2}
 
 class _NeedsBlocks(Exception):
     """The user's extension rules out pricing."""
-
-
-def obstacle_to_pricing(reading: Reading) -> str | None:
-    """Why the master needs the commodities' own variables, if it does."""
-    compiled, program, routed = reading.compiled, reading.compiled.program, reading.routed
-    if routed is None or not routed.commodities:
-        return "no commodity is a shortest-path problem"
-    if program.integer.any():
-        return f"{compiled.name_columns(np.flatnonzero(program.integer))} is an integer"
-    nonlinear, columns = program.nonlinear, reading.flow_columns
-    entangled = (nonlinear.row != OBJECTIVE) | (np.diff(nonlinear.incidence.indptr) > 1)
-    if len(joined := np.intersect1d(nonlinear.incidence[entangled].indices, columns)):
-        return f"{compiled.name_columns(joined)} is in a nonlinear row or a joint term"
-    at_zero = replace(program, cost=Tangents(program).approximation(1).cost)
-    for link in favours_flow(at_zero, columns, routed.link_rows)[:1]:
-        return f"the model may call for more flow[{link}] than paths bring"
-    return None
 
 
 def solve(options: Benders, subject: Any, tracker: Tracker) -> Result:

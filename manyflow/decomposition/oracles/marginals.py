@@ -151,10 +151,17 @@ def marginal(table: Marginals, link: int, flow: float) -> tuple[float, float]:
 def flow_at_price(table: Marginals, link: int, price: float, low: float, high: float) -> float:
     """The flow between `low` and `high` that minimises f(x) - price * x.
 
-    Newton's method on f'(x) = price, falling back on bisection when it leaves the bracket.
+    Without a closed form, Newton's method on f'(x) = price, with bisection as its safeguard.
     """
     if marginal(table, link, high)[0] <= price:
         return high
+    if marginal(table, link, low)[0] >= price:
+        return low
+    form, p = table.form[link], table.parameters
+    if form == POWER:
+        return ((price - p[link, 0]) / p[link, 1]) ** (1 / p[link, 3]) / p[link, 2]
+    if form == POLE:
+        return p[link, 2] - (p[link, 1] / (price - p[link, 0])) ** (1 / p[link, 3])
     x = low
     for _ in range(200):
         first, second = marginal(table, link, x)

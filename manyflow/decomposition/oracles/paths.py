@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints, offsets
+from manyflow.arrays import Floats, Ints, gather, offsets
 from manyflow.decomposition.compiled import inlined, kernel
 
 
@@ -39,12 +39,22 @@ class Paths(NamedTuple):
 
 
 class NewPaths(NamedTuple):
-    """At most one path for each pair, in the order of the pairs."""
+    """Paths without flows. A search gives at most one for each pair, in the order of the pairs."""
 
     pair: Ints
     first_link: Ints
     links: Ints
     signature: Ints
+
+    @classmethod
+    def none(cls) -> NewPaths:
+        return cls(
+            np.zeros(0, np.int64), offsets([]), np.zeros(0, np.uint32), np.zeros(0, np.uint64)
+        )
+
+    def take(self, which: Ints) -> NewPaths:
+        links, first_link = gather(self.links, self.first_link[which], self.first_link[which + 1])
+        return NewPaths(self.pair[which], first_link, links, self.signature[which])
 
     @classmethod
     def join(cls, parts: Sequence[NewPaths]) -> NewPaths:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class ShortestPaths:
         self,
         network: Network,
         demand: Demand,
-        run: Callable[..., Iterable[NewPaths]] = map,
+        run: Callable[..., Iterable[Any]] = map,
         bars: Bars | None = None,
     ) -> None:
         self._graph, self._demand = Graph.of(network), demand
@@ -87,6 +87,17 @@ class ShortestPaths:
     def paths(self, prices: Floats, known: Paths | None = None) -> tuple[Floats, NewPaths]:
         """The distances, and the shortest path of each pair unless it is known and has flow."""
         return self._search(prices, self._no_paths if known is None else known, trace=True)
+
+    def loads(self, prices: Floats) -> tuple[Floats, Floats]:
+        """The distances, and the link flows when all demand takes its shortest path."""
+        distance = self.distances(prices)
+
+        def task(first: int, last: int) -> Floats:
+            return _load(self._graph, self._forest, self._demand.amount, first, last)
+
+        return distance, sum(
+            self._run(task, self._cuts[:-1], self._cuts[1:]), np.zeros(len(prices))
+        )
 
     def _search(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, NewPaths]:
         graph, price, potential = self._graph, prices[self._graph.link], None
@@ -160,6 +171,22 @@ def _search(
                 count += 1
                 first_link[count] = end
     return NewPaths(pairs[:count], first_link[: count + 1], links[:end], signatures[:count])
+
+
+@kernel
+def _load(graph: Graph, forest: Forest, demand: Floats, first: int, last: int) -> Floats:
+    """Carry each origin's demand up its tree, from the leaves."""
+    flow, passing = np.zeros(len(graph.link)), np.zeros(len(graph.first))
+    for i in range(first, last):
+        for pair in range(forest.first_pair[i], forest.first_pair[i + 1]):
+            passing[forest.destination[pair]] += demand[pair]
+        for position in range(forest.size[i] - 1, -1, -1):
+            arc = forest.tree[i, position]
+            amount, passing[graph.head[arc]] = passing[graph.head[arc]], 0.0
+            flow[graph.link[arc]] += amount
+            passing[graph.tail[arc]] += amount
+        passing[forest.origin[i]] = 0.0
+    return flow
 
 
 @inlined

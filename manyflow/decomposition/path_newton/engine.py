@@ -78,7 +78,7 @@ class _Engine:
             if not self.cyclic_rounds:
                 tracker.raise_bound(value + (least - (loads.price * response).sum()))
             mismatch = penalties.mismatch(response)
-            if feasible := penalties.feasible():
+            if feasible := task.admits(loads.flow):
                 objective = task.offset + problem.costs.value(flow).sum() if mismatch else value
                 multipliers = loads.price[links:].copy()
                 tracker.offer(

@@ -33,7 +33,7 @@ class PathNewton(Method):
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         compiled = compilation.seconds
         try:
-            task = _task(subject, tracker)
+            task = task_of(subject, tracker)
             paths = resume(task, tracker.settings.start)
             result = engine.run(task, tracker, paths, self.coupled, self.max_iterations)
         except UnsupportedError as error:
@@ -51,7 +51,7 @@ def saturated_example() -> Problem:
     return Problem.of(bottleneck(3, 2, 3, access=3, middle=1.01, egress=3, perturb=0.001))
 
 
-def _task(subject: Any, tracker: Tracker) -> Task:
+def task_of(subject: Any, tracker: Tracker) -> Task:
     if isinstance(subject, Problem):
         if len(links := subject.nonconvex_links):
             names = some_of(map(subject.network.describe, links), len(links), most=3)
@@ -70,7 +70,9 @@ def resume(task: Task, start: Any) -> Paths | None:
     """The paths of an earlier result, with their flows scaled to the present demand."""
     if start is None:
         return None
-    if not isinstance(start, Result) or start.problem is None or start._solution.paths is None:
+    if not (
+        isinstance(start, Result) and isinstance(start.problem, Problem) and start._solution.paths
+    ):
         raise InputError("the start must be an earlier result that has paths")
     old, new, paths = start.problem, task.problem, start._solution.paths
     for part, names in (("network", "tail head closed"), ("demand", "origin destination")):

@@ -5,12 +5,7 @@ import numpy as np
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.oracles.marginals import CONSTANT, Marginals, flows_at_prices
 from manyflow.decomposition.path_newton.loads import Loads, reprice
-from manyflow.decomposition.path_newton.task import Task
-
-FEASIBILITY = 1e-9
-"""By how much, relatively, flow may exceed a hard limit."""
-
-_POLE_MARGIN = 1e-11
+from manyflow.decomposition.path_newton.task import FEASIBILITY, POLE_MARGIN, Task
 
 
 class Penalties:
@@ -21,10 +16,10 @@ class Penalties:
     """
 
     def __init__(self, task: Task) -> None:
-        costs, demand = task.problem.costs, task.problem.demand.amount
+        costs = task.problem.costs
         self._limit, self._pole = limit, pole = task.limit, task.pole
         self._hard = hard = np.flatnonzero(limit < pole)
-        self._scale = np.where(limit != 0, abs(limit), demand.mean() if len(demand) else 1.0)[hard]
+        self._scale = task.scale[hard]
         self._violation = np.full(len(hard), np.inf)
         flow, price, curvature, stiffness = np.zeros((4, len(limit)))
         marginals = Marginals.of(costs, spare=len(limit) - len(costs.limit))
@@ -34,11 +29,6 @@ class Penalties:
         self.loads = Loads(flow, price, curvature, marginals, threshold, knee, stiffness)
         reprice(self.loads)
         stiffness[hard] = (np.abs(price).mean() or 1.0) / self._scale
-
-    def feasible(self) -> bool:
-        flow, hard = self.loads.flow, self._hard
-        within = flow[hard] <= self._limit[hard] + FEASIBILITY * self._scale
-        return bool(within.all() and (flow < (1 - _POLE_MARGIN) * self._pole).all())
 
     def bent(self) -> Ints:
         """The links whose price is not their true marginal cost."""
@@ -64,7 +54,7 @@ class Penalties:
         past = np.flatnonzero(loads.flow > loads.threshold)
         limit = self._limit[past]
         slack = np.maximum((limit - response[past]) / 2, (limit - loads.threshold[past]) / 4)
-        loads.threshold[past] = limit - np.maximum(slack, _POLE_MARGIN * limit)
+        loads.threshold[past] = limit - np.maximum(slack, POLE_MARGIN * limit)
 
         hard = self._hard
         flow, limit, stiffness = loads.flow[hard], self._limit[hard], loads.stiffness[hard]

@@ -14,6 +14,11 @@ from manyflow.decomposition.oracles.shortest_paths import Bars
 from manyflow.decomposition.path_newton.swaps import Swaps
 from manyflow.models.problem import Problem
 
+FEASIBILITY = 1e-9
+"""By how much, relatively, flow may exceed a hard limit."""
+
+POLE_MARGIN = 1e-11
+
 
 @dataclass(frozen=True, eq=False)
 class SideRows:
@@ -55,6 +60,21 @@ class Task:
     def pole(self) -> Floats:
         pole = self.problem.costs.pole
         return np.r_[pole, np.full(len(self.limit) - len(pole), np.inf)]
+
+    @cached_property
+    def scale(self) -> Floats:
+        """The size of each limit or, for a limit of zero, that of a demand."""
+        demand = self.problem.demand.amount
+        return np.where(self.limit != 0, abs(self.limit), demand.mean() if len(demand) else 1.0)
+
+    def admits(self, loads: Floats) -> bool:
+        with np.errstate(invalid="ignore"):
+            within = ~(loads - self.limit > FEASIBILITY * self.scale)
+        return bool((within & (loads < (1 - POLE_MARGIN) * self.pole)).all())
+
+    def usage_matrix(self) -> sparse.csr_array:
+        plain = sparse.eye_array(self.problem.network.link_count, format="csr")
+        return plain if self._usage is None else self._usage
 
     def loads(self, flow: Floats) -> Floats:
         return flow if self._usage is None else flow @ self._usage

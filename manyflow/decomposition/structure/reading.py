@@ -17,6 +17,7 @@ from manyflow.decomposition.structure.commodities import recognise
 from manyflow.decomposition.tracker import Tracker
 from manyflow.instances.network import Demand
 from manyflow.models.formulation import Formulation, Routes
+from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
 from manyflow.models.pyomo_model import load_routes
 from manyflow.solvers.compile import Compiled, compile_block
@@ -66,23 +67,47 @@ class Reading:
         return cls(found.compiled, formulation, problem, routed, found.refused)
 
     @cached_property
+    def multiflow(self) -> Multiflow | None:
+        model = self.compiled.block
+        whole = all(
+            model.component(name) is not None for name in ("flow", "total_flow", "commodity")
+        )
+        return getattr(model, "_multiflow", None) if whole else None
+
+    @property
+    def has_links(self) -> bool:
+        return self.formulation is not None or self.multiflow is not None
+
+    @cached_property
+    def link_rows(self) -> Ints:
+        """The row of each `total_flow[a]`, or -1 if it is missing or not active."""
+        if self.routed is not None:
+            return self.routed.link_rows
+        rows = dict(self.compiled.block.total_flow.items())
+        return self.compiled.rows_of(rows.get(link) for link in self.compiled.block.flow)
+
+    @cached_property
     def flow_columns(self) -> Ints:
         """The column of each `flow[a]`, or -1 if it is fixed or unused."""
         return self.compiled.columns_of(self.compiled.block.flow.values())
 
     def load(self, solution: Solution) -> Solution:
         """Set the model's variables, and complete the solution with its link flows and duals."""
+        if self.has_links and solution.row_duals is not None:
+            prices = np.append(solution.row_duals, 0.0)[self.link_rows]
+            solution = replace(solution, prices=None if np.isnan(prices).any() else prices)
         if solution.values is None:
             return solution
         model = self.compiled.block
-        duals = self.compiled.load(solution.values, solution.row_duals)
-        if self.formulation is None:
-            return replace(solution, duals=duals)
-        load_routes(model, self._routes(solution.paths))
+        solution = replace(solution, duals=self.compiled.load(solution.values, solution.row_duals))
+        if not self.has_links:
+            return solution
         flow: Floats = np.array([variable.value for variable in model.flow.values()], dtype=float)
-        whole = self.routed and len(self.routed.pairs) == len(self.formulation.problem.demand)
-        paths = solution.paths if whole else None
-        return replace(solution, flow=flow, duals=duals, paths=paths)
+        if self.multiflow is not None:
+            return replace(solution, flow=flow, unit_costs=self.multiflow.unit_costs(model, flow))
+        load_routes(model, self._routes(solution.paths))
+        whole = self.routed and self.problem and len(self.routed.pairs) == len(self.problem.demand)
+        return replace(solution, flow=flow, paths=solution.paths if whole else None)
 
     def _routes(self, paths: Paths | None) -> Routes | None:
         if self.formulation is None or self.routed is None or paths is None:
@@ -100,9 +125,6 @@ def read_model(subject: Any, tracker: Tracker, shortcuts: bool = True) -> Readin
         model = subject.compiled.block if isinstance(subject, Reading) else subject
         with tracker.abandonable():
             reading = Reading.of(model, shortcuts)
-    tracker.problem, tracker.sign, tracker.load = (
-        reading.problem,
-        reading.compiled.sign,
-        reading.load,
-    )
+    tracker.problem = reading.problem or reading.multiflow
+    tracker.sign, tracker.load = reading.compiled.sign, reading.load
     return reading

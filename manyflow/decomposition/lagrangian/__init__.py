@@ -1,0 +1,1 @@
+"""Lagrangian duals, and the bundle and cutting-plane methods that maximise them."""

@@ -1,0 +1,182 @@
+"""Kiwiel's alternating linearization bundle method, written for the dual as a maximum.
+
+The dual is Phi + Pi: the links' conjugates and the shortest paths. The proximal step on their sum
+is hard, so two easier ones take turns. The first has a cutting-plane model of Pi and a
+linearisation of Phi, whose slope is -z. The second has Phi itself and the combination x of the
+planes that the first chose.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.lagrangian.dual import Ascent, Pieces
+from manyflow.decomposition.lagrangian.link_steps import link_steps
+from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
+from manyflow.decomposition.lagrangian.simplex_qp import SimplexQP
+from manyflow.decomposition.result import Result
+from manyflow.errors import InputError
+
+if TYPE_CHECKING:
+    from manyflow.decomposition.lagrangian.master import QuadraticMaster
+    from manyflow.decomposition.lagrangian.methods import AlBundle
+
+_SERIOUS, _LOOP = 0.1, 0.2  # The paper's kappa and kappa check.
+_MOST_LOOPS, _MOST_ATTENUATIONS = 30, 25
+_IDLE, _PATIENCE = 20, 1000
+
+
+@dataclass
+class Stepsize:
+    """Procedure 7.1: the gain promised should be of the order of the gap, and t has inertia."""
+
+    t: float
+    streak: int = 1
+    noisy: bool = False
+
+    def update(
+        self, serious: bool, loops: int, promise: float, gap: float, relative: float
+    ) -> None:
+        old = self.t
+        if serious and not loops:
+            if self.streak >= 10 or (promise < gap / 2 and relative <= 0.01):
+                self.t *= 2
+            self.streak = max(self.streak + 1, 1) if self.t == old else 1
+        else:
+            if not self.noisy and self.streak <= -10 and (promise > gap / 2 or relative > 0.01):
+                self.t = max(self.t / 5, 1e-20)
+            self.streak = min(self.streak - 1, -1) if self.t == old else -1
+
+
+class _Planes:
+    """The cutting planes of Pi, and the first subproblem over them."""
+
+    def __init__(self, piece: Pieces, solver: str | None, shortcuts: bool) -> None:
+        self._qp, self._solver, self._shortcuts = (
+            SimplexQP(piece.slope.toarray()[0]),
+            solver,
+            shortcuts,
+        )
+        self.cost, self._primal, self._idle = piece.cost, [piece.primal], np.zeros(1, int)
+
+    def at(self, u: Floats) -> Floats:
+        return self.cost + self._qp.products(u)
+
+    def master(self, centre: Floats, t: float, z: Floats) -> QuadraticMaster:
+        from manyflow.decomposition.lagrangian.master import QuadraticMaster
+
+        count, free = len(self.cost), np.full(len(z), np.inf)
+        slopes, primal = sparse.csr_array(self._qp.slopes()), sparse.csr_array((count, 1))
+        pieces = Pieces(np.zeros(count, int), self.cost, slopes, primal)
+        return QuadraticMaster(pieces, 1, centre, -z, np.full(len(z), 1 / t), -free, free)
+
+    def combine(
+        self, centre: Floats, heights: Floats, t: float, z: Floats, gain: float
+    ) -> tuple[float, Floats]:
+        """The cost and slope of the combination that solves the first subproblem."""
+        if self._solver is None and self._shortcuts:
+            self._qp.solve(t, z, heights)
+        else:
+            master = self.master(centre, t, z)
+            step = (
+                master.solve(self._solver, gain)
+                if self._shortcuts
+                else master.solve_block(self._solver)
+            )
+            self._qp.weights = np.where(step.weights > 1e-10, step.weights, 0)
+            self._qp.weights /= self._qp.weights.sum()
+        return float(self._qp.weights @ self.cost), self._qp.combination()
+
+    def primal(self) -> Floats:
+        total = np.zeros(self._primal[-1].shape[1])
+        for weight, row in zip(self._qp.weights, self._primal, strict=True):
+            if weight:
+                total[row.indices] += weight * row.data
+        return total
+
+    def add(self, piece: Pieces) -> None:
+        self._idle = np.where(self._qp.weights > 0, 0, self._idle + 1)
+        keep = self._idle <= _IDLE
+        if (~keep).sum() > 10 + len(keep) // 4:
+            self._qp.keep(keep)
+            self.cost, self._idle = self.cost[keep], self._idle[keep]
+            self._primal = [row for row, kept in zip(self._primal, keep, strict=True) if kept]
+        self._qp.add(piece.slope.toarray()[0])
+        self.cost, self._idle = np.r_[self.cost, piece.cost], np.r_[self._idle, 0]
+        self._primal.append(piece.primal)
+
+
+def run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
+    tracker, centre = ascent.tracker, dual.start
+
+    def oracle(u: Floats, conjugates: float) -> tuple[float, Pieces]:
+        paths, piece, error = (
+            _supplied(dual, options, u) if options.oracle else (*dual.path_pieces(u), 0.0)
+        )
+        ascent.note(u, conjugates + paths - error)
+        return conjugates + paths, piece
+
+    value, piece = oracle(centre, dual.conjugates(centre))
+    planes, size = _Planes(piece, tracker.settings.solver, options.shortcuts), Stepsize(options.t)
+    z, promise = dual.response(centre), abs(value) or 1.0
+    tracker.master = lambda: planes.master(centre, size.t, z).block()
+
+    for iteration in range(options.max_iterations):
+        heights, loops, attenuations = planes.at(centre), 0, 0
+        while True:
+            cost, x = planes.combine(centre, heights, size.t, z, max(promise, 1e-9 * abs(value)))
+            z = link_steps(dual.marginals, dual.curved, dual.most, centre, size.t, x, z)
+            trial = np.maximum(centre + size.t * (x - z), 0)
+            promise = dual.constant + dual.values(z).sum() + cost + ((x - z) * trial).sum() - value
+            if promise < size.t * ((x - z) ** 2).sum() / 2 - 1e-14 * abs(value):
+                # The model lies below the centre's value, so the oracle erred there. Step further.
+                size.t, size.noisy, attenuations = 10 * size.t, True, attenuations + 1
+                if attenuations > _MOST_ATTENUATIONS:
+                    ascent.offer(planes.primal())
+                    return ascent.result(
+                        tracker.step() or "stalled", "the oracle is too inexact for this gap"
+                    )
+                continue
+            conjugates = dual.conjugates(trial)
+            if (
+                loops == _MOST_LOOPS
+                or conjugates + planes.at(trial).min() >= value + _LOOP * promise
+            ):
+                break
+            loops += 1
+
+        if (
+            iteration % 10 == 0
+            or promise < 10 * tracker.settings.gap * abs(value)
+            or len(heights) < 50
+        ):
+            ascent.offer(planes.primal())
+        reached, piece = oracle(trial, conjugates)
+        if status := tracker.step():
+            return ascent.result(status)
+        if tracker.stalled(_PATIENCE):
+            return ascent.result("stalled", f"no progress in {_PATIENCE} iterations")
+        if serious := reached >= value + _SERIOUS * promise:
+            centre, value, size.noisy = trial, reached, False
+        size.update(serious, loops, promise, tracker.objective - tracker.bound, tracker.gap)
+        planes.add(piece)
+    return ascent.result("iteration_limit")
+
+
+def _supplied(dual: RoutingDual, options: AlBundle, u: Floats) -> tuple[float, Pieces, float]:
+    """The user's routing at these prices, and by how much it may cost more than the cheapest."""
+    assert options.oracle is not None
+    prices, problem = dual.prices(u), dual.task.problem
+    flow, error = options.oracle(prices.copy())
+    flow = np.asarray(flow, dtype=float)
+    if flow.shape != prices.shape or not (error >= 0 and problem.routes_demand(flow)):
+        raise InputError(
+            "the oracle must return link flows that route the demand, and an error from 0"
+        )
+    flows = sparse.csr_array(flow[None])
+    return float(prices @ flow), dual.pieces_of(flows, flows), float(error)

@@ -1,0 +1,153 @@
+"""The blocks of a relaxed model. Each minimises its own objective plus a given linear term."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.lagrangian.dual import Infeasible
+from manyflow.errors import InputError, SolverError
+from manyflow.solvers.base import Request, Solver
+from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE
+from manyflow.solvers.program import Program
+from manyflow.solvers.registry import open_solver
+
+_REQUEST = Request(gap=1e-10, tolerance=1e-9)
+_FAR = 1e6
+
+
+class Minimum(NamedTuple):
+    """`bound` is at most the least value. `points` has a row for each component."""
+
+    bound: float
+    points: sparse.csr_array
+    costs: Floats
+    """The block's own objective at each point."""
+    rays: sparse.csr_array
+
+
+def _one_point(program: Program, bound: float, x: Floats, *rays: Floats) -> Minimum:
+    directions = sparse.csr_array(np.reshape(rays, (len(rays), len(x))))
+    return Minimum(bound, sparse.csr_array(x[None]), np.array([program.evaluate(x)[0]]), directions)
+
+
+class Scalars:
+    """All of the columns that are blocks on their own, each a component. They need no solver."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.components = program, len(program.cost)
+        self._curved = program.nonlinear.incidence.sum(axis=0) > 0
+        self._column_of_term = program.nonlinear.incidence.indices
+        signs = sparse.vstack(
+            [sparse.eye_array(self.components), -sparse.eye_array(self.components)], "csr"
+        )
+        self._rays = signs[
+            np.isinf(np.r_[program.upper, program.lower]) & ~np.tile(self._curved, 2)
+        ]
+
+    def minimise(self, charge: Floats, weight: float = 1.0) -> Minimum:
+        """`weight` is that of the block's own objective: 1, or 0 in a test of feasibility."""
+        program, curved = self.program, self._curved & bool(weight)
+        slope = weight * program.cost + charge
+        end = np.where(slope > 0, program.lower, program.upper)
+        x = np.where(np.isfinite(end), end, np.clip(0, program.lower, program.upper))
+        noise = 1e-9 * np.abs(np.r_[charge, program.cost]).max(initial=0)
+        unbounded = np.isinf(end) & (np.abs(slope) > noise)
+        if curved.any():
+            reach = _FAR * program.column_scale
+            low, high = np.where(
+                np.isinf([program.lower, program.upper]),
+                [-reach, reach],
+                [program.lower, program.upper],
+            )
+            x = np.where(curved, self._bisect(charge, low, high), x)
+            at_reach = np.isinf(np.where(x > 0, program.upper, program.lower)) & (
+                np.abs(x) > 0.99 * reach
+            )
+            unbounded = np.where(curved, at_reach, unbounded)
+        costs = program.cost * x + np.bincount(
+            self._column_of_term, program.nonlinear.terms(x), len(x)
+        )
+        bound = -np.inf if unbounded.any() else float((costs.sum() if weight else 0) + charge @ x)
+        return Minimum(bound, sparse.diags_array(x, format="csr"), costs, self._rays)
+
+    def _bisect(self, charge: Floats, low: Floats, high: Floats) -> Floats:
+        """Where the derivative changes sign. It stays inside the range, whose ends may be poles."""
+        x = (low + high) / 2
+        for _ in range(75):
+            rising = ~(self.program.reduced_costs(x, np.zeros(0)) + charge < 0)
+            low, high = np.where(rising, low, x), np.where(rising, x, high)
+            middle = (low + high) / 2
+            x = np.where((low < middle) & (middle < high), middle, x)
+        return x
+
+
+class Solved:
+    """A block for HiGHS or Ipopt."""
+
+    components = 1
+
+    def __init__(self, name: str, program: Program) -> None:
+        self.name, self.program = name, program
+        self._solvers: dict[float, Solver] = {}
+
+    def minimise(self, charge: Floats, weight: float = 1.0) -> Minimum:
+        program = self.program
+        if weight not in self._solvers:
+            row = program.nonlinear.row
+            terms = program.nonlinear.moved(
+                np.where((row == OBJECTIVE) & (not weight), NOWHERE, row)
+            )
+            self._solvers[weight] = open_solver(replace(program, nonlinear=terms))
+        solver, cost = self._solvers[weight], weight * program.cost + charge
+        size = 1.0 if solver.program.nonlinear else np.abs(cost).max() or 1.0
+        solver.set_cost(cost / size)
+        outcome = solver.solve(_REQUEST)
+        if outcome.status == "infeasible":
+            raise Infeasible(f"{self.name} has no feasible point")
+        if outcome.x is not None:
+            return _one_point(program, outcome.bound * size, outcome.x)
+        # Unbounded. A far point gives a steep piece and, in a linear block, a ray rules the rest out.
+        reach = (_FAR if program.nonlinear else 1) * program.column_scale
+        box = {"lower": np.fmax(program.lower, -reach), "upper": np.fmin(program.upper, reach)}
+        plain = replace(solver.program, **box) if program.nonlinear else program.linear_relaxation()
+        if (x := open_solver(plain).solve(_REQUEST).x) is None:
+            raise SolverError(
+                f"{self.name} could not be solved: {outcome.message or outcome.status}"
+            )
+        return _one_point(
+            program, -np.inf, x, *([] if program.nonlinear else [self._ray(cost / size)])
+        )
+
+    def _ray(self, cost: Floats) -> Any:
+        program = self.program
+        bounds = (-1.0 * np.isinf(program.lower), 1.0 * np.isinf(program.upper))
+        sides = tuple(np.where(np.isinf(b), b, 0) for b in (program.row_lower, program.row_upper))
+        return (
+            open_solver(Program.of(cost, bounds, program.matrix, (sides[0], sides[1])))
+            .solve(_REQUEST)
+            .x
+        )
+
+
+class Supplied:
+    """A block with a linear objective that the user's function minimises, given its costs."""
+
+    components = 1
+
+    def __init__(self, name: str, program: Program, function: Callable[[Floats], Any]) -> None:
+        if (program.nonlinear.row == OBJECTIVE).any():
+            raise InputError(f"{name} has a nonlinear objective, so it cannot have an oracle")
+        self.name, self.program, self._function = name, program, function
+
+    def minimise(self, charge: Floats, weight: float = 1.0) -> Minimum:
+        cost = weight * self.program.cost + charge
+        x = np.asarray(self._function(cost.copy()), dtype=float)
+        if x.shape != cost.shape or self.program.violation(x) > 1e-7:
+            raise InputError(
+                f"the oracle of {self.name} must return {len(cost)} values that are feasible"
+            )
+        return _one_point(self.program, float(cost @ x), x)

@@ -1,0 +1,138 @@
+"""What the methods of this package see of a problem: a concave function and its pieces.
+
+    theta(u) = constant + linear @ u + sum over components k of min over pieces (cost + slope @ u)
+
+A piece stands for a feasible point of its component, so a convex combination of a component's
+pieces is another piece. That is how a primal solution is recovered.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Bools, Floats, Ints
+from manyflow.decomposition.infeasibility import Overload
+from manyflow.decomposition.result import Result, Solution, Status
+from manyflow.decomposition.tracker import Tracker
+
+RAY = -1
+"""The owner of a direction in which a component is unbounded. It says cost + slope @ u >= 0."""
+
+
+class Pieces(NamedTuple):
+    owner: Ints
+    cost: Floats
+    slope: sparse.csr_array
+    primal: sparse.csr_array
+    """The point of each piece, in terms that only the dual's `recover` needs to know."""
+
+    @classmethod
+    def join(cls, parts: Sequence[Pieces]) -> Pieces:
+        owner, cost, slope, primal = zip(*parts, strict=True)
+        width = max(part.shape[1] for part in primal)
+        wide = [
+            sparse.csr_array((p.data, p.indices, p.indptr), (p.shape[0], width)) for p in primal
+        ]
+        stacked = (sparse.vstack(matrices, format="csr") for matrices in (slope, wide))
+        return cls(np.concatenate(owner), np.concatenate(cost), *stacked)
+
+    def at(self, u: Floats) -> Floats:
+        return self.cost + self.slope @ u
+
+    def take(self, which: Ints | Bools) -> Pieces:
+        return Pieces(self.owner[which], self.cost[which], self.slope[which], self.primal[which])
+
+    def combined(self, into: Ints, weights: Floats, owner: Ints) -> Pieces:
+        """New pieces with these owners: old piece j adds `weights[j]` of itself to `into[j]`."""
+        entries = (weights, (into, np.arange(len(into))))
+        mix = sparse.csr_array(entries, shape=(len(owner), len(into)))
+        return Pieces(owner, mix @ self.cost, mix @ self.slope, mix @ self.primal)
+
+    def summed(self) -> Pieces:
+        """One piece of each component, as a piece of their sum. Rays stay as they are."""
+        rays = self.owner == RAY
+        owner = np.r_[0, np.full(rays.sum(), RAY)]
+        return self.combined(np.cumsum(rays) * rays, np.ones(len(rays)), owner)
+
+    def lowest(self, u: Floats, components: int) -> Ints:
+        """The piece that gives each component's model its value at u."""
+        order = np.lexsort((self.at(u), self.owner))
+        return order[np.searchsorted(self.owner[order], np.arange(components))]
+
+    def relative_to(self, keys: Pieces) -> tuple[Floats, sparse.csr_array]:
+        """Cost and slope less those of the owner's key piece, which leaves far fewer entries."""
+        owned = np.flatnonzero(self.owner != RAY)
+        entries = (np.ones(len(owned)), (owned, self.owner[owned]))
+        key = sparse.csr_array(entries, shape=(len(self.owner), len(keys.owner)))
+        return self.cost - key @ keys.cost, self.slope - key @ keys.slope
+
+    def new_beside(self, known: Pieces) -> Bools:
+        """Which pieces are not among the known ones, judged by their value at a random point."""
+        point = np.random.default_rng(0).uniform(1, 2, self.slope.shape[1])
+        ours, theirs = (p.at(point) + 1j * p.owner for p in (self, known))
+        return ~np.isin(ours, theirs)
+
+
+class Dual(Protocol):
+    components: int
+    constant: float
+    linear: Floats
+    lower: Floats
+    """The least value of each multiplier: zero, or minus infinity for an equation."""
+    start: Floats
+
+    def evaluate(self, u: Floats) -> tuple[float, Pieces]:
+        """A valid lower bound on theta(u), a piece of each component that is low there, and rays."""
+
+    def recover(self, primal: Floats) -> tuple[float, Solution] | None:
+        """The objective and solution of a combination of pieces, if it is feasible."""
+
+    def priced(self, solution: Solution, u: Floats) -> Solution:
+        """The solution with the prices or duals that these multipliers stand for."""
+
+    def refutes(self, u: Floats, primal: Floats) -> Overload | str | None:
+        """A proof that there is no feasible point, if theta rises without limit along u."""
+
+
+class Infeasible(Exception):
+    """A component has no feasible point, or the dual has been seen to be unbounded."""
+
+    def __init__(self, proof: Overload | str) -> None:
+        self.proof = proof
+
+
+class Ascent:
+    """A dual within a run. Every evaluation raises the bound, and every recovery is offered."""
+
+    def __init__(self, dual: Dual, tracker: Tracker) -> None:
+        self.dual, self.tracker, self.best = dual, tracker, dual.start
+
+    def evaluate(self, u: Floats) -> tuple[float, Pieces]:
+        value, pieces = self.dual.evaluate(u)
+        self.note(u, value)
+        return value, pieces
+
+    def note(self, u: Floats, value: float) -> None:
+        if value > self.tracker.bound:
+            self.best = u
+        self.tracker.raise_bound(value)
+
+    def offer(self, primal: Any) -> bool:
+        """Whether the combination is feasible."""
+        if (found := self.dual.recover(primal)) is not None:
+            self.tracker.offer(found[0], self.dual.priced(found[1], self.best))
+        return found is not None
+
+    def check_feasible(self, u: Floats, primal: Floats) -> None:
+        if self.tracker.objective == np.inf and (proof := self.dual.refutes(u, primal)):
+            raise Infeasible(proof)
+
+    def result(self, status: Status, message: str = "") -> Result:
+        """A run that found no solution still has its prices."""
+        tracker = self.tracker
+        tracker.solution = self.dual.priced(tracker.solution, self.best)
+        return tracker.result(status, message)

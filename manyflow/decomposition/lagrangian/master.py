@@ -1,0 +1,132 @@
+"""The quadratic master of the bundle and Newton methods, as a Pyomo block and as arrays.
+
+maximise    linear @ h - sum of curvature * h ** 2 / 2 + sum over k of pi[k]
+subject to  pi[owner] <= cost + slope @ (centre + h)       for each piece (0 for a ray's pi)
+            h >= lower
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.algebra.expression import symbol
+from manyflow.arrays import Floats
+from manyflow.decomposition.lagrangian.dual import RAY, Pieces
+from manyflow.errors import InputError, SolverError
+from manyflow.solvers.base import Outcome, Request
+from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
+from manyflow.solvers.program import Program
+from manyflow.solvers.registry import solver_class
+
+
+class Step(NamedTuple):
+    h: Floats
+    weights: Floats
+    """The multiplier of each piece. Those of a component add up to 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticMaster:
+    pieces: Pieces
+    components: int
+    centre: Floats
+    linear: Floats
+    curvature: Floats
+    lower: Floats
+    upper: Floats
+
+    def block(self) -> Any:
+        import pyomo.environ as pyo
+
+        pieces, heights, size = self.pieces, self.pieces.at(self.centre), len(self.centre)
+        block = pyo.ConcreteModel(name="master")
+        h = block.h = pyo.Var(range(size), bounds=lambda _, j: (self.lower[j], self.upper[j]))
+        pi = block.pi = pyo.Var(range(self.components))
+
+        @block.Constraint(range(len(heights)))
+        def cuts(_: Any, piece: int) -> Any:
+            row, owner = pieces.slope[[piece]], int(pieces.owner[piece])
+            rise = sum(
+                slope * h[j]
+                for j, slope in zip(row.indices.tolist(), row.data.tolist(), strict=True)
+            )
+            return (0 * h[0] if owner == RAY else pi[owner]) - rise <= heights[piece]
+
+        gain = sum(self.linear[j] * h[j] - self.curvature[j] / 2 * h[j] ** 2 for j in range(size))
+        block.gain = pyo.Objective(expr=gain + sum(pi.values()), sense=pyo.maximize)
+        return block
+
+    def solve_block(self, solver: str | None) -> Step:
+        from manyflow.solvers.compile import compile_block
+
+        block = self.block()
+        program = compile_block(block, block.h.values()).program
+        x, duals = _solve(program, solver)
+        return self._step(x[: len(self.centre)], -duals)
+
+    def solve(self, solver: str | None, gain: float) -> Step:
+        """The same program, made small and scaled for a `gain` of about this size.
+
+        Each pi is measured from its component's lowest piece, so a component with one piece
+        drops out. So does a multiplier that cannot move.
+        """
+        pieces, moving = self.pieces, np.flatnonzero(self.lower < self.upper)
+        lowest = pieces.lowest(self.centre, self.components)
+        keys, others = pieces.take(lowest), np.delete(np.arange(len(pieces.owner)), lowest)
+        cost, slope = pieces.take(others).relative_to(keys)
+        unit = np.sqrt(gain / self.curvature[moving])
+        scaled = slope[:, moving] @ sparse.diags_array(unit / gain)
+        owner = pieces.owner[others]
+        owned = np.flatnonzero(owner != RAY)
+        present, column = np.unique(owner[owned], return_inverse=True)
+        pi = sparse.csr_array((np.ones(len(owned)), (owned, column)), (len(others), len(present)))
+        linear = (self.linear + keys.slope.sum(axis=0))[moving] * unit / gain
+        zeros, count = np.zeros(len(present)), len(moving)
+        program = Program.of(
+            -np.r_[linear, zeros + 1],
+            (
+                np.r_[self.lower[moving] / unit, zeros - np.inf],
+                np.r_[self.upper[moving] / unit, zeros],
+            ),
+            sparse.hstack([-scaled, pi], format="csr"),
+            (-np.inf, (cost + slope @ self.centre) / gain),
+        )
+        row, constants = np.full(count, OBJECTIVE), np.zeros((count, 0))
+        squares = Terms(
+            symbol("a0") ** 2, row, np.full(count, 0.5), np.arange(count)[:, None], constants
+        )
+        combinations = sparse.eye_array(count, len(program.cost), format="csr")
+        x, duals = _solve(
+            replace(program, nonlinear=Nonlinear(combinations, [squares] * bool(count))), solver
+        )
+        h, weights = np.zeros(len(self.centre)), np.zeros(len(pieces.owner))
+        h[moving], weights[others] = x[:count] * unit, np.maximum(-duals, 0)
+        weights[lowest] = 1 - np.bincount(owner[owned], weights[others[owned]], self.components)
+        return self._step(h, weights)
+
+    def _step(self, h: Floats, weights: Floats) -> Step:
+        owner, weights = self.pieces.owner, np.maximum(weights, 0)
+        totals = np.append(np.bincount(owner[owner != RAY], weights[owner != RAY]), 1.0)
+        return Step(np.clip(h, self.lower, self.upper), weights / totals[owner])
+
+
+def _solve(program: Program, name: str | None) -> tuple[Floats, Floats]:
+    """By default PIQP, which is the fastest on bundles, and Ipopt if that fails."""
+    outcome = Outcome("stalled")
+    for choice in [name] if name else ["piqp", "ipopt"]:
+        solver = solver_class(choice)(program)
+        solver.nonconvex = np.zeros(0, int)
+        outcome = solver.solve(Request(gap=1e-7))
+        if outcome.x is not None and outcome.duals is not None:
+            return outcome.x, outcome.duals
+        if outcome.status == "infeasible":
+            raise InputError(
+                "the model is unbounded, or infeasible: no prices keep its blocks bounded"
+            )
+    raise SolverError(
+        f"the quadratic master could not be solved: {outcome.message or outcome.status}"
+    )

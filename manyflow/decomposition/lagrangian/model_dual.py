@@ -1,0 +1,183 @@
+"""The Lagrangian dual of any compiled model, with some of its linear rows dualised."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Bools, Floats, Ints
+from manyflow.decomposition.lagrangian.block_oracles import Scalars, Solved, Supplied
+from manyflow.decomposition.lagrangian.dual import RAY, Pieces
+from manyflow.decomposition.lagrangian.path_pieces import PathPieces
+from manyflow.decomposition.result import Solution
+from manyflow.decomposition.structure.blocks import Blocks
+from manyflow.decomposition.structure.reading import Reading
+from manyflow.errors import InputError, UnsupportedError
+from manyflow.solvers.nonlinear import OBJECTIVE
+
+_FEASIBILITY = 2e-9
+
+
+class ModelDual:
+    """A dualised equation has one free multiplier. Each side of another row has one from zero up.
+
+    A primal point is the model's columns, followed by what `paths` keeps. With `paths`, which
+    stands for the recognised commodities, the link rows are read as `flow >= load`.
+    """
+
+    def __init__(
+        self,
+        reading: Reading,
+        dualised: Bools,
+        paths: PathPieces | None = None,
+        oracles: Sequence[tuple[Ints, Callable[[Floats], Any]]] = (),
+    ) -> None:
+        self._reading, self._paths = reading, paths
+        compiled, program = reading.compiled, reading.compiled.program
+        if len(curved := np.intersect1d(np.flatnonzero(dualised), program.nonlinear.row)):
+            raise UnsupportedError(
+                f"{compiled.name_rows(curved)} is not linear, and cannot be dualised"
+            )
+        lower, upper = program.row_lower, program.row_upper.copy()
+        self._link_rows = reading.routed.link_rows if reading.routed else np.zeros(0, int)
+        upper[self._link_rows] = np.inf
+        floors = np.flatnonzero(dualised & np.isfinite(lower))
+        caps = np.flatnonzero(dualised & np.isfinite(upper) & (lower != upper))
+        self.rows, sign = np.r_[floors, caps], np.repeat([1.0, -1.0], [len(floors), len(caps)])
+        self.signs = sparse.csr_array(
+            (sign, (np.arange(len(sign)), self.rows)), (len(sign), len(lower))
+        )
+        """Multipliers by rows. The dual of a row is `u @ signs`."""
+        self._slopes = sparse.csr_array(-(self.signs @ program.matrix).T)
+        self.constant, self.linear = program.offset, sign * np.r_[lower[floors], upper[caps]]
+        self.lower = np.where((lower == upper)[self.rows], -np.inf, 0.0)
+        self._parts = _split(reading, dualised, oracles)
+        self.components = sum(part.components for _, part in self._parts) + (
+            paths.components if paths else 0
+        )
+        self.start = self._start()
+
+    def names(self) -> list[str]:
+        return [self._reading.compiled.name_rows([row]) for row in self.rows]
+
+    def _start(self) -> Floats:
+        """Zero, except that a link's price starts from its marginal cost."""
+        reading, program = self._reading, self._reading.compiled.program
+        duals = np.zeros(program.row_count)
+        if reading.has_links:
+            slope = program.reduced_costs(program.interior(), duals)
+            present = (reading.flow_columns >= 0) & (reading.link_rows >= 0)
+            duals[reading.link_rows[present]] = np.maximum(slope[reading.flow_columns[present]], 0)
+        return np.maximum(self.signs @ duals, self.lower)
+
+    def evaluate(self, u: Floats, weight: float = 1.0) -> tuple[float, Pieces]:
+        program = self._reading.compiled.program
+        charge, width = self._slopes @ u, len(program.cost)
+        value, pieces, first = weight * self.constant + float(self.linear @ u), [], 0
+        for columns, part in self._parts:
+            bound, points, costs, rays = part.minimise(charge[columns], weight)
+            x = sparse.vstack([points, rays], format="csr")
+            x = sparse.csr_array((x.data, columns[x.indices], x.indptr), (x.shape[0], width))
+            owner = np.r_[first + np.arange(len(costs)), np.full(rays.shape[0], RAY)]
+            pieces.append(
+                Pieces(owner, np.r_[costs, rays @ program.cost[columns]], x @ self._slopes, x)
+            )
+            value, first = value + bound, first + len(costs)
+        if self._paths is not None:
+            on_links = self.signs[:, self._link_rows]
+            cost, flows, primal = self._paths.load(u @ on_links)
+            count = flows.shape[0]
+            primal = sparse.hstack([sparse.csr_array((count, width)), primal], format="csr")
+            pieces.append(
+                Pieces(first + np.arange(count), np.zeros(count), flows @ on_links.T, primal)
+            )
+            value += cost
+        return value, Pieces.join(pieces)
+
+    def recover(self, primal: Floats) -> tuple[float, Solution] | None:
+        reading, program = self._reading, self._reading.compiled.program
+        x, paths = primal[: len(program.cost)].copy(), None
+        load = np.zeros(program.row_count)
+        if self._paths is not None:
+            load[self._link_rows], paths = self._paths.unpack(primal[len(x) :])
+        if reading.has_links:  # Each link's flow follows from its row.
+            present = (reading.flow_columns >= 0) & (reading.link_rows >= 0)
+            present &= (program.row_lower == program.row_upper)[reading.link_rows]
+            rows = reading.link_rows[present]
+            x[reading.flow_columns[present]] -= (
+                program.matrix[rows] @ x - (load + program.row_lower)[rows]
+            )
+        x = np.clip(x, program.lower, program.upper)
+        x = np.where(program.integer, np.round(x), x)
+        loaded = replace(
+            program, row_lower=program.row_lower + load, row_upper=program.row_upper + load
+        )
+        if loaded.violation(x) > _FEASIBILITY:
+            return None
+        return program.evaluate(x)[0], Solution(paths=paths, values=x)
+
+    def priced(self, solution: Solution, u: Floats) -> Solution:
+        duals = np.full(self.signs.shape[1], np.nan)
+        duals[self.rows] = (u @ self.signs)[self.rows]
+        return replace(solution, row_duals=duals)
+
+    def refutes(self, u: Floats, primal: Floats) -> str | None:
+        """With the objective left out, the dual of a feasible model is never positive."""
+        if not u.any():
+            return None
+        for level in (0.3, 1e-3, 0):  # What the objective adds to u soon matters little.
+            direction = np.where(np.abs(u) > level * np.abs(u).max(), u, 0) / np.abs(u).max()
+            value, pieces = self.evaluate(direction, weight=0.0)
+            size = np.abs(direction) @ (np.abs(self.linear) + abs(pieces.slope).sum(axis=0))
+            if value > 1e-8 * size:
+                rows = self.rows[
+                    np.argsort(-np.abs(direction * self.linear))[: np.count_nonzero(direction)]
+                ]
+                return f"no solution of the blocks meets {self._reading.compiled.name_rows(rows)}"
+        return None
+
+
+def _split(
+    reading: Reading, dualised: Bools, oracles: Sequence[tuple[Ints, Callable]]
+) -> list[tuple[Ints, Any]]:
+    """Each part with its columns: the user's, the solvers', and all single columns as one."""
+    compiled = reading.compiled
+    program = replace(compiled.program, offset=0.0)
+    blocks = Blocks.find(program, coupling=dualised)
+    rows, terms = blocks.nonconvex()
+    if len(rows) or terms.any():
+        culprit = compiled.name_rows(rows if len(rows) else [OBJECTIVE])
+        raise UnsupportedError(f"{culprit} is not convex; monolith finds a local optimum")
+
+    def part(columns: Ints) -> tuple[str, Any]:
+        members = np.unique(blocks.of_column[columns])
+        terms, rows = (
+            np.flatnonzero(np.isin(of, members)) for of in (blocks.of_term, blocks.of_row)
+        )
+        name = f"the block of {compiled.name_columns(columns)}"
+        return name, program.only_terms(terms).only_rows(rows).only_columns(columns)
+
+    parts: list[tuple[Ints, Any]] = []
+    taken = np.zeros(len(program.cost), bool)
+    for columns, function in oracles:
+        whole = np.isin(blocks.of_column, blocks.of_column[columns])
+        if len(outside := np.setdiff1d(np.flatnonzero(whole), columns)) or taken[columns].any():
+            others = compiled.name_columns(outside if len(outside) else columns)
+            raise InputError(
+                f"an oracle needs whole blocks of its own, but shares one with {others}"
+            )
+        parts.append((columns, Supplied(*part(columns), function)))
+        taken |= whole
+    scalars = []
+    for columns, rows, _ in blocks.members():
+        if taken[columns].any():
+            continue
+        if len(columns) == 1 and not len(rows) and not program.integer[columns[0]]:
+            scalars.append(columns[0])
+        else:
+            parts.append((columns, Solved(*part(columns))))
+    if scalars:
+        parts.append((np.array(scalars), Scalars(part(np.array(scalars))[1])))
+    return parts

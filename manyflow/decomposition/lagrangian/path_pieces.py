@@ -1,0 +1,78 @@
+"""Shortest paths as pieces of a dual: one for each pair, one for each origin, or one in all."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats, Ints, offsets
+from manyflow.decomposition.lagrangian.dual import Infeasible
+from manyflow.decomposition.oracles.paths import NewPaths, Paths
+from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.decomposition.path_newton.task import Task
+from manyflow.errors import choose
+
+_MOST_PAIRS = 25_000
+
+
+class Loading(NamedTuple):
+    cost: float
+    flows: sparse.csr_array
+    """Components by links."""
+    primal: sparse.csr_array
+    """Components by links and then, if they are kept, by paths."""
+
+
+class PathPieces:
+    """`keep_paths` is for a model, whose commodities need values. A problem needs only links."""
+
+    def __init__(self, task: Task, oracle: ShortestPaths, cuts: str, keep_paths: bool) -> None:
+        self.oracle, self._problem, self._keep_paths = oracle, task.problem, keep_paths
+        demand = task.problem.demand
+        each, origins = np.arange(len(demand) + 1), demand.first_pair
+        groupings = {"commodity": each, "origin": origins, "aggregated": each[[0, -1]]}
+        groupings["auto"] = each if len(demand) <= _MOST_PAIRS else origins
+        first = choose(groupings, cuts, "cuts")
+        self.components = len(first) - 1
+        self._sum = sparse.csr_array(
+            (demand.amount, each[:-1], first), (self.components, len(demand))
+        )
+        self._links = task.problem.network.link_count
+        self._keys, self._pool = np.zeros(0, np.uint64), NewPaths.none()
+        self._order: Ints = np.zeros(0, int)
+
+    def load(self, prices: Floats) -> Loading:
+        if self.components == 1 and not self._keep_paths:
+            distance, flow = self.oracle.loads(prices)
+            flows = primal = sparse.csr_array(flow[None])
+        else:
+            distance, new = self.oracle.paths(prices)
+            if np.isinf(distance).any():
+                raise Infeasible(self._problem.cut_off(np.isinf(distance)))
+            parts = (np.ones(len(new.links)), new.links.astype(np.int32), new.first_link)
+            flows = primal = self._sum @ sparse.csr_array(parts, (len(distance), self._links))
+            if self._keep_paths:
+                parts = (self._sum.data, self._number(new), self._sum.indptr)
+                on_paths = sparse.csr_array(parts, (self.components, len(self._keys)))
+                primal = sparse.hstack([flows, on_paths], format="csr")
+        return Loading(float((distance * self._problem.demand.amount).sum()), flows, primal)
+
+    def _number(self, new: NewPaths) -> Ints:
+        """Each path's place in the pool of all paths so far. Its signature tells its pair too."""
+        unknown = np.flatnonzero(~np.isin(new.signature, self._keys))
+        if len(unknown):
+            self._pool = NewPaths.join([self._pool, new.take(unknown)])
+            self._keys, self._order = self._pool.signature, np.argsort(self._pool.signature)
+        return self._order[np.searchsorted(self._keys, new.signature, sorter=self._order)]
+
+    def unpack(self, primal: Floats) -> tuple[Floats, Paths | None]:
+        """The link flows and the paths of a combination of `Loading.primal`."""
+        if not self._keep_paths:
+            return primal[: self._links], None
+        pool, flow = self._pool, primal[self._links :]
+        used = np.flatnonzero(flow > 0)
+        used = used[np.argsort(pool.pair[used], kind="stable")]
+        first_path = offsets(np.bincount(pool.pair[used], minlength=self._sum.shape[1]))
+        start, stop = (pool.first_link[used + end].astype(np.uint64) for end in (0, 1))
+        parts = (start, stop, pool.signature[used], flow[used], pool.links, len(pool.links))
+        return primal[: self._links], Paths(first_path.astype(np.uint32), *parts)

@@ -1,0 +1,125 @@
+"""The Dantzig-Wolfe master: the cheapest combination of known pieces that meets the dualised rows.
+
+It is kept small in two ways. Each component's first piece is in it from the start with weight 1,
+and a column moves weight from there, so a component with one piece has no row. And an inequality
+has a row only once it has been broken. Every row may be broken at a price, the `penalty`.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats, Ints
+from manyflow.decomposition.lagrangian.dual import RAY, Dual, Pieces
+from manyflow.errors import InputError, SolverError
+from manyflow.solvers.base import Request
+from manyflow.solvers.program import Program
+from manyflow.solvers.registry import solver_class
+from manyflow.solvers.scaled import Scaled
+
+_TOLERANCE = 1e-9
+_ABSENT = -1
+
+
+class Combination(NamedTuple):
+    primal: Floats
+    u: Floats
+    lowest: Floats
+    """The least value at u among each component's pieces, followed by 0 for rays."""
+    broken: bool
+
+
+class Restricted:
+    def __init__(self, dual: Dual, keys: Pieces, solver: str, penalty: float | None = None) -> None:
+        """`keys` has one piece for each component, in their order."""
+        self._dual, self._keys, self._columns = dual, keys, keys.take(np.zeros(0, int))
+        self._shift = sparse.csr_array((0, len(dual.linear)))
+        self._excess = dual.linear + keys.slope.sum(axis=0)
+        self._size = float(np.abs(keys.slope.data).mean()) if keys.slope.nnz else 1.0
+        self.cost_unit = float(np.abs(keys.at(dual.start)).mean()) or 1.0
+        self.penalty = self.first_penalty = penalty or 10 * self.cost_unit / self._size
+        empty = Program.of([], (0, 0), np.zeros((0, 0)), (0, 0))
+        self._solver = Scaled(empty, solver_class(solver), np.zeros(0), self.cost_unit)
+        self._row_of = np.full(len(dual.linear), _ABSENT)
+        self._share_row = np.full(len(keys.owner), _ABSENT)
+        self._weights, self._slacks = np.zeros((2, 0), int)
+        self._add_rows(np.flatnonzero((self._excess > 0) | np.isinf(dual.lower)))
+
+    def add(self, pieces: Pieces) -> None:
+        solver, count = self._solver, len(pieces.owner)
+        cost, shift = pieces.relative_to(self._keys)
+        owned = np.flatnonzero(pieces.owner != RAY)
+        new = np.unique(pieces.owner[owned])
+        new = new[self._share_row[new] == _ABSENT]
+        self._share_row[new] = solver.program.row_count + np.arange(len(new))
+        ones = np.ones(len(new))
+        solver.add_rows(
+            sparse.csr_array((len(new), len(solver.program.cost))), -np.inf * ones, ones
+        )
+        entries = shift.tocoo()
+        kept = self._row_of[entries.col] != _ABSENT
+        rows = np.r_[self._row_of[entries.col[kept]], self._share_row[pieces.owner[owned]]]
+        data = (
+            np.r_[entries.data[kept], np.ones(len(owned))],
+            (rows, np.r_[entries.row[kept], owned]),
+        )
+        matrix = sparse.csr_array(data, shape=(solver.program.row_count, count))
+        self._weights = np.r_[self._weights, len(solver.program.cost) + np.arange(count)]
+        solver.add_columns(cost, np.zeros(count), np.full(count, np.inf), matrix)
+        self._columns = Pieces.join([self._columns, pieces])
+        self._shift = sparse.vstack([self._shift, shift], format="csr")
+
+    def _add_rows(self, multipliers: Ints) -> None:
+        solver, count = self._solver, len(multipliers)
+        rows = self._row_of[multipliers] = solver.program.row_count + np.arange(count)
+        entries = self._shift[:, multipliers].tocoo()
+        shape = (count, len(solver.program.cost))
+        matrix = sparse.csr_array((entries.data, (entries.col, self._weights[entries.row])), shape)
+        upper, equal = -self._excess[multipliers], np.isinf(self._dual.lower[multipliers])
+        solver.add_rows(matrix, np.where(equal, upper, -np.inf), upper, np.full(count, self._size))
+        signs = np.repeat([-1.0, 1.0], [count, equal.sum()])
+        places = (np.r_[rows, rows[equal]], np.arange(len(signs)))
+        slacks = sparse.csr_array((signs, places), shape=(solver.program.row_count, len(signs)))
+        self._slacks = np.r_[self._slacks, len(solver.program.cost) + places[1]]
+        ones = np.ones(len(signs))
+        solver.add_columns(self.penalty * ones, 0 * ones, np.inf * ones, slacks, self._size)
+
+    def stiffen(self, factor: float = 10) -> None:
+        self.penalty *= factor
+        cost = self._solver.program.cost.copy()
+        cost[self._slacks] = self.penalty
+        self._solver.set_cost(cost)
+
+    def solve(self, request: Request) -> Combination | None:
+        """Solves again until no absent row is broken. None if the request ended it first."""
+        dual, columns = self._dual, self._columns
+        for _ in range(1000):
+            outcome = self._solver.solve(replace(request, tolerance=_TOLERANCE))
+            if (
+                outcome.status == "unbounded"
+            ):  # A ray pays more than the penalty, or the model does.
+                if self.penalty > 1e12 * self.cost_unit / self._size:
+                    raise InputError("the model is unbounded")
+                self.stiffen()
+                continue
+            if outcome.status in ("time_limit", "interrupted"):
+                return None
+            if outcome.x is None or outcome.duals is None:
+                raise SolverError(f"the linear master failed: {outcome.message or outcome.status}")
+            weights = np.maximum(outcome.x[self._weights], 0)
+            broken = self._excess + weights @ self._shift > _TOLERANCE * self._size
+            if not len(absent := np.flatnonzero(broken & (self._row_of == _ABSENT))):
+                break
+            self._add_rows(absent)
+        duals = np.append(outcome.duals, 0.0)
+        u = np.maximum(-duals[self._row_of], dual.lower)
+        owned = columns.owner != RAY
+        kept = np.maximum(
+            1 - np.bincount(columns.owner[owned], weights[owned], len(self._share_row)), 0
+        )
+        primal = np.r_[kept, weights] @ Pieces.join([self._keys, columns]).primal
+        lowest = np.append(self._keys.at(u) + duals[self._share_row], 0.0)
+        slack = outcome.x[self._slacks].max(initial=0)
+        return Combination(primal, u, lowest, bool(slack > _TOLERANCE * self._size))

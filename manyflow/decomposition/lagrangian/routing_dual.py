@@ -1,0 +1,104 @@
+"""The dual of routing, in which the rows `flow = load` and the side rows have prices.
+
+A link's price is its marginal cost at zero flow plus a multiplier u >= 0, since a lower price
+never raises the dual. What remains is shortest paths, and each link's conjugate
+min f(y) - price * y. A link with a constant marginal cost needs no component of its own: its
+conjugate is -u * capacity, and without a capacity it has no multiplier.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.infeasibility import Overload, find_overload
+from manyflow.decomposition.lagrangian.dual import Pieces
+from manyflow.decomposition.lagrangian.path_pieces import PathPieces
+from manyflow.decomposition.oracles.marginals import CONSTANT, Marginals, flows_at_prices
+from manyflow.decomposition.path_newton.task import Task
+from manyflow.decomposition.result import Solution
+
+
+class RoutingDual:
+    """The components are the paths', then the curved links', or one for all of those."""
+
+    def __init__(self, task: Task, paths: PathPieces, split_links: bool = True) -> None:
+        self.task, self.paths, self.costs = task, paths, task.problem.costs
+        self._links = links = task.problem.network.link_count
+        self.marginals = Marginals.of(self.costs, spare=len(task.limit) - links)
+        bends = self.marginals.form != CONSTANT
+        self.resources = np.flatnonzero(bends | np.isfinite(task.limit))
+        """The resource of each multiplier."""
+        self.curved = np.flatnonzero(bends)
+        self._curved_at = np.searchsorted(self.resources, self.curved)
+        self.base = self.costs.marginal(np.zeros(links))
+        # No link carries more than all of the demand, which keeps every conjugate finite.
+        most = np.minimum(task.limit, (1 - 1e-14) * task.pole)
+        self.most = np.minimum(most, 2 * task.problem.demand.total)[self.curved]
+        self._usage = task.usage_matrix()[:, self.resources]
+
+        self._split = split_links or not len(self.curved)
+        self.components = paths.components + (len(self.curved) if self._split else 1)
+        self.constant = task.offset
+        self.linear = np.where(bends, 0, -task.limit)[self.resources]
+        self.lower = np.zeros(len(self.resources))
+        quarter = np.where(np.isfinite(task.pole), task.limit / 4, 0)[:links]
+        self.start = np.r_[
+            self.costs.marginal(quarter) - self.base, np.zeros(len(task.limit) - links)
+        ][self.resources]
+
+    def prices(self, u: Floats) -> Floats:
+        return self.base + self._usage @ u
+
+    def values(self, flow: Floats) -> Floats:
+        """The cost of each curved link above its tangent at zero, which continues it below zero."""
+        whole = np.zeros(self._links)
+        whole[self.curved] = np.maximum(flow, 0)
+        return (self.costs.value(whole) - self.base * whole)[self.curved]
+
+    def response(self, u: Floats) -> Floats:
+        """The flow on each curved link that attains its conjugate."""
+        price = self.base[self.curved] + u[self._curved_at]
+        return flows_at_prices(self.marginals, self.curved, price, 0 * price, self.most)
+
+    def path_pieces(self, u: Floats) -> tuple[float, Pieces]:
+        cost, flows, primal = self.paths.load(self.prices(u))
+        return cost, self.pieces_of(flows, primal)
+
+    def pieces_of(self, flows: sparse.csr_array, primal: sparse.csr_array) -> Pieces:
+        return Pieces(np.arange(flows.shape[0]), flows @ self.base, flows @ self._usage, primal)
+
+    def conjugates(self, u: Floats) -> float:
+        """All of the dual but its shortest paths."""
+        flow = self.response(u)
+        return self.constant + float(
+            (self.values(flow) - u[self._curved_at] * flow).sum() + (self.linear * u).sum()
+        )
+
+    def evaluate(self, u: Floats) -> tuple[float, Pieces]:
+        cost, on_paths = self.path_pieces(u)
+        flow, count = self.response(u), len(self.curved)
+        slope = sparse.csr_array((-flow, self._curved_at, np.arange(count + 1)), (count, len(u)))
+        on_links = Pieces(np.arange(count), self.values(flow), slope, sparse.csr_array((count, 1)))
+        on_links = on_links if self._split else on_links.summed()
+        value = self.constant + self.linear @ u + cost + on_links.at(u).sum()
+        on_links = on_links._replace(owner=on_links.owner + self.paths.components)
+        return float(value), Pieces.join([on_paths, on_links])
+
+    def recover(self, primal: Floats) -> tuple[float, Solution] | None:
+        flow, paths = self.paths.unpack(primal)
+        flow = np.maximum(flow, 0)
+        if not self.task.admits(self.task.loads(flow)):
+            return None
+        return self.constant + float(self.costs.value(flow).sum()), Solution(flow, paths)
+
+    def priced(self, solution: Solution, u: Floats) -> Solution:
+        multipliers = u[self.resources >= self._links]
+        return replace(solution, prices=self.prices(u), multipliers=multipliers)
+
+    def refutes(self, u: Floats, primal: Floats) -> Overload | None:
+        pressure = np.zeros(len(self.task.limit))
+        pressure[self.resources] = u
+        loads = self.task.loads(primal[: self._links])
+        return find_overload(self.task, self.paths.oracle, loads, pressure)

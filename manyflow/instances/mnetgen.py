@@ -1,0 +1,128 @@
+"""Mnetgen: four files that share a name, with costs, bounds and supplies for each commodity."""
+
+from pathlib import Path
+
+import numpy as np
+
+from manyflow.arrays import Floats
+from manyflow.errors import InputError
+from manyflow.instances.network import Commodities, Instance, Source, numbered_network
+from manyflow.instances.text import TextFile, numbers
+
+SUFFIXES = (".nod", ".arc", ".mut", ".sup")
+_COUNTS = ("commodities", "nodes", "links", "shared capacities")
+
+
+def is_network(file: TextFile) -> bool:
+    """The files hold bare numbers, so here the name decides."""
+    return file.path.suffix.lower() in SUFFIXES
+
+
+def _sibling(path: Path, suffix: str) -> TextFile:
+    return TextFile.open(path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix))
+
+
+def read_network(file: TextFile) -> Instance:
+    sizes, arcs, shared, supplies = (_sibling(file.path, suffix) for suffix in SUFFIXES)
+    fields = [field for row in sizes.rows() for field in row.fields]
+    if len(fields) != len(_COUNTS):
+        raise sizes.error(1, f"expected the numbers of {', '.join(_COUNTS)}")
+    lines = np.array([row.line for row in sizes.rows() for _ in row.fields])
+    commodities, nodes, links, capacities = numbers(
+        fields, "a count", Source(str(sizes.path), lines)
+    )
+
+    names = ["link", "tail", "head", "commodity", "cost", "bound", "shared"]
+    rows, source = (
+        arcs.table(arcs.rows(), names, signed=("cost", "bound")),
+        arcs.source(arcs.rows()),
+    )
+    for name, most in (
+        ("link", links),
+        ("tail", nodes),
+        ("head", nodes),
+        ("commodity", commodities),
+    ):
+        _check_range(rows[name], name, 1, most, source)
+    _check_range(rows["shared"], "shared capacity", 0, capacities, source)
+    _require(
+        (rows["bound"] >= 0) | (rows["bound"] == -1), "the bound is negative, and not -1", source
+    )
+    listed, first, link = np.unique(rows["link"], return_index=True, return_inverse=True)
+    if len(listed) != links or not links:
+        last = arcs.rows()[-1].line if len(link) else 1
+        raise arcs.error(
+            last, f"the file has {len(listed)} of {links:.0f} links; it may be truncated"
+        )
+    for name in ("tail", "head", "shared"):
+        _require(
+            rows[name] == rows[name][first][link],
+            f"{name} differs from the link's first row",
+            source,
+        )
+    _require(
+        _is_first(link * commodities + rows["commodity"]),
+        "the link and commodity are repeated",
+        source,
+    )
+    at_first = Source(source.name, np.asarray(source.lines)[first])
+    shared_id = rows["shared"][first].astype(int)
+    _require(
+        _is_first(shared_id) | (shared_id == 0), "another link has this shared capacity", at_first
+    )
+
+    limits = shared.table(shared.rows(), ["shared", "capacity"], signed=("capacity",))
+    where = shared.source(shared.rows())
+    _check_range(limits["shared"], "shared capacity", 1, capacities, where)
+    _require(
+        (limits["capacity"] >= 0) | (limits["capacity"] == -1), "the capacity is negative", where
+    )
+    _require(
+        np.isin(shared_id, np.r_[0, limits["shared"]]),
+        f"{shared.path} lacks this capacity",
+        at_first,
+    )
+    capacity_of = dict(
+        zip(limits["shared"].tolist(), _unlimited(limits["capacity"]).tolist(), strict=True)
+    )
+    capacity = np.array([capacity_of.get(number, np.inf) for number in shared_id.tolist()])
+    ends = {name: rows[name][first] for name in ("tail", "head")}
+    network = numbered_network(ends | {"capacity": capacity}, at_first)
+
+    given = supplies.table(supplies.rows(), ["node", "commodity", "supply"], signed=("supply",))
+    where = supplies.source(supplies.rows())
+    _check_range(given["commodity"], "commodity", 1, commodities, where)
+    real = given["supply"] != 0
+    _require(np.isin(given["node"], network.names) | ~real, "unknown node: it is on no link", where)
+    for number in range(1, int(min(commodities, len(link) + 1)) + 1):
+        own = given["supply"][given["commodity"] == number]
+        if not len(own) or abs(own.sum()) > 1e-9 * np.abs(own).sum():
+            raise InputError(
+                f"{supplies.path}: the supplies of commodity {number} are missing or add up to "
+                f"{own.sum():g}, not 0; the file may be truncated"
+            )
+    supply = np.zeros((int(commodities), network.node_count))
+    node = np.searchsorted(network.names, given["node"][real])
+    np.add.at(supply, (given["commodity"][real].astype(int) - 1, node), given["supply"][real])
+    table = Commodities(
+        rows["commodity"].astype(int) - 1, link, rows["cost"], _unlimited(rows["bound"]), supply
+    )
+    return Instance(network, None, "linear", commodities=table)
+
+
+def _unlimited(values: Floats) -> Floats:
+    return np.where(values == -1, np.inf, values)
+
+
+def _is_first(values: np.ndarray) -> np.ndarray:
+    return np.isin(np.arange(len(values)), np.unique(values, return_index=True)[1])
+
+
+def _check_range(values: Floats, name: str, least: float, most: float, source: Source) -> None:
+    inside = (values >= least) & (values <= most) & (values == np.floor(values))
+    _require(inside, f"unknown {name}: it must be from {least} to {most:.0f}", source)
+
+
+def _require(holds: np.ndarray, cause: str, source: Source) -> None:
+    for record in np.flatnonzero(~holds)[:1]:
+        raise InputError(f"{source.locate(record)}: {cause}")
