@@ -85,10 +85,10 @@ def main() -> None:
     sizes = list(TABLE_II)[: 1 if arguments.quick else None]
 
     common.print_machine()
-    common.warm_up("benders", "monolith")
+    common.warm_up("auto", "benders", "monolith")
     header = ["Size", "Method", "Objective", "Iterations", "s", "Speed-up"]
     common.print_table(header, table_ii(sizes, "", arguments.time_limit))
-    common.print_table(header, table_ii(sizes[:2], ",perturb=0.2", arguments.time_limit))
+    common.print_table(header, table_ii(sizes[:1], ",perturb=0.2", arguments.time_limit))
     common.print_table(
         ["Network", "Objective", "Gap", "Iterations", "Benders, s", "Monolith, s"], real_networks()
     )

@@ -92,7 +92,7 @@ class Multiflow:
         return model
 
     def unit_costs(self, model: Any, flow: Floats) -> Floats:
-        """What the average unit on each link pays or, on an empty link, the least that one would."""
+        """What the average unit on each link pays or, on an empty link, the least one would."""
         paid, least = np.zeros(len(flow)), np.full(len(flow), np.inf)
         for block in model.commodity.values():
             for link, variable in block.flow.items():

@@ -110,7 +110,7 @@ class Solved:
             raise Infeasible(f"{self.name} has no feasible point")
         if outcome.x is not None:
             return _one_point(program, outcome.bound * size, outcome.x)
-        # Unbounded. A far point gives a steep piece and, in a linear block, a ray rules the rest out.
+        # Unbounded. A far point gives a steep piece or, in a linear block, a ray bars these costs.
         reach = (_FAR if program.nonlinear else 1) * program.column_scale
         box = {"lower": np.fmax(program.lower, -reach), "upper": np.fmin(program.upper, reach)}
         plain = replace(solver.program, **box) if program.nonlinear else program.linear_relaxation()

@@ -164,12 +164,12 @@ class _Recovery:
         if promise > 10 * tracker.settings.gap + 1e-12 and self._calls % 20:
             return
         lowest = model.pieces.lowest(centre, model.components)
-        penalty = 100 * np.abs(centre).max(initial=0) or None
+        penalty = 100 * np.abs(centre).max(initial=0) or 1.0
         master = Restricted(ascent.dual, model.pieces.take(lowest), "highs", penalty)
         master.add(model.pieces.take(np.delete(np.arange(len(model.pieces.owner)), lowest)))
         before = tracker.objective
         best = master.solve(Request(time_limit=tracker.remaining))
-        if best is not None and not ascent.offer(best.primal) and best.broken:
+        if best is not None and not ascent.offer(best.primal) and best.broken.any():
             ascent.check_feasible(best.u, best.primal)
             model.add(self._oracle(best.u)[1])
         self._fruitless = 0 if tracker.objective < before else self._fruitless + 1

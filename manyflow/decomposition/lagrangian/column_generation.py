@@ -1,11 +1,13 @@
 """Column generation: the linear master prices the rows, and the blocks answer with pieces."""
 
-import numpy as np
 
 from manyflow.decomposition.lagrangian.dual import RAY, Ascent
 from manyflow.decomposition.lagrangian.restricted import Restricted
 from manyflow.decomposition.result import Result
 from manyflow.solvers.base import Request
+
+_GRACE = 8  # Iterations before broken rows are taken as a sign of infeasibility.
+_WORTH = 0.5  # Of the mean saving. Pieces that save less wait for a later iteration.
 
 
 def run(ascent: Ascent, solver: str, max_iterations: int) -> Result:
@@ -13,7 +15,7 @@ def run(ascent: Ascent, solver: str, max_iterations: int) -> Result:
     _, pieces = ascent.evaluate(ascent.dual.start)
     master = Restricted(ascent.dual, pieces.take(pieces.owner != RAY), solver)
     master.add(pieces.take(pieces.owner == RAY))
-    for _ in range(max_iterations):
+    for iteration in range(max_iterations):
         request = Request(time_limit=tracker.remaining, watch=lambda _: bool(tracker.status))
         if (best := master.solve(request)) is None:
             return ascent.result(tracker.status or "time_limit")
@@ -24,14 +26,10 @@ def run(ascent: Ascent, solver: str, max_iterations: int) -> Result:
 
         saving = best.lowest[pieces.owner] - pieces.at(best.u)
         wanted = saving > 3e-9 * master.cost_unit
-        if best.broken and np.maximum(saving, 0).sum() <= 1e-3 * abs(best.lowest.sum()):
-            # The paths have settled and rows are still broken, so the penalty is too low.
+        if iteration >= _GRACE:
             ascent.check_feasible(best.u, best.primal)
-            if master.penalty < 1e9 * master.first_penalty:
-                master.stiffen()
-            elif not wanted.any():
-                return ascent.result("stalled", "no combination of the blocks meets the rows")
-        elif not wanted.any():
+        if not (master.stiffen(best.broken) or wanted.any()):
             return ascent.result("stalled", "no block has a better piece to offer")
+        wanted &= saving >= _WORTH * saving[wanted].mean() if wanted.any() else wanted
         master.add(pieces.take(wanted))
     return ascent.result("iteration_limit")

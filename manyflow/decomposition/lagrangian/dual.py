@@ -86,7 +86,7 @@ class Dual(Protocol):
     start: Floats
 
     def evaluate(self, u: Floats) -> tuple[float, Pieces]:
-        """A valid lower bound on theta(u), a piece of each component that is low there, and rays."""
+        """A lower bound on theta(u), a piece of each component that is low there, and rays."""
 
     def recover(self, primal: Floats) -> tuple[float, Solution] | None:
         """The objective and solution of a combination of pieces, if it is feasible."""

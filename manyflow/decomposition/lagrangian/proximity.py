@@ -31,8 +31,8 @@ class Proximity:
     def update(
         self, serious: bool, ratio: float, new_error: float, norm: float, error: float, size: float
     ) -> None:
-        """`ratio` is the gain over the promise, and `size` that of the dual. The aggregate piece has
-        a squared `norm` and an `error` at the centre, as the new piece has a `new_error`."""
+        """`ratio` is the gain over the promise, and `size` that of the dual. The aggregate piece
+        has a squared `norm` and an `error` at the centre, as the new piece has a `new_error`."""
         while self.measure(norm, error) <= self.target * size and self.target > 1e-16:
             self.target /= 10
         wanted = _REASONABLE * self.target * size

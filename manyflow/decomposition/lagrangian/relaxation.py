@@ -36,7 +36,7 @@ class Relaxing:
     run: Callable = map
 
     def routing_dual(self, subject: Any, tracker: Tracker) -> RoutingDual:
-        """Raises `UnsupportedError` unless the whole subject is routing with prices from zero up."""
+        """Raises `UnsupportedError` unless all of the subject is routing, at prices from zero."""
         task = task_of(subject, tracker)
         free = task.problem.costs.marginal(np.zeros(task.problem.network.link_count))
         if len(links := np.flatnonzero(free < 0)):

@@ -2,7 +2,8 @@
 
 It is kept small in two ways. Each component's first piece is in it from the start with weight 1,
 and a column moves weight from there, so a component with one piece has no row. And an inequality
-has a row only once it has been broken. Every row may be broken at a price, the `penalty`.
+has a row only once it has been broken. Every row may be broken at a penalty, which caps its
+price. Penalties start low and rise only where they are paid, which keeps prices from swinging.
 """
 
 from dataclasses import replace
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.lagrangian.dual import RAY, Dual, Pieces
 from manyflow.errors import InputError, SolverError
 from manyflow.solvers.base import Request
@@ -21,6 +22,8 @@ from manyflow.solvers.scaled import Scaled
 
 _TOLERANCE = 1e-9
 _ABSENT = -1
+_MANY_COLUMNS = 500
+_FIRST, _GROWTH, _STIFFEST = 0.01, 2.0, 1e12
 
 
 class Combination(NamedTuple):
@@ -28,7 +31,8 @@ class Combination(NamedTuple):
     u: Floats
     lowest: Floats
     """The least value at u among each component's pieces, followed by 0 for rays."""
-    broken: bool
+    broken: Bools
+    """Which slacks are in use."""
 
 
 class Restricted:
@@ -39,16 +43,18 @@ class Restricted:
         self._excess = dual.linear + keys.slope.sum(axis=0)
         self._size = float(np.abs(keys.slope.data).mean()) if keys.slope.nnz else 1.0
         self.cost_unit = float(np.abs(keys.at(dual.start)).mean()) or 1.0
-        self.penalty = self.first_penalty = penalty or 10 * self.cost_unit / self._size
+        self._penalty = penalty or _FIRST * self.cost_unit / self._size
         empty = Program.of([], (0, 0), np.zeros((0, 0)), (0, 0))
         self._solver = Scaled(empty, solver_class(solver), np.zeros(0), self.cost_unit)
         self._row_of = np.full(len(dual.linear), _ABSENT)
         self._share_row = np.full(len(keys.owner), _ABSENT)
+        self._afresh = False
         self._weights, self._slacks = np.zeros((2, 0), int)
         self._add_rows(np.flatnonzero((self._excess > 0) | np.isinf(dual.lower)))
 
     def add(self, pieces: Pieces) -> None:
         solver, count = self._solver, len(pieces.owner)
+        self._afresh = count > _MANY_COLUMNS
         cost, shift = pieces.relative_to(self._keys)
         owned = np.flatnonzero(pieces.owner != RAY)
         new = np.unique(pieces.owner[owned])
@@ -84,25 +90,27 @@ class Restricted:
         slacks = sparse.csr_array((signs, places), shape=(solver.program.row_count, len(signs)))
         self._slacks = np.r_[self._slacks, len(solver.program.cost) + places[1]]
         ones = np.ones(len(signs))
-        solver.add_columns(self.penalty * ones, 0 * ones, np.inf * ones, slacks, self._size)
+        solver.add_columns(self._penalty * ones, 0 * ones, np.inf * ones, slacks, self._size)
 
-    def stiffen(self, factor: float = 10) -> None:
-        self.penalty *= factor
-        cost = self._solver.program.cost.copy()
-        cost[self._slacks] = self.penalty
+    def stiffen(self, which: Bools | slice = slice(None)) -> bool:
+        """Raise the penalty of some slacks. Returns whether any had room to rise."""
+        cost, columns = self._solver.program.cost.copy(), self._slacks[which]
+        columns = columns[cost[columns] < _STIFFEST * self._penalty]
+        cost[columns] *= _GROWTH
         self._solver.set_cost(cost)
+        return bool(len(columns))
 
     def solve(self, request: Request) -> Combination | None:
         """Solves again until no absent row is broken. None if the request ended it first."""
         dual, columns = self._dual, self._columns
         for _ in range(1000):
-            outcome = self._solver.solve(replace(request, tolerance=_TOLERANCE))
-            if (
-                outcome.status == "unbounded"
-            ):  # A ray pays more than the penalty, or the model does.
-                if self.penalty > 1e12 * self.cost_unit / self._size:
+            outcome = self._solver.solve(
+                replace(request, tolerance=_TOLERANCE, afresh=self._afresh)
+            )
+            self._afresh = False
+            if outcome.status == "unbounded":  # A ray pays more than a penalty costs.
+                if not self.stiffen():
                     raise InputError("the model is unbounded")
-                self.stiffen()
                 continue
             if outcome.status in ("time_limit", "interrupted"):
                 return None
@@ -121,5 +129,4 @@ class Restricted:
         )
         primal = np.r_[kept, weights] @ Pieces.join([self._keys, columns]).primal
         lowest = np.append(self._keys.at(u) + duals[self._share_row], 0.0)
-        slack = outcome.x[self._slacks].max(initial=0)
-        return Combination(primal, u, lowest, bool(slack > _TOLERANCE * self._size))
+        return Combination(primal, u, lowest, outcome.x[self._slacks] > _TOLERANCE * self._size)

@@ -26,8 +26,8 @@ class Face(NamedTuple):
 
 
 class SimplexQP:
-    """Slopes are stored less a recent combination, which keeps the Gram matrix small. That matrix
-    has a constant added, which changes nothing on the simplex and makes it definite on each face."""
+    """Slopes are stored less a recent combination, which keeps the Gram matrix small. A constant
+    is added to it, which changes nothing on the simplex and makes it definite on each face."""
 
     def __init__(self, slope: Floats) -> None:
         self.count, self.weights = 0, np.zeros(0)
@@ -67,7 +67,7 @@ class SimplexQP:
         self.weights = np.append(self.weights, 0.0)
 
     def keep(self, which: Bools, coming: Floats | None = None) -> None:
-        """Drop the other pieces, which must have no weight, and start afresh from the combination."""
+        """Drop the other pieces, which must have no weight, and recentre on the combination."""
         origin = self.combination()
         slopes, self._origin = self._slopes[: self.count][which] + (self._origin - origin), origin
         lengths = (slopes**2).sum(axis=1)
