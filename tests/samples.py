@@ -38,3 +38,26 @@ def write_tntp(folder, net=NET, trips=TRIPS):
     (folder / "town_net.tntp").write_text(net)
     (folder / "town_trips.tntp").write_text(trips)
     return folder / "town_net.tntp"
+
+
+MNETGEN = {
+    "nod": "2\n4\n5\n2\n",
+    "arc": """1 1 3 1 1 -1 1
+2 2 3 1 2 -1 0
+3 3 4 1 1 -1 2
+4 1 4 1 9 3 0
+5 2 4 1 8 -1 0
+1 1 3 2 1 -1 1
+3 3 4 2 1 -1 2
+4 1 4 2 4 -1 0
+""",
+    "mut": "1 7\n2 8\n",
+    "sup": "1 1 4\n2 1 2\n4 1 -6\n1 2 5\n3 2 -1\n4 2 -4\n",
+}
+"""Link 3 -> 4 goes first to commodity 1, which gains more from it. The optimum is 27."""
+
+
+def write_mnetgen(folder, **changed):
+    for suffix, text in (MNETGEN | changed).items():
+        (folder / f"small.{suffix}").write_text(text)
+    return folder / "small.nod"

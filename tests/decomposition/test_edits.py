@@ -24,13 +24,17 @@ def edited(case, name):
     return model, reference(model)
 
 
-@pytest.mark.parametrize("method", ["auto", "benders"])
+@pytest.mark.parametrize("method", ["auto", "benders", "bundle", "column-generation"])
 @pytest.mark.parametrize("name", EDITS)
 @pytest.mark.parametrize("case", CASES)
 def test_edit_is_honoured(case, name, method):
     model, expected = edited(case, name)
     model = model.clone()
-    result = mf.solve(model, method)
+    if name == "new_binary_variables" and method in ("bundle", "column-generation"):
+        with pytest.raises(mf.UnsupportedError, match=r"use\[0\], use\[1\] is an integer"):
+            mf.solve(model, method)
+        return
+    result = mf.solve(model, method, time_limit=20)
     if name == "infeasible":
         assert (result.status, expected.status) == ("infeasible", "infeasible")
     else:
@@ -44,6 +48,31 @@ def test_each_edit_changes_the_optimum(case, name):
     assert edited(case, name)[1].objective != pytest.approx(
         edited(case, "nothing")[1].objective, rel=1e-4
     )
+
+
+@pytest.mark.parametrize("method", ["al-bundle", "ncp"])
+@pytest.mark.parametrize("name", EDITS)
+@pytest.mark.parametrize("case", CASES)
+def test_a_routing_method_honours_an_edit_or_names_it(case, name, method):
+    model, expected = edited(case, name)
+    model, barred = model.clone(), "barred" in name and case == "bpr arc"
+    if (
+        barred
+        or name in ("nothing", "toll", "changed_parameters")
+        or (name, case) == ("replaced_cost", "bpr arc")
+    ):
+        result = mf.solve(model, method)
+        assert_agree(result, expected, 2e-6)
+        assert_loaded_and_feasible(model, result)
+    else:
+        with pytest.raises(
+            mf.UnsupportedError, match=f"{method} cannot take this: .*use bundle"
+        ) as error:
+            mf.solve(model, method)
+        assert any(
+            part.local_name in str(error.value)
+            for part in model.component_objects(descend_into=False)
+        )
 
 
 REFUSED = {

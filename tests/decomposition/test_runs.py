@@ -8,7 +8,7 @@ import pytest
 import manyflow as mf
 from tests.helpers import assert_conserves_flow, random_tables
 
-METHODS = ["path-newton", "monolith", "benders"]
+METHODS = ["path-newton", "monolith", "benders", "al-bundle", "ncp", "bundle", "column-generation"]
 
 
 @pytest.fixture(scope="module")

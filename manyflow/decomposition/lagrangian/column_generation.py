@@ -1,6 +1,5 @@
 """Column generation: the linear master prices the rows, and the blocks answer with pieces."""
 
-
 from manyflow.decomposition.lagrangian.dual import RAY, Ascent
 from manyflow.decomposition.lagrangian.restricted import Restricted
 from manyflow.decomposition.result import Result

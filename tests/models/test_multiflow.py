@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import manyflow as mf
+from tests.edits import assert_loaded_and_feasible
+from tests.helpers import public
+from tests.samples import MNETGEN, write_mnetgen
+
+METHODS = ["auto", "column-generation", "bundle"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_flows_costs_and_prices(tmp_path, method):
+    result = mf.solve(mf.read(write_mnetgen(tmp_path)), method, gap=1e-9)
+    assert result.status == "optimal"
+    assert [result.objective, result.total_cost] == pytest.approx([27, 27])
+    assert result.flow == pytest.approx([7, 2, 8, 2, 0], abs=1e-6)
+    assert result.prices[[0, 2]].sum() == pytest.approx(2, abs=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_infeasible_supplies(tmp_path, method):
+    path = write_mnetgen(tmp_path, mut="1 1\n2 8\n")
+    assert mf.solve(mf.read(path), method).status == "infeasible"
+
+
+def test_any_of_the_files_or_the_folder_names_the_instance(tmp_path):
+    write_mnetgen(tmp_path)
+    for source in (tmp_path, tmp_path / "small.arc", tmp_path / "small.sup"):
+        assert mf.read(source, demand_scale=0.5).summary()["total_demand"] == 5.5
+
+
+@pytest.mark.parametrize(
+    ("suffix", "old", "new", "message"),
+    [
+        ("nod", "5\n2", "5", "nod, line 1: expected the numbers"),
+        ("arc", "4 1 4 2 4", "4 1 9 2 4", "arc, line 8: unknown head"),
+        ("arc", "4 1 4 2 4", "4 2 4 2 4", "arc, line 8: tail differs"),
+        ("arc", "4 1 4 2 4", "4 1 4 1 4", "arc, line 8: the link and commodity are repeated"),
+        ("arc", "9 3 0", "9 -3 0", "arc, line 4: the bound is negative"),
+        ("arc", "5 2 4 1 8 -1 0\n", "", "arc, line 7: the file has 4 of 5 links"),
+        ("mut", "2 8\n", "", r"arc, line 3: .*small\.mut lacks this capacity"),
+        ("sup", "4 2 -4\n", "", "sup: the supplies of commodity 2 .* add up to 4"),
+        ("sup", "3 2 -1", "7 2 -1", "sup, line 5: unknown node"),
+    ],
+)
+def test_bad_files(tmp_path, suffix, old, new, message):
+    with pytest.raises(mf.InputError, match=message):
+        mf.read(write_mnetgen(tmp_path, **{suffix: MNETGEN[suffix].replace(old, new)}))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_public_instance_against_scipy(method):
+    path = public("mnetgen/64-4-1.nod")
+    arcs, shared, supplies = (np.loadtxt(path.with_suffix(s)) for s in (".arc", ".mut", ".sup"))
+    node, commodity = supplies[:, [0]], supplies[:, [1]]
+    balance = (commodity == arcs[:, 3]) * (1.0 * (node == arcs[:, 1]) - (node == arcs[:, 2]))
+    bounds = [(0, None if bound < 0 else bound) for bound in arcs[:, 5]]
+    expected = linprog(
+        arcs[:, 4], shared[:, [0]] == arcs[:, 6], shared[:, 1], balance, supplies[:, 2], bounds
+    )
+    model = mf.formulate(mf.read(path))
+    result = mf.solve(model, method)
+    assert result.objective == pytest.approx(expected.fun)
+    assert_loaded_and_feasible(model, result)
