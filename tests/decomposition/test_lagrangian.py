@@ -153,7 +153,7 @@ class TestMasters:
             pytest.importorskip("gurobipy")
         master = self.master(seed, components=3, bounded=True)
         fast = master.solve(None, gain=0.3)
-        for step in (master.solve_block(solver), master.solve(solver, gain=3)):
+        for step in (master.solve(solver, 1, shortcut=False), master.solve(solver, gain=3)):
             assert step.h == pytest.approx(fast.h, abs=1e-3)
             gradient = master.linear + step.weights @ master.pieces.slope
             assert np.maximum(gradient / master.curvature, 0) == pytest.approx(fast.h, abs=1e-3)
@@ -166,7 +166,7 @@ class TestMasters:
             qp = qp.add(slope) or qp if qp else SimplexQP(slope)
             qp.solve(2.0, -master.linear, master.pieces.cost[:count])
         assert 2 * (qp.combination() + master.linear) == pytest.approx(
-            master.solve_block(None).h, abs=1e-3
+            master.solve(None, 1, shortcut=False).h, abs=1e-3
         )
 
     @pytest.mark.parametrize("method", [mf.AlBundle, mf.Ncp, mf.Bundle])

@@ -83,11 +83,7 @@ class _Planes:
             self._qp.solve(t, z, heights)
         else:
             master = self.master(centre, t, z)
-            step = (
-                master.solve(self._solver, gain)
-                if self._shortcuts
-                else master.solve_block(self._solver)
-            )
+            step = master.solve(self._solver, gain, self._shortcuts)
             self._qp.weights = np.where(step.weights > 1e-10, step.weights, 0)
             self._qp.weights /= self._qp.weights.sum()
         return float(self._qp.weights @ self.cost), self._qp.combination()

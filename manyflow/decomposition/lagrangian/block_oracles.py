@@ -112,7 +112,10 @@ class Solved:
             return _one_point(program, outcome.bound * size, outcome.x)
         # Unbounded. A far point gives a steep piece or, in a linear block, a ray bars these costs.
         reach = (_FAR if program.nonlinear else 1) * program.column_scale
-        box = {"lower": np.fmax(program.lower, -reach), "upper": np.fmin(program.upper, reach)}
+        box: dict[str, Any] = {
+            "lower": np.fmax(program.lower, -reach),
+            "upper": np.fmin(program.upper, reach),
+        }
         plain = replace(solver.program, **box) if program.nonlinear else program.linear_relaxation()
         if (x := open_solver(plain).solve(_REQUEST).x) is None:
             raise SolverError(

@@ -9,7 +9,8 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Pieces
-from manyflow.decomposition.lagrangian.master import QuadraticMaster
+from manyflow.decomposition.lagrangian.master import QuadraticMaster, Step
+from manyflow.decomposition.lagrangian.planes import CuttingPlanes
 from manyflow.decomposition.lagrangian.proximity import Proximity
 from manyflow.decomposition.lagrangian.restricted import Restricted
 from manyflow.decomposition.result import Result
@@ -22,124 +23,92 @@ _SERIOUS = 0.1
 _PATIENCE = 200
 
 
-class Model:
-    """The cutting-plane model: pieces, and for how long each has had no weight."""
+class ProximalBundle:
+    """Maximise the model, less |u - centre| ** 2 / 2t. Move the centre if the dual rose enough."""
 
-    def __init__(self, pieces: Pieces, components: int) -> None:
-        self.pieces, self.components = pieces, components
-        self._idle = np.zeros(len(pieces.owner), int)
+    def __init__(self, ascent: Ascent, options: Bundle) -> None:
+        self.ascent, self.options, self.dual = ascent, options, ascent.dual
+        dual = self.dual
+        self.centre = dual.start
+        self.value, pieces = self.oracle(self.centre)
+        self.model = CuttingPlanes(pieces, 1 if options.aggregated else dual.components)
+        self.recovery = _Recovery(ascent, self.model, self.oracle)
 
-    def at(self, u: Floats) -> float:
-        return float(self.pieces.at(u)[self.pieces.lowest(u, self.components)].sum())
+        # The first step should gain about a tenth of the dual's size.
+        points, inside = pieces.owner != RAY, self.centre > dual.lower
+        slope = dual.linear + points @ pieces.slope
+        rising = np.where(inside, slope, np.maximum(slope, 0))
+        self.gain = 0.1 * float(np.abs(pieces.at(self.centre)[points]).sum() or 1.0)
+        t = options.t or self.gain / float(rising @ rising or 1.0)
+        self.proximity = Proximity(t, options.strategy)
+        self.generated = inside | (rising > 0) | (not options.generate)
+        """The multipliers that the master may move. The others stay at zero."""
 
-    def add(self, pieces: Pieces) -> None:
-        new = pieces.take(pieces.new_beside(self.pieces))
-        self.pieces = Pieces.join([self.pieces, new])
-        self._idle = np.r_[self._idle, np.zeros(len(new.owner), int)]
+    def oracle(self, u: Floats) -> tuple[float, Pieces]:
+        value, pieces = self.ascent.evaluate(u)
+        return value, pieces.summed() if self.options.aggregated else pieces
 
-    def prune(self, weights: Floats, patience: int, most: int | None = None) -> None:
-        """Drop idle pieces, and make room for one more within `most` for each component.
+    def run(self) -> Result:
+        ascent, tracker = self.ascent, self.ascent.tracker
+        for _ in range(self.options.max_iterations):
+            converged = self.iterate()
+            if status := tracker.step():
+                return ascent.result(status)
+            if (converged and self.recovery.exhausted) or tracker.stalled(_PATIENCE):
+                return ascent.result("stalled", "the dual has converged, but no solution meets it")
+        return ascent.result("iteration_limit")
 
-        Where pieces with weight must go, their combination takes their place. That leaves the
-        master's solution as it is, which is all that convergence needs.
-        """
-        owner, used = self.pieces.owner, weights > 1e-7
-        self._idle = np.where(used | (owner == RAY), 0, self._idle + 1)
-        keep = self._idle <= patience
-        folded = self.pieces.take(np.zeros(0, int))
-        if most is not None:
-            order = np.lexsort((self._idle, -weights * used, owner))
-            rank = np.empty(len(owner), int)
-            rank[order] = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
-            crowded = np.unique(owner[used & (rank >= most - 1) & (owner != RAY)])
-            fold = np.isin(owner, crowded) & (rank >= most - 2)
-            keep &= ~fold & ((rank < most - 1) | (owner == RAY))
-            into = np.searchsorted(crowded, owner[fold])
-            shares = weights[fold] / np.bincount(into, weights[fold])[into]
-            folded = self.pieces.take(fold).combined(into, shares, crowded)
-        self.pieces = Pieces.join([self.pieces.take(keep), folded])
-        self._idle = np.r_[self._idle[keep], np.zeros(len(folded.owner), int)]
+    def iterate(self) -> bool:
+        """Returns whether the dual has converged."""
+        dual, model, options = self.dual, self.model, self.options
+        h, weights = self.propose()
+        trial = np.maximum(self.centre + h, dual.lower)
+        promise = dual.constant + float(dual.linear @ trial) + model.at(trial) - self.value
+        size = abs(self.value) if 0 < abs(self.value) < np.inf else self.gain
+        primal, breach = weights @ model.pieces.primal, dual.linear + weights @ model.pieces.slope
+        joining = ~self.generated & (breach > 0)
+        self.generated |= joining
 
-
-def run(ascent: Ascent, options: Bundle) -> Result:
-    dual, tracker = ascent.dual, ascent.tracker
-    aggregated, solver = options.aggregated, tracker.settings.solver
-
-    def oracle(u: Floats) -> tuple[float, Pieces]:
-        value, pieces = ascent.evaluate(u)
-        return value, pieces.summed() if aggregated else pieces
-
-    centre = dual.start
-    value, pieces = oracle(centre)
-    model = Model(pieces, 1 if aggregated else dual.components)
-    ascending = dual.linear + (pieces.owner != RAY) @ pieces.slope
-    rising = np.where(centre > dual.lower, ascending, np.maximum(ascending, 0))
-    gain = 0.1 * (np.abs(pieces.at(centre)[pieces.owner != RAY]).sum() or 1.0)
-    proximity = Proximity(options.t or gain / (rising @ rising or 1.0), options.strategy)
-    generated = (centre > dual.lower) | (rising > 0) | (not options.generate)
-    recovery = _Recovery(ascent, model, oracle)
-
-    for _ in range(options.max_iterations):
-        curvature, upper = np.full(len(centre), 1 / proximity.t), np.where(generated, np.inf, 0)
-        master = QuadraticMaster(
-            model.pieces,
-            model.components,
-            centre,
-            dual.linear,
-            curvature,
-            dual.lower - centre,
-            upper,
-        )
-        tracker.master = master.block
-        h, weights = master.solve(solver, gain) if options.shortcuts else master.solve_block(solver)
-        trial, primal = np.maximum(centre + h, dual.lower), weights @ model.pieces.primal
-        ascending = dual.linear + weights @ model.pieces.slope
-        promise = dual.constant + dual.linear @ trial + model.at(trial) - value
-        # Multiplier generation: one joins the master when the combination breaks its row.
-        joining = ~generated & (ascending > 0)
-        generated |= joining
-
-        reached, pieces = oracle(trial)
-        feasible = ascent.offer(primal)
+        # Opposite rays can have any weights, so a combination with rays is left to the recovery.
+        feasible = RAY not in model.pieces.owner and self.ascent.offer(primal)
+        reached, pieces = self.oracle(trial)
         model.prune(weights, options.patience, options.size or None)
         model.add(pieces)
-        size = abs(value) if np.isfinite(value) and value else gain
         if not feasible:
-            recovery.attempt(centre, primal, promise / size)
-        if status := tracker.step():
-            return ascent.result(status)
-        if np.isinf(value):  # No centre yet: rays have been closing in on the dual's domain.
-            centre, value = trial, reached
-            continue
+            self.recovery.attempt(self.centre, primal, promise / size)
+        if np.isinf(self.value):  # No centre yet: rays are closing in on the dual's domain.
+            self.centre, self.value = trial, reached
+            return False
 
-        norm = h @ h / proximity.t**2
-        error = max(promise - proximity.t * norm, 0)
-        converged = (
-            not joining.any()
-            and proximity.measure(norm, error) <= 1e-3 * tracker.settings.gap * size
-        )
-        if (converged and recovery.exhausted) or tracker.stalled(_PATIENCE):
-            return ascent.result(
-                "stalled", "the dual has converged, but no solution found meets it"
-            )
-        serious = reached - value >= _SERIOUS * promise > 0
+        t = self.proximity.t
+        norm = float(h @ h) / t**2
+        error = max(promise - t * norm, 0.0)
+        ratio = (reached - self.value) / promise if promise > 0 else 0.0
+        serious = ratio >= _SERIOUS
         if np.isfinite(reached):
-            new_error = (
-                dual.constant
-                + dual.linear @ centre
-                + pieces.at(centre)[pieces.owner != RAY].sum()
-                - value
-            )
-            ratio = (reached - value) / promise if promise > 0 else 0.0
-            proximity.update(serious, ratio, new_error, norm, error, size)
+            self.proximity.update(serious, ratio, self.error_of(pieces), norm, error, size)
         if serious:
-            centre, value = trial, reached
-            if options.generate:
-                generated = (
-                    (centre > dual.lower + 1e-9 * np.abs(h).max()) | (ascending >= 0) | joining
-                )
-        gain = max(promise, 1e-9 * size)
-    return ascent.result("iteration_limit")
+            self.centre, self.value = trial, reached
+            inside = trial > dual.lower + 1e-9 * np.abs(h).max()
+            self.generated = inside | (breach >= 0) | (not options.generate)
+        self.gain = max(promise, 1e-9 * size)
+        enough = 1e-3 * self.ascent.tracker.settings.gap * size
+        return not joining.any() and self.proximity.measure(norm, error) <= enough
+
+    def propose(self) -> Step:
+        model, dual, centre, tracker = self.model, self.dual, self.centre, self.ascent.tracker
+        curvature = np.full(len(centre), 1 / self.proximity.t)
+        bounds = (dual.lower - centre, np.where(self.generated, np.inf, 0))
+        master = QuadraticMaster(
+            model.pieces, model.components, centre, dual.linear, curvature, *bounds
+        )
+        tracker.master = master.block
+        return master.solve(tracker.settings.solver, self.gain, self.options.shortcuts)
+
+    def error_of(self, pieces: Pieces) -> float:
+        """How far the new pieces lie above the dual at the centre."""
+        height = pieces.at(self.centre)[pieces.owner != RAY].sum() + self.dual.linear @ self.centre
+        return float(self.dual.constant + height - self.value)
 
 
 class _Recovery:
@@ -147,7 +116,7 @@ class _Recovery:
     program finds one that meets them exactly, or prices that lead to the pieces that it lacks."""
 
     def __init__(
-        self, ascent: Ascent, model: Model, oracle: Callable[[Floats], tuple[float, Pieces]]
+        self, ascent: Ascent, model: CuttingPlanes, oracle: Callable[[Floats], tuple[float, Pieces]]
     ) -> None:
         self._ascent, self._model, self._oracle = ascent, model, oracle
         self._calls, self._fruitless = 0, 0

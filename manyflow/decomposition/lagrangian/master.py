@@ -60,7 +60,11 @@ class QuadraticMaster:
         block.gain = pyo.Objective(expr=gain + sum(pi.values()), sense=pyo.maximize)
         return block
 
-    def solve_block(self, solver: str | None) -> Step:
+    def solve(self, solver: str | None, gain: float, shortcut: bool = True) -> Step:
+        """By the arrays, which are scaled for a `gain` of about this size, or through Pyomo."""
+        return self._solve_arrays(solver, gain) if shortcut else self._solve_block(solver)
+
+    def _solve_block(self, solver: str | None) -> Step:
         from manyflow.solvers.compile import compile_block
 
         block = self.block()
@@ -68,12 +72,9 @@ class QuadraticMaster:
         x, duals = _solve(program, solver)
         return self._step(x[: len(self.centre)], -duals)
 
-    def solve(self, solver: str | None, gain: float) -> Step:
-        """The same program, made small and scaled for a `gain` of about this size.
-
-        Each pi is measured from its component's lowest piece, so a component with one piece
-        drops out. So does a multiplier that cannot move.
-        """
+    def _solve_arrays(self, solver: str | None, gain: float) -> Step:
+        """Each pi is measured from its component's lowest piece, so a component with one piece
+        drops out. So does a multiplier that cannot move."""
         pieces, moving = self.pieces, np.flatnonzero(self.lower < self.upper)
         lowest = pieces.lowest(self.centre, self.components)
         keys, others = pieces.take(lowest), np.delete(np.arange(len(pieces.owner)), lowest)

@@ -78,12 +78,12 @@ class Bundle(_Lagrangian):
         return self.cuts == "aggregated"
 
     def _solve(self, subject: Any, tracker: Tracker, threaded: Callable) -> Result:
-        from manyflow.decomposition.lagrangian import bundle
+        from manyflow.decomposition.lagrangian.bundle import ProximalBundle
 
         how = Relaxing(
             self.cuts, self.split_links, self.dualise, self.oracles, self.shortcuts, threaded
         )
-        return bundle.run(_ascent(how.dual(subject, tracker), tracker), self)
+        return ProximalBundle(_ascent(how.dual(subject, tracker), tracker), self).run()
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.lagrangian.bundle import Model
 from manyflow.decomposition.lagrangian.dual import Ascent
 from manyflow.decomposition.lagrangian.master import QuadraticMaster
+from manyflow.decomposition.lagrangian.planes import CuttingPlanes
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.result import Result
 
@@ -29,7 +29,7 @@ def run(ascent: Ascent, dual: RoutingDual, options: Ncp) -> Result:
     paths, pieces = dual.path_pieces(centre)
     value = dual.conjugates(centre) + paths
     ascent.note(centre, value)
-    model, gain = Model(pieces, dual.paths.components), abs(value) or 1.0
+    model, gain = CuttingPlanes(pieces, dual.paths.components), abs(value) or 1.0
     load = np.ones(model.components) @ pieces.slope
 
     for _ in range(options.max_iterations):
@@ -39,11 +39,11 @@ def run(ascent: Ascent, dual: RoutingDual, options: Ncp) -> Result:
             model.pieces, model.components, centre, -flow, curvature, -centre, free
         )
         tracker.master, solver = master.block, tracker.settings.solver
-        h, weights = master.solve(solver, gain) if options.shortcuts else master.solve_block(solver)
+        h, weights = master.solve(solver, gain, options.shortcuts)
         load = weights @ model.pieces.slope
         ascent.offer(weights @ model.pieces.primal)
         planes = model.at(centre + h) - paths
-        promise = planes - flow @ h - curvature @ h**2 / 2
+        promise = planes - float(flow @ h + curvature @ h**2 / 2)
         model.prune(weights, options.patience)
 
         for t in 0.5 ** np.arange(40):

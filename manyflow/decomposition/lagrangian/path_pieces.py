@@ -38,7 +38,7 @@ class PathPieces:
             (demand.amount, each[:-1], first), (self.components, len(demand))
         )
         self._links = task.problem.network.link_count
-        self._keys, self._pool = np.zeros(0, np.uint64), NewPaths.none()
+        self._pool = NewPaths.none()
         self._order: Ints = np.zeros(0, int)
 
     def load(self, prices: Floats) -> Loading:
@@ -52,18 +52,18 @@ class PathPieces:
             parts = (np.ones(len(new.links)), new.links.astype(np.int32), new.first_link)
             flows = primal = self._sum @ sparse.csr_array(parts, (len(distance), self._links))
             if self._keep_paths:
-                parts = (self._sum.data, self._number(new), self._sum.indptr)
-                on_paths = sparse.csr_array(parts, (self.components, len(self._keys)))
+                amounts = (self._sum.data, self._number(new), self._sum.indptr)
+                on_paths = sparse.csr_array(amounts, (self.components, len(self._pool.signature)))
                 primal = sparse.hstack([flows, on_paths], format="csr")
         return Loading(float((distance * self._problem.demand.amount).sum()), flows, primal)
 
     def _number(self, new: NewPaths) -> Ints:
         """Each path's place in the pool of all paths so far. Its signature tells its pair too."""
-        unknown = np.flatnonzero(~np.isin(new.signature, self._keys))
+        unknown = np.flatnonzero(~np.isin(new.signature, self._pool.signature))
         if len(unknown):
             self._pool = NewPaths.join([self._pool, new.take(unknown)])
-            self._keys, self._order = self._pool.signature, np.argsort(self._pool.signature)
-        return self._order[np.searchsorted(self._keys, new.signature, sorter=self._order)]
+            self._order = np.argsort(self._pool.signature)
+        return self._order[np.searchsorted(self._pool.signature, new.signature, sorter=self._order)]
 
     def unpack(self, primal: Floats) -> tuple[Floats, Paths | None]:
         """The link flows and the paths of a combination of `Loading.primal`."""

@@ -103,7 +103,7 @@ class Restricted:
     def solve(self, request: Request) -> Combination | None:
         """Solves again until no absent row is broken. None if the request ended it first."""
         dual, columns = self._dual, self._columns
-        for _ in range(1000):
+        while True:
             outcome = self._solver.solve(
                 replace(request, tolerance=_TOLERANCE, afresh=self._afresh)
             )

@@ -88,7 +88,7 @@ class SimplexQP:
         self._face = Face(
             np.zeros(room, int), np.zeros(1, int), np.zeros((room, room)), np.zeros((3, room))
         )
-        for piece in np.flatnonzero(weights):
+        for piece in np.flatnonzero(weights).tolist():
             _enter(self._gram, self._face, piece)
 
 
