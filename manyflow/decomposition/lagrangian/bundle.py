@@ -133,7 +133,7 @@ class _Recovery:
         if promise > 10 * tracker.settings.gap + 1e-12 and self._calls % 20:
             return
         lowest = model.pieces.lowest(centre, model.components)
-        penalty = 100 * np.abs(centre).max(initial=0) or 1.0
+        penalty = 100 * np.abs(centre).max(initial=0)
         master = Restricted(ascent.dual, model.pieces.take(lowest), "highs", penalty)
         master.add(model.pieces.take(np.delete(np.arange(len(model.pieces.owner)), lowest)))
         before = tracker.objective

@@ -36,14 +36,13 @@ class Combination(NamedTuple):
 
 
 class Restricted:
-    def __init__(self, dual: Dual, keys: Pieces, solver: str, penalty: float | None = None) -> None:
+    def __init__(self, dual: Dual, keys: Pieces, solver: str, penalty: float = 0.0) -> None:
         """`keys` has one piece for each component, in their order."""
         self._dual, self._keys, self._columns = dual, keys, keys.take(np.zeros(0, int))
         self._shift = sparse.csr_array((0, len(dual.linear)))
         self._excess = dual.linear + keys.slope.sum(axis=0)
-        self._size = float(np.abs(keys.slope.data).mean()) if keys.slope.nnz else 1.0
-        self.cost_unit = float(np.abs(keys.at(dual.start)).mean()) or 1.0
-        self._penalty = penalty or _FIRST * self.cost_unit / self._size
+        self._size, self.cost_unit = _typical(keys.slope.data), _typical(keys.at(dual.start))
+        self._penalty = max(penalty, _FIRST * self.cost_unit / self._size)
         empty = Program.of([], (0, 0), np.zeros((0, 0)), (0, 0))
         self._solver = Scaled(empty, solver_class(solver), np.zeros(0), self.cost_unit)
         self._row_of = np.full(len(dual.linear), _ABSENT)
@@ -130,3 +129,9 @@ class Restricted:
         primal = np.r_[kept, weights] @ Pieces.join([self._keys, columns]).primal
         lowest = np.append(self._keys.at(u) + duals[self._share_row], 0.0)
         return Combination(primal, u, lowest, outcome.x[self._slacks] > _TOLERANCE * self._size)
+
+
+def _typical(values: Floats) -> float:
+    """The mean size of the values that are more than rounding noise, or else 1."""
+    sizes = np.abs(values)[np.abs(values) > 1e-13]
+    return float(sizes.mean()) if len(sizes) else 1.0
