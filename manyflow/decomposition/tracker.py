@@ -57,6 +57,11 @@ class Settings:
             raise InputError(f"the callback must be a function, not {self.callback!r}")
 
     @property
+    def linear_solver(self) -> str:
+        """For a linear master, which needs a solver that keeps its basis."""
+        return "gurobi" if (self.solver or "").lower() == "gurobi" else "highs"
+
+    @property
     def workers(self) -> int:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         return int(self.threads or cores or 1)
@@ -123,6 +128,7 @@ class Tracker:
         """Forget the bounds and the solution, before another attempt. The clock runs on."""
         self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
         self._brackets.clear()
+        self.master = None
 
     def offer(self, objective: float, solution: Solution) -> bool:
         """Keep a feasible solution if it is the best. Within rounding, the later one is better."""
@@ -161,7 +167,7 @@ class Tracker:
 
     def result(self, status: Status, message: str = "", overload: Overload | None = None) -> Result:
         if status == "infeasible":
-            self.restart()
+            self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
         return Result(
             status,
             self.method,

@@ -124,6 +124,8 @@ class Solver(ABC):
         """What a point and its duals prove, whatever the solver says of them."""
         program = self.program
         x = np.clip(x, program.lower, program.upper)
+        if not program.is_quadratic:
+            x = np.clip(x, *program.implied_bounds)
         bound = program.dual_bound(x, duals) if self.convex else -math.inf
         objective, rows = program.evaluate(x)
         if program.violation(x) > FEASIBILITY or not math.isfinite(objective):

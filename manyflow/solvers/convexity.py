@@ -34,7 +34,8 @@ def nonconvex_rows(program: Program) -> Ints:
     found = [rows[(capped & floored)[rows]]]
     sign = capped.astype(float) - floored
     groups = [replace(g, weight=g.weight * sign[g.row]) for g in program.nonlinear.groups]
-    lower, upper = _box(program)
+    lower, upper = np.clip(program.implied_bounds, -_FAR, _FAR)
+    upper = np.maximum(lower, upper)
     combinations = program.nonlinear.combinations
     rising, falling = combinations.maximum(0), combinations.minimum(0)
     low, high = rising @ lower + falling @ upper, rising @ upper + falling @ lower
@@ -50,17 +51,6 @@ def nonconvex_rows(program: Program) -> Ints:
         parts = [group.take(np.isin(group.row, doubtful)) for group in groups]
         found.append(_indefinite(Nonlinear(combinations, parts), lower, upper))
     return np.unique(np.concatenate(found))
-
-
-def _box(program: Program) -> tuple[Floats, Floats]:
-    """The bounds, tightened by the linear rows that have one column."""
-    lower, upper = program.lower.copy(), program.upper.copy()
-    rows = np.setdiff1d(np.flatnonzero(np.diff(program.matrix.indptr) == 1), program.nonlinear.row)
-    entries = program.matrix[rows]
-    ends = np.sort([program.row_lower[rows], program.row_upper[rows]] / entries.data, axis=0)
-    np.maximum.at(lower, entries.indices, ends[0])
-    np.minimum.at(upper, entries.indices, ends[1])
-    return np.clip(lower, -_FAR, _FAR), np.clip(np.maximum(lower, upper), -_FAR, _FAR)
 
 
 def _has_kink(group: Terms) -> bool:

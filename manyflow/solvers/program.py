@@ -92,6 +92,18 @@ class Program:
         width = self.upper - self.lower
         return np.where(width > 0, np.minimum(width, typical), typical)
 
+    @cached_property
+    def implied_bounds(self) -> tuple[Floats, Floats]:
+        """The bounds, tightened by the linear rows with one column. Convexity holds there."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        rows = np.setdiff1d(np.flatnonzero(np.diff(self.matrix.indptr) == 1), self.nonlinear.row)
+        entries = self.matrix[rows]
+        with np.errstate(all="ignore"):
+            ends = np.sort([self.row_lower[rows], self.row_upper[rows]] / entries.data, axis=0)
+        np.fmax.at(lower, entries.indices, ends[0])
+        np.fmin.at(upper, entries.indices, ends[1])
+        return lower, upper
+
     def interior(self, hint: Floats | None = None) -> Floats:
         """The hint, or else the point nearest to zero, moved well inside the bounds."""
         margin = np.minimum(self.column_scale, self.upper - self.lower) / 10

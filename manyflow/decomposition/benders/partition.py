@@ -64,7 +64,15 @@ class Partition:
     """The analytic subproblems come first, then those that need a solver."""
 
     def __init__(self, compiled: Compiled, complicating: Bools) -> None:
-        program, blocks = compiled.program, convex_blocks(compiled, complicating)
+        lower, upper = compiled.program.implied_bounds  # No cut may be taken outside these.
+        curved = compiled.program.nonlinear.incidence.sum(axis=0) > 0
+        program = replace(
+            compiled.program,
+            lower=np.where(curved & (lower <= upper), lower, compiled.program.lower),
+            upper=np.where(curved & (lower <= upper), upper, compiled.program.upper),
+        )
+        compiled = replace(compiled, program=program)
+        blocks = convex_blocks(compiled, complicating)
         self.compiled, self.columns = compiled, np.flatnonzero(complicating)
         self.rows = np.flatnonzero(blocks.of_row == OUTSIDE)
         outside = np.flatnonzero(blocks.of_term == OUTSIDE)

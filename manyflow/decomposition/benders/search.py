@@ -65,51 +65,58 @@ class Search:
 
     def converge(self, bracket: Bracket, gap: float, most: int, proving: bool = True) -> Status:
         """Iterate on the master as it stands. Unless `proving`, its bound is not the model's."""
-        master, tracker, options = self.master, self.tracker, self.options
+        tracker = self.tracker
         for _ in range(most):
-            if len(tracker.history) >= options.max_iterations:
+            if len(tracker.history) >= self.options.max_iterations:
                 break
             request = self.request()
             proposal = self.propose(request)
-            if proving and proposal.x is None:
-                tracker.raise_bound(proposal.bound if self.pricing is None else -math.inf)
-            if proposal.x is None or (proposal.duals is None and self.pricing):
+            if proposal.x is None or (self.pricing and proposal.duals is None):
                 self.trouble = proposal.message
-                solved = proposal.status == "infeasible" and bracket.point is None
-                return tracker.status or ("infeasible" if solved else "stalled")
-
-            bound, added = self.pricing.price(proposal) if self.pricing else (proposal.bound, 0)
-            bracket.lower = max(bracket.lower, bound)
+                proved = proposal.status == "infeasible" and bracket.point is None
+                return tracker.status or ("infeasible" if proved else "stalled")
+            moved = self.separate(proposal, bracket)
             if proving:
-                tracker.raise_bound(bound)
-            if options.patience and not len(master.integer):
-                master.remove_stale(proposal, bracket.lower, options.patience)
-            proposed, cuts = master.widened(proposal.x), 0
-            for point in self.trials(proposed, bracket):
-                if not (cuts and self.partition.subproblems):
-                    cuts += self.visit(point, bracket, proposed)
-
+                tracker.raise_bound(bracket.lower)
             if status := tracker.step():
                 return status
             if gap and bracket.closed(gap):
                 return "optimal"
-            exact = request.gap <= tracker.settings.gap / 2 or not self.is_integer
-            if (exact and not added + cuts and bound > -math.inf) or (
-                proving and tracker.stalled(_PATIENCE)
-            ):
+            if not moved and self.is_stuck(request, proposal):
                 return "stalled"
-            if not added + cuts and any(s.trouble for s in self.partition.subproblems):
+            if proving and tracker.stalled(_PATIENCE):
                 return "stalled"
-            if (
-                self.is_integer
-                and options.stabilise
-                and len(master.integer) < len(self.partition.columns)
-            ):
-                with master.continuous(fixed_at=proposed):
-                    self.converge(
-                        Bracket(), tracker.settings.gap / 4 or TOLERANCE, _MOST_POLISHING, False
-                    )
+            if self.is_integer and self.options.stabilise:
+                self.polish(proposal.x)
         return tracker.status or "iteration_limit"
+
+    def separate(self, proposal: Outcome, bracket: Bracket) -> bool:
+        """Answer a proposal with paths and cuts. Returns whether there were any."""
+        assert proposal.x is not None
+        master, patience = self.master, self.options.patience
+        bound, paths = self.pricing.price(proposal) if self.pricing else (proposal.bound, 0)
+        bracket.lower = max(bracket.lower, bound)
+        if patience and not len(master.integer):
+            master.remove_stale(proposal, bracket.lower, patience)
+        proposed, cuts = master.widened(proposal.x), 0
+        for point in self.trials(proposed, bracket):
+            cuts += self.visit(point, bracket, proposed)
+            if cuts and self.partition.subproblems:  # Only analytic cuts are cheap enough for two.
+                break
+        return paths + cuts > 0
+
+    def is_stuck(self, request: Request, proposal: Outcome) -> bool:
+        """Without a new cut, only a tighter integer gap or a larger box can change the proposal."""
+        loose = self.is_integer and request.gap > self.tracker.settings.gap / 2
+        failing = any(subproblem.trouble for subproblem in self.partition.subproblems)
+        return failing or not (loose or proposal.bound == -math.inf)
+
+    def polish(self, point: Floats) -> None:
+        """Hold the integers, and converge in the master's continuous columns by linear programs."""
+        if len(self.master.integer) < len(self.partition.columns):
+            gap = self.tracker.settings.gap / 4 or TOLERANCE
+            with self.master.continuous(fixed_at=point):
+                self.converge(Bracket(), gap, _MOST_POLISHING, proving=False)
 
     @property
     def is_integer(self) -> bool:

@@ -69,22 +69,10 @@ def _run(options: Benders, reading: Reading, tracker: Tracker, threaded: Callabl
     if options.extend is not None:
         declaration = Declaration(partition, plain, count)
         program, rows = declaration.extend(options.extend)
-    solver = "gurobi" if (tracker.settings.solver or "").lower() == "gurobi" else "highs"
+    solver = tracker.settings.linear_solver
     master = Master(program, len(partition.columns) + np.arange(count), solver, _units(reading))
 
-    pricing = None
-    if (routed := reading.routed) is not None and reading.problem is not None:
-        present = reading.flow_columns >= 0
-        columns = np.where(present, np.searchsorted(partition.columns, reading.flow_columns), -1)
-        link_rows = rows[np.searchsorted(partition.rows, routed.link_rows)]
-        gains = np.minimum(program.cost - master.widened(plain.cost), 0)
-        if program.integer.any() or len(
-            favours_flow(replace(program, cost=gains), columns, link_rows)
-        ):
-            raise _NeedsBlocks
-        oracle = ShortestPaths(reading.problem.network, routed.demand, threaded, routed.bars)
-        pricing = Pricing(master, routed, oracle, columns, link_rows)
-
+    pricing = _pricing(reading, partition, master, rows, threaded)
     search = Search(options, partition, master, pricing, tracker, threaded)
     tracker.master = lambda: (declaration or Declaration(partition, plain, count)).write_back(
         master, pricing, search.best.point
@@ -96,6 +84,23 @@ def _run(options: Benders, reading: Reading, tracker: Tracker, threaded: Callabl
     troubles = [search.trouble, *(subproblem.trouble for subproblem in partition.subproblems)]
     reason = next(filter(None, troubles), "the cuts no longer move the master")
     return tracker.result(status, reason if status == "stalled" else "")
+
+
+def _pricing(
+    reading: Reading, partition: Partition, master: Master, rows: Ints, threaded: Callable
+) -> Pricing | None:
+    """`rows` says where the partition's rows are in the master, after any extension."""
+    routed, program = reading.routed, master.program
+    if routed is None or reading.problem is None:
+        return None
+    present = reading.flow_columns >= 0
+    columns = np.where(present, np.searchsorted(partition.columns, reading.flow_columns), -1)
+    link_rows = rows[np.searchsorted(partition.rows, routed.link_rows)]
+    extension = replace(program, cost=program.cost - master.widened(partition.program.cost))
+    if program.integer.any() or len(favours_flow(extension, columns, link_rows)):
+        raise _NeedsBlocks
+    oracle = ShortestPaths(reading.problem.network, routed.demand, threaded, routed.bars)
+    return Pricing(master, routed, oracle, columns, link_rows)
 
 
 def _units(reading: Reading) -> Units:
@@ -112,21 +117,14 @@ def _units(reading: Reading) -> Units:
 
 def _start(options: Benders, reading: Reading, search: Search) -> Floats | Result | None:
     """The master's first point, or a result that makes the search needless."""
-    master, pricing, partition, tracker = (
-        search.master,
-        search.pricing,
-        search.partition,
-        search.tracker,
-    )
+    pricing, partition, tracker = search.pricing, search.partition, search.tracker
     start = options.start if tracker.settings.start is None else tracker.settings.start
     order = ORDERS.get(start) if isinstance(start, str) else None
+    if pricing is None and order is None:
+        return search.master.widened(starts.given(reading, partition, start))
     if pricing is None:
-        v = (
-            starts.approximate(reading, partition, order, tracker)
-            if order
-            else starts.given(reading, partition, start)
-        )
-        return None if v is None else master.widened(v)
+        v = starts.approximate(reading, partition, order or 2, tracker)
+        return None if v is None else search.master.widened(v)
 
     assert reading.problem is not None and reading.routed is not None
     whole = len(reading.routed.pairs) == len(reading.problem.demand)

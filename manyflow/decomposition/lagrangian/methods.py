@@ -102,7 +102,7 @@ class ColumnGeneration(_Lagrangian):
         from manyflow.decomposition.lagrangian import column_generation
 
         how = Relaxing(self.cuts, True, self.dualise, self.oracles, self.shortcuts, threaded)
-        solver = "gurobi" if (tracker.settings.solver or "").lower() == "gurobi" else "highs"
+        solver = tracker.settings.linear_solver
         return column_generation.run(
             _ascent(how.dual(subject, tracker), tracker), solver, self.max_iterations
         )

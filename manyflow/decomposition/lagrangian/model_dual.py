@@ -144,7 +144,9 @@ def _split(
 ) -> list[tuple[Ints, Any]]:
     """Each part with its columns: the user's, the solvers', and all single columns as one."""
     compiled = reading.compiled
-    program = replace(compiled.program, offset=0.0)
+    lower = np.where(dualised, -np.inf, compiled.program.row_lower)
+    upper = np.where(dualised, np.inf, compiled.program.row_upper)
+    program = replace(compiled.program, offset=0.0, row_lower=lower, row_upper=upper)
     blocks = Blocks.find(program, coupling=dualised)
     rows, terms = blocks.nonconvex()
     if len(rows) or terms.any():

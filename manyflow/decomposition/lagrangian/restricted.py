@@ -107,8 +107,10 @@ class Restricted:
                 replace(request, tolerance=_TOLERANCE, afresh=self._afresh)
             )
             self._afresh = False
-            if outcome.status == "unbounded":  # A ray pays more than a penalty costs.
-                if not self.stiffen():
+            if outcome.status == "unbounded":  # A ray runs past an absent row, or beats a penalty.
+                if len(absent := np.flatnonzero(self._row_of == _ABSENT)):
+                    self._add_rows(absent)
+                elif not self.stiffen():
                     raise InputError("the model is unbounded")
                 continue
             if outcome.status in ("time_limit", "interrupted"):
