@@ -125,6 +125,12 @@ def background_flow(model):
 
 
 @edit
+def link_row_as_an_inequality(model):
+    row = model.total_flow[model.avoidable[0][0]]
+    row.set_value(row.body >= 0.7)
+
+
+@edit
 def changed_parameters(model):
     link, flow = model.avoidable[0]
     model.parameters.demand[0] = 0

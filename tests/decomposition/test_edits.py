@@ -80,6 +80,7 @@ REFUSED = {
     "deactivated_balance": r"commodity\[1\].balance is missing",
     "deactivated_link_row": r"total_flow\[\d+\] is missing",
     "background_flow": r"total_flow\[\d+\] has been changed",
+    "link_row_as_an_inequality": "total_flow is not an equation",
     "cost_that_joins_links": "cost has a term that joins flow",
     "nonlinear_constraint": "noise is not linear",
     "new_variable": "extra is not a link flow",
@@ -152,6 +153,19 @@ def test_a_nonconvex_edit_is_never_optimal():
         mf.solve(model, "benders")
     result = mf.solve(model)
     assert (result.status, result.lower_bound, model.use.value) == ("local", None, 1)
+
+
+@pytest.mark.parametrize(
+    "method", ["path-newton", "benders", "al-bundle", "ncp", "bundle", "column-generation"]
+)
+def test_a_concave_link_cost_is_refused(method, capsys):
+    model = base("bpr arc").clone()
+    model.link_cost[0] = 3 * model.flow[0] + pyo.log(1 + model.flow[0])
+    with pytest.raises(mf.UnsupportedError, match=r"cost is not convex.*monolith"):
+        mf.solve(model, method)
+    mf.explain(model)
+    assert "no, because of cost" in capsys.readouterr().out
+    assert mf.solve(model).status == "local"
 
 
 class TestLargeModels:

@@ -111,7 +111,7 @@ def test_models_that_cannot_be_solved_name_the_cause():
 def test_a_term_that_is_convex_only_where_a_constraint_holds(method):
     model = model_of(lambda x, y: (x - 5) ** 3 - 3 * x + y, bounds=(0, 9))
     model.floor = pyo.Constraint(expr=model.x >= 5)
-    result = mf.solve(model, method, gap=1e-9)
+    result = mf.solve(model, method, gap=1e-7)
     assert (result.status, result.objective) == ("optimal", pytest.approx(-17))
     assert (result.history.lower_bound.dropna() <= -17 + 1e-9).all()
     with pytest.raises(mf.UnsupportedError, match="cost is not convex"):

@@ -28,7 +28,6 @@ class Pricing:
         self._master, self._oracle, self._demand = master, oracle, routed.demand.amount
         self._flow_columns, self._link_rows = flow_columns, link_rows
         solver, pairs = master.solver, len(self._demand)
-        solver.set_row_bounds(link_rows, np.zeros(len(link_rows)), np.full(len(link_rows), np.inf))
         self.pair_rows = solver.program.row_count + np.arange(pairs)
         empty = sparse.csr_array((pairs, len(solver.program.cost)))
         solver.add_rows(empty, self._demand, self._demand, np.full(pairs, master.units.column))

@@ -40,9 +40,8 @@ class ModelDual:
             raise UnsupportedError(
                 f"{compiled.name_rows(curved)} is not linear, and cannot be dualised"
             )
-        lower, upper = program.row_lower, program.row_upper.copy()
+        lower, upper = program.row_lower, program.row_upper
         self._link_rows = reading.routed.link_rows if reading.routed else np.zeros(0, int)
-        upper[self._link_rows] = np.inf
         floors = np.flatnonzero(dualised & np.isfinite(lower))
         caps = np.flatnonzero(dualised & np.isfinite(upper) & (lower != upper))
         self.rows, sign = np.r_[floors, caps], np.repeat([1.0, -1.0], [len(floors), len(caps)])
@@ -99,21 +98,20 @@ class ModelDual:
     def recover(self, primal: Floats) -> tuple[float, Solution] | None:
         reading, program = self._reading, self._reading.compiled.program
         x, paths = primal[: len(program.cost)].copy(), None
-        load = np.zeros(program.row_count)
+        load, upper = np.zeros(program.row_count), program.row_upper.copy()
+        upper[self._link_rows] = program.row_lower[self._link_rows]
         if self._paths is not None:
             load[self._link_rows], paths = self._paths.unpack(primal[len(x) :])
         if reading.has_links:  # Each link's flow follows from its row.
             present = (reading.flow_columns >= 0) & (reading.link_rows >= 0)
-            present &= (program.row_lower == program.row_upper)[reading.link_rows]
+            present &= (program.row_lower == upper)[reading.link_rows]
             rows = reading.link_rows[present]
             x[reading.flow_columns[present]] -= (
                 program.matrix[rows] @ x - (load + program.row_lower)[rows]
             )
         x = np.clip(x, program.lower, program.upper)
         x = np.where(program.integer, np.round(x), x)
-        loaded = replace(
-            program, row_lower=program.row_lower + load, row_upper=program.row_upper + load
-        )
+        loaded = replace(program, row_lower=program.row_lower + load, row_upper=upper + load)
         if loaded.violation(x) > _FEASIBILITY:
             return None
         return program.evaluate(x)[0], Solution(paths=paths, values=x)

@@ -38,8 +38,11 @@ class _LinkRow(NamedTuple):
 @dataclass
 class Recognition:
     compiled: Compiled
-    """The model without the recognised blocks, whose flow is missing from the link rows."""
+    """The model without the recognised blocks. Their flow is missing from the link rows, whose
+    upper sides are therefore gone too."""
     link_rows: Ints
+    is_plain: bool = True
+    """Whether every link row was an equation."""
     barred: dict[int, Ints] = field(default_factory=dict)
     refused: dict[int, str] = field(default_factory=dict)
 
@@ -51,19 +54,22 @@ def recognise(model: Any, formulation: Formulation, problem: Problem) -> Recogni
         compiled = compile_block(model, rows=[r for r in link_rows if isinstance(r, _LinkRow)])
     check = _Check(compiled, formulation, problem, compiled.rows_of(link_rows))
     found = Recognition(compiled, check.link_rows)
-    rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
+    known_rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
     for commodity, block in blocks.items():
         try:
             own_rows, own_columns, barred = check.block(commodity, block)
         except _Edited as reason:
             found.refused[commodity] = str(reason)
         else:
-            rows.append(own_rows)
+            known_rows.append(own_rows)
             columns.append(own_columns)
             if len(barred):
                 found.barred[commodity] = barred
-    found.compiled = compiled.without(np.concatenate(rows), np.concatenate(columns))
+    found.compiled = compiled.without(np.concatenate(known_rows), np.concatenate(columns))
     found.link_rows = found.compiled.rows_of(link_rows)
+    program, rows = found.compiled.program, found.link_rows[found.link_rows >= 0]
+    found.is_plain = bool((program.row_lower[rows] == program.row_upper[rows]).all())
+    program.row_upper[rows] = np.inf
     return found
 
 

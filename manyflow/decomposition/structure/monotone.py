@@ -34,7 +34,7 @@ def obstacle_to_pricing(reading: Reading) -> str | None:
 def favours_flow(program: Program, flow_columns: Ints, link_rows: Ints) -> Ints:
     """The links on which the rows or bounds may call for more flow than the paths bring.
 
-    Where there are none, a link row can be `flow >= load`, its price is never negative, and flow
+    Where there are none, a link row can stay `flow >= load`, its price is never negative, and flow
     in circles is never of use. Then paths are enough.
     """
     entries = program.matrix.tocoo()
@@ -49,7 +49,5 @@ def favours_flow(program: Program, flow_columns: Ints, link_rows: Ints) -> Ints:
     wanted = np.append((program.lower > 0) | (program.cost < 0), False)
     wanted[entries.col[helps & ~own]] = True
     tied = np.append(np.isin(np.arange(len(program.cost)), entries.col[own]), True)
-    level = [np.append(b, np.nan)[link_rows] for b in (program.row_lower, program.row_upper)]
-    return np.flatnonzero(
-        wanted[flow_columns] | ~tied[flow_columns] | (level[0] != 0) | (level[1] != 0)
-    )
+    plain = (np.append(program.row_lower, np.nan) == 0) & np.isinf(np.append(program.row_upper, 0))
+    return np.flatnonzero(wanted[flow_columns] | ~tied[flow_columns] | ~plain[link_rows])

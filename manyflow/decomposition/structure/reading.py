@@ -25,7 +25,7 @@ from manyflow.solvers.compile import Compiled, compile_block
 
 @dataclass(frozen=True, eq=False)
 class Routed:
-    """The demand of the recognised blocks. Each unit on link a adds -1 to row `link_rows[a]`."""
+    """The demand of the recognised blocks. Its load on link a is the slack of `link_rows[a]`."""
 
     commodities: frozenset[int]
     pairs: Ints
@@ -58,6 +58,9 @@ class Reading:
             return cls(compile_block(model), formulation, problem, None, refused)
 
         found, demand = recognise(model, formulation, problem), problem.demand
+        if not found.is_plain:
+            refused = dict.fromkeys(every, "a row of total_flow is not an equation")
+            return cls(compile_block(model), formulation, problem, None, refused)
         commodity = np.repeat(every, np.diff(formulation.first_pair))
         pairs = np.flatnonzero((demand.amount > 0) & ~np.isin(commodity, list(found.refused)))
         part = Demand(demand.origin[pairs], demand.destination[pairs], demand.amount[pairs])

@@ -159,7 +159,7 @@ def _side_rows(reading: Reading, on_links: sparse.csr_array) -> tuple[SideRows, 
         raise UnsupportedError(f"total_flow[{link}] is missing or not active")
     level = program.row_lower[link_rows]
     changed = abs(on_links[link_rows] - sparse.diags_array(present.astype(float))).sum(axis=1) > 0
-    changed |= (level != program.row_upper[link_rows]) | (present & (level != 0))
+    changed |= present & (level != 0)
     for row in link_rows[changed][:1]:
         raise UnsupportedError(f"{compiled.name_rows([row])} has been changed")
 
