@@ -167,14 +167,14 @@ def apply(op: str, *operands: Any) -> Expr:
 
 def fold(root: Expr, visit: Callable[..., Any]) -> Any:
     """Call `visit(node, *results of its arguments)` from the leaves up, once per shared node."""
-    results: dict[int, Any] = {}
+    return _walk(root, visit, {})
 
-    def walk(node: Expr) -> Any:
-        if id(node) not in results:
-            results[id(node)] = visit(node, *map(walk, node.args))
-        return results[id(node)]
 
-    return walk(root)
+def _walk(node: Expr, visit: Callable[..., Any], results: dict[int, Any]) -> Any:
+    """Not a closure: a recursive one is a cycle, which would hold large arrays until collected."""
+    if id(node) not in results:
+        results[id(node)] = visit(node, *(_walk(arg, visit, results) for arg in node.args))
+    return results[id(node)]
 
 
 def substitute(root: Expr, replacements: Mapping[str, Any]) -> Expr:

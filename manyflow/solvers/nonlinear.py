@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.algebra.expression import ZERO, Expr, degree, derivative
+from manyflow.algebra.expression import ZERO, Expr, degree, derivative, symbol
 from manyflow.algebra.numeric import evaluate
 from manyflow.arrays import Bools, Floats, Ints
 
@@ -83,6 +83,14 @@ class Nonlinear:
     @classmethod
     def none(cls, columns: int) -> Nonlinear:
         return cls(sparse.csr_array((0, columns)))
+
+    @classmethod
+    def squares(cls, combinations: Any, weight: Floats) -> Nonlinear:
+        """The objective sum of weight * (combinations @ x) ** 2."""
+        used = np.flatnonzero(weight)
+        row, constants = np.full(len(used), OBJECTIVE), np.zeros((len(used), 0))
+        terms = Terms(symbol("a0") ** 2, row, weight[used], used[:, None], constants)
+        return cls(sparse.csr_array(combinations), [terms] if len(used) else [])
 
     def __bool__(self) -> bool:
         return bool(self.groups)

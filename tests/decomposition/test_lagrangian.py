@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -157,6 +159,19 @@ class TestMasters:
             assert step.h == pytest.approx(fast.h, abs=1e-3)
             gradient = master.linear + step.weights @ master.pieces.slope
             assert np.maximum(gradient / master.curvature, 0) == pytest.approx(fast.h, abs=1e-3)
+
+    @pytest.mark.parametrize("seed", range(10))
+    def test_the_dense_interior_point_method_equals_the_block(self, seed, monkeypatch):
+        master = replace(
+            self.master(seed, components=3, bounded=False), lower=np.r_[0, -1, [-np.inf] * 3]
+        )
+        expected = master.solve(None, 1, shortcut=False)
+        monkeypatch.setattr("manyflow.decomposition.lagrangian.master._SCHUR_FROM", 1)
+        monkeypatch.setattr("manyflow.decomposition.lagrangian.master._solve", None)
+        step = master.solve(None, gain=0.3)
+        assert step.h == pytest.approx(expected.h, abs=1e-3)
+        gradient = master.linear + step.weights @ master.pieces.slope
+        assert np.maximum(2 * gradient, master.lower) == pytest.approx(expected.h, abs=1e-3)
 
     @pytest.mark.parametrize("seed", range(10))
     def test_the_active_set_method_equals_the_block(self, seed):

@@ -10,10 +10,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from manyflow.algebra.expression import symbol
 from manyflow.arrays import Floats
 from manyflow.decomposition.benders.cuts import Answer, Cuts
-from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear, Terms
+from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear
 from manyflow.solvers.program import Program
 
 _GROWTH = 30.0
@@ -77,9 +76,6 @@ class Tangents:
         anchor, program = self._anchor, self._program
         curvature = np.nan_to_num(self._at(anchor, 0, 0), posinf=0).clip(0) * (order == 2)
         cost = program.cost + (self._at(anchor, 0) - curvature * anchor) @ self._combine
-        bent = np.flatnonzero(curvature)
-        row, constants = np.full(len(bent), OBJECTIVE), np.zeros((len(bent), 0))
-        squares = Terms(symbol("a0") ** 2, row, curvature[bent] / 2, bent[:, None], constants)
-        nonlinear = Nonlinear(self._combine, [squares] if len(bent) else [])
+        nonlinear = Nonlinear.squares(self._combine, curvature / 2)
         relaxed = np.zeros_like(program.integer)
         return replace(program.linear_relaxation(), cost=cost, nonlinear=nonlinear, integer=relaxed)

@@ -13,14 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.algebra.expression import symbol
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, Ints
+from manyflow.decomposition.lagrangian import interior
 from manyflow.decomposition.lagrangian.dual import RAY, Pieces
 from manyflow.errors import InputError, SolverError
 from manyflow.solvers.base import Outcome, Request
-from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
+from manyflow.solvers.nonlinear import Nonlinear
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
+
+_SCHUR_FROM, _SCHUR_UP_TO = 200, 6000
 
 
 class Step(NamedTuple):
@@ -38,6 +40,7 @@ class QuadraticMaster:
     curvature: Floats
     lower: Floats
     upper: Floats
+    """Infinite, or else equal to `lower` for a multiplier that is held."""
 
     def block(self) -> Any:
         import pyomo.environ as pyo
@@ -80,39 +83,63 @@ class QuadraticMaster:
         keys, others = pieces.take(lowest), np.delete(np.arange(len(pieces.owner)), lowest)
         cost, slope = pieces.take(others).relative_to(keys)
         unit = np.sqrt(gain / self.curvature[moving])
-        scaled = slope[:, moving] @ sparse.diags_array(unit / gain)
-        owner = pieces.owner[others]
-        owned = np.flatnonzero(owner != RAY)
-        present, column = np.unique(owner[owned], return_inverse=True)
-        pi = sparse.csr_array((np.ones(len(owned)), (owned, column)), (len(others), len(present)))
-        linear = (self.linear + keys.slope.sum(axis=0))[moving] * unit / gain
-        zeros, count = np.zeros(len(present)), len(moving)
-        program = Program.of(
-            -np.r_[linear, zeros + 1],
-            (
-                np.r_[self.lower[moving] / unit, zeros - np.inf],
-                np.r_[self.upper[moving] / unit, zeros],
-            ),
-            sparse.hstack([-scaled, pi], format="csr"),
-            (-np.inf, (cost + slope @ self.centre) / gain),
+        scaled = _Scaled(
+            pieces.owner[others],
+            sparse.csr_array(slope[:, moving] @ sparse.diags_array(unit / gain)),
+            (cost + slope @ self.centre) / gain,
+            (self.linear + keys.slope.sum(axis=0))[moving] * unit / gain,
+            self.lower[moving] / unit,
         )
-        row, constants = np.full(count, OBJECTIVE), np.zeros((count, 0))
-        squares = Terms(
-            symbol("a0") ** 2, row, np.full(count, 0.5), np.arange(count)[:, None], constants
-        )
-        combinations = sparse.eye_array(count, len(program.cost), format="csr")
-        x, duals = _solve(
-            replace(program, nonlinear=Nonlinear(combinations, [squares] * bool(count))), solver
-        )
+        x, multipliers = (solver is None and scaled.by_schur()) or scaled.by_solver(solver)
         h, weights = np.zeros(len(self.centre)), np.zeros(len(pieces.owner))
-        h[moving], weights[others] = x[:count] * unit, np.maximum(-duals, 0)
-        weights[lowest] = 1 - np.bincount(owner[owned], weights[others[owned]], self.components)
+        h[moving], weights[others] = x * unit, np.maximum(multipliers, 0)
+        owned = pieces.owner != RAY
+        weights[lowest] = 1 - np.bincount(pieces.owner[owned], weights[owned], self.components)
         return self._step(h, weights)
 
     def _step(self, h: Floats, weights: Floats) -> Step:
         owner, weights = self.pieces.owner, np.maximum(weights, 0)
         totals = np.append(np.bincount(owner[owner != RAY], weights[owner != RAY]), 1.0)
         return Step(np.clip(h, self.lower, self.upper), weights / totals[owner])
+
+
+class _Scaled(NamedTuple):
+    """Minimise |x| ** 2 / 2 - linear @ x - sum of p, over p <= 0, x >= lower and
+    p[owner] - slope @ x <= height."""
+
+    owner: Ints
+    slope: sparse.csr_array
+    height: Floats
+    linear: Floats
+    lower: Floats
+
+    def by_solver(self, solver: str | None) -> tuple[Floats, Floats]:
+        owned, size = np.flatnonzero(self.owner != RAY), len(self.linear)
+        present, column = np.unique(self.owner[owned], return_inverse=True)
+        p = sparse.csr_array(
+            (np.ones(len(owned)), (owned, column)), (len(self.owner), len(present))
+        )
+        zeros = np.zeros(len(present))
+        bounds = (np.r_[self.lower, zeros - np.inf], np.r_[np.full(size, np.inf), zeros])
+        rows = sparse.hstack([-self.slope, p], format="csr")
+        program = Program.of(-np.r_[self.linear, zeros + 1], bounds, rows, (-np.inf, self.height))
+        squares = Nonlinear.squares(sparse.eye_array(size, len(program.cost)), np.full(size, 0.5))
+        x, duals = _solve(replace(program, nonlinear=squares), solver)
+        return x[:size], -duals
+
+    def by_schur(self) -> tuple[Floats, Floats] | None:
+        """Where it pays: with many pieces, and enough multipliers for the factor to dominate."""
+        size, count = len(self.linear), len(self.owner)
+        if RAY in self.owner or not (_SCHUR_FROM <= size <= _SCHUR_UP_TO and count >= size):
+            return None
+        present = np.unique(self.owner)
+        owner, keys = np.r_[self.owner, present], sparse.csr_array((len(present), size))
+        order = np.argsort(owner, kind="stable")
+        first = np.append(np.searchsorted(owner[order], present), len(owner))
+        slope = sparse.vstack([self.slope, keys], format="csr")[order]
+        cuts = interior.Cuts(first, slope, np.r_[self.height, np.zeros(len(present))][order])
+        found = interior.minimise(cuts, self.linear, self.lower)
+        return found and (found[0], found[1][np.argsort(order)[:count]])
 
 
 def _solve(program: Program, name: str | None) -> tuple[Floats, Floats]:

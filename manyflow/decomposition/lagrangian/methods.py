@@ -29,8 +29,12 @@ class _Lagrangian(Method):
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         if tracker.settings.start is not None:
             raise InputError(f"{self.name} takes no start")
+        from scipy import linalg  # noqa: F401  (It brings a BLAS of its own.)
+        from threadpoolctl import threadpool_limits
+
         try:
-            with ThreadPoolExecutor(tracker.settings.workers) as pool:
+            # Idle BLAS threads spin, and would take the cores from the shortest paths.
+            with ThreadPoolExecutor(tracker.settings.workers) as pool, threadpool_limits(1, "blas"):
                 return self._solve(subject, tracker, pool.map)
         except Infeasible as error:
             if isinstance(proof := error.proof, str):
