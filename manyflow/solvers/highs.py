@@ -47,6 +47,8 @@ class Highs(Solver):
         if hessian.nnz:
             self._check(self._highs.passHessian(len(cost), hessian.nnz, 1, *_parts(hessian)))
             self.set_option("qp_regularization_value", 1e-12)
+            # Its active-set method can cycle on nearly equal rows.
+            self.set_option("qp_iteration_limit", 1000 + 20 * sum(program.matrix.shape))
 
     def set_option(self, name: str, value: Any) -> None:
         if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:

@@ -143,9 +143,9 @@ class _Scaled(NamedTuple):
 
 
 def _solve(program: Program, name: str | None) -> tuple[Floats, Floats]:
-    """By default PIQP, which is the fastest on bundles, and Ipopt if that fails."""
+    """By default PIQP, which is the fastest on bundles. Ipopt takes over from one that fails."""
     outcome = Outcome("stalled")
-    for choice in [name] if name else ["piqp", "ipopt"]:
+    for choice in dict.fromkeys([name or "piqp", "ipopt"]):
         solver = solver_class(choice)(program)
         solver.nonconvex = np.zeros(0, int)
         outcome = solver.solve(Request(gap=1e-7))
