@@ -4,8 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from manyflow.api import compare, from_tables, read, solve
+    from manyflow.api import bound, compare, from_tables, read, solve
     from manyflow.decomposition.benders.method import Benders
+    from manyflow.decomposition.design.methods import DesignSearch, Lp, Subgradient, Volume
     from manyflow.decomposition.lagrangian.methods import AlBundle, Bundle, ColumnGeneration, Ncp
     from manyflow.decomposition.lagrangian.relax import relax
     from manyflow.decomposition.monolith import Monolith
@@ -27,9 +28,11 @@ __all__ = [
     "Bundle",
     "ColumnGeneration",
     "CustomCost",
+    "DesignSearch",
     "InputError",
     "Kleinrock",
     "Linear",
+    "Lp",
     "ManyflowError",
     "Monolith",
     "Ncp",
@@ -39,7 +42,10 @@ __all__ = [
     "Progress",
     "Result",
     "SolverError",
+    "Subgradient",
     "UnsupportedError",
+    "Volume",
+    "bound",
     "compare",
     "explain",
     "formulate",

@@ -16,7 +16,10 @@ from manyflow.errors import InputError, ManyflowError, UnsupportedError, choose
 
 FOUND, NOT_FOUND, BAD_INPUT, INFEASIBLE, INTERRUPTED = 0, 1, 2, 3, 130
 
-_METHODS = "auto, path-newton, benders, al-bundle, ncp, bundle, column-generation or monolith."
+_METHODS = (
+    "auto, path-newton, benders, al-bundle, ncp, bundle, "
+    "column-generation, design-search or monolith."
+)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -46,6 +49,7 @@ def solve(
     demand_scale: options.DemandScale = 1.0,
     distance_weight: options.DistanceWeight = None,
     toll_weight: options.TollWeight = None,
+    delay_weight: options.DelayWeight = None,
     through_zones: options.ThroughZones = False,
     cost_first: options.CostFirst = False,
     method: Annotated[
@@ -63,16 +67,67 @@ def solve(
     as_json: options.Json = False,
 ) -> None:
     """Solve a problem and certify the gap."""
-    from manyflow.decomposition.methods import run
+    _run(context, None)
+
+
+@app.command()
+def bound(
+    context: typer.Context,
+    source: options.Input,
+    demand: options.Demand = None,
+    cost: options.Cost = None,
+    objective: options.Objective = None,
+    demand_scale: options.DemandScale = 1.0,
+    distance_weight: options.DistanceWeight = None,
+    toll_weight: options.TollWeight = None,
+    delay_weight: options.DelayWeight = None,
+    through_zones: options.ThroughZones = False,
+    cost_first: options.CostFirst = False,
+    relaxation: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="knapsack, shortest-path, projected or weak.",
+            rich_help_panel="Run",
+        ),
+    ] = "knapsack",
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="auto, volume, bundle, subgradient or lp.", rich_help_panel="Run"
+        ),
+    ] = "auto",
+    solver: options.Solver = None,
+    assignments: options.Set = None,
+    gap: options.Gap = None,
+    time_limit: options.TimeLimit = None,
+    threads: options.Threads = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write summary.json and links.csv here.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Bound the cost of a design from below."""
+    _run(context, relaxation)
+
+
+def _run(context: typer.Context, relaxation: str | None) -> None:
+    from manyflow.decomposition.methods import as_method, for_bound, run
     from manyflow.decomposition.tracker import Settings
     from manyflow.reports import files, text
 
+    given, as_json = context.params, context.params["as_json"]
+    out = given["out"] and Path(given["out"])
     with live_line() as line:
-        settings = Settings.of(gap, time_limit, threads, solver, None, line.update)
         if out is not None:
             files.check_folder(out)
         problem = _read(context)
-        (chosen,) = _methods([method], assignments, problem)
+        run_options = (given[name] for name in ("gap", "time_limit", "threads", "solver"))
+        settings = Settings.of(problem, *run_options, None, line.update, relaxation)
+        name = (
+            for_bound(as_method(given["method"]), problem).name if relaxation else given["method"]
+        )
+        (chosen,) = _methods([name], given["assignments"], problem)
         line.announce(chosen.name)
         result = run(chosen, problem, settings)
     summary = result.summary()
@@ -94,6 +149,7 @@ def compare(
     demand_scale: options.DemandScale = 1.0,
     distance_weight: options.DistanceWeight = None,
     toll_weight: options.TollWeight = None,
+    delay_weight: options.DelayWeight = None,
     through_zones: options.ThroughZones = False,
     cost_first: options.CostFirst = False,
     methods: Annotated[str, typer.Option(metavar="A,B,C", rich_help_panel="Run")] = "monolith,auto",
@@ -110,8 +166,8 @@ def compare(
     from manyflow.reports import files, text
 
     with live_line() as line:
-        settings = Settings.of(gap, time_limit, threads, solver, None, line.update)
         problem = _read(context)
+        settings = Settings.of(problem, gap, time_limit, threads, solver, None, line.update)
         chosen = _methods(methods.replace(",", " ").split(), assignments, problem)
         rows = compare_methods(problem, chosen, settings, line.announce)
     print(files.to_json(rows) if as_json else text.comparison(rows))
@@ -128,6 +184,7 @@ def info(
     demand_scale: options.DemandScale = 1.0,
     distance_weight: options.DistanceWeight = None,
     toll_weight: options.TollWeight = None,
+    delay_weight: options.DelayWeight = None,
     through_zones: options.ThroughZones = False,
     cost_first: options.CostFirst = False,
     as_json: options.Json = False,

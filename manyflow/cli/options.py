@@ -46,6 +46,10 @@ DistanceWeight = Annotated[
 TollWeight = Annotated[
     float | None, typer.Option(metavar="X", help="Cost per unit of toll.", rich_help_panel=_PROBLEM)
 ]
+DelayWeight = Annotated[
+    float | None,
+    typer.Option(metavar="X", help="In a design, the weight of --cost.", rich_help_panel=_PROBLEM),
+]
 ThroughZones = Annotated[
     bool, typer.Option("--through-zones", help="Let paths cross zones.", rich_help_panel=_PROBLEM)
 ]
@@ -69,7 +73,10 @@ Set = Annotated[
 Gap = Annotated[
     float | None,
     typer.Option(
-        metavar="G", help="The gap to certify.", show_default="1e-6", rich_help_panel=_RUN
+        metavar="G",
+        help="The gap to certify.",
+        show_default="1e-6; design 1e-4",
+        rich_help_panel=_RUN,
     ),
 ]
 TimeLimit = Annotated[

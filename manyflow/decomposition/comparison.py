@@ -49,7 +49,10 @@ def _attempt(method: Method, subject: Any, settings: Settings) -> dict[str, Any]
         # A tiny problem first, so that no method is charged for loading libraries and kernels.
         with suppress(ManyflowError):
             tiny = saturated_example()
-            if run(type(method)(), tiny, Settings(solver=settings.solver)).status == "interrupted":
+            if (
+                run(type(method)(), tiny, Settings(time_limit=2, solver=settings.solver)).status
+                == "interrupted"
+            ):
                 return _without_result(method, "interrupted", "")
         return run(method, subject, settings).summary()
     except ManyflowError as error:

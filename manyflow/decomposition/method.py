@@ -18,6 +18,8 @@ _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0
 @dataclass(frozen=True)
 class Method(ABC):
     name: ClassVar[str]
+    reads_designs: ClassVar[bool] = False
+    """Whether it takes a design as it is, and not only its Pyomo model."""
 
     def __post_init__(self) -> None:
         for option in fields(self):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from manyflow.decomposition.benders.method import Benders
+from manyflow.decomposition.design.methods import DesignSearch, Lp, Subgradient, Volume
 from manyflow.decomposition.lagrangian.methods import AlBundle, Bundle, ColumnGeneration, Ncp
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.monolith import Monolith
@@ -12,6 +13,7 @@ from manyflow.decomposition.path_newton.method import PathNewton
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import InputError, UnsupportedError, choose
+from manyflow.models.design import Design, is_design
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
 
@@ -23,6 +25,11 @@ def candidates(subject: Any) -> list[Method]:
 
     Each refuses what it cannot take, and the monolith, which comes last, takes anything.
     """
+    if is_design(subject):
+        congested = getattr(subject, "_multiflow", subject).delay is not None
+        return (
+            [DesignSearch(), Benders(), Monolith()] if congested else [DesignSearch(), Monolith()]
+        )
     if isinstance(subject, Multiflow):
         return [Monolith()]
     if isinstance(subject, Problem):
@@ -40,25 +47,41 @@ def candidates(subject: Any) -> list[Method]:
 @dataclass(frozen=True)
 class Auto(Method):
     name = "auto"
+    reads_designs = True
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
-        if not isinstance(subject, Problem):
+        if not isinstance(subject, Problem) and not is_design(subject):
             from manyflow.decomposition.structure.reading import read_model
 
             subject = read_model(subject, tracker)
         *preferred, last = candidates(subject)
         for method in preferred:
             tracker.method = method.name
+            if isinstance(subject, Design) and not method.reads_designs:
+                subject = subject.model()
             with suppress(UnsupportedError):
                 return method.solve(subject, tracker)
             tracker.restart()
         tracker.method = last.name
-        return last.solve(subject, tracker)
+        return last.solve(subject.model() if isinstance(subject, Design) else subject, tracker)
 
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
-    for method in (Auto, Monolith, PathNewton, Benders, Ncp, AlBundle, Bundle, ColumnGeneration)
+    for method in (
+        Auto,
+        Monolith,
+        PathNewton,
+        Benders,
+        Ncp,
+        AlBundle,
+        Bundle,
+        ColumnGeneration,
+        DesignSearch,
+        Volume,
+        Subgradient,
+        Lp,
+    )
 }
 
 
@@ -66,11 +89,19 @@ def as_method(method: str | Method) -> Method:
     return method if isinstance(method, Method) else choose(METHODS, method, "method")()
 
 
+def for_bound(method: Method, subject: Any) -> Method:
+    """Where only a bound is wanted, `auto` means a relaxation of a linear design."""
+    linear = is_design(subject) and getattr(subject, "_multiflow", subject).delay is None
+    return Volume() if linear and isinstance(method, Auto) else method
+
+
 def run(method: Method, subject: Any, settings: Settings) -> Result:
     tracker = Tracker(method.name, settings)
-    subject = check_subject(subject)
     try:
         with tracker.catching_interrupts():
+            if not (isinstance(subject, Design) and method.reads_designs):
+                with tracker.abandonable():
+                    subject = check_subject(subject)
             return method.solve(subject, tracker)
     except KeyboardInterrupt:
         return tracker.result("interrupted")

@@ -51,6 +51,9 @@ class Solution:
     prices: Floats | None = None
     """Of the links, with the `multipliers` of the side rows included."""
     multipliers: Floats | None = None
+    open: Floats | None = None
+    by_commodity: Floats | None = None
+    """A design's flows, commodities by links."""
     unit_costs: Floats | None = None
     """Of the links, where they depend on more than the total flow."""
     values: Floats | None = None
@@ -128,11 +131,13 @@ class Result:
 
     @cached_property
     def links(self) -> pd.DataFrame:
-        """`link, tail, head, flow, cost` in input order. It has no rows if there is no flow."""
+        """`link, tail, head, flow, cost`, and a design's `open`. Without a flow it has no rows."""
         if self.problem is None or self.flow is None:
             return _frame([], columns=["link", "tail", "head", "flow", "cost"])
         cost = self._unit_costs
-        return _link_table(self.problem, np.arange(len(cost)), flow=self.flow, cost=cost)
+        table = _link_table(self.problem, np.arange(len(cost)), flow=self.flow, cost=cost)
+        opened = self._solution.open
+        return table if opened is None else table.assign(open=np.round(opened).astype(int))
 
     @cached_property
     def history(self) -> pd.DataFrame:

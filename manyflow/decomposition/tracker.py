@@ -19,10 +19,12 @@ from manyflow.decomposition.compiled import compilation
 from manyflow.decomposition.infeasibility import Overload
 from manyflow.decomposition.result import Progress, Result, Solution, Status
 from manyflow.errors import InputError, choose
+from manyflow.models.design import is_design
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
 from manyflow.solvers import SOLVERS
 
+RELAXATIONS = ("knapsack", "shortest-path", "projected", "weak")
 _ROUNDING = 4e-15
 _ZERO = 1e-9
 
@@ -37,11 +39,13 @@ class Settings:
     solver: str | None = None
     start: Any = None
     callback: Callable[[Progress], object] | None = None
+    relaxation: str | None = None
+    """Of a design, when only a bound is wanted."""
 
     @classmethod
-    def of(cls, gap: float | None, *others: Any) -> Settings:
-        """The fields in order, with None for the default gap."""
-        return cls(cls.gap if gap is None else gap, *others)
+    def of(cls, subject: Any, gap: float | None, *others: Any) -> Settings:
+        """The fields in order, with None for the gap that is the default for this subject."""
+        return cls((1e-4 if is_design(subject) else cls.gap) if gap is None else gap, *others)
 
     def __post_init__(self) -> None:
         gap, limit, threads = self.gap, self.time_limit, self.threads
@@ -53,6 +57,8 @@ class Settings:
             raise InputError(f"threads must be a whole number from 1, not {threads!r}")
         if self.solver is not None:
             choose(SOLVERS, self.solver, "solver")
+        if self.relaxation is not None:
+            choose(dict.fromkeys(RELAXATIONS), self.relaxation, "relaxation")
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"the callback must be a function, not {self.callback!r}")
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from manyflow.errors import InputError, some_of
-from manyflow.instances import generators, mnetgen, pairs, pisa, tntp
+from manyflow.instances import canad, generators, mnetgen, pairs, pisa, tntp
 from manyflow.instances.network import Instance, Trips
 from manyflow.instances.text import TextFile
 
@@ -28,6 +28,8 @@ class Format(Generic[T]):
 NETWORK_FORMATS: Sequence[Format[Instance]] = (
     Format("Mnetgen", mnetgen.is_network, mnetgen.read_network),
     Format("TNTP", tntp.is_network, tntp.read_network),
+    Format("Canad", canad.is_canad, canad.read_canad),
+    Format("Mulgen", canad.is_mulgen, canad.read_mulgen),
     Format("Pisa", pisa.is_network, pisa.read_network),
     Format("C/D pair", pairs.is_network, pairs.read_network),
 )
@@ -54,7 +56,7 @@ def load(
     if demand is None and (instance.demand is not None or instance.commodities is not None):
         return instance
     if instance.commodities is not None:
-        raise InputError(f"{path}: Mnetgen files have their own supplies, and take no --demand")
+        raise InputError(f"{path}: this format has its own supplies, and takes no --demand")
     path = _demand_beside(path) if demand is None else Path(demand).expanduser()
     trips = _read(path, "demand", DEMAND_FORMATS, "network", NETWORK_FORMATS)
     return replace(instance, demand=trips.on(instance.network))

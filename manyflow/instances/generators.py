@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from manyflow.errors import InputError
-from manyflow.instances.network import Demand, Instance, Network, Source, numbered_network
+from manyflow.instances.canad import design_instance
+from manyflow.instances.network import Demand, Instance, Network, Source, Trips, numbered_network
 
 _MOST_PAIRS = 50_000_000
 
@@ -76,7 +77,57 @@ def braess(*, middle: float = 1) -> Instance:
     return Instance(numbered_network(columns, Source("braess")), demand, "polynomial")
 
 
-GENERATORS: dict[str, Callable[..., Instance]] = {"bottleneck": bottleneck, "braess": braess}
+def design(
+    nodes: float,
+    links: float,
+    commodities: float,
+    *,
+    capacity: float = 2,
+    fixed: float = 0.05,
+    seed: float = 0,
+) -> Instance:
+    """design:N,A,K[,capacity=2,fixed=0.05,seed=0]
+
+    A ring with random chords, and random commodities. With T the total demand, the capacities
+    are scaled to make the ratio A * T / sum(capacity) as given, and the fixed costs to make
+    K * sum(fixed cost) / (T * sum over commodities and links of unit cost) as given.
+    """
+    n, a, k = int(nodes), int(links), int(commodities)
+    if (n, a, k) != (nodes, links, commodities) or not (
+        2 <= n <= a <= n * (n - 1) and 1 <= k <= n * (n - 1)
+    ):
+        raise ValueError(
+            "N, A and K must be whole, with 2 <= N <= A, and A and K at most N * (N - 1)"
+        )
+    if max(n * n, a * k) > _MOST_PAIRS or capacity <= 0 or fixed < 0 or seed < 0:
+        raise ValueError("it is too large, or a ratio or the seed is out of range")
+    random = np.random.default_rng(int(seed))
+    # A pair is its tail and a distance round the ring. The first n of them are the ring itself.
+    chosen = np.r_[:n, n + random.choice(n * (n - 2), a - n, replace=False)]
+    pairs = random.choice(n * (n - 1), k, replace=False)
+    (tail, head), (origin, destination) = (
+        (p % n + 1, (p % n + p // n + 1) % n + 1) for p in (chosen, pairs)
+    )
+    demand, cost = random.integers(5, 26, k).astype(float), random.integers(1, 101, a).astype(float)
+    sizes, charges = random.uniform(0.5, 1.5, (2, a))
+    columns = {
+        "tail": tail,
+        "head": head,
+        "cost": cost,
+        "capacity": sizes * a * demand.sum() / (capacity * sizes.sum()),
+        "fixed_cost": charges * fixed * demand.sum() * cost.sum() / charges.sum(),
+    }
+    source = Source(f"design:{n},{a},{k}")
+    return design_instance(
+        numbered_network(columns, source), Trips(origin, destination, demand, source), cost
+    )
+
+
+GENERATORS: dict[str, Callable[..., Instance]] = {
+    "bottleneck": bottleneck,
+    "braess": braess,
+    "design": design,
+}
 
 
 def is_generator(description: str) -> bool:

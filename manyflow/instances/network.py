@@ -116,6 +116,10 @@ class Trips:
     source: Source
 
     def on(self, network: Network) -> Demand:
+        return Demand.collect(*self.nodes(network), self.amount)
+
+    def nodes(self, network: Network) -> tuple[Ints, Ints]:
+        """The origins and destinations as positions, once every record has been checked."""
         self.source.check(self.amount, "demand")
         position = {name: node for node, name in enumerate(network.names.tolist())}
         ends = []
@@ -127,7 +131,7 @@ class Trips:
                     f"{names.tolist()[record]!r} is on no link of {network.source.name}"
                 )
             ends.append(nodes)
-        return Demand.collect(ends[0], ends[1], self.amount)
+        return ends[0], ends[1]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from manyflow.errors import InputError
+from manyflow.instances.canad import design_instance
 from manyflow.instances.network import Instance, Network, Source, Trips
 
 
-def from_tables(links: Any, demand: Any, closed_zones: Iterable[Hashable] = ()) -> Instance:
+def from_tables(
+    links: Any, demand: Any, closed_zones: Iterable[Hashable] = (), commodity_links: Any = None
+) -> Instance:
     """Links have `tail, head` and parameters, and demand has `origin, destination, demand`."""
     source = Source("links")
     table = _frame(links, source, names=("tail", "head"))
@@ -33,7 +36,38 @@ def from_tables(links: Any, demand: Any, closed_zones: Iterable[Hashable] = ()) 
     table = _frame(demand, source, names=("origin", "destination"), numbers=("demand",))
     origin, destination = (table[end].to_numpy(object) for end in ("origin", "destination"))
     trips = Trips(origin, destination, _floats(table["demand"]), source)
+    if "fixed_cost" in columns:
+        if closed.any():
+            raise InputError("closed_zones are for routing; in a design, bar their links instead")
+        return _design(network, trips, commodity_links)
+    if commodity_links is not None:
+        raise InputError("commodity_links are for a design, whose links have a column 'fixed_cost'")
     return Instance(network, trips.on(network), _implied_cost(columns))
+
+
+def _design(network: Network, trips: Trips, commodity_links: Any) -> Instance:
+    """`commodity_links` gives some commodities their own `cost` or `bound` on some links."""
+    for name in ("cost", "capacity"):
+        if name not in network.columns:
+            raise InputError(f"links: a design needs a column {name!r}")
+        network.source.check(network.columns[name], name)
+    shape = (len(trips.amount), network.link_count)
+    tables = {
+        "cost": np.tile(network.columns["cost"], (shape[0], 1)),
+        "bound": np.full(shape, np.inf),
+    }
+    if commodity_links is not None:
+        source = Source("commodity_links")
+        table = _frame(commodity_links, source, names=("commodity", "link"))
+        for name, count in zip(("commodity", "link"), shape, strict=True):
+            for row in np.flatnonzero(~table[name].isin(range(count)))[:1]:
+                raise InputError(f"{source.locate(row)}: {name} must be from 0 to {count - 1}")
+        for name in tables.keys() & set(table.columns):
+            values, given = _floats(table[name]), table[name].notna().to_numpy()
+            source.check(np.where(given & (values != np.inf), values, 0), name)
+            place = tuple(table[column].to_numpy(int)[given] for column in ("commodity", "link"))
+            tables[name][place] = values[given]
+    return design_instance(network, trips, tables["cost"], tables["bound"])
 
 
 def _frame(

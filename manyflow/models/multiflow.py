@@ -34,8 +34,8 @@ class Multiflow:
         }
 
     def __repr__(self) -> str:
-        return "<Multiflow {name}: {links:,} links, {commodities:,} commodities>".format(
-            **self.summary()
+        return "<{0} {name}: {links:,} links, {commodities:,} commodities>".format(
+            type(self).__name__, **self.summary()
         )
 
     def model(self) -> Any:

@@ -18,6 +18,7 @@ from manyflow.algebra.to_pyomo import to_pyomo
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.models.costs import FLOW
 from manyflow.models.deferred import DeferredBlock, DeferredConstraint, only_built
+from manyflow.models.design import Design
 from manyflow.models.formulation import MAX_PATHS, Formulation, Routes
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
@@ -38,13 +39,13 @@ def formulate(
 
     In `arc` form a commodity is the traffic of one `origin`, the default, or of one `pair`. In
     `path` form it is one pair. Its paths are all simple ones, up to `max_paths` in total, or else
-    the given `paths`, each a sequence of link positions.
+    the given `paths`, each a sequence of link positions. A design is `strong` or `weak`.
     """
+    if isinstance(problem, Design) and (commodities, paths) == (None, None):
+        return problem.model(form)
     if isinstance(problem, Multiflow):
         if (form, commodities, paths) != ("arc", None, None):
-            raise InputError(
-                "commodities with several sources and sinks have only the node-arc form"
-            )
+            raise InputError("commodities with their own costs have only the node-arc form")
         return problem.model()
     formulation = Formulation.choose(problem, form, commodities, paths, max_paths)
     model = declare(formulation)

@@ -53,6 +53,8 @@ class Request:
     """Sees the best so far at intervals, and stops the solver by returning True."""
     tolerance: float = 1e-7
     """The simplex method's, on rows and on reduced costs."""
+    better: Callable[[float], Floats | None] | None = None
+    """For HiGHS's integer search: a solution from elsewhere that beats this objective, if any."""
     afresh: bool = False
     """So much has changed that an interior-point method should beat the kept basis."""
 

@@ -101,7 +101,7 @@ class Compiled:
 def compile_block(block: Any, variables: Iterable[Any] = (), rows: Iterable[Any] = ()) -> Compiled:
     """Fixed variables and parameters become numbers, and inactive components are left out.
 
-    The given `variables` are the first columns, used or not. The given `rows` come last.
+    The given `variables` are the first columns, even if unused or fixed. The `rows` come last.
     """
     constraints, objectives = [], []
     for component in block.component_objects(active=True, descend_into=True):
@@ -119,7 +119,18 @@ def compile_block(block: Any, variables: Iterable[Any] = (), rows: Iterable[Any]
     if len(objectives) != 1:
         names = ", ".join(objective.name for objective in objectives) or "none"
         raise InputError(f"the model needs one active objective, but has {names}")
-    return _Builder(variables).build(block, objectives[0], [*constraints, *rows])
+    variables = list(variables)
+    held = [(column, variable) for column, variable in enumerate(variables) if variable.fixed]
+    try:
+        for _, variable in held:
+            variable.unfix()
+        compiled = _Builder(variables).build(block, objectives[0], [*constraints, *rows])
+    finally:
+        for _, variable in held:
+            variable.fix()
+    for column, variable in held:
+        compiled.program.lower[column] = compiled.program.upper[column] = variable.value
+    return compiled
 
 
 def _check_fixed(variables: Any) -> None:

@@ -66,6 +66,14 @@ class Highs(Solver):
         self.set_option("mip_feasibility_tolerance", 10 * request.tolerance)
         afresh = request.afresh and not (self.program.integer.any() or self.program.nonlinear)
         self.set_option("solver", "ipm" if afresh else "choose")
+        if (
+            self.program.integer.any()
+            and request.start is not None
+            and np.isfinite(request.start).all()
+        ):
+            highs.setSolution(
+                len(request.start), np.arange(len(request.start), dtype=np.int32), request.start
+            )
         with self._watching(request):
             highs.run()
             if highs.getModelStatus().name not in _STATUSES:
@@ -116,10 +124,18 @@ class Highs(Solver):
                 stop = request.watch(Outcome("interrupted", bound=bound, **best))
             event.interrupt(stop)
 
+        def supply(event: Any) -> None:
+            x = request.better(event.data_out.mip_primal_bound) if request.better else None
+            if x is not None:
+                event.data_in.setSolution(x)
+            event.data_in.user_has_solution = x is not None
+
         hooks = [(highs.cbSimplexInterrupt, check), (highs.cbIpmInterrupt, check)]
         if integer:
             hooks = [(highs.cbMipInterrupt, check), (highs.cbMipImprovingSolution, improved)]
         hooks = hooks if request.watch else []
+        if integer and request.better is not None:
+            hooks.append((highs.cbMipUserSolution, supply))
         for hook, function in hooks:
             hook.subscribe(function)
         try:

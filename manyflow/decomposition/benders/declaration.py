@@ -58,10 +58,6 @@ class Declaration:
         if extended.program.nonlinear or extended.sign < 0:
             fault = extended.name_rows(np.unique(extended.program.nonlinear.row)) or "its objective"
             raise UnsupportedError(f"the master must stay linear and minimise, unlike {fault}")
-        for variable in self._variables:
-            if variable.fixed:
-                column = extended.columns_of([variable])
-                extended.program.lower[column] = extended.program.upper[column] = variable.value
         rows = extended.rows_of(self._constraints)
         self._variables, self._constraints = list(extended.variables), list(extended.constraints)
         return extended.program, rows

@@ -17,6 +17,7 @@ from manyflow.decomposition.structure.blocks import OUTSIDE, Blocks
 from manyflow.decomposition.structure.reading import Reading
 from manyflow.decomposition.structure.selection import variables_in
 from manyflow.errors import UnsupportedError
+from manyflow.models.design import is_design
 from manyflow.solvers.base import Request
 from manyflow.solvers.compile import Compiled
 from manyflow.solvers.nonlinear import OBJECTIVE
@@ -33,6 +34,8 @@ def complicating_columns(reading: Reading, given: Any, analytic: bool = True) ->
         chosen[columns[columns >= 0]] = True
         return chosen
     nested = np.array([v.parent_block() is not compiled.block for v in compiled.variables], bool)
+    if is_design(compiled.block):  # Under congestion the cuts are analytic, and need the flows.
+        return chosen | bool(program.nonlinear and analytic)
     if reading.formulation is None:
         return chosen if chosen.any() and not nested.any() else chosen | ~nested
     is_flow = np.isin(np.arange(len(chosen)), reading.flow_columns)

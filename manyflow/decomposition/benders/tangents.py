@@ -3,6 +3,9 @@
 A link's subproblem is to minimise f(y) subject to y = load and y <= capacity. Its feasibility cut
 is load <= capacity, which the master has from the start as a bound. Its multiplier is f'(load), so
 its optimality cut is the tangent of f there. No solver runs.
+
+Where a row says load <= bound * switch for a binary switch, the tangent is that of the perspective
+switch * f(load / switch), which is far higher between 0 and 1.
 """
 
 from dataclasses import replace
@@ -32,6 +35,7 @@ class Tangents:
         smooth = np.isfinite(self._at(zero)) & np.isfinite(self._at(zero, 0))
         self._anchor = np.where(smooth, zero, self._combine @ program.interior())
         self._explored = (self._anchor, self._anchor)
+        self._switches = _switches(program, self._combine)
 
     def __len__(self) -> int:
         return self._combine.shape[0]
@@ -54,8 +58,9 @@ class Tangents:
         At a pole there is no tangent, and near one it would swamp the master. So a point steps
         back towards those already seen until its slope is a moderate multiple of theirs.
         """
-        u = self._combine @ v
+        u, on = self._combine @ v, self._switches @ v
         values = self._at(u)
+        u = np.divide(u, on, out=u, where=on > 1e-6)
         seen = np.clip(u, *self._explored)
         steepest = np.maximum(_GROWTH * np.abs(self._at(seen, 0)), _GENTLE * usual_slope)
         for _ in range(100):
@@ -69,7 +74,12 @@ class Tangents:
     def _cuts(self, u: Floats) -> Cuts:
         slope = self._at(u, 0)
         rows = sparse.csr_array(sparse.diags_array(slope) @ self._combine)
-        return Cuts(np.arange(len(u)), self._at(u) - slope * u, rows)
+        intercept, switched = self._at(u) - slope * u, np.diff(self._switches.indptr) > 0
+        # A perspective cut: the intercept counts only while the switch is on.
+        off = self._at(0 * u)
+        base = np.where(switched & np.isfinite(off), off, intercept)
+        rows += sparse.diags_array(intercept - base) @ self._switches
+        return Cuts(np.arange(len(u)), base, rows)
 
     def approximation(self, order: int) -> Program:
         """The program's linear rows, with the Maclaurin series of these terms in its objective."""
@@ -79,3 +89,20 @@ class Tangents:
         nonlinear = Nonlinear.squares(self._combine, curvature / 2)
         relaxed = np.zeros_like(program.integer)
         return replace(program.linear_relaxation(), cost=cost, nonlinear=nonlinear, integer=relaxed)
+
+
+def _switches(program: Program, combine: sparse.csr_array) -> sparse.csr_array:
+    """Combinations by columns: a 1 at the binary column that holds the combination at zero."""
+    matrix, switch = program.matrix, np.full(len(program.cost), -1)
+    rows = np.flatnonzero((np.diff(matrix.indptr) == 2) & (program.row_upper == 0))
+    rows = np.setdiff1d(rows, program.nonlinear.row)
+    entries = matrix.indptr[rows, None] + np.arange(2)
+    entries = np.take_along_axis(entries, np.argsort(matrix.data[entries], axis=1), axis=1)
+    (binary, held), (negative, positive) = matrix.indices[entries].T, matrix.data[entries].T
+    is_binary = program.integer & (program.lower == 0) & (program.upper == 1)
+    found = (negative < 0) & (positive > 0) & is_binary[binary] & (program.lower[held] == 0)
+    switch[held[found]] = binary[found]
+    alone = np.flatnonzero(np.diff(combine.indptr) == 1)
+    alone = alone[switch[combine.indices[combine.indptr[alone]]] >= 0]
+    places = (alone, switch[combine.indices[combine.indptr[alone]]])
+    return sparse.csr_array((np.ones(len(alone)), places), shape=combine.shape)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +13,7 @@ from manyflow.decomposition.lagrangian.master import QuadraticMaster, Step
 from manyflow.decomposition.lagrangian.planes import CuttingPlanes
 from manyflow.decomposition.lagrangian.proximity import Proximity
 from manyflow.decomposition.lagrangian.restricted import Restricted
+from manyflow.decomposition.lagrangian.subgradient import Iterate
 from manyflow.decomposition.result import Result
 from manyflow.solvers.base import Request
 
@@ -26,13 +27,14 @@ _PATIENCE = 200
 class ProximalBundle:
     """Maximise the model, less |u - centre| ** 2 / 2t. Move the centre if the dual rose enough."""
 
-    def __init__(self, ascent: Ascent, options: Bundle) -> None:
+    def __init__(self, ascent: Ascent, options: Bundle, recovers: bool = True) -> None:
         self.ascent, self.options, self.dual = ascent, options, ascent.dual
         dual = self.dual
         self.centre = dual.start
         self.value, pieces = self.oracle(self.centre)
         self.model = CuttingPlanes(pieces, 1 if options.aggregated else dual.components)
         self.recovery = _Recovery(ascent, self.model, self.oracle)
+        self.recovers = recovers
 
         # The first step should gain about a tenth of the dual's size.
         points, inside = pieces.owner != RAY, self.centre > dual.lower
@@ -58,6 +60,11 @@ class ProximalBundle:
                 return ascent.result("stalled", "the dual has converged, but no solution meets it")
         return ascent.result("iteration_limit")
 
+    def iterates(self) -> Iterator[Iterate]:
+        """For a bound alone: the best value after each iteration, until the dual has converged."""
+        while not (self.iterate() or self.ascent.tracker.stalled(_PATIENCE)):
+            yield Iterate(self.ascent.tracker.bound, self.ascent.best, np.zeros(0))
+
     def iterate(self) -> bool:
         """Returns whether the dual has converged."""
         dual, model, options = self.dual, self.model, self.options
@@ -74,7 +81,7 @@ class ProximalBundle:
         reached, pieces = self.oracle(trial)
         model.prune(weights, options.patience, options.size or None)
         model.add(pieces)
-        if not feasible:
+        if not feasible and self.recovers:
             self.recovery.attempt(self.centre, primal, promise / size)
         if np.isinf(self.value):  # No centre yet: rays are closing in on the dual's domain.
             self.centre, self.value = trial, reached
@@ -92,7 +99,7 @@ class ProximalBundle:
             inside = trial > dual.lower + 1e-9 * np.abs(h).max()
             self.generated = inside | (breach >= 0) | (not options.generate)
         self.gain = max(promise, 1e-9 * size)
-        enough = 1e-3 * self.ascent.tracker.settings.gap * size
+        enough = (1e-3 if self.recovers else 0.1) * self.ascent.tracker.settings.gap * size
         return not joining.any() and self.proximity.measure(norm, error) <= enough
 
     def propose(self) -> Step:

@@ -16,12 +16,14 @@ from scipy import sparse
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.lagrangian import interior
 from manyflow.decomposition.lagrangian.dual import RAY, Pieces
+from manyflow.decomposition.lagrangian.simplex_qp import on_simplex
 from manyflow.errors import InputError, SolverError
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.nonlinear import Nonlinear
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
 
+_MOST_DENSE = 100
 _SCHUR_FROM, _SCHUR_UP_TO = 200, 6000
 
 
@@ -65,6 +67,14 @@ class QuadraticMaster:
 
     def solve(self, solver: str | None, gain: float, shortcut: bool = True) -> Step:
         """By the arrays, which are scaled for a `gain` of about this size, or through Pyomo."""
+        if (
+            shortcut
+            and solver is None
+            and self.components == 1
+            and RAY not in self.pieces.owner
+            and (step := self._solve_simplex())
+        ):
+            return step
         return self._solve_arrays(solver, gain) if shortcut else self._solve_block(solver)
 
     def _solve_block(self, solver: str | None) -> Step:
@@ -74,6 +84,40 @@ class QuadraticMaster:
         program = compile_block(block, block.h.values()).program
         x, duals = _solve(program, solver)
         return self._step(x[: len(self.centre)], -duals)
+
+    def _solve_simplex(self) -> Step | None:
+        """With one component and few pieces, Newton's method on the weights.
+
+        At given weights h is clip(slope / curvature). Holding the clipped multipliers leaves a
+        QP over the simplex, and a line search towards its solution makes the method converge.
+        """
+        moving, count = np.flatnonzero(self.lower < self.upper), len(self.pieces.owner)
+        if count > _MOST_DENSE or not len(moving):
+            return None
+        root = np.sqrt(self.curvature[moving])
+        slopes = (self.pieces.slope[:, moving].toarray() + self.linear[moving]) / root
+        lower, heights = self.lower[moving] * root, self.pieces.at(self.centre)
+        weights = np.eye(count)[np.argmin(heights)]
+        for _ in range(30):
+            z = weights @ slopes
+            free = z > lower
+            held = slopes[:, ~free] @ lower[~free]
+            target = on_simplex(slopes[:, free], heights + held)
+            change, rise, length = (target - weights) @ slopes, (target - weights) @ heights, 1.0
+            if rise + change @ np.maximum(z, lower) >= -1e-9 * (
+                np.abs(heights - heights.min()) @ weights + z[free] @ z[free]
+            ):
+                break
+            while length > 1e-6 and rise + change @ np.maximum(
+                z + length * change, lower
+            ) > -0.5 * (rise + change @ np.maximum(z, lower)):
+                length /= 2
+            weights = weights + length * (target - weights)
+            if length == 1 and np.array_equal(free, weights @ slopes > lower):
+                break
+        h = np.zeros(len(self.centre))
+        h[moving] = weights @ slopes / root
+        return self._step(h, weights)
 
     def _solve_arrays(self, solver: str | None, gain: float) -> Step:
         """Each pi is measured from its component's lowest piece, so a component with one piece

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.decomposition.design.methods import bound_by_bundle
 from manyflow.decomposition.lagrangian.dual import Ascent, Infeasible
 from manyflow.decomposition.lagrangian.relaxation import Relaxing
 from manyflow.decomposition.method import Method
@@ -18,6 +19,7 @@ from manyflow.decomposition.path_newton.engine import overload_of
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError, UnsupportedError, some_of
+from manyflow.models.design import Design, is_design
 from manyflow.models.problem import Problem
 
 if TYPE_CHECKING:
@@ -41,7 +43,8 @@ class _Lagrangian(Method):
                 return tracker.result("infeasible", proof)
             return tracker.result("infeasible", proof.message, proof)
         except UnsupportedError as error:
-            raise UnsupportedError(f"{self.name} cannot take this: {error}") from None
+            cause = str(error).removeprefix(f"{self.name} cannot take this: ")
+            raise UnsupportedError(f"{self.name} cannot take this: {cause}") from None
 
     @abstractmethod
     def _solve(self, subject: Any, tracker: Tracker, threaded: Callable) -> Result: ...
@@ -69,6 +72,7 @@ class Bundle(_Lagrangian):
     max_iterations: int = 10_000
 
     name = "bundle"
+    reads_designs = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,6 +88,9 @@ class Bundle(_Lagrangian):
     def _solve(self, subject: Any, tracker: Tracker, threaded: Callable) -> Result:
         from manyflow.decomposition.lagrangian.bundle import ProximalBundle
 
+        if is_design(subject) and self.dualise is None:
+            return bound_by_bundle(self, subject, tracker)
+        subject = subject.model() if isinstance(subject, Design) else subject
         how = Relaxing(
             self.cuts, self.split_links, self.dualise, self.oracles, self.shortcuts, threaded
         )

@@ -92,6 +92,20 @@ class SimplexQP:
             _enter(self._gram, self._face, piece)
 
 
+def on_simplex(slopes: Floats, heights: Floats) -> Floats:
+    """The weights of one such problem, with t = 1 and z = 0, solved from scratch."""
+    count, gram = len(heights), slopes @ slopes.T
+    first = int(np.argmin(heights + gram.diagonal() / 2))
+    gram += np.median(gram.diagonal()) or 1.0
+    face = Face(
+        np.zeros(count, int), np.zeros(1, int), np.zeros((count, count)), np.zeros((3, count))
+    )
+    weights = np.eye(count)[first]
+    _enter(gram, face, first)
+    _minimise(gram, heights - heights[first], weights, face)
+    return weights
+
+
 @vectorised
 def _products(rows: Floats, vector: Floats, out: Floats) -> None:
     for i in range(len(out)):

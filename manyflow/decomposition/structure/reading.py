@@ -16,6 +16,7 @@ from manyflow.decomposition.result import Solution
 from manyflow.decomposition.structure.commodities import recognise
 from manyflow.decomposition.tracker import Tracker
 from manyflow.instances.network import Demand
+from manyflow.models.design import is_design
 from manyflow.models.formulation import Formulation, Routes
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
@@ -107,7 +108,14 @@ class Reading:
             return solution
         flow: Floats = np.array([variable.value for variable in model.flow.values()], dtype=float)
         if self.multiflow is not None:
-            return replace(solution, flow=flow, unit_costs=self.multiflow.unit_costs(model, flow))
+            opened = (
+                np.array([v.value for v in model.open.values()], float)
+                if is_design(model)
+                else None
+            )
+            return replace(
+                solution, flow=flow, open=opened, unit_costs=self.multiflow.unit_costs(model, flow)
+            )
         load_routes(model, self._routes(solution.paths))
         whole = self.routed and self.problem and len(self.routed.pairs) == len(self.problem.demand)
         return replace(solution, flow=flow, paths=solution.paths if whole else None)

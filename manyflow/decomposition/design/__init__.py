@@ -1,0 +1,1 @@
+"""Fixed-charge network design: relaxations for bounds, and a search for good designs."""

@@ -1,0 +1,66 @@
+"""Lower bounds on a design: a relaxation's dual by some method, or the linear program itself."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from manyflow.decomposition.design.flow_relaxation import FlowRelaxation
+from manyflow.decomposition.design.knapsack import Knapsack
+from manyflow.decomposition.design.task import DesignTask, strong_rows
+from manyflow.decomposition.lagrangian.oracle import Oracle
+from manyflow.decomposition.lagrangian.subgradient import Iterate
+from manyflow.decomposition.result import Result
+from manyflow.decomposition.tracker import Tracker
+from manyflow.solvers.base import Request
+from manyflow.solvers.registry import solver_class
+
+CONVERGED = "the relaxation has converged; it gives a bound and no design"
+
+
+def relaxation_of(task: DesignTask, tracker: Tracker) -> Oracle:
+    kind = (tracker.settings.relaxation or "knapsack").lower()
+    return Knapsack(task) if kind == "knapsack" else FlowRelaxation(task, kind)
+
+
+def beyond_any_design(task: DesignTask, tracker: Tracker) -> Result | None:
+    """The result, if the bound has proved that there is no design."""
+    if tracker.bound > task.most + 1e-9 * (1 + abs(task.most)):
+        return tracker.result("infeasible", "the bound exceeds what any design could cost")
+    return None
+
+
+def follow(iterates: Iterator[Iterate], task: DesignTask, tracker: Tracker, most: int) -> Result:
+    for _, best in zip(range(most), iterates, strict=False):
+        tracker.raise_bound(best.value)
+        if infeasible := beyond_any_design(task, tracker):
+            return infeasible
+        if status := tracker.step():
+            return tracker.result(status)
+    return (
+        tracker.result("iteration_limit")
+        if len(tracker.history) >= most
+        else tracker.result("stalled", CONVERGED)
+    )
+
+
+def linear_program(task: DesignTask, tracker: Tracker) -> Result:
+    """The weak program and then, unless it is the one asked for, the strong rows it breaks."""
+    usable = (task.bound > 0) & (task.upper > 0)
+    program, link = task.program(usable, strong=False, integer=False), np.nonzero(usable)[1]
+    solver, links = solver_class(tracker.settings.linear_solver)(program), len(task.fixed)
+    while True:
+        request = Request(
+            time_limit=tracker.remaining, watch=lambda _: bool(tracker.status), tolerance=1e-9
+        )
+        outcome = solver.solve(request)
+        if outcome.status == "infeasible":
+            return tracker.result("infeasible", "the linear relaxation has no solution")
+        tracker.raise_bound(outcome.bound)
+        if (status := tracker.step()) or outcome.status != "optimal" or outcome.x is None:
+            return tracker.result(status or "stalled", outcome.message)
+        broken = np.flatnonzero(
+            outcome.x[links:] > program.upper[links:] * (outcome.x[link] + 1e-8)
+        )
+        if not len(broken) or (tracker.settings.relaxation or "").lower() == "weak":
+            return tracker.result("stalled", CONVERGED)
+        solver.add_rows(*strong_rows(program, links + broken, link[broken]))

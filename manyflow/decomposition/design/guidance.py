@@ -1,0 +1,88 @@
+"""What the knapsack relaxation says about a design, and two ways to build one from that."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.design.flows import Flows
+from manyflow.decomposition.design.knapsack import Knapsack
+from manyflow.decomposition.design.task import DesignTask
+from manyflow.decomposition.lagrangian.subgradient import volume
+
+
+class Guidance(NamedTuple):
+    bound: float
+    u: Floats
+    y: Floats
+    """An estimate of the relaxation's design, as `x` is of its flows, by commodity and link."""
+    x: Floats
+    gain: Floats
+    """At least what opening a link adds to the bound or, if negative, what shutting it does."""
+
+    def fixings(self, task: DesignTask, to_beat: float) -> tuple[Floats, Floats]:
+        """The bounds on y that every better design must keep to."""
+        decided = (self.bound + np.abs(self.gain) >= to_beat) & (task.lower < task.upper)
+        return np.where(decided & (self.gain < 0), 1, task.lower), np.where(
+            decided & (self.gain > 0), 0, task.upper
+        )
+
+
+def consult(oracle: Knapsack, start: Floats, factor: float, iterations: int) -> Guidance:
+    """Run the volume algorithm a little further, and average the flows over its later steps."""
+    x, count = np.zeros_like(oracle.x), 0
+    for iteration, best in enumerate(islice(volume(oracle, start, factor), iterations)):  # noqa: B007
+        if iteration % 2 == 0:
+            opened = np.flatnonzero(oracle.y)
+            x[opened] += oracle.x[opened]
+            count += 1
+    oracle(best.u)
+    return Guidance(best.value, best.u, best.primal, x.T / count, oracle.gain.copy())
+
+
+def slope_scaling(
+    task: DesignTask, flows: Flows, y: Floats, remaining: Callable[[], float]
+) -> Iterator[Floats]:
+    """Spread each fixed cost over the flow that its link had last time, starting from y."""
+    load = np.maximum(y, 0.01) * np.minimum(task.capacity, task.demand.sum())
+    charged = np.maximum(task.fixed, 0) * (1 - task.lower)
+    for _ in range(4):
+        if (
+            found := flows.solve(task.upper > 0, charged / np.maximum(load, 1e-9), remaining())
+        ) is None:
+            return
+        used = found.sum(axis=0)
+        yield np.maximum(used > 0, task.lower)
+        load = np.where(used > 0, used, load / 2)
+
+
+def dive(
+    oracle: Knapsack,
+    guide: Guidance,
+    random: np.random.Generator,
+    noise: float,
+    stop: Callable[[], bool],
+) -> Guidance | None:
+    """Open the links that the relaxation wants most, a few at a time, and solve it again.
+
+    It starts from the oracle's present bounds on y. A link that the relaxation has no use for is
+    shut. Opening never makes the flows infeasible, which rounding both ways would.
+    """
+    preference = 1 + noise * random.standard_normal(len(guide.y))
+    while not stop():
+        free = oracle.lower_y < oracle.upper_y
+        wanted = np.flatnonzero(free & (guide.y > _UNWANTED))
+        if not len(wanted):
+            return guide
+        order = wanted[np.argsort(-(guide.y * preference)[wanted])]
+        sure = np.count_nonzero(guide.y[wanted] * np.minimum(preference[wanted], 1) > _SURE)
+        oracle.lower_y[order[: max(sure, 1, len(wanted) // _SHARE)]] = 1
+        oracle.upper_y[free & (guide.y < _USELESS)] = 0
+        *_, best = islice(volume(oracle, guide.u, _FACTOR), _STEPS)
+        guide = guide._replace(bound=best.value, u=best.u, y=best.primal)
+    return None
+
+
+_UNWANTED, _SURE, _USELESS, _SHARE, _FACTOR, _STEPS = 0.1, 0.95, 1e-4, 20, 0.003, 120

@@ -1,0 +1,76 @@
+"""Small mixed-integer programs around a design."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from manyflow.arrays import Bools
+from manyflow.decomposition.design.flows import Plan
+from manyflow.decomposition.design.guidance import Guidance
+from manyflow.decomposition.design.task import DesignTask
+from manyflow.solvers.base import Outcome, Request
+from manyflow.solvers.highs import Highs
+
+
+def solve_part(task: DesignTask, usable: Bools, plan: Plan | None, request: Request) -> Outcome:
+    """The strong program over some of the flows, started from a plan if there is one."""
+    usable = usable & (task.bound > 0) & (task.upper > 0)
+    start = None if plan is None else np.r_[plan.y, plan.x[usable]]
+    return Highs(task.program(usable)).solve(replace(request, start=start))
+
+
+def reroute(
+    task: DesignTask,
+    plan: Plan,
+    guide: Guidance,
+    random: np.random.Generator,
+    size: float,
+    request: Request,
+) -> Outcome:
+    """Free the commodities on some neighbouring links. The others keep their flows and links."""
+    network, uses = task.network, plan.x > 0
+    free, order = np.zeros(len(task.demand), bool), np.flatnonzero(uses.any(axis=0))
+    doubt = (1.05 - guide.y) * (1 + task.fixed.clip(0)) / uses.sum(axis=0).clip(1)
+    near = np.zeros(network.node_count)
+    while len(order) and free.sum() < size:
+        weight = doubt[order] * (1 + 10 * (near[network.tail[order]] + near[network.head[order]]))
+        link = random.choice(order, p=weight / weight.sum())
+        free |= uses[:, link]
+        near[[network.tail[link], network.head[link]]] = 1
+        order = order[order != link]
+    load, part = plan.x[~free].sum(axis=0), task.only(np.flatnonzero(free))
+    capacity = np.maximum(task.capacity - load, 0)
+    part = replace(
+        part,
+        capacity=capacity,
+        lower=np.maximum(task.lower, load > 0),
+        upper=np.maximum(task.upper, plan.y),
+    )
+    links = (plan.y > 0) | (guide.y > 0.02) | (random.random(len(load)) < 20 / len(load))
+    return solve_part(
+        part, np.tile(links, (len(part.demand), 1)), plan._replace(x=plan.x[free]), request
+    )
+
+
+def recombine(
+    task: DesignTask,
+    plan: Plan,
+    other: Plan,
+    guide: Guidance,
+    random: np.random.Generator,
+    size: float,
+    request: Request,
+) -> Outcome:
+    """Decide about `size` links on which two designs, or a design and the relaxation, differ.
+
+    A commodity may use the links that either design or the relaxation gives it.
+    """
+    doubt = np.abs(plan.y - guide.y) + np.abs(plan.y - other.y)
+    chosen = np.argsort(-doubt * random.uniform(0.3, 1, len(doubt)))[: int(size)]
+    free = np.isin(np.arange(len(doubt)), chosen)
+    lower, upper = (
+        np.where(free, extreme(bound, plan.y), plan.y)
+        for bound, extreme in ((task.lower, np.minimum), (task.upper, np.maximum))
+    )
+    usable = (plan.x > 0) | (other.x > 0) | (guide.x > 0)
+    return solve_part(replace(task, lower=lower, upper=upper), usable, plan, request)
