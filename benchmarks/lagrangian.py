@@ -66,18 +66,16 @@ def beside_monolith(arguments: argparse.Namespace) -> Iterator[list[Any]]:
         for cost in ("kleinrock", "bpr"):
             problem = mf.read(PISA / name, cost=cost)
             ours, _ = common.solve(problem, "al-bundle", gap=1e-5)
-            yield [f"{name}, {cost}", *_against(problem, [ours], 1e-5, arguments)]
+            yield [f"{name}, {cost}", *_against(problem, ours, 1e-5, arguments)]
 
 
 def _against(
-    problem: mf.Problem, ours: list[float], gap: float, arguments: argparse.Namespace
+    problem: mf.Problem, ours: float, gap: float, arguments: argparse.Namespace
 ) -> list[Any]:
-    """The monolith's time, ours, and the speed-ups. It is stopped at so many times our slowest."""
-    seconds, result = common.solve(
-        problem, "monolith", gap=gap, time_limit=arguments.factor * max(ours)
-    )
+    """The monolith's time, ours, and the speed-up. It is stopped at a multiple of ours."""
+    seconds, result = common.solve(problem, "monolith", gap=gap, time_limit=arguments.factor * ours)
     over = "" if result.status == "optimal" else "over "
-    return [f"{over}{seconds:.3g}", *ours, *(f"{over}{seconds / time:.3g}" for time in ours)]
+    return [f"{over}{seconds:.3g}", ours, f"{over}{seconds / ours:.3g}"]
 
 
 def oracle_share(arguments: argparse.Namespace) -> Iterator[list[Any]]:
@@ -133,38 +131,23 @@ def masters(arguments: argparse.Namespace) -> Iterator[list[Any]]:
 
 
 def linear(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    methods = ("auto", "column-generation")
-    yield ["Linear", *(f"{method}: error, s" for method in methods)]
+    yield [f"Linear, by {arguments.method}", "Error", "s"]
     for row in common.references("pisa", "arc-demand-pairs"):
         if "linear" in row["options"] and ("2500" not in row["file"] or arguments.full):
-            cells, problem = [], common.read_reference(row)
-            for method in methods:
-                seconds, result = common.solve(
-                    problem, method, gap=float(row["rel_tol"]) / 2, time_limit=arguments.limit
-                )
-                error = (
-                    abs(result.objective / float(row["value"]) - 1)
-                    if result.status == "optimal"
-                    else None
-                )
-                cells.append(
-                    f"over {seconds:.0f} s" if error is None else f"{error:.0e}, {seconds:.3g}"
-                )
-            yield [Path(row["file"]).stem, *cells]
+            problem, gap = common.read_reference(row), float(row["rel_tol"]) / 2
+            seconds, result = common.solve(
+                problem, arguments.method, gap=gap, time_limit=arguments.limit
+            )
+            met = result.status == "optimal"
+            error = abs(result.objective / float(row["value"]) - 1) if met else result.status
+            yield [Path(row["file"]).stem, error, seconds]
 
 
 def beside_highs(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    yield [
-        "Linear",
-        "HiGHS, s",
-        "auto, s",
-        "column-generation, s",
-        "auto's speed-up",
-        "column-generation's",
-    ]
+    yield ["Linear", "HiGHS, s", f"{arguments.method}, s", "Speed-up"]
     for name in ("planar300", "grid10"):
         problem = mf.read(PISA / name)
-        ours = [common.solve(problem, method)[0] for method in ("auto", "column-generation")]
+        ours, _ = common.solve(problem, arguments.method)
         yield [name, *_against(problem, ours, 1e-6, arguments)]
 
 
@@ -182,6 +165,7 @@ def main() -> None:
         "--factor", type=float, default=12, help="stop the monolith at this multiple"
     )
     parser.add_argument("--limit", type=float, default=600, help="seconds for each linear instance")
+    parser.add_argument("--method", default="auto", help="for the linear instances")
     arguments = parser.parse_args()
     common.print_machine()
     common.warm_up("auto", "monolith", "al-bundle", "ncp", "column-generation")

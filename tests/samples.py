@@ -61,3 +61,26 @@ def write_mnetgen(folder, **changed):
     for suffix, text in (MNETGEN | changed).items():
         (folder / f"small.{suffix}").write_text(text)
     return folder / "small.nod"
+
+
+CANAD = """ MULTIGEN.DAT:
+3 3 2
+1 2 1 10 5 1 1
+2 3 1 10 5 1 2
+1 3 3 20 30 1 3
+1 3 6
+2 3 1
+"""
+MULGEN = """3 3 2
+1 2 5 10 1
+1 1 6
+2 3 5 10 2
+1 1 4
+2 1 1
+1 3 30 20 1
+1 3 6
+1 1 6
+1 3 -6
+2 2 1
+2 3 -1
+"""

@@ -53,7 +53,7 @@ class Solution:
     multipliers: Floats | None = None
     open: Floats | None = None
     by_commodity: Floats | None = None
-    """A design's flows, commodities by links."""
+    """Flows, commodities by links."""
     unit_costs: Floats | None = None
     """Of the links, where they depend on more than the total flow."""
     values: Floats | None = None
@@ -98,6 +98,11 @@ class Result:
     def flow(self) -> Floats | None:
         """The flow on each link, in input order."""
         return self._solution.flow
+
+    @property
+    def commodity_flows(self) -> Floats | None:
+        """Commodities by links, for a design or for commodities with their own costs."""
+        return self._solution.by_commodity
 
     @property
     def total_cost(self) -> float | None:

@@ -95,7 +95,7 @@ def read_canad(file: TextFile) -> Instance:
 def read_mulgen(file: TextFile) -> Instance:
     rows = _rows(file)
     nodes, links, commodities = _counts(file, rows)
-    link_rows, use_rows, link_of, position = [], [], [], 1
+    link_rows, use_rows, link_of, position = list[Row](), list[Row](), list[int](), 1
     for link in range(links):
         if position >= len(rows):
             raise file.error(
@@ -108,11 +108,9 @@ def read_mulgen(file: TextFile) -> Instance:
             )[0]
         )
         uses = rows[position + 1 : position + 1 + count]
-        use_rows, link_of, position = (
-            use_rows + uses,
-            link_of + [link] * len(uses),
-            position + 1 + count,
-        )
+        use_rows += uses
+        link_of += [link] * len(uses)
+        position += 1 + count
     network = _network(file, link_rows, ["tail", "head", "fixed_cost", "capacity", "unused"], nodes)
     uses_table = file.table(use_rows, ["commodity", "cost", "bound"])
     cost, bound = np.zeros((2, commodities, links))

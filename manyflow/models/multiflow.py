@@ -91,11 +91,21 @@ class Multiflow:
         )
         return model
 
-    def unit_costs(self, model: Any, flow: Floats) -> Floats:
-        """What the average unit on each link pays or, on an empty link, the least one would."""
-        paid, least = np.zeros(len(flow)), np.full(len(flow), np.inf)
-        for block in model.commodity.values():
+    def flows_in(self, model: Any) -> tuple[Floats, Floats]:
+        """A solved model's flows, commodities by links, and the unit cost of each link."""
+        flows = np.zeros((len(self.commodities.supply), self.network.link_count))
+        costs = np.full(flows.shape, np.inf)
+        for k, block in model.commodity.items():
             for link, variable in block.flow.items():
-                paid[link] += block.unit_cost[link].value * (variable.value or 0.0)
-                least[link] = min(least[link], block.unit_cost[link].value)
-        return np.divide(paid, flow, out=least, where=flow > 1e-9 * flow.max())
+                flows[k, link], costs[k, link] = variable.value or 0.0, block.unit_cost[link].value
+        return flows, unit_costs(flows, costs)
+
+
+def unit_costs(flows: Floats, costs: Floats) -> Floats:
+    """What the average unit on each link pays or, on an empty link, the least that one would.
+
+    A cost is infinite where the link is barred.
+    """
+    paid, load = (np.where(flows > 0, costs, 0) * flows).sum(axis=0), flows.sum(axis=0)
+    least = np.nan_to_num(costs.min(axis=0, initial=np.inf), posinf=0)
+    return np.divide(paid, load, out=least, where=load > 1e-9 * load.max())

@@ -88,12 +88,12 @@ class Volume(_ForDesign):
 class Subgradient(_ForDesign):
     """A bound by the subgradient method."""
 
-    rule: str = "modified-camerini"
+    rule: str = "crowder"
     project: bool = True
     """Whether a direction loses the parts that would leave the multipliers' bounds."""
     warm_start: bool = True
     """Whether the knapsack relaxation starts from shortest-path potentials, or from zero."""
-    factor: float = 0.1
+    factor: float = 0.3
     max_iterations: int = 20_000
 
     name = "subgradient"

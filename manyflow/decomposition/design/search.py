@@ -23,6 +23,7 @@ from manyflow.decomposition.design.task import DesignTask
 from manyflow.decomposition.lagrangian.subgradient import volume
 from manyflow.decomposition.result import Result, Solution
 from manyflow.decomposition.tracker import Tracker
+from manyflow.models.multiflow import unit_costs
 from manyflow.solvers.base import Outcome, Request
 
 _SMALL = 15_000  # Flow variables, up to which the whole program gets a core at once.
@@ -98,16 +99,9 @@ class Search:
                 return
             self.fruitless *= plan.value >= self.best
             self.plans = sorted([*self.plans, plan], key=lambda plan: plan.value)[:_POOL]
-            flow, cost = plan.x.sum(axis=0), self.task.cost
-            paid = np.divide(
-                (cost * plan.x).sum(axis=0),
-                flow,
-                out=cost.min(axis=0, initial=np.inf),
-                where=flow > 0,
-            )
-            self.tracker.offer(
-                plan.value, Solution(flow, open=plan.y, by_commodity=plan.x, unit_costs=paid)
-            )
+            paid = unit_costs(plan.x, np.where(self.task.bound > 0, self.task.cost, np.inf))
+            found = Solution(plan.x.sum(axis=0), open=plan.y, by_commodity=plan.x, unit_costs=paid)
+            self.tracker.offer(plan.value, found)
 
     def work(self, number: int, guide: Guidance) -> None:
         task, tracker = self.task, self.tracker

@@ -64,15 +64,15 @@ def subgradient(oracle: Oracle, rule: str, project: bool, factor: float) -> Iter
     while factor > 1e-7:
         yield best
         direction = slope + RULES[rule](slope, direction) * direction
-        if project:
-            direction = _projected(direction, u, oracle.lower)
-        usable = _projected(slope, u, oracle.lower) if project else slope
+        step, usable = (
+            _projected(v, u, oracle.lower) if project else v for v in (direction, slope)
+        )
         # A direction at right angles to the slope must not make the step infinite.
-        along = max(_dot(slope, direction), 0.1 * _dot(usable, usable))
+        along = max(_dot(slope, step), 0.1 * _dot(usable, usable))
         if along == 0:
             return
         target = best.value + (abs(best.value) or 1.0)
-        u = np.maximum(u + factor * (target - value) / along * direction, oracle.lower)
+        u = np.maximum(u + factor * (target - value) / along * step, oracle.lower)
         value, slope, primal = oracle(u)
         failures, record = 0 if value > record else failures + 1, max(record, value)
         best = Iterate(value, u, primal) if value > best.value else best

@@ -113,8 +113,9 @@ class Reading:
                 if is_design(model)
                 else None
             )
+            by_commodity, unit_costs = self.multiflow.flows_in(model)
             return replace(
-                solution, flow=flow, open=opened, unit_costs=self.multiflow.unit_costs(model, flow)
+                solution, flow=flow, open=opened, by_commodity=by_commodity, unit_costs=unit_costs
             )
         load_routes(model, self._routes(solution.paths))
         whole = self.routed and self.problem and len(self.routed.pairs) == len(self.problem.demand)

@@ -1,0 +1,284 @@
+from functools import cache
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import manyflow as mf
+from benchmarks.checker import check_design
+from manyflow.decomposition.design import search
+from manyflow.decomposition.design.flow_relaxation import FlowRelaxation
+from manyflow.decomposition.design.knapsack import Knapsack
+from manyflow.decomposition.design.task import DesignTask
+from tests.designs import best_by_enumeration, tiny, tiny_tables
+from tests.edits import assert_loaded_and_feasible
+from tests.helpers import assert_agree, public
+
+SMALL = "design:7,24,8,capacity=3,fixed=0.1,seed=1"
+
+
+def relaxed(model):
+    model = model.clone()
+    for variable in model.open.values():
+        variable.domain = pyo.UnitInterval
+    return model
+
+
+@cache
+def linear_bound(form):
+    return mf.solve(relaxed(mf.formulate(mf.read(SMALL), form)), "monolith").objective
+
+
+class TestTwins:
+    """Each oracle's value is the optimum of the Pyomo model with the same rows priced."""
+
+    @staticmethod
+    def priced(model, prices):
+        for row, price in prices:
+            row.deactivate()
+            model.cost.expr += price * (row.body - row.upper)
+        return mf.solve(model, "monolith", gap=1e-10).objective
+
+    @pytest.mark.parametrize("seed", range(4))
+    def test_knapsack(self, seed):
+        design, random = mf.read(SMALL), np.random.default_rng(seed)
+        model, oracle = mf.formulate(design), Knapsack(DesignTask.of(design))
+        u = oracle.start * random.uniform(1, 2.5, len(oracle.start))
+        potential = u.reshape(7, 8) / np.sqrt(design.demand)
+        rows = [
+            (b.balance[node], potential[node - 1, k])
+            for k, b in model.commodity.items()
+            for node in b.balance
+        ]
+        value, slope, y = oracle(u)
+        assert 0 < y.sum() < len(y)
+        assert value == pytest.approx(self.priced(model, rows))
+        other = u + random.normal(size=len(u))
+        assert oracle(other).value <= value + slope @ (other - u) + 1e-7
+
+    @pytest.mark.parametrize("kind", ["shortest-path", "projected", "weak"])
+    @pytest.mark.parametrize("seed", range(3))
+    def test_flow_relaxations(self, seed, kind):
+        design, random = (
+            mf.read(SMALL.replace("capacity=3", "capacity=2")),
+            np.random.default_rng(seed),
+        )
+        task, model = DesignTask.of(design), mf.formulate(design)
+        oracle = FlowRelaxation(task, kind)
+        u = random.exponential(40, len(oracle.lower)) * (random.random(len(oracle.lower)) < 0.5)
+        alpha = u[:24] / np.sqrt(np.minimum(task.capacity, task.demand.sum()))
+        beta = u[24:].reshape(8, 24) / np.sqrt(task.bound) if kind != "weak" else 0 * task.bound
+        rows = [(b.forcing[a], beta[k, a]) for k, b in model.commodity.items() for a in b.links]
+        for a in model.links:
+            model.flow[a].setub(None)
+            if kind == "shortest-path":
+                rows.append((model.forcing[a], alpha[a]))
+                continue
+            model.cost.expr += alpha[a] * (model.flow[a] - task.capacity[a])
+            model.open[a].domain = pyo.NonNegativeReals
+            if task.fixed[a] < beta[:, a] @ task.bound[:, a]:
+                model.open[a].fix(1)
+                model.forcing[a].deactivate()
+        value, slope, _ = oracle(u)
+        assert value == pytest.approx(self.priced(model, rows))
+        other = np.maximum(u + 5 * random.normal(size=len(u)), 0)
+        assert oracle(other).value <= value + slope @ (other - u) + 1e-7
+
+
+class TestBounds:
+    @pytest.mark.parametrize("method", ["volume", "subgradient", "bundle", "lp"])
+    @pytest.mark.parametrize("relaxation", ["knapsack", "shortest-path", "projected", "weak"])
+    def test_each_relaxation_by_each_method(self, relaxation, method):
+        exact = linear_bound("weak" if relaxation == "weak" else "strong")
+        result = mf.bound(mf.read(SMALL), method, relaxation=relaxation)
+        assert (result.objective, result.method) == (None, method)
+        assert (
+            exact * (1 - (1e-9 if method == "lp" else 2e-3))
+            <= result.lower_bound
+            <= exact * (1 + 1e-9)
+        )
+
+    def test_the_rules_take_different_ways_to_the_bound(self):
+        rules = ["plain", "crowder", "camerini", "modified-camerini"]
+        methods = [*(mf.Subgradient(rule) for rule in rules), mf.Subgradient(warm_start=False)]
+        results = [mf.bound(mf.read(SMALL), method) for method in methods]
+        assert len({result.history.lower_bound.mean() for result in results}) == len(methods)
+        for result in results:
+            assert result.lower_bound == pytest.approx(linear_bound("strong"), rel=2e-3)
+
+    @pytest.mark.parametrize(
+        "method", ["volume", "subgradient", "bundle", "lp", "design-search", "monolith", "benders"]
+    )
+    def test_infeasible_designs(self, method):
+        assert mf.bound(tiny(0, demand_scale=9), method).status == "infeasible"
+        narrow = {"commodity": [0, 0], "link": [0, 4], "bound": [0.5, 0.5]}
+        assert mf.bound(tiny(0, commodity_links=narrow), method).status == "infeasible"
+
+
+@pytest.mark.parametrize("method", ["auto", "monolith", "benders"])
+@pytest.mark.parametrize("seed", range(2))
+def test_designs_match_enumeration(seed, method):
+    own = {"commodity": [0, 1], "link": [4, 1], "cost": [0.1, None], "bound": [None, 1.5]}
+    design = tiny(seed, commodity_links=own if seed else None)
+    result = mf.solve(design, method, gap=1e-8)
+    assert (result.status, result.objective) == (
+        "optimal",
+        pytest.approx(best_by_enumeration(design)),
+    )
+    check_design(design, result)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_moves_alone_reach_the_optimum(monkeypatch, threads):
+    design = mf.read("design:10,50,15,capacity=3,fixed=0.1")
+    optimum = mf.solve(design, "monolith").objective
+    monkeypatch.setattr(search.Search, "claim_proof", lambda *_: False)
+    result = mf.solve(
+        design,
+        threads=threads,
+        time_limit=30,
+        callback=lambda now: (now.objective or np.inf) <= optimum * 1.002,
+    )
+    assert result.status == "interrupted"
+    assert result.lower_bound <= optimum <= result.objective * (1 + 1e-4)
+    check_design(design, result)
+
+
+def test_the_checker_notices_a_shut_link():
+    result = mf.solve(tiny(0))
+    result.links["open"] = 0
+    with pytest.raises(AssertionError, match="a shut or full link is used, the objective is wrong"):
+        check_design(tiny(0), result)
+
+
+def _budget(model, best):
+    fixed = mf.read(SMALL).network.columns["fixed_cost"]
+    spent = sum(fixed[a] * model.open[a] for a in model.links)
+    model.budget = pyo.Constraint(expr=spent <= 0.98 * fixed @ best)
+
+
+def _forced(model, best):
+    model.open[int(np.argmin(best))].fix(1)
+
+
+def _shut(model, best):
+    model.open[int(np.argmax(best))].fix(0)
+
+
+def _degree(model, best):
+    tail = mf.read(SMALL).network.tail
+    busiest = np.bincount(tail, best).argmax()
+    leaving = np.flatnonzero(tail == busiest).tolist()
+    model.degree = pyo.Constraint(
+        expr=sum(model.open[a] for a in leaving) <= best[leaving].sum() - 1
+    )
+
+
+def _together(model, best):
+    model.together = pyo.Constraint(
+        expr=model.open[int(np.argmax(best))] == model.open[int(np.argmin(best))]
+    )
+
+
+def _costs(model, best):
+    model.parameters.fixed_cost[int(np.argmin(best))] = -5
+    model.cost.expr += 3 * model.flow[int(np.argmax(best))] + 11
+
+
+@pytest.mark.parametrize("edit", [_budget, _forced, _shut, _degree, _together, _costs])
+class TestEdits:
+    @staticmethod
+    @cache
+    def edited(edit):
+        model = mf.formulate(mf.read(SMALL))
+        before = mf.solve(model, "monolith")
+        edit(model, before.links["open"].to_numpy())
+        after = mf.solve(model.clone(), "monolith", gap=1e-7)
+        assert after.objective != pytest.approx(before.objective)
+        return model, after
+
+    @pytest.mark.parametrize(("method", "ran"), [("auto", "design-search"), ("benders", "benders")])
+    def test_designs(self, edit, method, ran):
+        model, expected = self.edited(edit)
+        result = mf.solve(model := model.clone(), method, gap=1e-7)
+        assert result.method == ran
+        assert_agree(result, expected, 1e-6)
+        assert_loaded_and_feasible(model, result)
+
+    @pytest.mark.parametrize("relaxation", ["knapsack", "shortest-path", "projected"])
+    def test_bounds(self, edit, relaxation):
+        model = self.edited(edit)[0]
+        exact = mf.solve(relaxed(model), "monolith").objective
+        assert (
+            exact * 0.997
+            <= mf.bound(model, relaxation=relaxation).lower_bound
+            <= exact * (1 + 1e-9)
+        )
+
+
+def _on_flows(model):
+    model.cap = pyo.Constraint(expr=model.flow[0] + model.flow[1] <= 5)
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (_on_flows, "cap is a new or changed row"),
+        (lambda model: model.forcing[2].deactivate(), "forcing .* is missing"),
+        (lambda model: model.total_flow[2].deactivate(), "total_flow is missing"),
+        (lambda model: model.flow[2].setub(1), r"flow\[2\] is new or changed"),
+    ],
+)
+def test_other_edits_are_refused_by_name_and_left_to_the_monolith(edit, message):
+    model = mf.formulate(mf.read(SMALL))
+    edit(model)
+    with pytest.raises(mf.UnsupportedError, match=message):
+        mf.bound(model)
+    assert mf.solve(model).method == "monolith"
+
+
+class TestCongestion:
+    @pytest.mark.parametrize("cost", ["kleinrock", "bpr"])
+    @pytest.mark.parametrize("seed", range(2))
+    def test_it_matches_enumeration(self, seed, cost):
+        links = tiny_tables(seed)[0]
+        capacity, time = links.capacity.to_numpy(), links.cost.to_numpy()
+
+        def delay(x):
+            per_unit = (
+                1 / (capacity - x)
+                if cost == "kleinrock"
+                else time * (1 + 0.15 * (x / capacity) ** 4)
+            )
+            return 4 * x @ per_unit
+
+        result = mf.solve(tiny(seed, cost=cost, objective="system", delay_weight=4), gap=1e-6)
+        assert (result.status, result.method) == ("optimal", "benders")
+        assert result.objective == pytest.approx(best_by_enumeration(tiny(seed), delay), rel=1e-5)
+
+    def test_the_cuts_are_perspective_cuts(self):
+        result = mf.solve(tiny(0, cost="kleinrock", delay_weight=4))
+        assert any("open" in str(cut.expr) for cut in result.master.optimality_cuts.values())
+
+    @pytest.mark.parametrize("name", ["r04.1", "c33"])
+    def test_public_files_to_one_per_cent(self, name):
+        design = mf.read(public(f"canad/{name}.dow"), cost="kleinrock", delay_weight=1000)
+        assert mf.solve(design, gap=0.01).status == "optimal"
+
+
+@pytest.mark.parametrize(
+    ("name", "strong", "optimum"),
+    [
+        ("r01.5.dow", 105514.7588, 113036),
+        ("c33.dow", 422853.2625, 423848),
+        ("p33.dat", 511953.98753, None),
+    ],
+)
+def test_public_files(name, strong, optimum):
+    design = mf.read(public(f"canad/{name}"))
+    assert mf.bound(design, "lp").lower_bound == pytest.approx(strong, rel=1e-8)
+    assert strong * (1 - 1e-3) <= mf.bound(design).lower_bound <= strong * (1 + 1e-8)
+    if optimum:
+        result = mf.solve(design)
+        assert (result.status, result.objective) == ("optimal", pytest.approx(optimum, rel=1e-4))
+        check_design(design, result)
