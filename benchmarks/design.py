@@ -77,8 +77,8 @@ def beside_highs(arguments: argparse.Namespace) -> Iterator[list[Any]]:
 def seven_methods(arguments: argparse.Namespace) -> Iterator[list[Any]]:
     yield ["Gap (s)", "CPXW", "CPXS", *LAGRANGIAN]
     known, histories = values("strong_bound"), {}
-    for title, (names, printed) in CLASSES.items():
-        gaps = []
+    for title in arguments.classes:
+        (names, printed), gaps = CLASSES[title], []
         for name in names:
             design = mf.read(CANAD / f"{name}.dow")
             runs = {
@@ -89,21 +89,22 @@ def seven_methods(arguments: argparse.Namespace) -> Iterator[list[Any]]:
             found += [(run.seconds, run.lower_bound) for run in runs.values()]
             best = known.get(f"{name}.dow") or mf.bound(design).lower_bound
             gaps.append([1 - value / best for _, value in found[3:]])
-            histories[name] = best, runs
+            histories[f"Class {title}: {names[-1]}"] = best, runs
             cells = (f"{'-' if v is None else f'{1 - v / best:.1e}'} ({s:.2g})" for s, v in found)
             yield [name, *cells]
         means = (f"{fmean(column):.1e}" for column in zip(*gaps, strict=True))
         yield [f"Class {title}", "", "", "", *means]
         yield ["In the paper", "", "", "", *(f"{gap:.1e}" for gap in printed)]
     if arguments.plot:
-        _plot({names[-1]: histories[names[-1]] for names, _ in CLASSES.values()}, arguments.plot)
+        _plot(histories, arguments.plot)
 
 
 def _plot(histories: dict[str, Any], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((13, 3.4), layout="constrained")
-    for axes, (name, (best, runs)) in zip(figure.subplots(1, 4), histories.items(), strict=True):
+    figure = Figure((1 + 4 * len(histories), 3.6), layout="constrained")
+    for position, (name, (best, runs)) in enumerate(histories.items(), 1):
+        axes = figure.add_subplot(1, len(histories), position)
         for label, run in runs.items():
             gap = (1 - run.history.lower_bound / best).clip(lower=1e-6)
             axes.loglog(run.history.seconds, gap, label=label, drawstyle="steps-post")
@@ -151,6 +152,7 @@ def main() -> None:
     parser.add_argument("tables", nargs="*", default=list(TABLES), help=", ".join(TABLES))
     parser.add_argument("--factor", type=float, default=100, help="stop HiGHS at this multiple")
     parser.add_argument("--lp-limit", type=float, default=600, help="seconds for CPXW and CPXS")
+    parser.add_argument("--classes", nargs="+", choices=list(CLASSES), default=list(CLASSES))
     parser.add_argument("--plot", type=Path, help="draw the seven methods here; needs Matplotlib")
     parser.add_argument("--seconds", type=float, default=60, help="for each design")
     parser.add_argument("--files", default="c*", help="a pattern for the files to design")

@@ -9,13 +9,16 @@ import numpy as np
 
 from manyflow.decomposition.benders.partition import complicating_columns, convex_blocks
 from manyflow.decomposition.benders.tangents import Tangents
+from manyflow.decomposition.design.reading import read_design
 from manyflow.decomposition.methods import candidates, check_subject
 from manyflow.decomposition.structure.blocks import OUTSIDE, Blocks, ObjectiveParts
 from manyflow.decomposition.structure.monotone import obstacle_to_pricing
 from manyflow.decomposition.structure.reading import Reading
 from manyflow.decomposition.structure.routing import Routing
 from manyflow.decomposition.structure.selection import coupling_rows
+from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import UnsupportedError, some_of
+from manyflow.models.design import is_design
 from manyflow.models.formulation import Formulation
 from manyflow.models.problem import Problem
 from manyflow.models.pyomo_model import declare
@@ -34,8 +37,10 @@ def explain(model: Any, complicating: Any = None) -> None:
         model = declare(Formulation.choose(model))
     reading = Reading.of(model, shortcuts=complicating is None)
     refused: dict[str, str] = {}
-    lines = [*_structure(reading, complicating, refused), *_shortcuts(reading, refused)]
-    chosen = next(method for method in candidates(reading) if method.name not in refused)
+    lines = list(_structure(reading, complicating, refused))
+    lines += _design_shortcuts(model, refused) if is_design(model) else _shortcuts(reading, refused)
+    methods = candidates(model if is_design(model) else reading)
+    chosen = next(method for method in methods if method.name not in refused)
     for title, text in [*lines, ("auto picks", chosen.name)]:
         print(f"{title:22}{text}".rstrip())
 
@@ -88,6 +93,15 @@ def _shortcuts(reading: Reading, refused: dict[str, str]) -> Iterator[tuple[str,
         obstacle = obstacle_to_pricing(reading)
         yield "  priced paths", f"no, {obstacle}" if obstacle else "yes"
     yield "  path-newton", engine
+
+
+def _design_shortcuts(model: Any, refused: dict[str, str]) -> Iterator[tuple[str, str]]:
+    try:
+        read_design(model, Tracker("explain", Settings()))
+    except UnsupportedError as error:
+        refused["design-search"] = f"no, {error}"
+    yield "Shortcuts", ""
+    yield "  design relaxations", refused.get("design-search", "yes")
 
 
 def _tally(members: Iterable[Any]) -> str:

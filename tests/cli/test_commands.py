@@ -154,3 +154,17 @@ def test_a_terminal_shows_the_gap_and_ctrl_c_keeps_the_best():
     os.close(ours)
     assert (process.returncode, summary["status"]) == (130, "interrupted")
     assert summary["lower_bound"] < summary["objective"]
+
+
+def test_a_design_is_bounded_and_its_open_links_are_written(run, tmp_path):
+    design = "design:7,24,8"
+    weak, strong = (
+        json.loads(run("bound", design, "--relaxation", name, "--json")[1])
+        for name in ("weak", "knapsack")
+    )
+    code, out, _ = run("solve", design, "--out", tmp_path, "--json")
+    assert (code, strong["objective"]) == (0, None)
+    assert weak["lower_bound"] < strong["lower_bound"] <= json.loads(out)["objective"]
+    links = pd.read_csv(tmp_path / "links.csv")
+    assert (links.open == (links.flow > 0)).all()
+    assert run("bound", design, "--relaxation", "strongest")[0] == 2

@@ -37,3 +37,15 @@ def test_another_model_is_explained_and_left_unchanged(capsys):
     assert "complicating acres (3)" in lines
     assert "subproblems 0 with analytic cuts, 9 for a solver" in lines
     assert "linking rows year.wheat (3), year.corn (3), year.beets (3)" in lines
+
+
+def test_a_design_names_the_edit_that_costs_its_relaxations(capsys):
+    model = mf.formulate(mf.read("design:5,12,4"))
+    mf.explain(model)
+    assert capsys.readouterr().out.split()[-4:] == ["yes", "auto", "picks", "design-search"]
+    model.cap = pyo.Constraint(expr=model.flow[0] + model.flow[1] <= 5)
+    mf.explain(model)
+    assert (
+        "cap is a new or changed row on flows\nauto picks            monolith"
+        in capsys.readouterr().out
+    )

@@ -29,7 +29,7 @@ class Flows:
     def __init__(self, task: DesignTask) -> None:
         self._task, self._graph = task, Graph.of(task.network)
         plain = np.minimum(task.demand[:, None], task.capacity)
-        special = ((task.bound > 0) & (task.bound < plain)).any(axis=1)
+        special = np.count_nonzero((task.bound > 0) & (task.bound < plain), axis=1) > 0
         keys = np.c_[
             task.origin, special * np.arange(1, len(special) + 1), task.cost, task.bound > 0
         ]

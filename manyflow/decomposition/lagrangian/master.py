@@ -95,22 +95,21 @@ class QuadraticMaster:
         if count > _MOST_DENSE or not len(moving):
             return None
         root = np.sqrt(self.curvature[moving])
-        slopes = (self.pieces.slope[:, moving].toarray() + self.linear[moving]) / root
+        slopes = self.pieces.slope[:, moving].toarray()
+        slopes += self.linear[moving]
+        slopes /= root
         lower, heights = self.lower[moving] * root, self.pieces.at(self.centre)
         weights = np.eye(count)[np.argmin(heights)]
         for _ in range(30):
             z = weights @ slopes
             free = z > lower
-            held = slopes[:, ~free] @ lower[~free]
-            target = on_simplex(slopes[:, free], heights + held)
+            held = slopes @ np.where(free, 0, lower)
+            target = on_simplex(slopes.compress(free, axis=1), heights + held)
             change, rise, length = (target - weights) @ slopes, (target - weights) @ heights, 1.0
-            if rise + change @ np.maximum(z, lower) >= -1e-9 * (
-                np.abs(heights - heights.min()) @ weights + z[free] @ z[free]
-            ):
+            fall = -rise - change @ np.maximum(z, lower)
+            if fall <= 1e-9 * ((heights - heights.min()) @ weights + z @ (z * free)):
                 break
-            while length > 1e-6 and rise + change @ np.maximum(
-                z + length * change, lower
-            ) > -0.5 * (rise + change @ np.maximum(z, lower)):
+            while length > 1e-6 and rise + change @ (z + length * change).clip(lower) > fall / 2:
                 length /= 2
             weights = weights + length * (target - weights)
             if length == 1 and np.array_equal(free, weights @ slopes > lower):
