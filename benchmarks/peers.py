@@ -4,7 +4,10 @@ import re
 import sys
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from benchmarks.common import THREADS, run_process
 
@@ -17,6 +20,37 @@ start = time.perf_counter()
 result = network.assign(demand, gap=float(gap), max_iter=10_000, threads=int(threads))
 assert result.converged
 print(time.perf_counter() - start, result.diagnostics.objective)
+"""
+
+_AEQUILIBRAE = """
+import sys, time, numpy as np, pandas as pd
+from aequilibrae.matrix import AequilibraeMatrix
+from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
+folder, gap, threads = sys.argv[1:]
+links, trips = pd.read_csv(folder + "/links.csv"), np.load(folder + "/trips.npy")
+zones = np.arange(1, len(trips) + 1)
+graph, demand = Graph(), AequilibraeMatrix()
+graph.network = links
+graph.prepare_graph(zones)
+graph.set_graph("free_flow_time")
+graph.set_skimming([])
+graph.set_blocked_centroid_flows(False)
+demand.create_empty(zones=len(zones), matrix_names=["trips"], memory_only=True)
+demand.index[:], demand.matrix["trips"][:] = zones, trips
+demand.computational_view(["trips"])
+run = TrafficAssignment()
+run.set_classes([TrafficClass("car", graph, demand)])
+run.set_vdf("BPR")
+run.set_vdf_parameters({"alpha": "b", "beta": "power"})
+run.set_capacity_field("capacity")
+run.set_time_field("free_flow_time")
+run.set_cores(int(threads))
+run.set_algorithm("bfw")
+run.max_iter, run.rgap_target = 10_000, float(gap)
+start = time.perf_counter()
+run.execute()
+seconds = time.perf_counter() - start
+print("seconds", seconds, len(run.report()))
 """
 
 
@@ -47,3 +81,21 @@ def pytraf(network: Path, trips: Path, gap: float) -> Run:
     process = run_process([sys.executable, "-c", _PYTRAF, network, trips, gap, THREADS])
     seconds, objective = process.output.split()[:2]
     return Run(float(seconds), process.seconds, float(objective))
+
+
+def aequilibrae(problem: Any, gap: float) -> tuple[float, int]:
+    """Biconjugate Frank-Wolfe's seconds and iterations, on a network with no closed zones."""
+    network, demand = problem.network, problem.demand
+    links = pd.DataFrame(problem.costs.groups[0].parameters)
+    links["free_flow_time"] = links["free_flow_time"].clip(lower=1e-6)  # It refuses zero.
+    links = links.assign(link_id=links.index + 1, a_node=network.tail + 1, b_node=network.head + 1)
+    trips = np.zeros((max(demand.origin.max(), demand.destination.max()) + 1,) * 2)
+    trips[demand.origin, demand.destination] = demand.amount
+    with tempfile.TemporaryDirectory() as folder:
+        links.assign(direction=1).to_csv(Path(folder, "links.csv"), index=False)
+        np.save(Path(folder, "trips.npy"), trips)
+        process = run_process(
+            [sys.executable, "-c", _AEQUILIBRAE, folder, gap, THREADS], Path(folder)
+        )
+    seconds, iterations = re.findall(r"seconds (\S+) (\d+)", process.output)[-1]
+    return float(seconds), int(iterations)

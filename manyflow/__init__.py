@@ -5,14 +5,24 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from manyflow.api import bound, compare, from_tables, read, solve
+    from manyflow.decomposition.anarchy import price_of_anarchy
     from manyflow.decomposition.benders.method import Benders
+    from manyflow.decomposition.bilevel import Bilevel
     from manyflow.decomposition.design.methods import DesignSearch, Lp, Subgradient, Volume
+    from manyflow.decomposition.frank_wolfe.methods import FrankWolfe, Simplicial
     from manyflow.decomposition.lagrangian.methods import AlBundle, Bundle, ColumnGeneration, Ncp
     from manyflow.decomposition.lagrangian.relax import relax
     from manyflow.decomposition.monolith import Monolith
     from manyflow.decomposition.path_newton.method import PathNewton
     from manyflow.decomposition.result import Progress, Result
     from manyflow.errors import InputError, ManyflowError, SolverError, UnsupportedError
+    from manyflow.models.builders import (
+        capacity_design,
+        competing_customers,
+        intermediary,
+        stochastic_transport,
+        traffic,
+    )
     from manyflow.models.costs import BPR, Kleinrock, Linear, Polynomial
     from manyflow.models.custom_cost import CustomCost
     from manyflow.models.problem import Problem
@@ -25,10 +35,12 @@ __all__ = [
     "BPR",
     "AlBundle",
     "Benders",
+    "Bilevel",
     "Bundle",
     "ColumnGeneration",
     "CustomCost",
     "DesignSearch",
+    "FrankWolfe",
     "InputError",
     "Kleinrock",
     "Linear",
@@ -41,18 +53,25 @@ __all__ = [
     "Problem",
     "Progress",
     "Result",
+    "Simplicial",
     "SolverError",
     "Subgradient",
     "UnsupportedError",
     "Volume",
     "bound",
+    "capacity_design",
     "compare",
+    "competing_customers",
     "explain",
     "formulate",
     "from_tables",
+    "intermediary",
+    "price_of_anarchy",
     "read",
     "relax",
     "solve",
+    "stochastic_transport",
+    "traffic",
 ]
 
 # A name is imported on first use, from the first of these that has it. So `import manyflow` is
@@ -66,6 +85,8 @@ _HOMES = (
     "models.pyomo_model",
     "reports.explanation",
     "decomposition.lagrangian.relax",
+    "decomposition.anarchy",
+    "models.builders",
 )
 
 

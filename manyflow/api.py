@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -10,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 from manyflow.decomposition.comparison import compare_methods
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method, for_bound, run
-from manyflow.decomposition.result import Progress, Result
+from manyflow.decomposition.result import AnyProblem, Progress, Result
 from manyflow.decomposition.tracker import Settings
 from manyflow.errors import InputError
 from manyflow.instances.formats import load
+from manyflow.instances.generators import generate
 from manyflow.instances.network import Instance
 from manyflow.models.design import Design
 from manyflow.models.link_costs import CostLike
@@ -23,6 +25,8 @@ from manyflow.models.problem import Problem, checked_scale
 if TYPE_CHECKING:
     import pandas as pd
     import pyomo.environ as pyo
+
+_EXTENDED = re.compile("(elastic|classes|capacity|customers|stochastic|intermediary):", re.I)
 
 
 def read(
@@ -37,12 +41,19 @@ def read(
     through_zones: bool = False,
     cost_first: bool = False,
     delay_weight: float | None = None,
-) -> Problem | Multiflow:
+) -> AnyProblem:
     """A routing problem from a file, a folder or a generator such as `"bottleneck:40,5,40"`.
 
     The format is found from the content, and the demand file beside the network. `cost` is a
     name, a cost object or a function of flow and link parameters, or a list with one per link.
     """
+    if isinstance(source, str) and _EXTENDED.match(source):
+        from manyflow.models.generators import GENERATORS
+
+        given = (demand, cost, objective, distance_weight, toll_weight, delay_weight)
+        if any(option is not None for option in given) or demand_scale != 1:
+            raise InputError(f"{source}: this generator takes no options but its own")
+        return generate(source, GENERATORS)
     instance = load(source, demand, cost_first)
     weights = {"distance_weight": distance_weight, "toll_weight": toll_weight}
     return _problem(instance, cost, objective, demand_scale, delay_weight, through_zones, weights)
@@ -107,7 +118,7 @@ def from_tables(
 
 
 def solve(
-    subject: Problem | Multiflow | pyo.ConcreteModel,
+    subject: AnyProblem | pyo.ConcreteModel,
     method: str | Method = "auto",
     *,
     gap: float | None = None,
@@ -127,7 +138,7 @@ def solve(
 
 
 def bound(
-    subject: Problem | Multiflow | pyo.ConcreteModel,
+    subject: AnyProblem | pyo.ConcreteModel,
     method: str | Method = "auto",
     *,
     relaxation: str = "knapsack",
@@ -145,7 +156,7 @@ def bound(
 
 
 def compare(
-    subject: Problem | Multiflow | pyo.ConcreteModel,
+    subject: AnyProblem | pyo.ConcreteModel,
     methods: Iterable[str | Method] | None = None,
     *,
     gap: float | None = None,

@@ -17,7 +17,8 @@ class Expr:
     """A `number`, a `symbol`, or an operation on other expressions.
 
     An `integral` has the upper limit and the integrand's parameters as its arguments. Its
-    `value` is the integrand, written in the symbols `slot(0)`, `slot(1)` and so on.
+    `value` is the integrand, written in the symbols `slot(0)`, `slot(1)` and so on. A `cdf`
+    or `pdf` has a SciPy family as its `value`, and its point and fixed parameters as arguments.
     """
 
     op: str
@@ -181,7 +182,7 @@ def substitute(root: Expr, replacements: Mapping[str, Any]) -> Expr:
     def visit(node: Expr, *args: Expr) -> Expr:
         if node.op == "symbol":
             return lift(replacements.get(node.value, node))
-        if node.op in ("number", "integral"):
+        if node.op in ("number", "integral", "cdf", "pdf"):
             return Expr(node.op, args, node.value)
         return apply(node.op, *args)
 
@@ -203,6 +204,8 @@ def derivative(root: Expr, variable: str) -> Expr:
             return ONE
         if node.op in FUNCTIONS:
             return FUNCTIONS[node.op](node.args[0]) * slopes[0]
+        if node.op == "cdf":
+            return Expr("pdf", node.args, node.value) * slopes[0]
         if node.op == "integral":
             bound = {slot(i): arg for i, arg in enumerate(node.args)}
             total = substitute(node.value, bound) * slopes[0]

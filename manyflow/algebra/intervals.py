@@ -41,6 +41,8 @@ def _operate(op: str, u: Interval, *others: Interval) -> Interval:
         return _product(u, _power(v, (-1.0, -1.0)))
     if op == "pow":
         return _power(u, v)
+    if op in ("cdf", "pdf"):
+        return 0.0, 1.0 if op == "cdf" else np.inf
     if op in _RISING:
         low = np.maximum(u[0], 0) if op in ("log", "log10", "sqrt") else u[0]
         return getattr(np, op)(low), getattr(np, op)(u[1])

@@ -22,6 +22,8 @@ def evaluate(root: Expr, values: Mapping[str, Any]) -> Floats:
             return np.asarray(values[node.value], dtype=float)
         if node.op == "integral":
             return integrate(node.value, *args)
+        if node.op in ("cdf", "pdf"):
+            return getattr(node.value, node.op)(*args)
         return (ARITHMETIC.get(node.op) or getattr(np, node.op))(*args)
 
     with np.errstate(all="ignore"):

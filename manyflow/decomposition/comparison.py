@@ -9,6 +9,7 @@ from manyflow.decomposition.methods import as_method, check_subject, run
 from manyflow.decomposition.path_newton.method import saturated_example
 from manyflow.decomposition.tracker import Settings
 from manyflow.errors import InputError, ManyflowError
+from manyflow.models.extension import Extension
 from manyflow.models.multiflow import Multiflow
 
 DEFAULT_METHODS = ("monolith", "auto")
@@ -22,7 +23,7 @@ def compare_methods(
     announce: Callable[[str], object] = lambda name: None,
 ) -> list[dict[str, Any]]:
     """A summary for each method, with its `speedup`. Ctrl-C skips the methods that remain."""
-    if not isinstance(subject, Multiflow):
+    if not isinstance(subject, Multiflow | Extension):
         check_subject(subject)
     names = (
         DEFAULT_METHODS if methods is None else [methods] if isinstance(methods, str) else methods

@@ -63,6 +63,10 @@ def _overload(task: Task, used: Ints, length: Floats, needed: float) -> Overload
     is_link = used < network.link_count
     links, rows = used[is_link], used[~is_link] - network.link_count
     names = some_of(map(network.describe, links), len(links))
+    if task.shared is not None:
+        names = some_of(map(str, rows), len(rows))
+        message = f"the demand does not fit; the links that bind: {names}"
+        return Overload(rows, task.limit[used[~is_link]], length[~is_link], message)
     if task.side is not None and len(rows):
         message = f"no routing meets {some_of((task.side.names[row] for row in rows), len(rows))}"
         message += f" within the capacities of {names}" if names else ""

@@ -20,6 +20,8 @@ class Method(ABC):
     name: ClassVar[str]
     reads_designs: ClassVar[bool] = False
     """Whether it takes a design as it is, and not only its Pyomo model."""
+    reads_extensions: ClassVar[bool] = False
+    """The same, for the extended models."""
 
     def __post_init__(self) -> None:
         for option in fields(self):

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from manyflow.decomposition.benders.method import Benders
+from manyflow.decomposition.bilevel import Bilevel
 from manyflow.decomposition.design.methods import DesignSearch, Lp, Subgradient, Volume
+from manyflow.decomposition.frank_wolfe.methods import FrankWolfe, Simplicial
 from manyflow.decomposition.lagrangian.methods import AlBundle, Bundle, ColumnGeneration, Ncp
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.monolith import Monolith
@@ -14,8 +16,11 @@ from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import InputError, UnsupportedError, choose
 from manyflow.models.design import Design, is_design
+from manyflow.models.extension import Extension
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
+from manyflow.models.supply import Supply
+from manyflow.models.traffic import Traffic
 
 _LARGE = 20_000  # Commodity variables, beyond which the monolith takes many seconds.
 
@@ -30,6 +35,10 @@ def candidates(subject: Any) -> list[Method]:
         return (
             [DesignSearch(), Benders(), Monolith()] if congested else [DesignSearch(), Monolith()]
         )
+    if isinstance(subject, Traffic):
+        return [PathNewton(), Monolith()]
+    if isinstance(subject, Extension):
+        return [Bilevel(), Simplicial(), Monolith()]
     if isinstance(subject, Multiflow):
         return [Monolith()]
     if isinstance(subject, Problem):
@@ -37,6 +46,8 @@ def candidates(subject: Any) -> list[Method]:
     from manyflow.decomposition.structure.monotone import obstacle_to_pricing
 
     program = subject.compiled.program
+    if isinstance(getattr(subject.compiled.block, "_extension", None), Supply):
+        return [Simplicial(), Monolith()]
     large = subject.formulation is not None and subject.formulation.size > _LARGE
     decomposed = (program.integer.any() and program.nonlinear) or (
         large and not obstacle_to_pricing(subject)
@@ -47,10 +58,10 @@ def candidates(subject: Any) -> list[Method]:
 @dataclass(frozen=True)
 class Auto(Method):
     name = "auto"
-    reads_designs = True
+    reads_designs = reads_extensions = True
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
-        if not isinstance(subject, Problem) and not is_design(subject):
+        if not isinstance(subject, Problem | Extension) and not is_design(subject):
             from manyflow.decomposition.structure.reading import read_model
 
             subject = read_model(subject, tracker)
@@ -63,7 +74,9 @@ class Auto(Method):
                 return method.solve(subject, tracker)
             tracker.restart()
         tracker.method = last.name
-        return last.solve(subject.model() if isinstance(subject, Design) else subject, tracker)
+        return last.solve(
+            subject.model() if isinstance(subject, Design | Extension) else subject, tracker
+        )
 
 
 METHODS: dict[str, type[Method]] = {
@@ -81,6 +94,9 @@ METHODS: dict[str, type[Method]] = {
         Volume,
         Subgradient,
         Lp,
+        FrankWolfe,
+        Simplicial,
+        Bilevel,
     )
 }
 
@@ -99,7 +115,8 @@ def run(method: Method, subject: Any, settings: Settings) -> Result:
     tracker = Tracker(method.name, settings)
     try:
         with tracker.catching_interrupts():
-            if not (isinstance(subject, Design) and method.reads_designs):
+            reads = method.reads_designs if isinstance(subject, Design) else method.reads_extensions
+            if not (isinstance(subject, Design | Extension) and reads):
                 with tracker.abandonable():
                     subject = check_subject(subject)
             return method.solve(subject, tracker)
@@ -109,7 +126,7 @@ def run(method: Method, subject: Any, settings: Settings) -> Result:
 
 def check_subject(subject: Any) -> Any:
     """The subject as methods take it: a routing problem or a Pyomo model."""
-    if isinstance(subject, Problem | Multiflow):
+    if isinstance(subject, Problem | Multiflow | Extension):
         return subject if isinstance(subject, Problem) else subject.model()
     if not hasattr(subject, "component_data_objects"):
         raise InputError(f"expected a problem from read, or a Pyomo model, not {subject!r:.80}")

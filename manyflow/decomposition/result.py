@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.models.extension import Extension
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from manyflow.decomposition.infeasibility import Overload
     from manyflow.decomposition.oracles.paths import Paths
 
+AnyProblem = Problem | Multiflow | Extension
 Status = Literal[
     "optimal", "local", "time_limit", "iteration_limit", "stalled", "interrupted", "infeasible"
 ]
@@ -52,6 +54,9 @@ class Solution:
     """Of the links, with the `multipliers` of the side rows included."""
     multipliers: Floats | None = None
     open: Floats | None = None
+    added: Floats | None = None
+    """Capacity, by link."""
+    demand: Floats | None = None
     by_commodity: Floats | None = None
     """Flows, commodities by links."""
     unit_costs: Floats | None = None
@@ -78,7 +83,7 @@ class Result:
     iterations: int
     seconds: float
     message: str
-    problem: Problem | Multiflow | None
+    problem: AnyProblem | None
     _solution: Solution = field(default_factory=Solution)
     _history: Sequence[Progress] = ()
     _overload: Overload | None = None
@@ -101,8 +106,13 @@ class Result:
 
     @property
     def commodity_flows(self) -> Floats | None:
-        """Commodities by links, for a design or for commodities with their own costs."""
+        """Commodities by links, where the commodities or classes have their own costs."""
         return self._solution.by_commodity
+
+    @property
+    def demand(self) -> Floats | None:
+        """The trips made, or the amount delivered, for each row of the table that asked for it."""
+        return self._solution.demand
 
     @property
     def total_cost(self) -> float | None:
@@ -141,6 +151,8 @@ class Result:
             return _frame([], columns=["link", "tail", "head", "flow", "cost"])
         cost = self._unit_costs
         table = _link_table(self.problem, np.arange(len(cost)), flow=self.flow, cost=cost)
+        if self._solution.added is not None:
+            table["added"] = self._solution.added
         opened = self._solution.open
         return table if opened is None else table.assign(open=np.round(opened).astype(int))
 
@@ -175,7 +187,7 @@ class Result:
         return f"<Result {self.status} by {self.method}: {', '.join(shown)}{note}>"
 
 
-def _link_table(problem: Problem | Multiflow, links: Any, **columns: Floats) -> pd.DataFrame:
+def _link_table(problem: AnyProblem, links: Any, **columns: Floats) -> pd.DataFrame:
     network = problem.network
     tail, head = network.names[network.tail[links]], network.names[network.head[links]]
     return _frame({"link": links, "tail": tail, "head": head, **columns}).infer_objects()

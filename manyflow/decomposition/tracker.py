@@ -17,11 +17,9 @@ import numpy as np
 
 from manyflow.decomposition.compiled import compilation
 from manyflow.decomposition.infeasibility import Overload
-from manyflow.decomposition.result import Progress, Result, Solution, Status
+from manyflow.decomposition.result import AnyProblem, Progress, Result, Solution, Status
 from manyflow.errors import InputError, choose
 from manyflow.models.design import is_design
-from manyflow.models.multiflow import Multiflow
-from manyflow.models.problem import Problem
 from manyflow.solvers import SOLVERS
 
 RELAXATIONS = ("knapsack", "shortest-path", "projected", "weak")
@@ -82,7 +80,7 @@ class Tracker:
 
     def __init__(self, method: str, settings: Settings) -> None:
         self.method, self.settings = method, settings
-        self.problem: Problem | Multiflow | None = None
+        self.problem: AnyProblem | None = None
         self.sign = 1
         self.objective, self.bound = math.inf, -math.inf
         self.solution = Solution()
@@ -189,6 +187,11 @@ class Tracker:
             overload,
             self.master,
         )
+
+    def infeasible(self, proof: str | Overload) -> Result:
+        if isinstance(proof, str):
+            return self.result("infeasible", proof)
+        return self.result("infeasible", proof.message, proof)
 
     def _bracket(self) -> tuple[float | None, float | None]:
         ends = (self.sign * min(self.bound, self.objective), self.sign * self.objective)

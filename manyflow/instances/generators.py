@@ -1,6 +1,7 @@
 """Instances made from a short description, such as `bottleneck:100,5,100` or `braess`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -134,9 +135,9 @@ def is_generator(description: str) -> bool:
     return description.partition(":")[0].lower() in GENERATORS
 
 
-def generate(description: str) -> Instance:
+def generate(description: str, table: Mapping[str, Callable[..., Any]] = GENERATORS) -> Any:
     name, _, listed = description.partition(":")
-    generator = GENERATORS[name.lower()]
+    generator = table[name.lower()]
     usage = (generator.__doc__ or name).splitlines()[0]
     arguments = [item.rpartition("=") for item in listed.split(",") if listed]
     try:

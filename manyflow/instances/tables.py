@@ -15,10 +15,25 @@ def from_tables(
     links: Any, demand: Any, closed_zones: Iterable[Hashable] = (), commodity_links: Any = None
 ) -> Instance:
     """Links have `tail, head` and parameters, and demand has `origin, destination, demand`."""
-    source = Source("links")
-    table = _frame(links, source, names=("tail", "head"))
+    network = network_of(links, Source("links"), closed_zones)
+    columns, closed = network.columns, network.closed
+    source = Source("demand")
+    table = frame(demand, source, names=("origin", "destination"), numbers=("demand",))
+    origin, destination = (table[end].to_numpy(object) for end in ("origin", "destination"))
+    trips = Trips(origin, destination, _floats(table["demand"]), source)
+    if "fixed_cost" in columns:
+        if closed.any():
+            raise InputError("closed_zones are for routing; in a design, bar their links instead")
+        return _design(network, trips, commodity_links)
+    if commodity_links is not None:
+        raise InputError("commodity_links are for a design, whose links have a column 'fixed_cost'")
+    return Instance(network, trips.on(network), _implied_cost(columns))
+
+
+def network_of(links: Any, source: Source, closed_zones: Iterable[Hashable] = ()) -> Network:
+    table = frame(links, source, names=("tail", "head"))
     if table.empty:
-        raise InputError("links: the table has no rows")
+        raise InputError(f"{source.name}: the table has no rows")
     ends = np.column_stack([table[end].to_numpy(object) for end in ("tail", "head")])
     nodes, names = pd.factorize(ends.ravel())
     tail, head = np.ascontiguousarray(nodes.reshape(-1, 2).T, dtype=np.int32)
@@ -30,19 +45,7 @@ def from_tables(
         str(name): _floats(table[name]) for name in table.columns if name not in ("tail", "head")
     }
     closed = np.array([name in zones for name in names])
-    network = Network(names, tail, head, columns, closed, source)
-
-    source = Source("demand")
-    table = _frame(demand, source, names=("origin", "destination"), numbers=("demand",))
-    origin, destination = (table[end].to_numpy(object) for end in ("origin", "destination"))
-    trips = Trips(origin, destination, _floats(table["demand"]), source)
-    if "fixed_cost" in columns:
-        if closed.any():
-            raise InputError("closed_zones are for routing; in a design, bar their links instead")
-        return _design(network, trips, commodity_links)
-    if commodity_links is not None:
-        raise InputError("commodity_links are for a design, whose links have a column 'fixed_cost'")
-    return Instance(network, trips.on(network), _implied_cost(columns))
+    return Network(names, tail, head, columns, closed, source)
 
 
 def _design(network: Network, trips: Trips, commodity_links: Any) -> Instance:
@@ -58,7 +61,7 @@ def _design(network: Network, trips: Trips, commodity_links: Any) -> Instance:
     }
     if commodity_links is not None:
         source = Source("commodity_links")
-        table = _frame(commodity_links, source, names=("commodity", "link"))
+        table = frame(commodity_links, source, names=("commodity", "link"))
         for name, count in zip(("commodity", "link"), shape, strict=True):
             for row in np.flatnonzero(~table[name].isin(range(count)))[:1]:
                 raise InputError(f"{source.locate(row)}: {name} must be from 0 to {count - 1}")
@@ -70,7 +73,7 @@ def _design(network: Network, trips: Trips, commodity_links: Any) -> Instance:
     return design_instance(network, trips, tables["cost"], tables["bound"])
 
 
-def _frame(
+def frame(
     data: Any, source: Source, names: Sequence[str], numbers: Sequence[str] = ()
 ) -> pd.DataFrame:
     try:
@@ -87,6 +90,17 @@ def _frame(
         for row in np.flatnonzero(table[column].isna())[:1]:
             raise InputError(f"{source.locate(row)}: {column} is missing")
     return table
+
+
+def amounts(table: pd.DataFrame, name: str, source: Source, default: float | None = None) -> Any:
+    """A column of numbers that are not negative. An empty cell, or no column, is the default."""
+    if default is None:
+        values = _floats(frame(table, source, (), [name])[name])
+    else:
+        column = table[name] if name in table else pd.Series(np.nan, table.index)
+        values = np.where(column.isna(), default, _floats(column))
+    source.check(values, name)
+    return values
 
 
 def _floats(column: pd.Series) -> Any:

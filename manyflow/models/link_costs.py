@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -92,6 +92,10 @@ class LinkCosts:
         columns.require(free >= 0, "the delay at zero flow is negative", free)
         return costs
 
+    def under(self, objective: str) -> LinkCosts:
+        groups = [replace(group, objective=objective) for group in self.groups]
+        return replace(self, groups=groups, objective=objective)
+
     def delay(self, flow: Floats) -> Floats:
         return self._evaluate("delay", flow) + self.surcharge
 
@@ -126,7 +130,7 @@ class LinkCosts:
         """
         found = [np.zeros(0, dtype=int)]
         for group in self.groups:
-            if isinstance(group.cost, CustomCost | Polynomial):
+            if isinstance(getattr(group.cost, "cost", group.cost), CustomCost | Polynomial):
                 flow = np.outer(_SAMPLES, np.minimum(self.limit[group.links], most_flow))
                 values = {**group.parameters, FLOW: np.maximum(flow, TINY_FLOW)}
                 slope = evaluate(group.marginal, values)

@@ -19,6 +19,7 @@ from manyflow.errors import InputError, UnsupportedError
 from manyflow.models.costs import FLOW
 from manyflow.models.deferred import DeferredBlock, DeferredConstraint, only_built
 from manyflow.models.design import Design
+from manyflow.models.extension import Extension
 from manyflow.models.formulation import MAX_PATHS, Formulation, Routes
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
@@ -28,7 +29,7 @@ _MOST_VARIABLES = 20_000_000
 
 
 def formulate(
-    problem: Problem | Multiflow,
+    problem: Problem | Multiflow | Extension,
     form: str = "arc",
     *,
     commodities: str | None = None,
@@ -41,11 +42,11 @@ def formulate(
     `path` form it is one pair. Its paths are all simple ones, up to `max_paths` in total, or else
     the given `paths`, each a sequence of link positions. A design is `strong` or `weak`.
     """
-    if isinstance(problem, Design) and (commodities, paths) == (None, None):
+    if isinstance(problem, Design | Extension) and (commodities, paths) == (None, None):
         return problem.model(form)
-    if isinstance(problem, Multiflow):
+    if isinstance(problem, Multiflow | Extension):
         if (form, commodities, paths) != ("arc", None, None):
-            raise InputError("commodities with their own costs have only the node-arc form")
+            raise InputError("this problem has only its own form, without options")
         return problem.model()
     formulation = Formulation.choose(problem, form, commodities, paths, max_paths)
     model = declare(formulation)

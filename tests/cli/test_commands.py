@@ -168,3 +168,11 @@ def test_a_design_is_bounded_and_its_open_links_are_written(run, tmp_path):
     links = pd.read_csv(tmp_path / "links.csv")
     assert (links.open == (links.flow > 0)).all()
     assert run("bound", design, "--relaxation", "strongest")[0] == 2
+
+
+def test_the_extended_models_run_from_their_generators(run, tmp_path):
+    assert json.loads(run("info", "classes:6,14,6", "--json")[1])["classes"] == 2
+    assert run("solve", "capacity:6,14,6", "--out", tmp_path)[0] == 0
+    assert pd.read_csv(tmp_path / "links.csv").added.max() > 0
+    code, _, error = run("solve", "stochastic:4")
+    assert (code, "write stochastic:M,N" in error) == (2, True)

@@ -39,9 +39,7 @@ class _Lagrangian(Method):
             with ThreadPoolExecutor(tracker.settings.workers) as pool, threadpool_limits(1, "blas"):
                 return self._solve(subject, tracker, pool.map)
         except Infeasible as error:
-            if isinstance(proof := error.proof, str):
-                return tracker.result("infeasible", proof)
-            return tracker.result("infeasible", proof.message, proof)
+            return tracker.infeasible(error.proof)
         except UnsupportedError as error:
             cause = str(error).removeprefix(f"{self.name} cannot take this: ")
             raise UnsupportedError(f"{self.name} cannot take this: {cause}") from None

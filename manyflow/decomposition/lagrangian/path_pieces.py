@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints, offsets
+from manyflow.arrays import Floats, Ints, gather, offsets
 from manyflow.decomposition.lagrangian.dual import Infeasible
 from manyflow.decomposition.oracles.paths import NewPaths, Paths
 from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
@@ -56,6 +56,20 @@ class PathPieces:
                 on_paths = sparse.csr_array(amounts, (self.components, len(self._pool.signature)))
                 primal = sparse.hstack([flows, on_paths], format="csr")
         return Loading(float((distance * self._problem.demand.amount).sum()), flows, primal)
+
+    def carrying(self, paths: Paths) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The `flows` and `primal` of some flow on paths."""
+        links, first_link = gather(paths.links, paths.start.astype(int), paths.stop.astype(int))
+        pair, count = paths.pair, len(paths.flow)
+        owner = np.repeat(np.arange(self.components), np.diff(self._sum.indptr))[pair]
+        shares = sparse.csr_array((paths.flow, (owner, np.arange(count))), (self.components, count))
+        parts = (np.ones(len(links)), links.astype(np.int32), first_link)
+        flows = shares @ sparse.csr_array(parts, (count, self._links))
+        if not self._keep_paths:
+            return flows, flows
+        place = owner, self._number(NewPaths(pair, first_link, links, paths.signature))
+        on_paths = sparse.csr_array((paths.flow, place), (self.components, len(self._pool.pair)))
+        return flows, sparse.hstack([flows, on_paths], format="csr")
 
     def _number(self, new: NewPaths) -> Ints:
         """Each path's place in the pool of all paths so far. Its signature tells its pair too."""

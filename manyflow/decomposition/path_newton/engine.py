@@ -41,9 +41,11 @@ def run(
 
 def overload_of(task: Task, tracker: Tracker) -> Overload | None:
     """For other methods: run only until the demand is seen to fit, or proved not to."""
-    if not np.isfinite(task.limit).any():
-        return None
-    return run(task, tracker.nested(callback=lambda now: now.objective is not None))._overload
+    return first_fit(task, tracker)._overload if np.isfinite(task.limit).any() else None
+
+
+def first_fit(task: Task, tracker: Tracker) -> Result:
+    return run(task, tracker.nested(callback=lambda now: now.objective is not None))
 
 
 class _Engine:
@@ -56,6 +58,7 @@ class _Engine:
     def run(self, paths: Paths | None, rounds: int) -> Result:
         task, tracker, penalties, loads = self.task, self.tracker, self.penalties, self.loads
         problem, links = task.problem, task.problem.network.link_count
+        costed = len(problem.costs.surcharge)
         if paths is None:
             paths = Paths.none(len(problem.demand))
             _, distance, first_paths = self.price(paths)
@@ -74,12 +77,13 @@ class _Engine:
                 float((distance * problem.demand.amount).sum()),
             )
             response = penalties.response()
-            value = task.offset + problem.costs.value(response[:links]).sum()
+            value = task.offset + problem.costs.value(response[:costed]).sum()
             if not self.cyclic_rounds:
                 tracker.raise_bound(value + (least - (loads.price * response).sum()))
             mismatch = penalties.mismatch(response)
             if feasible := task.admits(loads.flow):
-                objective = task.offset + problem.costs.value(flow).sum() if mismatch else value
+                used = loads.flow[:costed]
+                objective = task.offset + problem.costs.value(used).sum() if mismatch else value
                 multipliers = loads.price[links:].copy()
                 tracker.offer(
                     objective, Solution(flow, paths, Excess(paid, least), price, multipliers)

@@ -10,12 +10,15 @@ from manyflow.decomposition.compiled import compilation
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.oracles.paths import Paths
 from manyflow.decomposition.path_newton import engine
+from manyflow.decomposition.path_newton.layers import Layers
 from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import InputError, UnsupportedError, some_of
 from manyflow.instances.generators import bottleneck
+from manyflow.models.extension import Extension
 from manyflow.models.problem import Problem
+from manyflow.models.traffic import Traffic
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class PathNewton(Method):
     max_iterations: int = 10_000
 
     name = "path-newton"
+    reads_extensions = True
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         compiled = compilation.seconds
@@ -58,6 +62,14 @@ def task_of(subject: Any, tracker: Tracker) -> Task:
             raise UnsupportedError(f"the cost is not convex on {names}")
         tracker.problem = subject
         return Task(subject)
+    if isinstance(subject, Traffic):
+        if len(subject.costs.nonconvex_links(sum(users.demand.total for users in subject.classes))):
+            raise UnsupportedError("a link's cost is not convex")
+        layers = Layers(subject)
+        tracker.problem, tracker.load = subject, layers.load
+        return layers.task
+    if isinstance(subject, Extension):
+        raise UnsupportedError("it is not routing")
     from manyflow.decomposition.structure.reading import read_model
     from manyflow.decomposition.structure.routing import Routing
 

@@ -42,14 +42,15 @@ class Task:
     offset: float = 0.0
     capacity: Floats | None = None
     """Hard limits on the links, in place of those of the costs."""
+    shared: sparse.csr_array | None = None
+    """In place of side rows: links by further resources, whose costs follow those of the links."""
 
     @cached_property
     def _usage(self) -> sparse.csr_array | None:
         """Links by resources: what a unit of flow on a link uses."""
-        if self.side is None or not len(self.side.upper):
-            return None
+        others = self.side.matrix.T if self.side and len(self.side.upper) else self.shared
         links = sparse.eye_array(self.problem.network.link_count)
-        return sparse.hstack([links, self.side.matrix.T], format="csr")
+        return None if others is None else sparse.hstack([links, others], format="csr")
 
     @cached_property
     def limit(self) -> Floats:

@@ -104,6 +104,10 @@ class Reading:
             return solution
         model = self.compiled.block
         solution = replace(solution, duals=self.compiled.load(solution.values, solution.row_duals))
+        if (extension := getattr(model, "_extension", None)) is not None:
+            if self.formulation is not None:
+                load_routes(model, self._routes(solution.paths))
+            return replace(solution, **extension.answer(model))
         if not self.has_links:
             return solution
         flow: Floats = np.array([variable.value for variable in model.flow.values()], dtype=float)
@@ -137,6 +141,7 @@ def read_model(subject: Any, tracker: Tracker, shortcuts: bool = True) -> Readin
         model = subject.compiled.block if isinstance(subject, Reading) else subject
         with tracker.abandonable():
             reading = Reading.of(model, shortcuts)
-    tracker.problem = reading.problem or reading.multiflow
+    extension = getattr(reading.compiled.block, "_extension", None)
+    tracker.problem = extension or reading.problem or reading.multiflow
     tracker.sign, tracker.load = reading.compiled.sign, reading.load
     return reading

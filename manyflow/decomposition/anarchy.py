@@ -1,0 +1,36 @@
+"""What selfish routing costs, and the tolls that undo it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.methods import Auto, run
+from manyflow.decomposition.result import Result
+from manyflow.decomposition.tracker import Settings
+from manyflow.errors import InputError, SolverError
+from manyflow.models.problem import Problem
+
+
+class Anarchy(NamedTuple):
+    ratio: float
+    """The total cost at user equilibrium over that at system optimum."""
+    tolls: Floats
+    """For each link, in units of delay. With them the system optimum is an equilibrium."""
+    user: Result
+    system: Result
+
+
+def price_of_anarchy(problem: Problem, gap: float = 1e-10) -> Anarchy:
+    """Solve a routing problem under both objectives."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"the price of anarchy is for a routing problem, not {problem!r:.80}")
+    user, system = (
+        run(Auto(), replace(problem, costs=problem.costs.under(objective)), Settings(gap))
+        for objective in ("user", "system")
+    )
+    if user.total_cost is None or system.total_cost is None or system.prices is None:
+        raise SolverError(f"no flow to compare: {user} and {system}")
+    tolls = (system.prices - system._unit_costs).clip(0)
+    return Anarchy(
+        user.total_cost / system.total_cost if system.total_cost else 1.0, tolls, user, system
+    )

@@ -1,0 +1,93 @@
+"""Capacity design over the user equilibrium, by a pattern search on warm-started equilibria."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.frank_wolfe.methods import Simplicial
+from manyflow.decomposition.method import Method
+from manyflow.decomposition.path_newton import engine
+from manyflow.decomposition.path_newton.method import resume
+from manyflow.decomposition.path_newton.task import Task
+from manyflow.decomposition.result import Result
+from manyflow.decomposition.tracker import Tracker
+from manyflow.errors import InputError, UnsupportedError
+from manyflow.models.capacity import CapacityDesign
+
+
+@dataclass(frozen=True)
+class Bilevel(Method):
+    """It searches from the system optimum's capacities, and from none added."""
+
+    resolution: float = 1e-3
+    """The last step, relative to a link's capacity."""
+
+    name = "bilevel"
+    reads_extensions = True
+
+    def solve(self, subject: Any, tracker: Tracker) -> Result:
+        if not (isinstance(subject, CapacityDesign) and subject.bilevel):
+            raise UnsupportedError(
+                "bilevel takes mf.capacity_design(..., bilevel=True), not its model"
+            )
+        if tracker.settings.start is not None or not self.resolution > 0:
+            raise InputError("bilevel takes no start, and needs a positive resolution")
+        tracker.problem = subject
+        system = Simplicial().solve(replace(subject, bilevel=False), tracker.nested(gap=1e-6))
+        if system.status == "infeasible":
+            return tracker.result("infeasible", system.message, system._overload)
+        if system._solution.added is None or system.flow is None:
+            return tracker.result(tracker.status or "stalled")
+        tracker.raise_bound(-np.inf if system.lower_bound is None else system.lower_bound)
+        size = np.maximum(system._solution.added, np.maximum(system.flow, system.flow.mean()) / 2)
+        for start in (system._solution.added, 0 * size):
+            _Search(subject, tracker).run(start, size, self.resolution)
+        status = tracker.status
+        note = f"the system optimum is {system.objective:.9g}"
+        return tracker.result("local" if status in (None, "optimal") else status, note)
+
+
+class _Search:
+    def __init__(self, design: CapacityDesign, tracker: Tracker) -> None:
+        self.design, self.tracker = design, tracker
+        self.best = np.inf
+        self.latest: Result | None = None
+
+    def run(self, added: Floats, size: Floats, resolution: float) -> None:
+        """Change one link at a time while that pays, and otherwise halve the step."""
+        design, share = self.design, 1.0
+        if not self.improves(added):
+            return
+        while share >= resolution:
+            before = self.best
+            for link in np.flatnonzero(design.most > 0):
+                for sign in (1, -1):
+                    trial = added.copy()
+                    trial[link] = np.clip(
+                        added[link] + sign * share * size[link], 0, design.most[link]
+                    )
+                    if self.tracker.status:
+                        return
+                    if trial[link] != added[link] and self.improves(trial):
+                        added = trial
+                        break
+            self.tracker.step()
+            share /= 1 if self.best < before * (1 - 1e-6) else 2
+
+    def improves(self, added: Floats) -> bool:
+        design, tracker = self.design, self.tracker
+        task = Task(replace(design.problem, costs=design.costs(added, "user")))
+        inner = tracker.nested(gap=1e-12)
+        inner.problem = task.problem
+        found = engine.run(task, inner, resume(task, self.latest), rounds=100)
+        if found.flow is None or (found.gap or 0) > 1e-9:
+            return False
+        value = float(design.total(found.flow, added).sum())
+        if value >= self.best * (1 - 1e-9):
+            return False
+        self.best, self.latest = value, found
+        delay = task.problem.costs.delay(found.flow)
+        tracker.offer(value, replace(found._solution, paths=None, added=added, unit_costs=delay))
+        return True

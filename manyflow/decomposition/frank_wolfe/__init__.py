@@ -1,0 +1,1 @@
+"""The Frank-Wolfe family: spaces, directions, steps and masters, each written once."""

@@ -1,0 +1,76 @@
+"""The restricted master's subproblems, over a product of simplices.
+
+Block b has the columns `first[b]` up to the next. Each returns the weights to move towards.
+"""
+
+import numpy as np
+import piqp
+from scipy import sparse
+
+from manyflow.arrays import Floats, Ints
+from manyflow.decomposition.compiled import kernel
+
+
+@kernel
+def knapsacks(first: Ints, weights: Floats, cost: Floats, curvature: Floats) -> Floats:
+    """Minimise cost @ (y - weights) + curvature @ (y - weights) ** 2 / 2 over each simplex.
+
+    At the multiplier m, y = weights + (m - cost) / curvature. Solve for m over the columns that
+    are still in, and put out those that turn negative. None ever has to come back.
+    """
+    y = np.ones(len(weights))
+    for block in range(len(first) - 1):
+        settled = False
+        while not settled:
+            missing, give = 1.0, 0.0
+            for j in range(first[block], first[block + 1]):
+                if y[j] > 0:
+                    missing -= weights[j] - cost[j] / curvature[j]
+                    give += 1 / curvature[j]
+            settled = True
+            for j in range(first[block], first[block + 1]):
+                if y[j] > 0:
+                    y[j] = max(weights[j] + (missing / give - cost[j]) / curvature[j], 0.0)
+                    settled &= y[j] > 0
+    return y
+
+
+def regularized(
+    first: Ints, weights: Floats, cost: Floats, points: sparse.csr_array, hessian: sparse.csr_array
+) -> Floats:
+    """The regularized Frank-Wolfe subproblem, with the diagonal of the Hessian in the weights."""
+    diagonal = hessian.diagonal()
+    if np.count_nonzero(diagonal) == np.count_nonzero(hessian.data):
+        curvature = (
+            sparse.csr_array((points.data**2, points.indices, points.indptr), points.shape)
+            @ diagonal
+        )
+    else:
+        curvature = (points @ hessian * points).sum(axis=1)
+    dearest = np.repeat(np.maximum.reduceat(cost, first[:-1]), np.diff(first))
+    return knapsacks(first, weights, cost, np.maximum(curvature, 1e-3 * dearest + 1e-100))
+
+
+def newton(
+    first: Ints, weights: Floats, cost: Floats, points: sparse.csr_array, hessian: sparse.csr_array
+) -> Floats:
+    """The second-order model, whose variables are the changes in the weights and in the point."""
+    curved, count = np.flatnonzero(hessian.diagonal() > 0), len(weights)
+    promise, blocks = cost @ weights, len(first) - 1
+    unit = sparse.diags_array(np.sqrt(hessian.diagonal()[curved] / promise))
+    inverse = sparse.diags_array(1 / unit.diagonal())
+    bend = inverse @ hessian[curved][:, curved] @ inverse / promise
+    sums = sparse.csr_array((np.ones(count), np.arange(count), first), (blocks, count))
+    moves = sparse.hstack([unit @ points[:, curved].T, -sparse.eye_array(len(curved))])
+    sums.resize(blocks, count + len(curved))
+    solver = piqp.SparseSolver()
+    solver.setup(
+        P=sparse.csc_matrix(sparse.block_diag([1e-9 * sparse.eye_array(count), bend])),
+        c=np.r_[cost / promise, np.zeros(len(curved))],
+        A=sparse.csc_matrix(sparse.vstack([sums, moves])),
+        b=np.zeros(blocks + len(curved)),
+        x_l=np.r_[-weights, np.full(len(curved), -np.inf)],
+    )
+    solver.solve()
+    target = weights + np.nan_to_num(solver.result.x[:count])
+    return np.where(target > 1e-4 * weights + 1e-13, target, 0)

@@ -1,0 +1,166 @@
+"""`frank-wolfe` and `simplicial` as methods. Their algorithms load when one of them runs."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from manyflow.decomposition.lagrangian.dual import Infeasible
+from manyflow.decomposition.method import Method
+from manyflow.decomposition.path_newton.task import Task
+from manyflow.decomposition.result import Result, Solution
+from manyflow.decomposition.tracker import Tracker
+from manyflow.errors import InputError, UnsupportedError
+from manyflow.models.capacity import CapacityDesign
+from manyflow.models.extension import Extension
+from manyflow.models.problem import Problem
+
+if TYPE_CHECKING:
+    from manyflow.decomposition.frank_wolfe.space import Space
+
+_STEPS = ("exact", "armijo", "quadratic")
+_ON_VERTICES = ("plain", "partan", "conjugate", "biconjugate")
+
+
+@dataclass(frozen=True)
+class _Linearising(Method):
+    reads_extensions = True
+
+    def solve(self, subject: Any, tracker: Tracker) -> Result:
+        from scipy import optimize  # noqa: F401  (It brings a BLAS of its own.)
+        from threadpoolctl import threadpool_limits
+
+        try:
+            # Idle BLAS threads spin, and would take the cores from the shortest paths.
+            with ThreadPoolExecutor(tracker.settings.workers) as pool, threadpool_limits(1, "blas"):
+                return self._run(partial(_space, subject, tracker, pool.map))
+        except Infeasible as error:
+            return tracker.infeasible(error.proof)
+        except TimeoutError:
+            return tracker.result(tracker.status or "stalled", "no flow that fits was found")
+        except UnsupportedError as error:
+            raise UnsupportedError(f"{self.name} cannot take this: {error}") from None
+
+    @abstractmethod
+    def _run(self, space: Callable[..., Space]) -> Result: ...
+
+
+@dataclass(frozen=True)
+class FrankWolfe(_Linearising):
+    """For a smooth objective over linear constraints. Without convexity it is multi-start."""
+
+    variant: str = "plain"
+    step: str = "exact"
+    distance: str = "diagonal"
+    """Of the `regularized` variant, as `weight` is the factor on it."""
+    weight: float = 1.0
+    starts: int = 10
+    seed: int = 0
+    shortcuts: bool = True
+    max_iterations: int = 10_000
+
+    name = "frank-wolfe"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_choice("variant", (*_ON_VERTICES, "cyclic", "partial", "regularized"))
+        self._check_choice("step", _STEPS)
+        self._check_choice("distance", ("proximal", "diagonal", "entropy"))
+        if not self.weight > 0:
+            raise InputError("frank-wolfe: weight must be positive")
+
+    def _run(self, space: Callable[..., Space]) -> Result:
+        from manyflow.decomposition.frank_wolfe import descent, directions
+
+        if self.variant in _ON_VERTICES:
+            where = space("aggregated", self.shortcuts, self.max_iterations + self.starts + 1)
+            variant = getattr(directions, self.variant.title())
+        else:
+            from manyflow.decomposition.frank_wolfe import subproblems
+
+            where, variant = space("commodity", False), getattr(subproblems, self.variant.title())
+        options = (self.distance, self.weight) if self.variant == "regularized" else ()
+        fresh = partial(variant, where, self.step, *options)
+        return descent.run(where, fresh, self.starts, self.seed, self.max_iterations)
+
+
+@dataclass(frozen=True)
+class Simplicial(_Linearising):
+    """Simplicial decomposition. On routing the defaults make it DSD-RFW."""
+
+    blocks: str = "commodity"
+    """A simplex for each `commodity` or block, for each `origin`, or one in all: `aggregated`."""
+    master: str = "auto"
+    """`rfw` or `newton`. By default, `rfw` where the blocks are the pairs of a network."""
+    step: str = "exact"
+    shortcuts: bool = True
+    max_iterations: int = 10_000
+
+    name = "simplicial"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_choice("blocks", ("commodity", "origin", "aggregated"))
+        self._check_choice("master", ("auto", "rfw", "newton"))
+        self._check_choice("step", _STEPS)
+
+    def _run(self, space: Callable[..., Space]) -> Result:
+        from manyflow.decomposition.frank_wolfe import masters, simplicial
+        from manyflow.decomposition.frank_wolfe.network_space import NetworkSpace
+
+        where = space(self.blocks, self.shortcuts)
+        on_pairs = isinstance(where, NetworkSpace) and self.blocks == "commodity"
+        rfw = self.master == "rfw" or (self.master == "auto" and on_pairs)
+        master = masters.regularized if rfw else masters.newton
+        return simplicial.Simplicial(where, master, self.step).run(self.max_iterations)
+
+
+def _space(
+    subject: Any, tracker: Tracker, threaded: Callable, blocks: str, shortcuts: bool, room: int = 0
+) -> Space:
+    """Shortest paths where the subject is routing that no hard limit can bind, or else HiGHS."""
+    from manyflow.decomposition.frank_wolfe.network_space import NetworkSpace
+
+    network = partial(NetworkSpace, tracker=tracker, threaded=threaded, blocks=blocks, room=room)
+    if isinstance(subject, CapacityDesign) and shortcuts and not subject.bilevel:
+        tracker.problem, tracker.load = subject, partial(_with_capacities, subject)
+        return network(Task(subject.widest), keep_paths=False, costs=subject.projected)
+    if isinstance(subject, Problem) and shortcuts and _is_free(task := Task(subject)):
+        tracker.problem = subject
+        return network(task, keep_paths=not room and blocks == "commodity")
+
+    from manyflow.decomposition.frank_wolfe.program_space import ProgramSpace
+    from manyflow.decomposition.structure.reading import read_model
+    from manyflow.decomposition.structure.routing import Routing
+    from manyflow.models.pyomo_model import formulate
+
+    with tracker.abandonable():
+        subject = formulate(subject) if isinstance(subject, Problem | Extension) else subject
+    reading = read_model(subject, tracker, shortcuts)
+    with suppress(UnsupportedError):
+        if _is_free((routing := Routing.of(reading)).task):
+            tracker.load = routing.load
+            return network(routing.task, keep_paths=True)
+    compiled = read_model(reading, tracker, shortcuts=False).compiled
+    return ProgramSpace(compiled, tracker, split=blocks != "aggregated")
+
+
+def _is_free(task: Task) -> bool:
+    problem = task.problem
+    cheapest = problem.costs.marginal(np.zeros(problem.network.link_count)).min()
+    limited = (task.limit < task.pole).any() or (task.side is not None and task.side.names)
+    return bool(len(problem.demand) and cheapest >= 0 and not limited)
+
+
+def _with_capacities(design: CapacityDesign, solution: Solution) -> Solution:
+    if solution.flow is None:
+        return solution
+    added = design.projected.added(solution.flow)
+    return replace(solution, added=added, unit_costs=design.costs(added).delay(solution.flow))

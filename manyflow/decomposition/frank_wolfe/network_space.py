@@ -1,0 +1,100 @@
+"""Routing without hard limits as a space: link flows, with shortest paths as the oracle."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
+from manyflow.decomposition.lagrangian.dual import Infeasible
+from manyflow.decomposition.lagrangian.path_pieces import PathPieces
+from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.decomposition.path_newton import engine
+from manyflow.decomposition.path_newton.method import resume
+from manyflow.decomposition.path_newton.task import Task
+from manyflow.decomposition.result import Excess, Solution
+from manyflow.decomposition.tracker import Tracker
+
+
+class NetworkSpace(Space):
+    """A point is the link flows and then its weight on each of `room` vertices, in the order in
+    which they were found. Link flows alone show neither its paths nor how far it can be extended.
+
+    `costs` stand in for the task's own, if they are given.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        tracker: Tracker,
+        threaded: Callable,
+        blocks: str,
+        keep_paths: bool,
+        room: int = 0,
+        costs: Any = None,
+    ) -> None:
+        super().__init__(tracker)
+        problem, self._task, self._keep_paths = task.problem, task, keep_paths
+        self._costs, self._links = costs or problem.costs, problem.network.link_count
+        self.convex = not len(self._costs.nonconvex_links(problem.demand.total))
+        oracle = ShortestPaths(problem.network, problem.demand, threaded, task.bars)
+        self._pieces = PathPieces(task, oracle, blocks, keep_paths)
+        self._spare, self._vertices = np.zeros(room), list[sparse.csr_array]()
+
+    def value(self, x: Floats) -> float:
+        return self._task.offset + float(self._costs.value(x[: self._links].clip(0)).sum())
+
+    def gradient(self, x: Floats) -> Floats:
+        return np.concatenate([self._costs.marginal(x[: self._links]), self._spare])
+
+    def prices(self, x: Floats) -> tuple[Floats, bool]:
+        # A concave cost may be infinitely steep at zero, and would then never attract any flow.
+        least = 0 if self.convex else 1e-6 * self._task.problem.demand.amount.min()
+        return self.gradient(np.maximum(x, least)), self.convex
+
+    def hessian(self, x: Floats) -> sparse.csr_array:
+        diagonal = np.concatenate([self._costs.curvature(x[: self._links]), self._spare])
+        return sparse.csr_array((diagonal, np.arange(len(x)), np.arange(len(x) + 1)))
+
+    def start(self) -> Columns:
+        """All or nothing at zero flow or, if that passes a pole, the engine's first flow to fit."""
+        task, tracker = self._task, self.tracker
+        free = self.prices(np.zeros(self._links))[0][: self._links]
+        distance = self._pieces.oracle.distances(free)
+        if np.isinf(distance).any():
+            raise Infeasible(task.problem.cut_off(np.isinf(distance)))
+        paths = resume(task, tracker.settings.start)
+        columns = Columns(*self._pieces.carrying(paths)) if paths else self.columns(free)
+        if task.admits(super().point(columns)):
+            return columns
+        fitted = engine.first_fit(task, tracker)
+        if fitted._solution.paths is None:
+            raise Infeasible(fitted._overload) if fitted._overload else TimeoutError()
+        return Columns(*self._pieces.carrying(fitted._solution.paths))
+
+    def columns(self, gradient: Floats) -> Columns:
+        return Columns(*self._pieces.load(gradient[: self._links])[1:])
+
+    def point(self, columns: Columns) -> Floats:
+        x = np.concatenate([super().point(columns), self._spare])
+        x[self._links + len(self._vertices)] = 1
+        self._vertices.append(columns.primal if self._keep_paths else sparse.csr_array((1, 1)))
+        return x
+
+    def reach(self, x: Floats, direction: Floats) -> float:
+        return longest(x[self._links :], -direction[self._links :])
+
+    def before_pole(self, x: Floats, direction: Floats) -> float:
+        return (1 - 1e-9) * longest(self._task.pole - x[: self._links], direction[: self._links])
+
+    def solution(self, x: Floats, primal: Floats | None) -> Solution:
+        if primal is None and self._keep_paths:
+            primal = np.zeros(self._vertices[-1].shape[1])
+            for weight, vertex in zip(x[self._links :], self._vertices, strict=False):
+                primal[vertex.indices] += weight * vertex.data
+        flow, price = x[: self._links].clip(0), self.prices(x)[0][: self._links]
+        least = self._pieces.oracle.distances(price) @ self._task.problem.demand.amount
+        paths = None if primal is None else self._pieces.unpack(primal)[1]
+        return Solution(flow, paths, Excess(float(price @ flow), float(least)), price)

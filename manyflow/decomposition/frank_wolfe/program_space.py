@@ -1,0 +1,162 @@
+"""Any model with linear rows as a space, with HiGHS as the oracle."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from manyflow.arrays import Bools, Floats, Ints
+from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
+from manyflow.decomposition.lagrangian.dual import Infeasible
+from manyflow.decomposition.result import Solution
+from manyflow.decomposition.tracker import Tracker
+from manyflow.errors import InputError, SolverError, UnsupportedError
+from manyflow.solvers.base import FEASIBILITY, Request, Solver
+from manyflow.solvers.compile import Compiled
+from manyflow.solvers.convexity import nonconvex_rows
+from manyflow.solvers.nonlinear import OBJECTIVE
+from manyflow.solvers.program import Program
+from manyflow.solvers.registry import solver_class
+
+
+class ProgramSpace(Space):
+    """A column that is only a sum of others, such as a total flow, would join their blocks. So the
+    `polytope` is over the `kept` columns alone, and a point of it is `expand`ed to them all."""
+
+    def __init__(self, compiled: Compiled, tracker: Tracker, split: bool = True) -> None:
+        self._compiled, self.program = compiled, compiled.program
+        program = self.program
+        if program.integer.any():
+            names = compiled.name_columns(np.flatnonzero(program.integer))
+            raise UnsupportedError(f"{names} is an integer; use benders or monolith")
+        if len(rows := np.setdiff1d(program.nonlinear.row, OBJECTIVE)):
+            raise UnsupportedError(f"{compiled.name_rows(rows)} is not linear; use benders")
+        if tracker.settings.start is not None:
+            raise InputError("here the start is the variables' values; set those instead")
+        super().__init__(tracker)
+        self.convex = not len(nonconvex_rows(program))
+        rows, self.kept, self.expand = _eliminate_sums(program)
+        self.polytope = program.linear_relaxation().only_rows(rows).only_columns(self.kept)
+        self.block, self.row_block = _blocks(self.polytope.matrix, split)
+        self.blocks = int(self.block.max(initial=0)) + 1
+        self._solver = solver_class(tracker.settings.linear_solver)(self.polytope)
+        self._of_block: dict[int, Solver] = {}
+
+    def value(self, x: Floats) -> float:
+        with np.errstate(all="ignore"):
+            return self.program.evaluate(self._clipped(x))[0]
+
+    def gradient(self, x: Floats) -> Floats:
+        return self.program.reduced_costs(self._clipped(x), np.zeros(self.program.row_count))
+
+    def prices(self, x: Floats) -> tuple[Floats, bool]:
+        gradient = self.gradient(x)
+        if (finite := np.isfinite(gradient)).all():
+            return gradient, self.convex
+        return np.where(finite, gradient, self.gradient(self.program.interior(x))), False
+
+    def hessian(self, x: Floats) -> sparse.csr_array:
+        nonlinear = self.program.nonlinear
+        row, column = nonlinear.second.column, nonlinear.second.other_column
+        values = np.nan_to_num(nonlinear.curvatures(self._clipped(x)), posinf=0, neginf=0)
+        entries = np.r_[values, values * (row != column)], (np.r_[row, column], np.r_[column, row])
+        return sparse.csr_array(entries, shape=(len(x), len(x)))
+
+    def _clipped(self, x: Floats) -> Floats:
+        return np.clip(x, self.program.lower, self.program.upper)
+
+    def start(self) -> Columns:
+        """The variables' values if they will do, or else a vertex, pulled in from any pole."""
+        program, polytope, x = self.program, self.polytope, self._compiled.values()
+        if np.isfinite(x).all() and self.is_feasible(x) and np.isfinite(self.value(x)):
+            return self._split(x[self.kept])
+        cost = np.nan_to_num(self.gradient(program.interior()), posinf=0, neginf=0) @ self.expand
+        curved = np.isin(self.kept, program.nonlinear.incidence.indices)
+        width = np.where(curved, np.nan_to_num(polytope.upper - polytope.lower, posinf=0), 0)
+        for margin in (0, 0.25, 0.05, 1e-2, 1e-4, 1e-7):
+            floor = np.where(curved & (width == 0), polytope.column_scale / 100, width / 100)
+            for lower in (polytope.lower, np.fmin(polytope.lower + margin * floor, polytope.upper)):
+                inner = replace(polytope, lower=lower, upper=polytope.upper - margin * width)
+                solver = type(self._solver)(inner)
+                z = self._minimise(solver, cost, needed=margin == 0)
+                if z is not None and np.isfinite(self.value(self.expand @ z)):
+                    return self._split(z)
+        raise UnsupportedError("no start with a finite objective was found; give the variables one")
+
+    def columns(self, gradient: Floats) -> Columns:
+        return self._split(self._minimise(self._solver, gradient @ self.expand))
+
+    def vertex(self, gradient: Floats) -> Floats:
+        return self.expand @ self._minimise(self._solver, gradient @ self.expand)
+
+    def block_direction(self, block: int, x: Floats, gradient: Floats) -> Floats:
+        """From x to the best vertex of one block, with the others where they are."""
+        columns, change = np.flatnonzero(self.block == block), np.zeros(len(self.kept))
+        if block not in self._of_block:
+            rows = np.flatnonzero(self.row_block == block)
+            part = self.polytope.only_rows(rows).only_columns(columns)
+            self._of_block[block] = type(self._solver)(part)
+        best = self._minimise(self._of_block[block], (gradient @ self.expand)[columns])
+        change[columns] = best - x[self.kept[columns]]
+        return self.expand @ change
+
+    def _minimise(self, solver: Solver, cost: Floats, needed: bool = True) -> Floats:
+        solver.set_cost(cost / (np.abs(cost).mean() or 1.0) if len(cost) else cost)
+        outcome = solver.solve(Request(tolerance=1e-10))
+        if needed and outcome.status == "infeasible":
+            raise Infeasible("no point meets the linear constraints")
+        if outcome.status == "unbounded":
+            raise UnsupportedError("the feasible set is unbounded; bound the variables")
+        if needed and outcome.status != "optimal":
+            raise SolverError(f"the linear subproblem failed: {outcome.message}")
+        return outcome.x  # type: ignore[return-value]
+
+    def _split(self, z: Floats) -> Columns:
+        used = np.flatnonzero(z)
+        rows = sparse.csr_array((z[used], (self.block[used], used)), shape=(self.blocks, len(z)))
+        return Columns(points := sparse.csr_array(rows @ self.expand.T), points)
+
+    def is_feasible(self, x: Floats, tolerance: float = FEASIBILITY) -> bool:
+        return self.program.violation(x) <= tolerance
+
+    def reach(self, x: Floats, direction: Floats) -> float:
+        program = self.program
+        at, rate = (np.r_[v, program.matrix @ v] for v in (x, direction))
+        lower, upper = (
+            np.r_[program.lower, program.row_lower],
+            np.r_[program.upper, program.row_upper],
+        )
+        rate = np.where((lower == upper) | (np.abs(rate) < 1e-12 * np.abs(at)), 0, rate)
+        most = min(longest(upper - at, rate), longest(at - lower, -rate), 10)
+        # Going far along an equation also magnifies its rounding error.
+        return most if self.is_feasible(x + most * direction, FEASIBILITY / 100) else min(most, 1)
+
+    def solution(self, x: Floats, primal: Floats | None) -> Solution:
+        return Solution(values=x)
+
+
+def _eliminate_sums(program: Program) -> tuple[Ints, Ints, sparse.csr_array]:
+    """The rows and columns that remain without each `total = sum of columns that are >= 0`."""
+    matrix, size = program.matrix, len(program.cost)
+    entries, rows = matrix.tocoo(), np.arange(program.row_count)
+    row, column, rising = entries.row, entries.col, entries.data > 0
+    alike = np.where(rising, *(np.bincount(row, s, len(rows))[row] for s in (rising, ~rising)))
+    plain = (program.row_lower == 0) & (program.row_upper == 0)
+    plain &= np.bincount(row, program.lower[column] < 0, len(rows)) == 0
+    free: Bools = (np.bincount(column, minlength=size) == 1) & (program.lower == 0)
+    found = np.flatnonzero(plain[row] & (alike == 1) & (free & np.isinf(program.upper))[column])
+    found = found[np.unique(row[found], return_index=True)[1]]
+    place = (-1 / entries.data[found], (column[found], row[found]))
+    kept = np.delete(np.arange(size), column[found])
+    expand = sparse.eye_array(size) + sparse.csr_array(place, shape=(size, len(rows))) @ matrix
+    return np.delete(rows, row[found]), kept, sparse.csr_array(expand)[:, kept]
+
+
+def _blocks(matrix: sparse.csr_array, split: bool) -> tuple[Ints, Ints]:
+    """The block of each column and of each row."""
+    columns = matrix.shape[1]
+    if not split:
+        return np.zeros(columns, int), np.zeros(matrix.shape[0], int)
+    label = connected_components(sparse.block_array([[None, matrix.T], [matrix, None]]))[1]
+    return label[:columns], label[columns:]

@@ -1,0 +1,78 @@
+"""What these methods see of a problem: a smooth objective, and a polytope with a linear oracle."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.result import Solution
+from manyflow.decomposition.tracker import Tracker
+
+
+class Columns(NamedTuple):
+    """A row for each block. The rows add up to a point of the space."""
+
+    points: sparse.csr_array
+    primal: sparse.csr_array
+    """The same rows in enough detail to be loaded as a solution."""
+
+
+class Space(ABC):
+    """A product of polytopes. The tracker's result loads the best point that was offered."""
+
+    convex: bool
+
+    def __init__(self, tracker: Tracker) -> None:
+        self.tracker, load = tracker, tracker.load
+        self._best: tuple[Floats, Floats | None] | None = None
+        tracker.load = lambda empty: load(self.solution(*self._best) if self._best else empty)
+
+    @abstractmethod
+    def value(self, x: Floats) -> float: ...
+
+    @abstractmethod
+    def gradient(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def hessian(self, x: Floats) -> sparse.csr_array: ...
+
+    @abstractmethod
+    def start(self) -> Columns:
+        """A point with a finite objective. Raises `Infeasible` if there is none."""
+
+    @abstractmethod
+    def columns(self, gradient: Floats) -> Columns:
+        """The vertex of each block that minimises this linear function."""
+
+    @abstractmethod
+    def solution(self, x: Floats, primal: Floats | None) -> Solution: ...
+
+    @abstractmethod
+    def reach(self, x: Floats, direction: Floats) -> float:
+        """The longest step that stays in the polytope."""
+
+    def before_pole(self, x: Floats, direction: Floats) -> float:
+        """The longest step that keeps the objective finite, where the polytope does not."""
+        return np.inf
+
+    def point(self, columns: Columns) -> Floats:
+        return np.ones(columns.points.shape[0]) @ columns.points
+
+    def vertex(self, gradient: Floats) -> Floats:
+        return self.point(self.columns(gradient))
+
+    def prices(self, x: Floats) -> tuple[Floats, bool]:
+        """Finite prices for the oracle, and whether their linearisation bounds the objective."""
+        return self.gradient(x), self.convex
+
+    def offer(self, x: Floats, value: float, primal: Floats | None = None) -> None:
+        if self.tracker.offer(value, Solution()):
+            self._best = x, primal
+
+
+def longest(slack: Floats, rate: Floats) -> float:
+    """The step at which the first slack is used up."""
+    using = rate > 0
+    return float((np.maximum(slack[using], 0) / rate[using]).min(initial=np.inf))
