@@ -15,6 +15,7 @@ from manyflow.decomposition.path_newton.method import PathNewton
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import InputError, UnsupportedError, choose
+from manyflow.models.capacity import CapacityDesign
 from manyflow.models.design import Design, is_design
 from manyflow.models.extension import Extension
 from manyflow.models.multiflow import Multiflow
@@ -38,7 +39,8 @@ def candidates(subject: Any) -> list[Method]:
     if isinstance(subject, Traffic):
         return [PathNewton(), Monolith()]
     if isinstance(subject, Extension):
-        return [Bilevel(), Simplicial(), Monolith()]
+        bilevel = isinstance(subject, CapacityDesign) and subject.bilevel
+        return [Bilevel() if bilevel else Simplicial(), Monolith()]
     if isinstance(subject, Multiflow):
         return [Monolith()]
     if isinstance(subject, Problem):

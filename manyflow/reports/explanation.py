@@ -19,6 +19,7 @@ from manyflow.decomposition.structure.selection import coupling_rows
 from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import UnsupportedError, some_of
 from manyflow.models.design import is_design
+from manyflow.models.extension import Extension
 from manyflow.models.formulation import Formulation
 from manyflow.models.problem import Problem
 from manyflow.models.pyomo_model import declare
@@ -32,15 +33,17 @@ def explain(model: Any, complicating: Any = None) -> None:
 
     `complicating` is as for `Benders`. The model is not changed.
     """
-    model = check_subject(model)
+    given, model = model, check_subject(model)
     if isinstance(model, Problem):
         model = declare(Formulation.choose(model))
     reading = Reading.of(model, shortcuts=complicating is None)
     refused: dict[str, str] = {}
     lines = list(_structure(reading, complicating, refused))
     lines += _design_shortcuts(model, refused) if is_design(model) else _shortcuts(reading, refused)
-    methods = candidates(model if is_design(model) else reading)
-    chosen = next(method for method in methods if method.name not in refused)
+    methods = candidates(given if is_design(given) or isinstance(given, Extension) else reading)
+    chosen = next(
+        method for method in methods if isinstance(given, Extension) or method.name not in refused
+    )
     for title, text in [*lines, ("auto picks", chosen.name)]:
         print(f"{title:22}{text}".rstrip())
 

@@ -49,3 +49,8 @@ def test_a_design_names_the_edit_that_costs_its_relaxations(capsys):
         "cap is a new or changed row on flows\nauto picks            monolith"
         in capsys.readouterr().out
     )
+
+
+def test_an_extended_problem_names_the_method_that_solves_it(capsys):
+    mf.explain(problem := mf.read("classes:5,10,4"))
+    assert capsys.readouterr().out.split()[-1] == mf.solve(problem).method

@@ -31,7 +31,7 @@ class ProgramSpace(Space):
             names = compiled.name_columns(np.flatnonzero(program.integer))
             raise UnsupportedError(f"{names} is an integer; use benders or monolith")
         if len(rows := np.setdiff1d(program.nonlinear.row, OBJECTIVE)):
-            raise UnsupportedError(f"{compiled.name_rows(rows)} is not linear; use benders")
+            raise UnsupportedError(f"{compiled.name_rows(rows)} is not linear; use monolith")
         if tracker.settings.start is not None:
             raise InputError("here the start is the variables' values; set those instead")
         super().__init__(tracker)

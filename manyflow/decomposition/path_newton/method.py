@@ -65,6 +65,8 @@ def task_of(subject: Any, tracker: Tracker) -> Task:
     if isinstance(subject, Traffic):
         if len(subject.costs.nonconvex_links(sum(users.demand.total for users in subject.classes))):
             raise UnsupportedError("a link's cost is not convex")
+        if tracker.settings.start is not None:
+            raise InputError("traffic with classes or elastic demand takes no start")
         layers = Layers(subject)
         tracker.problem, tracker.load = subject, layers.load
         return layers.task
