@@ -16,17 +16,16 @@ if TYPE_CHECKING:
     from manyflow.decomposition.path_newton.method import PathNewton
     from manyflow.decomposition.result import Progress, Result
     from manyflow.errors import InputError, ManyflowError, SolverError, UnsupportedError
-    from manyflow.models.builders import (
-        capacity_design,
-        competing_customers,
-        intermediary,
-        stochastic_transport,
-        traffic,
-    )
     from manyflow.models.costs import BPR, Kleinrock, Linear, Polynomial
     from manyflow.models.custom_cost import CustomCost
     from manyflow.models.problem import Problem
     from manyflow.models.pyomo_model import formulate
+    from manyflow.models.road_tables import capacity_design, traffic
+    from manyflow.models.supply_tables import (
+        competing_customers,
+        intermediary,
+        stochastic_transport,
+    )
     from manyflow.reports.explanation import explain
 
 __version__ = "0.1.0"
@@ -86,7 +85,8 @@ _HOMES = (
     "reports.explanation",
     "decomposition.lagrangian.relax",
     "decomposition.anarchy",
-    "models.builders",
+    "models.road_tables",
+    "models.supply_tables",
 )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from manyflow.instances import generators
-from manyflow.models import builders
+from manyflow.models import road_tables, supply_tables
 
 Table = dict[str, Any]
 _MOST_ROUTES = 5_000_000
@@ -33,7 +33,7 @@ def elastic(
     demand["slope"] = random.uniform(0.01, 0.05, int(pairs)) * (
         1 if exponential else demand["demand"]
     )
-    return builders.traffic(table, demand, curve="exponential" if exponential else "linear")
+    return road_tables.traffic(table, demand, curve="exponential" if exponential else "linear")
 
 
 def classes(nodes: float, links: float, pairs: float, *, seed: float = 0) -> Any:
@@ -51,7 +51,7 @@ def classes(nodes: float, links: float, pairs: float, *, seed: float = 0) -> Any
         "class": np.repeat(["car", "truck"], int(pairs)),
         "demand": np.r_[demand["demand"], demand["demand"] / 5],
     }
-    return builders.traffic(table, both, {"car": {}, "truck": truck})
+    return road_tables.traffic(table, both, {"car": {}, "truck": truck})
 
 
 def capacity(
@@ -60,7 +60,7 @@ def capacity(
     """capacity:N,A,K[,bilevel=0,seed=0]"""
     table, demand, random = _roads(nodes, links, pairs, seed)
     table["capacity_price"] = random.uniform(0.1, 0.5, int(links)) * table["free_flow_time"]
-    return builders.capacity_design(table, demand, bilevel=bool(bilevel))
+    return road_tables.capacity_design(table, demand, bilevel=bool(bilevel))
 
 
 def _market(facilities: float, customers: float, seed: float) -> tuple[Table, Table, Table, Any]:
@@ -87,7 +87,7 @@ def _market(facilities: float, customers: float, seed: float) -> tuple[Table, Ta
 
 def customers(facilities: float, buyers: float, *, user: float = 0, seed: float = 0) -> Any:
     """customers:M,N[,user=0,seed=0]"""
-    return builders.competing_customers(
+    return supply_tables.competing_customers(
         *_market(facilities, buyers, seed)[:3], objective="user" if user else "system"
     )
 
@@ -100,7 +100,7 @@ def stochastic(facilities: float, customers: float, *, seed: float = 0) -> Any:
     buyers["distribution"] = [stats.expon(scale=mean) for mean in buyers["demand"]]
     buyers["shortage_cost"] = random.uniform(20, 60, int(customers))
     buyers["surplus_cost"] = random.uniform(3, 6, int(customers))
-    return builders.stochastic_transport(plants, routes, buyers)
+    return supply_tables.stochastic_transport(plants, routes, buyers)
 
 
 def intermediary(facilities: float, customers: float, *, buyers: float = 1, seed: float = 0) -> Any:
@@ -115,7 +115,7 @@ def intermediary(facilities: float, customers: float, *, buyers: float = 1, seed
         "buyer": np.tile(np.arange(int(buyers)), int(customers)),
         "demand": (shares * wanted["demand"][:, None]).ravel(),
     }
-    return builders.intermediary(plants, routes, orders)
+    return supply_tables.intermediary(plants, routes, orders)
 
 
 GENERATORS: Mapping[str, Callable[..., Any]] = {

@@ -224,3 +224,14 @@ def test_the_price_of_anarchy_and_its_tolls():
     tolled = mf.from_tables(links.assign(toll=anarchy.tolls), demand, cost="bpr", toll_weight=1)
     assert anarchy.ratio > 1
     assert mf.solve(tolled, gap=1e-12).flow == pytest.approx(anarchy.system.flow, abs=1e-3)
+
+
+def test_stochastic_transportation_at_25_by_200():
+    problem = mf.read("stochastic:25,200")
+    result = mf.solve(problem, gap=1e-5)
+    assert_agree(result, mf.solve(problem, "monolith", gap=1e-5), 1e-4)
+    paid = np.full(20_000, result.total_cost)
+    for i, row in enumerate(problem.customers.values()):
+        short = row["distribution"].rvs(len(paid), random_state=i) - result.demand[i]
+        paid += np.maximum(row["shortage_cost"] * short, -row["surplus_cost"] * short)
+    assert abs(paid.mean() - result.objective) < 4 * stats.sem(paid)

@@ -1,4 +1,4 @@
-"""The extended models, from DataFrames or dictionaries of arrays."""
+"""Traffic and capacity design, from DataFrames or dictionaries of arrays."""
 
 from __future__ import annotations
 
@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from manyflow.errors import InputError, choose
-from manyflow.instances.network import Demand, Network, Source, Trips
+from manyflow.instances.network import Demand, Source, Trips
 from manyflow.instances.reach import check_connected
-from manyflow.instances.tables import amounts, frame, from_tables, network_of
+from manyflow.instances.tables import amounts, frame, from_tables
 from manyflow.models.capacity import CapacityDesign
-from manyflow.models.costs import Columns, Kleinrock, Linear, Polynomial
+from manyflow.models.costs import Columns, Linear, Polynomial
 from manyflow.models.link_costs import CostLike, LinkCosts
 from manyflow.models.problem import Problem
-from manyflow.models.supply import Intermediary, StochasticTransport
 from manyflow.models.traffic import Deterred, Traffic, UserClass, with_background
 
 
@@ -118,113 +117,3 @@ def capacity_design(
         columns.require((price > 0) | (most < np.inf), "capacity is free and unlimited", price)
     outlay = LinkCosts.bind(network, investment or Polynomial([0, price]), "user", {})
     return CapacityDesign(network, problem, most, outlay, price, bool(bilevel))
-
-
-def competing_customers(
-    facilities: Any, routes: Any, customers: Any, *, objective: str = "system"
-) -> Problem:
-    """Customers choose among facilities with queues. It is routing from a node called `supply`.
-
-    `facilities` has `facility, capacity, price`, `routes` has `facility, customer, cost`, and
-    `customers` has `customer, demand`. The links are the routes, then one for each facility.
-    """
-    plants = _rows(facilities, "facilities", "facility", {"capacity": None, "price": 0})
-    buyers = _rows(customers, "customers", "customer", {"demand": None})
-    network = _routes(routes, plants, buyers)
-    if "supply" in network.names.tolist():
-        raise InputError("routes: no facility or customer may be called 'supply'")
-    count = network.link_count
-    links = {
-        "tail": [*network.names[network.tail], *["supply"] * len(plants)],
-        "head": [*network.names[network.head], *plants],
-        "unit_cost": [*network.columns["cost"], *[0] * len(plants)],
-        "fixed_delay": [*[0] * count, *(row["price"] for row in plants.values())],
-        "capacity": [*[np.inf] * count, *(row["capacity"] for row in plants.values())],
-    }
-    demand = {
-        "origin": "supply",
-        "destination": list(buyers),
-        "demand": [row["demand"] for row in buyers.values()],
-    }
-    cost = [Linear()] * count + [Kleinrock()] * len(plants)
-    return Problem.of(from_tables(links, demand), cost=cost, objective=objective)
-
-
-def stochastic_transport(facilities: Any, routes: Any, customers: Any) -> StochasticTransport:
-    """`facilities` has `facility, capacity` and `routes` has `facility, customer, cost`.
-
-    `customers` has `customer, shortage_cost, surplus_cost`, and a `distribution` of demand such as
-    `scipy.stats.gamma(3, scale=10)`.
-    """
-    from scipy import stats
-
-    plants = _rows(facilities, "facilities", "facility", {"capacity": None})
-    buyers = _rows(customers, "customers", "customer", {"shortage_cost": None, "surplus_cost": 0})
-    for position, row in enumerate(buyers.values()):
-        family = getattr(row.get("distribution"), "dist", None)
-        if not (
-            isinstance(family, stats.rv_continuous) and np.isfinite(row["distribution"].mean())
-        ):
-            raise InputError(
-                f"customers, row {position}: distribution must be a continuous one of SciPy's with "
-                "a finite mean, such as scipy.stats.norm(50, 10)"
-            )
-    return StochasticTransport(_routes(routes, plants, buyers), plants, buyers)
-
-
-def intermediary(
-    facilities: Any,
-    routes: Any,
-    orders: Any,
-    *,
-    pricing: Mapping[Hashable, Callable[[Mapping[Hashable, Any]], Any]] | None = None,
-) -> Intermediary:
-    """`facilities` has `facility, producer, price, strain`, `routes` has `facility, customer,
-    cost`, and `orders` has `customer, demand` and, with many buyers, `buyer`.
-
-    A producer charges sum(price * output) + sum(strain * output) ** 2, unless `pricing` gives it a
-    convex function of a dictionary of its facilities' outputs.
-    """
-    plants = _rows(
-        frame(facilities, Source("facilities"), ["producer"]),
-        "facilities",
-        "facility",
-        {"price": 0, "strain": 0},
-    )
-    for producer in set(pricing or ()) - {row["producer"] for row in plants.values()}:
-        raise InputError(f"pricing: unknown producer {producer!r}")
-    table = frame(orders, source := Source("orders"), ["customer"])
-    network = _routes(routes, plants, dict.fromkeys(table["customer"].tolist()))
-    for row in np.flatnonzero(~table["customer"].isin(network.names[network.head]))[:1]:
-        raise InputError(f"{source.locate(row)}: no route leads to this customer")
-    buyers = table["buyer"].tolist() if "buyer" in table else [None] * len(table)
-    listed = zip(
-        table["customer"].tolist(), buyers, amounts(table, "demand", source).tolist(), strict=True
-    )
-    return Intermediary(network, plants, list(listed), pricing or {})
-
-
-def _rows(data: Any, name: str, key: str, numbers: Mapping[str, float | None]) -> dict[Any, Any]:
-    """Each row by its key. `numbers` gives a default, or None, for each column of amounts."""
-    table = frame(data, source := Source(name), [key])
-    for row in np.flatnonzero(table[key].duplicated())[:1]:
-        raise InputError(f"{source.locate(row)}: this {key} is listed twice")
-    checked = {
-        column: amounts(table, column, source, default) for column, default in numbers.items()
-    }
-    return dict(zip(table[key].tolist(), table.assign(**checked).to_dict("records"), strict=True))
-
-
-def _routes(data: Any, facilities: Mapping[Any, Any], customers: Mapping[Any, Any]) -> Network:
-    table = frame(data, source := Source("routes"), ["facility", "customer"])
-    for name in facilities.keys() & customers.keys():
-        raise InputError(f"{name!r} is both a facility and a customer; give them different names")
-    for column, known in (("facility", facilities), ("customer", customers)):
-        for row in np.flatnonzero(~table[column].isin(list(known)))[:1]:
-            raise InputError(f"{source.locate(row)}: unknown {column} {table[column].iloc[row]!r}")
-    links = {
-        "tail": table["facility"],
-        "head": table["customer"],
-        "cost": amounts(table, "cost", source),
-    }
-    return network_of(links, source)
