@@ -32,10 +32,7 @@ def candidates(subject: Any) -> list[Method]:
     Each refuses what it cannot take, and the monolith, which comes last, takes anything.
     """
     if is_design(subject):
-        congested = getattr(subject, "_multiflow", subject).delay is not None
-        return (
-            [DesignSearch(), Benders(), Monolith()] if congested else [DesignSearch(), Monolith()]
-        )
+        return [DesignSearch(), *[Benders()] * _is_congested(subject), Monolith()]
     if isinstance(subject, Traffic):
         return [PathNewton(), Monolith()]
     if isinstance(subject, Extension):
@@ -55,6 +52,10 @@ def candidates(subject: Any) -> list[Method]:
         large and not obstacle_to_pricing(subject)
     )
     return [PathNewton(), *[Benders()] * bool(decomposed), Monolith()]
+
+
+def _is_congested(design_or_model: Any) -> bool:
+    return getattr(design_or_model, "_multiflow", design_or_model).delay is not None
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def as_method(method: str | Method) -> Method:
 
 def for_bound(method: Method, subject: Any) -> Method:
     """Where only a bound is wanted, `auto` means a relaxation of a linear design."""
-    linear = is_design(subject) and getattr(subject, "_multiflow", subject).delay is None
+    linear = is_design(subject) and not _is_congested(subject)
     return Volume() if linear and isinstance(method, Auto) else method
 
 

@@ -43,7 +43,7 @@ class Monolith(Method):
             tracker.problem = problem
             # An interior-point method proves nothing when demand cannot fit.
             if not len(problem.nonconvex_links) and (proof := overload_of(Task(problem), tracker)):
-                return tracker.result("infeasible", proof.message, proof)
+                return tracker.infeasible(proof)
             with tracker.abandonable():
                 subject = formulate(problem, self.form, commodities=self.commodities)
         reading = read_model(subject, tracker, shortcuts=False)

@@ -43,7 +43,7 @@ def solve(options: Benders, subject: Any, tracker: Tracker) -> Result:
     if isinstance(subject, Problem):
         tracker.problem = subject
         if not len(subject.nonconvex_links) and (proof := overload_of(Task(subject), tracker)):
-            return tracker.result("infeasible", proof.message, proof)
+            return tracker.infeasible(proof)
         with tracker.abandonable():
             listed = options.form == "path" and not options.shortcuts
             subject = declare(Formulation.choose(subject, "path" if listed else "arc"))

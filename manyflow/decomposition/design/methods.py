@@ -39,7 +39,7 @@ def on_design(name: str, subject: Any, tracker: Tracker, run: Any) -> Result:
     if (task.lower > task.upper).any():
         return tracker.result("infeasible", "a link can be neither open nor shut")
     if proof := overload_of(task.routing(), tracker):
-        return tracker.result("infeasible", proof.message, proof)
+        return tracker.infeasible(proof)
     return run(task)
 
 

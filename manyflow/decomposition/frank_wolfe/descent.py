@@ -16,12 +16,14 @@ def run(space: Space, variant: Callable[[], Plain], starts: int, seed: int, most
     tracker, random = space.tracker, np.random.default_rng(seed)
     first = space.point(space.start())
     status = _descend(space, variant(), first, most)
-    for _ in range(0 if space.convex else starts - 1):
+    if space.convex:
+        return tracker.result(status)
+    prices = space.prices(first)[0]
+    typical = np.median(np.abs(prices[prices != 0])) if prices.any() else 1.0
+    for _ in range(starts - 1):
         if status != "local" or len(tracker.history) >= most:
             break
         # The vertex for randomly distorted prices, or as near to it as a pole allows.
-        prices = space.prices(first)[0]
-        typical = np.median(np.abs(prices[prices != 0])) if prices.any() else 1.0
         direction = space.vertex(typical * random.exponential(size=len(first)) ** 2) - first
         x = first + min(1, 0.9 * space.before_pole(first, direction)) * direction
         status = _descend(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +13,7 @@ import numpy as np
 
 from manyflow.decomposition.lagrangian.dual import Infeasible
 from manyflow.decomposition.method import Method
+from manyflow.decomposition.oracles.threads import oracle_threads
 from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Result, Solution
 from manyflow.decomposition.tracker import Tracker
@@ -34,13 +34,9 @@ class _Linearising(Method):
     reads_extensions = True
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
-        from scipy import optimize  # noqa: F401  (It brings a BLAS of its own.)
-        from threadpoolctl import threadpool_limits
-
         try:
-            # Idle BLAS threads spin, and would take the cores from the shortest paths.
-            with ThreadPoolExecutor(tracker.settings.workers) as pool, threadpool_limits(1, "blas"):
-                return self._run(partial(_space, subject, tracker, pool.map))
+            with oracle_threads(tracker.settings.workers) as threaded:
+                return self._run(partial(_space, subject, tracker, threaded))
         except Infeasible as error:
             return tracker.infeasible(error.proof)
         except TimeoutError:

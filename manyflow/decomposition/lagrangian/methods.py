@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +14,7 @@ from manyflow.decomposition.design.methods import bound_by_bundle
 from manyflow.decomposition.lagrangian.dual import Ascent, Infeasible
 from manyflow.decomposition.lagrangian.relaxation import Relaxing
 from manyflow.decomposition.method import Method
+from manyflow.decomposition.oracles.threads import oracle_threads
 from manyflow.decomposition.path_newton.engine import overload_of
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Tracker
@@ -31,13 +31,9 @@ class _Lagrangian(Method):
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         if tracker.settings.start is not None:
             raise InputError(f"{self.name} takes no start")
-        from scipy import linalg  # noqa: F401  (It brings a BLAS of its own.)
-        from threadpoolctl import threadpool_limits
-
         try:
-            # Idle BLAS threads spin, and would take the cores from the shortest paths.
-            with ThreadPoolExecutor(tracker.settings.workers) as pool, threadpool_limits(1, "blas"):
-                return self._solve(subject, tracker, pool.map)
+            with oracle_threads(tracker.settings.workers) as threaded:
+                return self._solve(subject, tracker, threaded)
         except Infeasible as error:
             return tracker.infeasible(error.proof)
         except UnsupportedError as error:

@@ -98,7 +98,7 @@ class _Engine:
             caught_up = paid - least <= np.clip(mismatch / 2, 1e-14 * size, 0.03 * size)
             if (mismatch or not feasible) and (caught_up or self.cyclic_rounds):
                 if not feasible and (overload := self.overload()):
-                    return tracker.result("infeasible", overload.message, overload)
+                    return tracker.infeasible(overload)
                 penalties.tighten(response)
             paths = merge(paths, new_paths, problem.demand.amount)
             self.equilibrate(paths)
