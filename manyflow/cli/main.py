@@ -18,7 +18,7 @@ FOUND, NOT_FOUND, BAD_INPUT, INFEASIBLE, INTERRUPTED = 0, 1, 2, 3, 130
 
 _METHODS = (
     "auto, path-newton, benders, al-bundle, ncp, bundle, "
-    "column-generation, design-search or monolith."
+    "column-generation, frank-wolfe, simplicial, design-search, bilevel or monolith."
 )
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
