@@ -4,7 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from manyflow.api import bound, compare, from_tables, read, solve
+    from manyflow.api.reading import from_graph, from_tables, read
+    from manyflow.api.solving import bound, compare, solve
     from manyflow.decomposition.anarchy import price_of_anarchy
     from manyflow.decomposition.benders.method import Benders
     from manyflow.decomposition.bilevel import Bilevel
@@ -26,7 +27,14 @@ if TYPE_CHECKING:
         intermediary,
         stochastic_transport,
     )
+    from manyflow.reports.archive import save
+    from manyflow.reports.checking import check
     from manyflow.reports.explanation import explain
+    from manyflow.reports.exports import export
+    from manyflow.reports.page import report
+    from manyflow.reports.plots import plot_convergence, plot_network
+    from manyflow.reports.stored import load
+    from manyflow.reports.tables import commodity_flows, paths, select_link, skims
 
 __version__ = "0.1.0"
 
@@ -59,42 +67,64 @@ __all__ = [
     "Volume",
     "bound",
     "capacity_design",
+    "check",
+    "commodity_flows",
     "compare",
     "competing_customers",
     "explain",
+    "export",
     "formulate",
+    "from_graph",
     "from_tables",
     "intermediary",
+    "load",
+    "paths",
+    "plot_convergence",
+    "plot_network",
     "price_of_anarchy",
     "read",
     "relax",
+    "report",
+    "save",
+    "select_link",
+    "skims",
     "solve",
     "stochastic_transport",
     "traffic",
 ]
 
-# A name is imported on first use, from the first of these that has it. So `import manyflow` is
-# instant, and Pyomo loads only when a model is wanted.
-_HOMES = (
-    "errors",
-    "models.custom_cost",
-    "models.costs",
-    "api",
-    "decomposition.methods",
-    "models.pyomo_model",
-    "reports.explanation",
-    "decomposition.lagrangian.relax",
-    "decomposition.anarchy",
-    "models.road_tables",
-    "models.supply_tables",
-)
+# A name is imported on first use. So `import manyflow` is instant, and Pyomo, Numba and pandas
+# load only when they are needed.
+_HOMES = {
+    "api.reading": "read from_tables from_graph",
+    "api.solving": "solve bound compare",
+    "decomposition.anarchy": "price_of_anarchy",
+    "decomposition.lagrangian.relax": "relax",
+    "decomposition.methods": "AlBundle Benders Bilevel Bundle ColumnGeneration DesignSearch "
+    "FrankWolfe Lp Monolith Ncp PathNewton Simplicial Subgradient Volume",
+    "decomposition.result": "Progress Result",
+    "errors": "InputError ManyflowError SolverError UnsupportedError",
+    "models.costs": "BPR Kleinrock Linear Polynomial",
+    "models.custom_cost": "CustomCost",
+    "models.problem": "Problem",
+    "models.pyomo_model": "formulate",
+    "models.road_tables": "capacity_design traffic",
+    "models.supply_tables": "competing_customers intermediary stochastic_transport",
+    "reports.archive": "save",
+    "reports.checking": "check",
+    "reports.explanation": "explain",
+    "reports.exports": "export",
+    "reports.page": "report",
+    "reports.plots": "plot_convergence plot_network",
+    "reports.stored": "load",
+    "reports.tables": "commodity_flows paths select_link skims",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for home in _HOMES:
-            if hasattr(module := import_module(f"manyflow.{home}"), name):
-                return globals().setdefault(name, getattr(module, name))
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return globals().setdefault(name, getattr(import_module(f"manyflow.{home}"), name))
     raise AttributeError(f"module 'manyflow' has no attribute {name!r}")
 
 

@@ -1,8 +1,10 @@
-"""The errors that manyflow raises on purpose, and the wording that they share."""
+"""The errors and notices that manyflow gives on purpose, and the wording that they share."""
 
+import logging
 from collections.abc import Iterable, Mapping
+from importlib import import_module
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -25,6 +27,22 @@ class SolverError(ManyflowError):
 
 class MissingSolverError(SolverError, InputError):
     """The solver that the user asked for is not installed."""
+
+
+def notice(text: str) -> None:
+    """Something that the user should know, although the work goes on."""
+    logging.getLogger("manyflow").warning(text)
+
+
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """Import a library that comes with an extra, or say how to get it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        library = module.partition(".")[0]
+        raise InputError(
+            f"{purpose} needs {library}, from manyflow's extra [{extra}]: pip install {library}"
+        ) from None
 
 
 def choose(table: Mapping[str, T], name: str, kind: str) -> T:

@@ -84,3 +84,106 @@ MULGEN = """3 3 2
 2 2 1
 2 3 -1
 """
+
+# 10 + x = 20 + (30 - x) on the two links from Bodø to 007.
+LINKS = """from,to,capacity,free_flow_time,alpha,beta,name
+1 100002,Bodø,1500.5,0,0.15,4,Main St
+Bodø,007,10,10,1,1,"High St, north"
+Bodø,007,10,20,0.5,1,
+007,7,2000,0.25,0,4,x
+"""
+TRIP_LIST = "origin,destination,trips\n1 100002,007,12.5\n1 100002,7,17.5\n"
+TRIP_MATRIX = ",1 100002,007,7\n1 100002,,12.5,17.5\n007,0,0,0\n7,0,0,0\n"
+TABLE_FLOWS = [30, 20, 10, 17.5]
+
+GMNS = {
+    "link.csv": """link_id,from_node_id,to_node_id,directed,length,lanes,free_speed,capacity
+1 2,1,2,1,10,2,60,500
+1 3,1,3,false,5,1,30,1000
+3 2,3,2,,5,1,60,1000
+""",
+    "node.csv": """node_id,x_coord,y_coord,zone_id
+1,10.0,50.0,101
+2,10.2,50.0,102
+3,10.1,50.1,103
+""",
+    "demand.csv": "o_zone_id,d_zone_id,volume\n101,102,1200\n",
+    "config.csv": "dataset_name,long_length,speed,crs\nsmall,mile,mph,4326\n",
+}
+
+SNDLIB = """?SNDlib native format; type: network; version: 1.0
+META (
+  origin = made up (for a test)
+)
+NODES (
+  Łódź ( 19.4 51.7 )
+  B ( 20 52 )  # a comment
+  C ( 21 52.2 )
+)
+LINKS (
+  L1 ( Łódź B ) 10.00 0.00 1.00 0.00 ( 20 5 40 8 )
+  L2 ( C B ) 8.00 0.00 2.00 0.00 ( 30 6 )
+)
+DEMANDS (
+  D1 ( Łódź C ) 1 4.00 UNLIMITED
+  D2 ( B Łódź ) 1 5.00 UNLIMITED
+)
+ADMISSIBLE_PATHS (
+)
+"""
+SNDLIB_XML = """<?xml version="1.0" encoding="ISO-8859-2"?>
+<network xmlns="http://sndlib.zib.de/network"><networkStructure><nodes>
+<node id="Łódź"><coordinates><x>19.4</x><y>51.7</y></coordinates></node>
+<node id="B"><coordinates><x>20</x><y>52</y></coordinates></node>
+<node id="C"><coordinates><x>21</x><y>52.2</y></coordinates></node>
+</nodes><links>
+<link id="L1"><source>Łódź</source><target>B</target><routingCost>1</routingCost>
+<preInstalledModule><capacity>10</capacity><cost>0</cost></preInstalledModule>
+<additionalModules><addModule><capacity>20</capacity><cost>5</cost></addModule>
+<addModule><capacity>40</capacity><cost>8</cost></addModule></additionalModules></link>
+<link id="L2"><source>C</source><target>B</target><routingCost>2</routingCost>
+<preInstalledModule><capacity>8</capacity><cost>0</cost></preInstalledModule>
+<additionalModules><addModule><capacity>30</capacity><cost>6</cost></addModule></additionalModules>
+</link></links></networkStructure><demands>
+<demand id="D1"><source>Łódź</source><target>C</target><demandValue>4</demandValue></demand>
+<demand id="D2"><source>B</source><target>Łódź</target><demandValue>5</demandValue></demand>
+</demands></network>
+"""
+
+
+def write_files(folder, files):
+    """Returns the first of them."""
+    for name, content in files.items():
+        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return folder / next(iter(files))
+
+
+def write_workbook(path, **sheets):
+    """Each sheet from CSV text, with its plain numbers as numbers."""
+    import csv
+
+    import openpyxl
+
+    def typed(cell):
+        plain = cell.replace(".", "", 1).isdigit() and not cell.startswith("00")
+        return float(cell) if plain else cell or None
+
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, text in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in csv.reader(text.splitlines()):
+            sheet.append([typed(cell) for cell in row])
+    book.save(path)
+    return path
+
+
+def write_omx(path, zones, **matrices):
+    import h5py
+
+    with h5py.File(path, "w") as store:
+        for name, matrix in matrices.items():
+            store[f"data/{name}"] = matrix
+        if zones is not None:
+            store["lookup/taz"] = zones
+    return path

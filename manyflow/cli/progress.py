@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from manyflow.display import figure
+
 if TYPE_CHECKING:
     from manyflow.decomposition.result import Progress
 
@@ -24,8 +26,6 @@ class Line:
             self._status.update(name)
 
     def update(self, progress: Progress) -> None:
-        from manyflow.reports.text import figure
-
         if self._status:
             self._status.update(
                 f"{self._name}  iteration {progress.iteration}  gap {figure('gap', progress.gap)}  "

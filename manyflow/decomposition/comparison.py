@@ -1,12 +1,13 @@
 """Several methods on one subject, timed alike."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method, check_subject, run
 from manyflow.decomposition.path_newton.method import saturated_example
+from manyflow.decomposition.result import AnyProblem, Progress
 from manyflow.decomposition.tracker import Settings
 from manyflow.errors import InputError, ManyflowError
 from manyflow.models.extension import Extension
@@ -21,8 +22,8 @@ def compare_methods(
     methods: Iterable[str | Method] | None,
     settings: Settings,
     announce: Callable[[str], object] = lambda name: None,
-) -> list[dict[str, Any]]:
-    """A summary for each method, with its `speedup`. Ctrl-C skips the methods that remain."""
+) -> tuple[list[dict[str, Any]], list[Sequence[Progress]]]:
+    """Each method's summary, with its `speedup`, and history. Ctrl-C skips those that remain."""
     if not isinstance(subject, Multiflow | Extension):
         check_subject(subject)
     names = (
@@ -31,10 +32,11 @@ def compare_methods(
     chosen = [as_method(method) for method in names]
     if not chosen:
         raise InputError("name at least one method to compare")
-    rows = []
+    rows, histories = [], []
     for method in chosen:
         announce(method.name)
-        rows.append(_attempt(method, subject, settings))
+        histories.append(history := list[Progress]())
+        rows.append(_attempt(method, subject, settings, history))
         if rows[-1]["status"] == "interrupted":
             break
     solved = [row for row in rows if row["objective"] is not None]
@@ -42,10 +44,29 @@ def compare_methods(
     for row in rows:
         known = baseline is not None and row["objective"] is not None and row["seconds"]
         row["speedup"] = baseline["seconds"] / row["seconds"] if baseline and known else None
-    return rows
+    return rows, list(histories)
 
 
-def _attempt(method: Method, subject: Any, settings: Settings) -> dict[str, Any]:
+def as_table(subject: Any, rows: list[dict[str, Any]], histories: list[Sequence[Progress]]) -> Any:
+    """A DataFrame that keeps the histories among its `attrs`, for the plots."""
+    import pandas as pd
+
+    figures = [*_FIGURES, "speedup"]
+    table = pd.DataFrame(rows, columns=["method", "status", *figures, "message"])
+    table = table.astype(dict.fromkeys(figures, float) | {"iterations": "Int64"})
+    name = subject.summary()["name"] if isinstance(subject, AnyProblem) else subject.name
+    table.attrs = {"name": name, "histories": _Shared(histories)}
+    return table
+
+
+class _Shared(list):
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self  # Pandas copies `attrs` at every step.
+
+
+def _attempt(
+    method: Method, subject: Any, settings: Settings, history: list[Progress]
+) -> dict[str, Any]:
     try:
         # A tiny problem first, so that no method is charged for loading libraries and kernels.
         with suppress(ManyflowError):
@@ -55,7 +76,9 @@ def _attempt(method: Method, subject: Any, settings: Settings) -> dict[str, Any]
                 == "interrupted"
             ):
                 return _without_result(method, "interrupted", "")
-        return run(method, subject, settings).summary()
+        result = run(method, subject, settings)
+        history += result._history
+        return result.summary()
     except ManyflowError as error:
         return _without_result(method, "failed", str(error))
     except Exception as error:

@@ -1,6 +1,5 @@
 """How kernels are compiled and cached, and how long that has taken."""
 
-import logging
 import sys
 import threading
 import time
@@ -11,6 +10,8 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+
+from manyflow.errors import notice
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -74,7 +75,7 @@ class _Compilation(event.Listener):
             return
         if not self._announced:
             self._announced = True
-            logging.getLogger("manyflow").warning("Compiling kernels; later runs will reuse them.")
+            notice("Compiling kernels; later runs will reuse them.")
         vars(self._nesting).setdefault("starts", []).append(time.perf_counter())
 
     def on_end(self, compilation: event.Event) -> None:

@@ -7,22 +7,14 @@ part as a link does, and adds its length to the links in it.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.oracles.shortest_paths import NegativeCycleError, ShortestPaths
 from manyflow.decomposition.path_newton.task import Task
+from manyflow.decomposition.result import Overload
 from manyflow.errors import some_of
-
-
-@dataclass(frozen=True, eq=False)
-class Overload:
-    links: Ints
-    capacity: Floats
-    length: Floats
-    message: str
 
 
 def find_overload(
@@ -75,6 +67,6 @@ def _overload(task: Task, used: Ints, length: Floats, needed: float) -> Overload
         message = (
             f"the demand does not fit: it needs {needed:.9g}{unit} on links with capacity "
             f"{available:.9g}, so the demand scale must fall below {available / needed:.6g} "
-            f"times its value. The links that bind: {names}"
+            f"times its value (--demand-scale). The links that bind: {names}"
         )
     return Overload(links, task.limit[links], length[is_link], message)

@@ -1,8 +1,11 @@
 """The table of methods, and `auto`, which picks one."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from manyflow.decomposition.benders.method import Benders
 from manyflow.decomposition.bilevel import Bilevel
@@ -11,6 +14,7 @@ from manyflow.decomposition.frank_wolfe.methods import FrankWolfe, Simplicial
 from manyflow.decomposition.lagrangian.methods import AlBundle, Bundle, ColumnGeneration, Ncp
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.monolith import Monolith
+from manyflow.decomposition.path_flows import PathFlows
 from manyflow.decomposition.path_newton.method import PathNewton
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Settings, Tracker
@@ -115,6 +119,29 @@ def for_bound(method: Method, subject: Any) -> Method:
 
 
 def run(method: Method, subject: Any, settings: Settings) -> Result:
+    result = _run(method, subject, settings)
+    solution = result._solution
+    pathless = solution.flow is not None and solution.paths is None and solution.split is None
+    if pathless and isinstance(subject, Problem | CapacityDesign):
+        again = replace(settings, time_limit=None, callback=None, keep_paths=True)
+        split = partial(_replay, method, subject, again, result.iterations, solution.flow)
+        return replace(result, _solution=replace(solution, split=split))
+    return result
+
+
+def _replay(
+    method: Method, subject: Any, settings: Settings, iterations: int, flow: Any
+) -> PathFlows:
+    """Link totals do not tell the paths, but the same iterations with the paths kept do."""
+    result = _run(
+        method, subject, replace(settings, callback=lambda now: now.iteration >= iterations)
+    )
+    if result.flow is None or np.abs(result.flow - flow).max() > 1e-7 * flow.max():
+        raise UnsupportedError(f"{method.name} could not retrace its paths; use path-newton")
+    return result._path_flows
+
+
+def _run(method: Method, subject: Any, settings: Settings) -> Result:
     tracker = Tracker(method.name, settings)
     try:
         with tracker.catching_interrupts():

@@ -9,20 +9,31 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, Ints
+from manyflow.decomposition.path_flows import PathFlows, of_commodities
+from manyflow.display import html_listing, html_table
+from manyflow.errors import UnsupportedError
+from manyflow.instances.network import Demand
 from manyflow.models.extension import Extension
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
+from manyflow.models.snapshot import Snapshot
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from manyflow.decomposition.infeasibility import Overload
     from manyflow.decomposition.oracles.paths import Paths
 
 AnyProblem = Problem | Multiflow | Extension
 Status = Literal[
-    "optimal", "local", "time_limit", "iteration_limit", "stalled", "interrupted", "infeasible"
+    "optimal",
+    "local",
+    "time_limit",
+    "iteration_limit",
+    "stalled",
+    "interrupted",
+    "infeasible",
+    "unknown",
 ]
 
 
@@ -41,6 +52,16 @@ class Excess(NamedTuple):
 
     paid: float
     least: float
+
+
+@dataclass(frozen=True, eq=False)
+class Overload:
+    """Proof that the demand does not fit: lengths on some links, as `infeasibility` explains."""
+
+    links: Ints
+    capacity: Floats
+    length: Floats
+    message: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +86,8 @@ class Solution:
     """Of the columns of a compiled model, as `row_duals` are of its rows."""
     row_duals: Floats | None = None
     duals: Mapping[Any, float] = field(default_factory=dict)
+    split: Callable[[], PathFlows] | None = None
+    """Works out the flow on paths, for a method that does not keep them."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +106,7 @@ class Result:
     iterations: int
     seconds: float
     message: str
-    problem: AnyProblem | None
+    problem: AnyProblem | Snapshot | None
     _solution: Solution = field(default_factory=Solution)
     _history: Sequence[Progress] = ()
     _overload: Overload | None = None
@@ -140,21 +163,60 @@ class Result:
     @property
     def average_excess_cost(self) -> float | None:
         """What a shortest path would save the average traveller."""
-        if (excess := self._solution.excess) is None or not isinstance(self.problem, Problem):
+        if (excess := self._solution.excess) is None or self._pairs is None:
             return None
-        return max(excess.paid - excess.least, 0.0) / (self.problem.demand.total or 1.0)
+        return max(excess.paid - excess.least, 0.0) / (self._pairs.total or 1.0)
+
+    @property
+    def _pairs(self) -> Demand | None:
+        return self.problem.demand if isinstance(self.problem, Problem | Snapshot) else None
+
+    @cached_property
+    def _path_flows(self) -> PathFlows:
+        solution, problem = self._solution, self.problem
+        if solution.split is not None:
+            return solution.split()
+        pairs = getattr(getattr(problem, "problem", problem), "demand", None)
+        if solution.paths is not None and isinstance(pairs, Demand):
+            return solution.paths.flows(pairs)
+        if solution.by_commodity is not None and isinstance(problem, Multiflow):
+            return of_commodities(
+                problem.network, solution.by_commodity, problem.commodities.supply
+            )
+        raise UnsupportedError(
+            "link totals do not say which paths were taken; keep a result with --save or mf.save"
+            if isinstance(problem, Snapshot)
+            else f"{self.method} gives no paths for this model"
+        )
+
+    @property
+    def _capacity(self) -> Floats | None:
+        """As the costs have it, since a model's parameters may have been changed."""
+        assert self.problem is not None
+        network = self.problem.network
+        capacity = network.columns.get("capacity", np.full(network.link_count, np.inf)).copy()
+        for group in self.problem.costs.groups if isinstance(self.problem, Problem) else ():
+            own = group.parameters.get("capacity", capacity[group.links])
+            capacity[group.links] = np.where((capacity[group.links] == 0) & (own == 1), 0, own)
+        return capacity if np.isfinite(capacity).any() else None
 
     @cached_property
     def links(self) -> pd.DataFrame:
-        """`link, tail, head, flow, cost`, and a design's `open`. Without a flow it has no rows."""
+        """`link, tail, head, flow, cost`, and then those of `open, added, utilisation, price, id`
+        that are known. Without a flow it has no rows."""
         if self.problem is None or self.flow is None:
             return _frame([], columns=["link", "tail", "head", "flow", "cost"])
-        cost = self._unit_costs
-        table = _link_table(self.problem, np.arange(len(cost)), flow=self.flow, cost=cost)
-        if self._solution.added is not None:
-            table["added"] = self._solution.added
-        opened = self._solution.open
-        return table if opened is None else table.assign(open=np.round(opened).astype(int))
+        network, flow, solution = self.problem.network, self.flow, self._solution
+        columns: dict[str, Any] = {"flow": flow, "cost": self._unit_costs}
+        columns["open"] = None if solution.open is None else np.round(solution.open).astype(int)
+        columns["added"] = solution.added
+        if (capacity := self._capacity) is not None:
+            capacity = capacity if solution.added is None else capacity + solution.added
+            unknown = np.where(flow > 1e-9 * flow.max(), np.nan, 0.0)
+            columns["utilisation"] = np.divide(flow, capacity, out=unknown, where=capacity > 0)
+        columns |= {"price": self.prices, "id": network.ids}
+        known = {name: column for name, column in columns.items() if column is not None}
+        return _frame(network.listing(np.arange(len(flow))) | known).infer_objects()
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -168,13 +230,17 @@ class Result:
         if self.problem is None or self._overload is None:
             return None
         proof = self._overload
-        return _link_table(self.problem, proof.links, capacity=proof.capacity, length=proof.length)
+        columns = {"capacity": proof.capacity, "length": proof.length}
+        return _frame(self.problem.network.listing(proof.links) | columns).infer_objects()
 
     def summary(self) -> dict[str, Any]:
         """The figures as plain Python values, as `--json` prints them."""
         names = ["status", "method", "objective", "lower_bound", "gap", "iterations", "seconds"]
         names += ["relative_gap", "average_excess_cost", "total_cost", "message"]
         summary = {name: getattr(self, name) for name in names}
+        for kind in ("intrazonal", "dropped"):
+            if amount := getattr(self._pairs, kind, 0):
+                summary[f"{kind}_demand"] = amount
         if self._overload is not None:
             summary["binding_links"] = self._overload.links.tolist()
         return summary
@@ -186,11 +252,13 @@ class Result:
         note = f"; {self.message}" if self.message else ""
         return f"<Result {self.status} by {self.method}: {', '.join(shown)}{note}>"
 
-
-def _link_table(problem: AnyProblem, links: Any, **columns: Floats) -> pd.DataFrame:
-    network = problem.network
-    tail, head = network.names[network.tail[links]], network.names[network.head[links]]
-    return _frame({"link": links, "tail": tail, "head": head, **columns}).infer_objects()
+    def _repr_html_(self) -> str:
+        listing, links = html_listing("Result", self.summary()), self.links
+        if links.empty:
+            return listing
+        busiest = links.nlargest(5, "utilisation" if "utilisation" in links else "flow")
+        table = html_table(busiest.to_dict("records"), list(links.columns))
+        return f"{listing}<p>The busiest {len(busiest)} of {len(links):,} links:</p>{table}"
 
 
 def _frame(data: Any, **options: Any) -> pd.DataFrame:

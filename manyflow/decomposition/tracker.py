@@ -16,8 +16,7 @@ from typing import Any
 import numpy as np
 
 from manyflow.decomposition.compiled import compilation
-from manyflow.decomposition.infeasibility import Overload
-from manyflow.decomposition.result import AnyProblem, Progress, Result, Solution, Status
+from manyflow.decomposition.result import AnyProblem, Overload, Progress, Result, Solution, Status
 from manyflow.errors import InputError, choose
 from manyflow.models.design import is_design
 from manyflow.solvers import SOLVERS
@@ -39,6 +38,8 @@ class Settings:
     callback: Callable[[Progress], object] | None = None
     relaxation: str | None = None
     """Of a design, when only a bound is wanted."""
+    keep_paths: bool = False
+    """Asks a method that needs only link flows to keep its paths too."""
 
     @classmethod
     def of(cls, subject: Any, gap: float | None, *others: Any) -> Settings:

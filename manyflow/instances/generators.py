@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from manyflow.errors import InputError
-from manyflow.instances.canad import design_instance
+from manyflow.instances.assembly import design_instance
 from manyflow.instances.network import Demand, Instance, Network, Source, Trips, numbered_network
 
 _MOST_PAIRS = 50_000_000

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.errors import InputError
+from manyflow.instances.names import positions
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,17 @@ class Source:
 
     name: str
     lines: Ints | None = None
+    unit: str = "line"
 
-    def locate(self, record: int) -> str:
+    def take(self, records: Ints) -> Source:
+        if self.lines is None:
+            return Source(self.name, records, "row")
+        return replace(self, lines=self.lines[records])
+
+    def locate(self, record: int | np.integer) -> str:
         if self.lines is None:
             return f"{self.name}, row {record}"
-        return f"{self.name}, line {self.lines[record]}"
+        return f"{self.name}, {self.unit} {self.lines[record]}"
 
     def check(self, values: Floats, what: str) -> None:
         """Refuse the first value that is not a finite, non-negative number."""
@@ -45,6 +53,15 @@ class Network:
     closed: Bools
     """The zones that may start or end a path but not lie inside one."""
     source: Source
+    ids: NDArray[Any] | None = None
+    """The user's own names for the links."""
+    zones: Mapping[Hashable, int] = field(default_factory=dict)
+    """The node of each zone, with or without demand."""
+    coordinates: Floats | None = None
+    """Nodes by x and y, with NaN where they are unknown."""
+    crs: str = ""
+    files: Sequence[Path] = ()
+    """All that were read for this network and its demand."""
 
     @property
     def node_count(self) -> int:
@@ -58,8 +75,48 @@ class Network:
         """An ordered pair of nodes, in the user's names."""
         return f"{self.names[tail]} -> {self.names[head]}"
 
-    def describe(self, link: int) -> str:
+    def describe(self, link: int | np.integer) -> str:
         return f"link {link} ({self.label(self.tail[link], self.head[link])})"
+
+    def listing(self, links: Ints) -> dict[str, Any]:
+        """The columns that name these links in a table."""
+        tail, head = self.names[self.tail[links]], self.names[self.head[links]]
+        return {"link": links, "tail": tail, "head": head}
+
+    def take(self, links: Ints) -> Network:
+        """These links, with every node."""
+        return replace(
+            self,
+            tail=self.tail[links],
+            head=self.head[links],
+            columns={name: column[links] for name, column in self.columns.items()},
+            source=self.source.take(links),
+            ids=None if self.ids is None else self.ids[links],
+        )
+
+    def require(self, *names: str) -> None:
+        """Refuse gaps in these columns, all in one message, and then negative values."""
+        for name in names:
+            if name not in self.columns:
+                raise self.lacks(name)
+        gaps = {name: np.flatnonzero(~np.isfinite(self.columns[name])) for name in names}
+        if gaps := {name: links for name, links in gaps.items() if len(links)}:
+            name, (link, *_) = min(gaps.items(), key=lambda gap: gap[1][0])
+            counts = ", ".join(f"{name} on {len(links):,}" for name, links in gaps.items())
+            raise InputError(
+                f"{self.source.locate(link)}: {name} is not a finite number "
+                f"({self.columns[name][link]:g}). Of {self.link_count:,} links, there is no usable "
+                f"{counts}; supply it with {' '.join(f'--fill {name}=VALUE' for name in gaps)}"
+            )
+        for name in names:
+            self.source.check(self.columns[name], name)
+
+    def lacks(self, name: str) -> InputError:
+        return InputError(
+            f"{self.source.name}: the model needs a link column {name!r}; the columns are "
+            f"{', '.join(self.columns) or 'none'}. Name it with --column {name}=HEADING, or give "
+            f"all links one value with --fill {name}=VALUE"
+        )
 
     def opened(self) -> Network:
         """This network with through traffic allowed in every zone."""
@@ -75,6 +132,8 @@ class Demand:
     amount: Floats
     intrazonal: float = 0.0
     """The demand from nodes to themselves, which uses no link."""
+    dropped: float = 0.0
+    """The demand that was left out, at the user's request, for want of a path."""
 
     @classmethod
     def collect(cls, origin: Ints, destination: Ints, amount: Floats) -> Demand:
@@ -82,7 +141,10 @@ class Demand:
         within = origin == destination
         travels = ~within & (amount > 0)
         keys = origin[travels].astype(np.int64) << 32 | destination[travels]
-        pairs, position = np.unique(keys, return_inverse=True)
+        if (np.diff(keys) > 0).all():
+            pairs, position = keys, np.arange(len(keys))
+        else:
+            pairs, position = np.unique(keys, return_inverse=True)
         return cls(
             origin=(pairs >> 32).astype(np.int32),
             destination=(pairs & 0xFFFFFFFF).astype(np.int32),
@@ -103,7 +165,10 @@ class Demand:
         return np.append(np.flatnonzero(np.diff(self.origin, prepend=-1)), len(self))
 
     def scaled(self, factor: float) -> Demand:
-        return replace(self, amount=self.amount * factor, intrazonal=self.intrazonal * factor)
+        scaled = {
+            name: getattr(self, name) * factor for name in ("amount", "intrazonal", "dropped")
+        }
+        return replace(self, **scaled)
 
 
 @dataclass(frozen=True)
@@ -121,14 +186,14 @@ class Trips:
     def nodes(self, network: Network) -> tuple[Ints, Ints]:
         """The origins and destinations as positions, once every record has been checked."""
         self.source.check(self.amount, "demand")
-        position = {name: node for node, name in enumerate(network.names.tolist())}
         ends = []
         for role, names in (("origin", self.origin), ("destination", self.destination)):
-            nodes = np.array([position.get(name, -1) for name in names.tolist()], dtype=np.int32)
+            nodes = positions(network.names, names, self.source.name)
             for record in np.flatnonzero((nodes < 0) & (self.amount > 0))[:1]:
                 raise InputError(
                     f"{self.source.locate(record)}: unknown node: {role} "
-                    f"{names.tolist()[record]!r} is on no link of {network.source.name}"
+                    f"{names.tolist()[record]!r} is on no link of {network.source.name}; "
+                    "to leave such trips out, use --drop-unreachable"
                 )
             ends.append(nodes)
         return ends[0], ends[1]
@@ -158,6 +223,16 @@ class Instance:
     """Cost per unit of a link column, such as `toll` or `length`."""
     commodities: Commodities | None = None
     """In place of `demand`."""
+    trips: Callable[[], Trips] | None = None
+    """Reads the demand that is in the network's own file, unless the user gives another."""
+    locate: Callable[[Trips, bool], Trips] | None = None
+    """Turns trips between zones into trips between nodes, and may drop those of unknown zones."""
+    complete: Sequence[str] = ()
+    """The columns in which the format allows no gaps."""
+    is_matched: bool = False
+    """Whether the reader has applied the user's choice of columns."""
+    doubt: str = ""
+    """To be said if the user does not name a cost."""
 
 
 def numbered_network(

@@ -1,10 +1,12 @@
 """Which nodes and links the traffic of an origin can get to."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
-from manyflow.arrays import Bools, Ints
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.errors import InputError, some_of
 from manyflow.instances.network import Demand, Network
 
@@ -27,6 +29,12 @@ class Reach:
     def nodes(self, origin: int) -> Bools:
         return _search(self._forward, np.array([self._exit[origin]]))
 
+    def hub(self) -> tuple[Bools, Bools]:
+        """The origins that reach the largest strong component, and the nodes that it reaches."""
+        component = connected_components(self._forward, connection="strong")[1]
+        hub = np.flatnonzero(component == np.bincount(component).argmax())[:1]
+        return _search(self._backward, hub)[self._exit], _search(self._forward, hub)
+
     def links(self, origin: int, destinations: Ints) -> Ints:
         """The links on some walk from the origin to one of the destinations."""
         useful = _search(self._backward, destinations)
@@ -41,22 +49,45 @@ def _search(graph: csr_array, starts: Ints) -> Bools:
     return found
 
 
+def distances(network: Network, length: Floats, origins: Ints) -> Iterator[tuple[slice, Floats]]:
+    """Blocks of origins by nodes, by SciPy's Dijkstra: the methods' own oracle plays no part."""
+    count = network.node_count
+    leaving = np.arange(count) + count * network.closed
+    order = np.argsort(length, kind="stable")  # Of parallel links, the shortest comes first.
+    ends, first = np.unique([leaving[network.tail[order]], network.head[order]], True, axis=1)
+    graph = csr_array((length[order[first]], ends.astype(np.int32)), shape=(2 * count, 2 * count))
+    step = max(2_000_000 // count, 1)
+    for start in range(0, len(origins), step):
+        rows = slice(start, min(start + step, len(origins)))
+        table = dijkstra(graph, indices=leaving[origins[rows]])[:, :count]
+        table[range(len(table)), origins[rows]] = 0
+        yield rows, table
+
+
 def check_connected(network: Network, demand: Demand) -> None:
     """Refuse demand that has no path, naming its pairs."""
-    cut_off = _cut_off(network, demand)
-    if len(cut_off):
-        pairs = (network.label(demand.origin[k], demand.destination[k]) for k in cut_off)
-        zones_to_blame = len(_cut_off(network.opened(), demand)) == 0
+    lost = np.flatnonzero(cut_off(network, demand.origin, demand.destination))
+    if len(lost):
+        ends = demand.origin[lost], demand.destination[lost]
+        advice = (
+            "To leave them out, use --drop-unreachable"
+            if cut_off(network.opened(), *ends).any()
+            else "Their paths cross closed zones; see --through-zones"
+        )
         raise InputError(
-            f"{network.source.name}: unreachable demand: no path serves {len(cut_off):,} of "
-            f"{len(demand):,} pairs: {some_of(pairs, len(cut_off))}"
-            + (". Their paths cross closed zones; see --through-zones" if zones_to_blame else "")
+            f"{network.source.name}: unreachable demand: no path serves {len(lost):,} of "
+            f"{len(demand):,} pairs: {some_of(map(network.label, *ends), len(lost))}. {advice}"
         )
 
 
-def _cut_off(network: Network, demand: Demand) -> Ints:
+def cut_off(network: Network, origin: Ints, destination: Ints) -> Bools:
+    """Which of these pairs have no path. Most have one through the hub, and need no search."""
     reach = Reach(network)
-    served = np.ones(len(demand), dtype=bool)
-    for first, last in zip(demand.first_pair, demand.first_pair[1:], strict=False):
-        served[first:last] = reach.nodes(demand.origin[first])[demand.destination[first:last]]
-    return np.flatnonzero(~served)
+    inward, outward = reach.hub()
+    lost = ~(inward[origin] & outward[destination])
+    doubtful = np.flatnonzero(lost)
+    doubtful = doubtful[np.argsort(origin[doubtful], kind="stable")]
+    for pairs in np.split(doubtful, np.flatnonzero(np.diff(origin[doubtful])) + 1):
+        if len(pairs):
+            lost[pairs] = ~reach.nodes(origin[pairs[0]])[destination[pairs]]
+    return lost

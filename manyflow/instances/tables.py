@@ -1,33 +1,106 @@
 """Instances from DataFrames or from dictionaries of arrays, with nodes named in any way."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from manyflow.errors import InputError
-from manyflow.instances.canad import design_instance
+from manyflow.instances.assembly import (
+    check_design_size,
+    design_instance,
+    implied_cost,
+    named_network,
+    with_trips,
+)
+from manyflow.instances.names import objects, positions
 from manyflow.instances.network import Instance, Network, Source, Trips
+from manyflow.instances.spellings import DEMAND, LINKS, NODES, Vocabulary
 
 
 def from_tables(
     links: Any, demand: Any, closed_zones: Iterable[Hashable] = (), commodity_links: Any = None
 ) -> Instance:
     """Links have `tail, head` and parameters, and demand has `origin, destination, demand`."""
-    network = network_of(links, Source("links"), closed_zones)
-    columns, closed = network.columns, network.closed
+    return instance_of(
+        network_of(links, Source("links"), closed_zones), _trips(demand), commodity_links
+    )
+
+
+def instance_of(network: Network, trips: Trips, commodity_links: Any = None) -> Instance:
+    if commodity_links is None:
+        return with_trips(Instance(network, None, implied_cost(network.columns)), trips)
+    if "fixed_cost" not in network.columns:
+        raise InputError("commodity_links are for a design, whose links have a column 'fixed_cost'")
+    return _design(instance_of(network, trips).network, trips, commodity_links)
+
+
+def respelled(
+    data: Any, name: str, vocabulary: Vocabulary, chosen: Mapping[str, str], *needed: str
+) -> pd.DataFrame:
+    """With a copy of each known column under its usual name. The ends are renamed."""
+    table = frame(data, Source(name), ())
+    places = vocabulary.match(list(table.columns), chosen, name, *needed)
+    known = {column: table.iloc[:, place] for column, place in places.items()}
+    return table.drop(columns=[table.columns[places[end]] for end in vocabulary.ends]).assign(
+        **known
+    )
+
+
+def trips_of(demand: Any, chosen: Mapping[str, str]) -> Trips:
+    """From a list of pairs, a DataFrame of origins by destinations, or a dictionary by pair."""
+    if (
+        isinstance(demand, Mapping | pd.Series)
+        and len(demand)
+        and all(
+            isinstance(key, tuple) and len(key) == 2
+            for key in demand.keys()  # noqa: SIM118
+        )
+    ):
+        rows = [(*pair, amount) for pair, amount in demand.items()]
+        return _trips(pd.DataFrame(rows, columns=["origin", "destination", "demand"]))
+    table, source = frame(demand, Source("demand"), ()), Source("demand")
+    found = DEMAND.find(list(table.columns), chosen)
+    by_zone = not isinstance(table.index, pd.RangeIndex) or list(table.index) == list(table.columns)
+    if by_zone and not table.empty and not found.keys() & set(DEMAND.ends):
+        origins, destinations = objects(list(table.index)), objects(list(table.columns))
+        cells = pd.Series(table.to_numpy(object).ravel())
+        source = Source("demand", np.repeat(np.arange(len(origins)), len(destinations)), "row")
+        amount = np.where(cells.isna(), 0.0, _floats(cells))
+        return Trips(
+            np.repeat(origins, len(destinations)),
+            np.tile(destinations, len(origins)),
+            amount,
+            source,
+        )
+    return _trips(respelled(table, source.name, DEMAND, chosen, "demand"))
+
+
+def linked(links: Any, chosen: Mapping[str, str], closed_zones: Iterable[Hashable]) -> Network:
+    """The network of a table whose columns are spelled in any of the usual ways."""
+    table = respelled(links, "links", LINKS, chosen)
+    for name, heading in chosen.items():
+        if not (name in LINKS or name in DEMAND or name in NODES):
+            table[name] = frame(table, Source("links"), (), [heading])[heading]
+    network = network_of(table, Source("links"), closed_zones)
+    return replace(network, ids=table["link_id"].to_numpy(object) if "link_id" in table else None)
+
+
+def with_nodes(network: Network, nodes: Any, chosen: Mapping[str, str]) -> Network:
+    table = respelled(nodes, "nodes", NODES, chosen, "node", "x", "y")
+    coordinates = np.full((network.node_count + 1, 2), np.nan)  # The last is for unused nodes.
+    node = positions(network.names, table["node"].to_numpy(object), "nodes")
+    coordinates[node] = np.column_stack([_floats(table[axis]) for axis in "xy"])
+    return replace(network, coordinates=coordinates[:-1])
+
+
+def _trips(demand: Any) -> Trips:
     source = Source("demand")
     table = frame(demand, source, names=("origin", "destination"), numbers=("demand",))
     origin, destination = (table[end].to_numpy(object) for end in ("origin", "destination"))
-    trips = Trips(origin, destination, _floats(table["demand"]), source)
-    if "fixed_cost" in columns:
-        if closed.any():
-            raise InputError("closed_zones are for routing; in a design, bar their links instead")
-        return _design(network, trips, commodity_links)
-    if commodity_links is not None:
-        raise InputError("commodity_links are for a design, whose links have a column 'fixed_cost'")
-    return Instance(network, trips.on(network), _implied_cost(columns))
+    return Trips(origin, destination, _floats(table["demand"]), source)
 
 
 def network_of(links: Any, source: Source, closed_zones: Iterable[Hashable] = ()) -> Network:
@@ -35,41 +108,34 @@ def network_of(links: Any, source: Source, closed_zones: Iterable[Hashable] = ()
     if table.empty:
         raise InputError(f"{source.name}: the table has no rows")
     ends = np.column_stack([table[end].to_numpy(object) for end in ("tail", "head")])
-    nodes, names = pd.factorize(ends.ravel())
-    tail, head = np.ascontiguousarray(nodes.reshape(-1, 2).T, dtype=np.int32)
-    zones = set(closed_zones)
-    for zone in zones.difference(names):
-        raise InputError(f"closed_zones: unknown node: {zone!r} is on no link")
     # Text in a column becomes NaN, which is an error only for a cost that reads that entry.
     columns = {
         str(name): _floats(table[name]) for name in table.columns if name not in ("tail", "head")
     }
-    closed = np.array([name in zones for name in names])
-    return Network(names, tail, head, columns, closed, source)
+    network, zones = named_network(ends.ravel(), columns, source), set(closed_zones)
+    for zone in zones.difference(network.names):
+        raise InputError(f"closed_zones: unknown node: {zone!r} is on no link")
+    return replace(network, closed=np.array([name in zones for name in network.names]))
 
 
 def _design(network: Network, trips: Trips, commodity_links: Any) -> Instance:
     """`commodity_links` gives some commodities their own `cost` or `bound` on some links."""
-    for name in ("cost", "capacity"):
-        if name not in network.columns:
-            raise InputError(f"links: a design needs a column {name!r}")
-        network.source.check(network.columns[name], name)
+    check_design_size(len(trips.amount), network)
     shape = (len(trips.amount), network.link_count)
     tables = {
         "cost": np.tile(network.columns["cost"], (shape[0], 1)),
         "bound": np.full(shape, np.inf),
     }
-    if commodity_links is not None:
-        source = Source("commodity_links")
-        table = frame(commodity_links, source, names=("commodity", "link"))
-        for name, count in zip(("commodity", "link"), shape, strict=True):
-            for row in np.flatnonzero(~table[name].isin(range(count)))[:1]:
-                raise InputError(f"{source.locate(row)}: {name} must be from 0 to {count - 1}")
-        for name in tables.keys() & set(table.columns):
-            values, given = _floats(table[name]), table[name].notna().to_numpy()
-            source.check(np.where(given & (values != np.inf), values, 0), name)
-            place = tuple(table[column].to_numpy(int)[given] for column in ("commodity", "link"))
-            tables[name][place] = values[given]
+    source = Source("commodity_links")
+    table = frame(commodity_links, source, names=("commodity", "link"))
+    for name, count in zip(("commodity", "link"), shape, strict=True):
+        for row in np.flatnonzero(~table[name].isin(range(count)))[:1]:
+            raise InputError(f"{source.locate(row)}: {name} must be from 0 to {count - 1}")
+    for name in tables.keys() & set(table.columns):
+        values, given = _floats(table[name]), table[name].notna().to_numpy()
+        source.check(np.where(given & (values != np.inf), values, 0), name)
+        place = tuple(table[column].to_numpy(int)[given] for column in ("commodity", "link"))
+        tables[name][place] = values[given]
     return design_instance(network, trips, tables["cost"], tables["bound"])
 
 
@@ -105,8 +171,3 @@ def amounts(table: pd.DataFrame, name: str, source: Source, default: float | Non
 
 def _floats(column: pd.Series) -> Any:
     return pd.to_numeric(column, errors="coerce").to_numpy(float, copy=True, na_value=np.nan)
-
-
-def _implied_cost(columns: Iterable[str]) -> str:
-    signs = {"free_flow_time": "bpr", "a0": "polynomial", "a1": "polynomial", "cost": "linear"}
-    return next((cost for column, cost in signs.items() if column in columns), "kleinrock")

@@ -38,10 +38,7 @@ class Columns(NamedTuple):
             given = next((column for column in (name, *usual) if column in columns), fallback)
         if isinstance(given, str):
             if given not in columns:
-                raise InputError(
-                    f"{self.network.source.name}: the cost needs a link column {given!r}; "
-                    f"the columns are {', '.join(columns) or 'none'}"
-                )
+                raise self.network.lacks(given)
             given = columns[given]
         try:
             values = np.broadcast_to(np.asarray(given, dtype=float), self.network.link_count)
@@ -57,16 +54,18 @@ class Columns(NamedTuple):
     ) -> Floats:
         """A parameter that must be finite and not negative."""
         values = self.read(name, given, *usual, default=default)
-        self.require(np.isfinite(values), f"{name} is not a finite number", values)
+        self.require(np.isfinite(values), f"{name} is not a finite number", values, fill=name)
         self.require(values >= 0, f"{name} is negative", values)
         return values
 
-    def require(self, holds: Any, cause: str, values: Floats) -> None:
+    def require(self, holds: Any, cause: str, values: Floats, fill: str = "") -> None:
+        """`fill` is the column in which a value from the user would mend it."""
         for position in np.flatnonzero(~holds)[:1]:
             link = self.links[position]
             raise InputError(
                 f"{self.network.source.locate(link)}: {cause} ({values[position]:g}) on "
                 f"{self.network.describe(link)}"
+                + (f"; supply a value with --fill {fill}=VALUE" if fill else "")
             )
 
 
@@ -122,7 +121,9 @@ class BPR(Cost):
         b = columns.amount("b", self.b, default=0.15)
         power = columns.amount("power", self.power, default=4)
         constant = time * b * power == 0
-        columns.require(constant | (capacity > 0), "BPR needs a positive capacity", capacity)
+        columns.require(
+            constant | (capacity > 0), "BPR needs a positive capacity", capacity, "capacity"
+        )
         capacity = np.where(capacity > 0, capacity, 1.0)
         return {"free_flow_time": time, "capacity": capacity, "b": b, "power": power}
 
@@ -154,7 +155,9 @@ class Kleinrock(Cost):
     def bind(self, columns: Columns) -> dict[str, Floats]:
         capacity = columns.amount("capacity", self.capacity)
         epsilon = columns.amount("epsilon", self.epsilon, default=0)
-        columns.require(capacity + epsilon > 0, "Kleinrock needs a positive capacity", capacity)
+        columns.require(
+            capacity + epsilon > 0, "Kleinrock needs a positive capacity", capacity, "capacity"
+        )
         fixed_delay = columns.amount("fixed_delay", self.fixed_delay, default=0)
         return {"capacity": capacity, "fixed_delay": fixed_delay, "epsilon": epsilon}
 
@@ -222,7 +225,7 @@ class Linear(Cost):
     def bind(self, columns: Columns) -> dict[str, Floats]:
         unit_cost = columns.amount("unit_cost", self.unit_cost, "cost", "free_flow_time")
         capacity = columns.read("capacity", self.capacity, default=np.inf)
-        columns.require(capacity >= 0, "capacity is negative or not a number", capacity)
+        columns.require(capacity >= 0, "capacity is negative or not a number", capacity, "capacity")
         return {"unit_cost": unit_cost, "capacity": capacity}
 
     def delay(self, x: Expr, p: Mapping[str, Expr]) -> Expr:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.display import Summarised
 from manyflow.instances.network import Network
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Extension(ABC):
+class Extension(ABC, Summarised):
     """A problem with a Pyomo model of its own, whose answer is a flow on each link."""
 
     network: Network

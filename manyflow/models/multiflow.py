@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.display import Summarised
 from manyflow.instances.network import Commodities, Network
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Multiflow:
+class Multiflow(Summarised):
     """Made by `manyflow.read` from Mnetgen files. Every method solves it through its model."""
 
     network: Network

@@ -12,7 +12,8 @@ from numbers import Real
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.errors import InputError, some_of
+from manyflow.display import Summarised
+from manyflow.errors import InputError, notice, some_of
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
 from manyflow.models.link_costs import CostLike, LinkCosts
@@ -25,7 +26,7 @@ def checked_scale(demand_scale: float) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Problem:
+class Problem(Summarised):
     """Made by `manyflow.read` and `manyflow.from_tables`."""
 
     network: Network
@@ -42,7 +43,6 @@ class Problem:
         demand_scale: float = 1.0,
         distance_weight: float | None = None,
         toll_weight: float | None = None,
-        through_zones: bool = False,
     ) -> Problem:
         """Apply the user's options to an instance, whose format supplies the defaults."""
         assert instance.demand is not None
@@ -53,7 +53,9 @@ class Problem:
                 if not (isinstance(weight, Real) and 0 <= weight < math.inf):
                     raise InputError(f"the {name} weight must be zero or more, not {weight!r}")
                 weights[column] = float(weight)
-        network = instance.network.opened() if through_zones else instance.network
+        network = instance.network
+        if cost is None and instance.doubt:
+            notice(instance.doubt)
         costs = LinkCosts.bind(network, instance.cost if cost is None else cost, objective, weights)
         check_connected(network, instance.demand)
         return cls(network, instance.demand.scaled(checked_scale(demand_scale)), costs)
@@ -86,6 +88,7 @@ class Problem:
             "pairs": len(demand),
             "total_demand": demand.total,
             "intrazonal_demand": demand.intrazonal,
+            **({"dropped_demand": demand.dropped} if demand.dropped else {}),
             "cost": ", ".join(dict.fromkeys(group.cost.name for group in self.costs.groups)),
             "objective": self.costs.objective,
         }

@@ -8,21 +8,9 @@ import pandas as pd
 import pytest
 
 import manyflow as mf
-from manyflow.cli.main import main
 from tests.samples import NET, write_tntp
 
 KEYS = {"status", "method", "objective", "lower_bound", "gap", "iterations", "seconds"}
-
-
-@pytest.fixture
-def run(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["manyflow", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_solve_prints_one_json_object(run):

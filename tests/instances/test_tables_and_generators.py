@@ -37,7 +37,7 @@ def test_demand_that_uses_no_link(method, cost):
         (LINKS | {"cost": [1, 1, -5]}, DEMAND, "links, row 2: unit_cost is negative"),
         (LINKS | {"head": [7, None, 1]}, DEMAND, "links, row 1: head is missing"),
         (LINKS | {"cost": [1, 1]}, DEMAND, "links: not a table"),
-        ({"from": [1], "to": [2]}, DEMAND, "links: no column 'tail'; its columns are from, to"),
+        ({"von": [1], "nach": [2]}, DEMAND, "links: no column 'tail'; its columns are von, nach"),
         (LINKS, DEMAND | {"origin": ["007", "7", 7]}, "demand, row 1: unknown node: origin '7'"),
         (LINKS, DEMAND | {"demand": [1, -1, 0]}, "demand, row 1: demand is negative"),
     ],

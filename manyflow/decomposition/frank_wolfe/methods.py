@@ -125,12 +125,13 @@ def _space(
     from manyflow.decomposition.frank_wolfe.network_space import NetworkSpace
 
     network = partial(NetworkSpace, tracker=tracker, threaded=threaded, blocks=blocks, room=room)
+    wanted = tracker.settings.keep_paths
     if isinstance(subject, CapacityDesign) and shortcuts and not subject.bilevel:
         tracker.problem, tracker.load = subject, partial(_with_capacities, subject)
-        return network(Task(subject.widest), keep_paths=False, costs=subject.projected)
+        return network(Task(subject.widest), keep_paths=wanted, costs=subject.projected)
     if isinstance(subject, Problem) and shortcuts and _is_free(task := Task(subject)):
         tracker.problem = subject
-        return network(task, keep_paths=not room and blocks == "commodity")
+        return network(task, keep_paths=wanted or (not room and blocks == "commodity"))
 
     from manyflow.decomposition.frank_wolfe.program_space import ProgramSpace
     from manyflow.decomposition.structure.reading import read_model

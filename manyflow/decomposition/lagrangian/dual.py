@@ -15,8 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.decomposition.infeasibility import Overload
-from manyflow.decomposition.result import Result, Solution, Status
+from manyflow.decomposition.result import Overload, Result, Solution, Status
 from manyflow.decomposition.tracker import Tracker
 
 RAY = -1

@@ -50,7 +50,10 @@ class PathPieces:
             if np.isinf(distance).any():
                 raise Infeasible(self._problem.cut_off(np.isinf(distance)))
             parts = (np.ones(len(new.links)), new.links.astype(np.int32), new.first_link)
-            flows = primal = self._sum @ sparse.csr_array(parts, (len(distance), self._links))
+            if self.components == 1:  # Rounded as above, so that keeping paths changes nothing.
+                flows = primal = sparse.csr_array(self.oracle.tree_flows()[None])
+            else:
+                flows = primal = self._sum @ sparse.csr_array(parts, (len(distance), self._links))
             if self._keep_paths:
                 amounts = (self._sum.data, self._number(new), self._sum.indptr)
                 on_paths = sparse.csr_array(amounts, (self.components, len(self._pool.signature)))

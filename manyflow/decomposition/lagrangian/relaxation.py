@@ -44,7 +44,7 @@ class Relaxing:
             raise UnsupportedError(f"the objective rewards {names}")
         if task.side is not None and len(rows := np.unique((task.side.matrix < 0).nonzero()[0])):
             raise UnsupportedError(f"{task.side.names[rows[0]]} may call for more flow on a link")
-        paths = self._paths(task, keep_paths=not isinstance(subject, Problem))
+        paths = self._paths(task, tracker.settings.keep_paths or not isinstance(subject, Problem))
         return RoutingDual(task, paths, self.split_links)
 
     def dual(self, subject: Any, tracker: Tracker) -> Dual:

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.infeasibility import Overload, find_overload
+from manyflow.decomposition.infeasibility import find_overload
 from manyflow.decomposition.lagrangian.dual import Pieces
 from manyflow.decomposition.lagrangian.path_pieces import PathPieces
 from manyflow.decomposition.oracles.marginals import CONSTANT, Marginals, flows_at_prices
 from manyflow.decomposition.path_newton.task import Task
-from manyflow.decomposition.result import Solution
+from manyflow.decomposition.result import Overload, Solution
 
 
 class RoutingDual:

@@ -9,6 +9,8 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints, gather, offsets
 from manyflow.decomposition.compiled import inlined, kernel
+from manyflow.decomposition.path_flows import PathFlows
+from manyflow.instances.network import Demand
 
 
 class Paths(NamedTuple):
@@ -36,6 +38,15 @@ class Paths(NamedTuple):
     def pair(self) -> Ints:
         """The pair of each path."""
         return np.repeat(np.arange(len(self.first_path) - 1), np.diff(self.first_path))
+
+    def flows(self, demand: Demand) -> PathFlows:
+        """The paths that have flow."""
+        used = np.flatnonzero(self.flow > 0)
+        pair, start, stop = self.pair[used], self.start[used], self.stop[used]
+        first = offsets((stop - start).astype(np.int64))
+        links = reversed_runs(self.links, start.astype(np.int64), first).view(np.int32)
+        ends = demand.origin[pair], demand.destination[pair]
+        return PathFlows(pair, *ends, self.flow[used], first, links)
 
 
 class NewPaths(NamedTuple):
@@ -65,6 +76,16 @@ class NewPaths(NamedTuple):
         return cls(
             np.concatenate(pair), offsets(lengths), np.concatenate(links), np.concatenate(signature)
         )
+
+
+@kernel
+def reversed_runs(values: Ints, start: Ints, first: Ints) -> Ints:
+    """Run i begins at `start[i]`, and goes backwards into the places from `first[i]` on."""
+    turned = np.empty(first[-1], np.uint32)
+    for run in range(len(start)):
+        for step in range(first[run + 1] - first[run]):
+            turned[first[run + 1] - 1 - step] = values[start[run] + step]
+    return turned
 
 
 def merge(paths: Paths, new: NewPaths, demand: Floats) -> Paths:

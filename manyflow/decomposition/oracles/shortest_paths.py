@@ -90,14 +90,16 @@ class ShortestPaths:
 
     def loads(self, prices: Floats) -> tuple[Floats, Floats]:
         """The distances, and the link flows when all demand takes its shortest path."""
-        distance = self.distances(prices)
+        return self.distances(prices), self.tree_flows()
+
+    def tree_flows(self) -> Floats:
+        """The link flows when all demand takes the paths of the last search."""
 
         def task(first: int, last: int) -> Floats:
             return _load(self._graph, self._forest, self._demand.amount, first, last)
 
-        return distance, sum(
-            self._run(task, self._cuts[:-1], self._cuts[1:]), np.zeros(len(prices))
-        )
+        parts = self._run(task, self._cuts[:-1], self._cuts[1:])
+        return sum(parts, np.zeros(len(self._graph.link)))
 
     def _search(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, NewPaths]:
         graph, price, potential = self._graph, prices[self._graph.link], None

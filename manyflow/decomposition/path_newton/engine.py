@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.infeasibility import Overload, find_overload
+from manyflow.decomposition.infeasibility import find_overload
 from manyflow.decomposition.oracles.paths import NewPaths, Paths, link_flows, merge
 from manyflow.decomposition.oracles.shortest_paths import NegativeCycleError, ShortestPaths
 from manyflow.decomposition.path_newton.coupled import newton_step
@@ -14,7 +14,7 @@ from manyflow.decomposition.path_newton.penalties import Penalties
 from manyflow.decomposition.path_newton.shifts import sweep
 from manyflow.decomposition.path_newton.swaps import bound_swaps, commit, find_swaps
 from manyflow.decomposition.path_newton.task import Task
-from manyflow.decomposition.result import Excess, Result, Solution
+from manyflow.decomposition.result import Excess, Overload, Result, Solution
 from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import UnsupportedError, some_of
 

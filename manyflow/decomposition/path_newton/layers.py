@@ -6,11 +6,14 @@ it can also reach by a link for staying at home: Gartner's excess-demand form.
 """
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import offsets
+from manyflow.decomposition.path_flows import PathFlows
 from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Solution
 from manyflow.instances.network import Demand, Network
@@ -52,6 +55,7 @@ class Layers:
         nodes = np.arange(size * len(classes) + len(ends))
         layered = Network(nodes, tail, head, {}, nodes < 0, network.source)
 
+        self._size, self._original = size, original
         self._copies, self._homes = len(original), len(original) + len(ends)
         tolled = {"unit_cost": np.r_[toll, 0 * ends], "capacity": np.full(self._homes, np.inf)}
         groups = [
@@ -77,4 +81,22 @@ class Layers:
         flows[np.array([users.allowed for users in classes])] = solution.flow[: self._copies]
         by_class = np.split(served, offsets([len(users.demand) for users in classes])[1:-1])
         described: dict = self._traffic.described(list(flows), by_class)
-        return Solution(excess=solution.excess, prices=solution.multipliers, **described)
+        split = partial(self._path_flows, solution.paths)
+        return Solution(
+            excess=solution.excess, prices=solution.multipliers, split=split, **described
+        )
+
+    def _path_flows(self, paths: Any) -> PathFlows:
+        """In passenger-car units, on the user's links, with the class as the commodity."""
+        layered, network = paths.flows(self.task.problem.demand), self._traffic.network
+        found = [
+            (origin // self._size, self._original[links[links < self._copies]].tolist(), flow)
+            for origin, flow, links in zip(
+                layered.origin,
+                layered.flow,
+                np.split(layered.links, layered.first_link[1:-1]),
+                strict=True,
+            )
+            if links[0] < self._copies
+        ]
+        return PathFlows.of(network, found)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,12 @@ import numpy as np
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.oracles.paths import Paths
 from manyflow.decomposition.oracles.shortest_paths import Bars
+from manyflow.decomposition.path_flows import PathFlows, decompose
 from manyflow.decomposition.result import Solution
 from manyflow.decomposition.structure.commodities import recognise
 from manyflow.decomposition.tracker import Tracker
 from manyflow.instances.network import Demand
+from manyflow.models.deferred import only_built
 from manyflow.models.design import is_design
 from manyflow.models.formulation import Formulation, Routes
 from manyflow.models.multiflow import Multiflow
@@ -106,7 +108,7 @@ class Reading:
         solution = replace(solution, duals=self.compiled.load(solution.values, solution.row_duals))
         if (extension := getattr(model, "_extension", None)) is not None:
             if self.formulation is not None:
-                load_routes(model, self._routes(solution.paths))
+                solution = self._with_routes(solution)
             return replace(solution, **extension.answer(model))
         if not self.has_links:
             return solution
@@ -121,9 +123,23 @@ class Reading:
             return replace(
                 solution, flow=flow, open=opened, by_commodity=by_commodity, unit_costs=unit_costs
             )
-        load_routes(model, self._routes(solution.paths))
-        whole = self.routed and self.problem and len(self.routed.pairs) == len(self.problem.demand)
-        return replace(solution, flow=flow, paths=solution.paths if whole else None)
+        return replace(self._with_routes(solution), flow=flow)
+
+    def _with_routes(self, solution: Solution) -> Solution:
+        """Set the commodities' flows. Those that have no paths are kept, to be decomposed."""
+        model, routes = self.compiled.block, self._routes(solution.paths)
+        assert self.formulation is not None and self.problem is not None
+        load_routes(model, routes)
+        if routes and self.routed and len(self.routed.pairs) == len(self.problem.demand):
+            return solution
+        with only_built():
+            values = {
+                k: {index: v.value for index, v in block.flow.items() if (v.value or 0) > 0}
+                for k, block in model.commodity.items()
+                if routes is None or k not in routes.commodities
+            }
+        split = partial(_decomposed, self.formulation, self.problem.demand, routes, values)
+        return replace(solution, paths=None, split=split)
 
     def _routes(self, paths: Paths | None) -> Routes | None:
         if self.formulation is None or self.routed is None or paths is None:
@@ -131,6 +147,27 @@ class Reading:
         pair = self.routed.pairs[paths.pair]
         parts = (paths.start, paths.stop, paths.links, paths.flow)
         return Routes(self.formulation, self.routed.commodities, pair, *parts)
+
+
+def _decomposed(
+    formulation: Formulation, demand: Demand, routes: Routes | None, values: Mapping[int, Any]
+) -> PathFlows:
+    network, found = formulation.problem.network, []
+    if routes is not None:
+        for pair, start, stop, flow in zip(
+            routes.pair, routes.start, routes.stop, routes.flow, strict=True
+        ):
+            found += [(pair, routes.links[start:stop][::-1].tolist(), flow)] * int(flow > 0)
+    for k, flows in values.items():
+        if formulation.paths is not None:
+            found += [(k, list(formulation.paths[k][i]), flow) for i, flow in flows.items()]
+            continue
+        pairs = formulation.pairs(k)
+        pair_to = dict(zip(demand.destination[pairs].tolist(), pairs, strict=True))
+        supply = {node: -demand.amount[pair] for node, pair in pair_to.items()}
+        for links, flow in decompose(network, flows, supply | {demand.origin[pairs.start]: np.inf}):
+            found.append((pair_to[network.head[links[-1]]], links, flow))
+    return PathFlows.of(network, found)
 
 
 def read_model(subject: Any, tracker: Tracker, shortcuts: bool = True) -> Reading:

@@ -1,13 +1,12 @@
 """Mnetgen: four files that share a name, with costs, bounds and supplies for each commodity."""
 
-from pathlib import Path
-
 import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.errors import InputError
+from manyflow.instances.assembly import check_design_size
+from manyflow.instances.formats.text import Row, TextFile
 from manyflow.instances.network import Commodities, Instance, Source, numbered_network
-from manyflow.instances.text import TextFile, numbers
 
 SUFFIXES = (".nod", ".arc", ".mut", ".sup")
 _COUNTS = ("commodities", "nodes", "links", "shared capacities")
@@ -18,25 +17,31 @@ def is_network(file: TextFile) -> bool:
     return file.path.suffix.lower() in SUFFIXES
 
 
-def _sibling(path: Path, suffix: str) -> TextFile:
-    return TextFile.open(path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix))
+def _sibling(file: TextFile, suffix: str) -> TextFile:
+    suffix = suffix.upper() if file.path.suffix.isupper() else suffix
+    return TextFile(file.path.with_suffix(suffix), file.options)
+
+
+def _table(file: TextFile, names: list[str], *signed: str) -> tuple[dict[str, Floats], Source]:
+    rows = file.rows()
+    columns, source = file.table(rows, names, unchecked=signed), file.source(rows)
+    for name in signed:
+        source.check(np.abs(columns[name]), name)
+    return columns, source
 
 
 def read_network(file: TextFile) -> Instance:
-    sizes, arcs, shared, supplies = (_sibling(file.path, suffix) for suffix in SUFFIXES)
-    fields = [field for row in sizes.rows() for field in row.fields]
+    sizes, arcs, shared, supplies = (_sibling(file, suffix) for suffix in SUFFIXES)
+    fields = [Row(row.line, [field]) for row in sizes.rows() for field in row.fields]
     if len(fields) != len(_COUNTS):
         raise sizes.error(1, f"expected the numbers of {', '.join(_COUNTS)}")
-    lines = np.array([row.line for row in sizes.rows() for _ in row.fields])
-    commodities, nodes, links, capacities = numbers(
-        fields, "a count", Source(str(sizes.path), lines)
+    kinds = ("commodities", "nodes", "links", "links")
+    commodities, nodes, links, capacities = (
+        sizes.count(row, "a count", kind) for row, kind in zip(fields, kinds, strict=True)
     )
 
     names = ["link", "tail", "head", "commodity", "cost", "bound", "shared"]
-    rows, source = (
-        arcs.table(arcs.rows(), names, signed=("cost", "bound")),
-        arcs.source(arcs.rows()),
-    )
+    rows, source = _table(arcs, names, "cost", "bound")
     for name, most in (
         ("link", links),
         ("tail", nodes),
@@ -65,14 +70,13 @@ def read_network(file: TextFile) -> Instance:
         "the link and commodity are repeated",
         source,
     )
-    at_first = Source(source.name, np.asarray(source.lines)[first])
+    at_first = source.take(first)
     shared_id = rows["shared"][first].astype(int)
     _require(
         _is_first(shared_id) | (shared_id == 0), "another link has this shared capacity", at_first
     )
 
-    limits = shared.table(shared.rows(), ["shared", "capacity"], signed=("capacity",))
-    where = shared.source(shared.rows())
+    limits, where = _table(shared, ["shared", "capacity"], "capacity")
     _check_range(limits["shared"], "shared capacity", 1, capacities, where)
     _require(
         (limits["capacity"] >= 0) | (limits["capacity"] == -1), "the capacity is negative", where
@@ -89,21 +93,24 @@ def read_network(file: TextFile) -> Instance:
     ends = {name: rows[name][first] for name in ("tail", "head")}
     network = numbered_network(ends | {"capacity": capacity}, at_first)
 
-    given = supplies.table(supplies.rows(), ["node", "commodity", "supply"], signed=("supply",))
-    where = supplies.source(supplies.rows())
+    given, where = _table(supplies, ["node", "commodity", "supply"], "supply")
     _check_range(given["commodity"], "commodity", 1, commodities, where)
     real = given["supply"] != 0
     _require(np.isin(given["node"], network.names) | ~real, "unknown node: it is on no link", where)
-    for number in range(1, int(min(commodities, len(link) + 1)) + 1):
-        own = given["supply"][given["commodity"] == number]
-        if not len(own) or abs(own.sum()) > 1e-9 * np.abs(own).sum():
-            raise InputError(
-                f"{supplies.path}: the supplies of commodity {number} are missing or add up to "
-                f"{own.sum():g}, not 0; the file may be truncated"
-            )
-    supply = np.zeros((int(commodities), network.node_count))
+    owner = given["commodity"].astype(int) - 1
+    count, net, gross = (
+        np.bincount(owner, weights, commodities)
+        for weights in (None, given["supply"], np.abs(given["supply"]))
+    )
+    for k in np.flatnonzero((count == 0) | (np.abs(net) > 1e-9 * gross))[:1]:
+        raise InputError(
+            f"{supplies.path}: the supplies of commodity {k + 1} are missing or add up to "
+            f"{net[k]:g}, not 0; the file may be truncated"
+        )
+    check_design_size(commodities, network)
+    supply = np.zeros((commodities, network.node_count))
     node = np.searchsorted(network.names, given["node"][real])
-    np.add.at(supply, (given["commodity"][real].astype(int) - 1, node), given["supply"][real])
+    np.add.at(supply, (owner[real], node), given["supply"][real])
     table = Commodities(
         rows["commodity"].astype(int) - 1, link, rows["cost"], _unlimited(rows["bound"]), supply
     )

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from manyflow.instances.formats import tabular
+from manyflow.instances.formats.numerals import is_number
+from manyflow.instances.formats.text import Row, TextFile
 from manyflow.instances.network import Instance, Trips, numbered_network
-from manyflow.instances.text import Row, TextFile, is_number
 
 
 def is_network(file: TextFile) -> bool:
@@ -16,14 +18,17 @@ def is_trips(file: TextFile) -> bool:
 
 def _mostly_has(file: TextFile, fields: int) -> bool:
     """A few bad lines should not hide the format: the reader has a better message for them."""
-    rows = file.rows()[:20]
+    if tabular.is_unknown_table(file) or tabular.is_trips(file):
+        return False
+    rows = file.head.rows()[:20]
     fitting = sum(len(row.fields) == fields and is_number(row.fields[0]) for row in rows)
     return fitting > 0 and 2 * fitting >= len(rows)
 
 
 def read_network(file: TextFile) -> Instance:
     rows = file.rows()
-    columns = file.table(rows, ["tail", "head", "capacity", "cost"])
+    order = ["cost", "capacity"] if file.options.cost_first else ["capacity", "cost"]
+    columns = file.table(rows, ["tail", "head", *order])
     return Instance(numbered_network(columns, file.source(rows)), None, "linear")
 
 

@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from manyflow.instances.formats.numerals import is_number
+from manyflow.instances.formats.pairs import trips_in
+from manyflow.instances.formats.text import TextFile
 from manyflow.instances.network import Instance, numbered_network
-from manyflow.instances.pairs import trips_in
-from manyflow.instances.text import TextFile, is_number, numbers
 
 _COUNTS = ("nodes", "links", "pairs")
 
 
 def is_network(file: TextFile) -> bool:
-    rows = file.rows()[:3]
+    rows = file.head.rows()[:3]
     return sum(len(row.fields) == 1 and is_number(row.fields[0]) for row in rows) >= 2
 
 
@@ -19,7 +20,7 @@ def read_network(file: TextFile) -> Instance:
     if len(rows) <= len(_COUNTS):
         raise file.error(rows[-1].line, "the file ends before its links; it may be truncated")
     nodes, links, pairs = (
-        int(numbers([" ".join(row.fields)], f"the number of {name}", file.source([row]))[0])
+        file.count(row, f"the number of {name}", name)
         for row, name in zip(rows, _COUNTS, strict=False)
     )
     link_rows, pair_rows = rows[3 : 3 + links], rows[3 + links :]
@@ -37,4 +38,4 @@ def read_network(file: TextFile) -> Instance:
             link_rows[link].line, f"unknown node {highest[link]:.0f}: the file declares {nodes}"
         )
     network = numbered_network(columns, file.source(link_rows))
-    return Instance(network, trips.on(network), "linear")
+    return Instance(network, None, "linear", trips=lambda: trips)

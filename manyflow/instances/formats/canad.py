@@ -4,28 +4,25 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.errors import InputError
+from manyflow.instances.assembly import check_design_size, design_instance
+from manyflow.instances.formats.pairs import trips_in
+from manyflow.instances.formats.text import Row, TextFile
+from manyflow.instances.limits import check_limit
 from manyflow.instances.network import (
-    Commodities,
     Instance,
     Network,
     Source,
     Trips,
     numbered_network,
 )
-from manyflow.instances.pairs import trips_in
-from manyflow.instances.text import Row, TextFile, numbers
-
-
-def _rows(file: TextFile) -> list[Row]:
-    return [row for row in file.rows() if not row.fields[0].upper().startswith("MULTIGEN")]
 
 
 def _starts_with(file: TextFile, link_fields: int) -> bool:
-    return [len(row.fields) for row in _rows(file)[:2]] == [3, link_fields]
+    return [len(row.fields) for row in file.head.rows()[:2]] == [3, link_fields]
 
 
 def is_canad(file: TextFile) -> bool:
-    return _starts_with(file, 7) or "MULTIGEN" in file.text[:200].upper()
+    return _starts_with(file, 7) or "MULTIGEN" in file.head.text[:200].upper()
 
 
 def is_mulgen(file: TextFile) -> bool:
@@ -38,6 +35,8 @@ def _counts(file: TextFile, rows: list[Row]) -> tuple[int, int, int]:
     nodes, links, commodities = (
         int(c[0]) for c in file.table(rows[:1], ["nodes", "links", "commodities"]).values()
     )
+    for count, kind in ((nodes, "nodes"), (links, "links"), (commodities, "commodities")):
+        check_limit(count, kind, f"{file.path}, line {rows[0].line}")
     if not (0 < links < len(rows) and 0 < commodities < len(rows)):
         raise file.error(
             rows[-1].line,
@@ -58,26 +57,8 @@ def _network(file: TextFile, rows: list[Row], names: list[str], nodes: int) -> N
     return numbered_network(columns, file.source(rows))
 
 
-def design_instance(
-    network: Network, trips: Trips, cost: Floats, bound: Floats | float = np.inf
-) -> Instance:
-    """One commodity for each trip, repeated pairs included. `cost` and `bound` are by commodity and
-    link, or by link alone. A bound of zero bars the link."""
-    origin, destination = trips.nodes(network)
-    shape, commodity = (len(origin), network.link_count), np.arange(len(origin))
-    supply = np.zeros((len(origin), network.node_count))
-    supply[commodity, origin] += trips.amount
-    supply[commodity, destination] -= trips.amount
-    bound = np.minimum(
-        np.minimum(bound, network.columns["capacity"]), supply.max(axis=1, initial=0)[:, None]
-    )
-    used = np.nonzero(bound)
-    table = Commodities(used[0], used[1], np.broadcast_to(cost, shape)[used], bound[used], supply)
-    return Instance(network, None, "linear", commodities=table)
-
-
 def read_canad(file: TextFile) -> Instance:
-    rows = _rows(file)
+    rows = file.rows()
     nodes, links, commodities = _counts(file, rows)
     names = ["tail", "head", "cost", "capacity", "fixed_cost", "unused", "unused_too"]
     network, trips = (
@@ -93,7 +74,7 @@ def read_canad(file: TextFile) -> Instance:
 
 
 def read_mulgen(file: TextFile) -> Instance:
-    rows = _rows(file)
+    rows = file.rows()
     nodes, links, commodities = _counts(file, rows)
     link_rows, use_rows, link_of, position = list[Row](), list[Row](), list[int](), 1
     for link in range(links):
@@ -102,17 +83,15 @@ def read_mulgen(file: TextFile) -> Instance:
                 rows[-1].line, f"the file has {link} of {links} links; it may be truncated"
             )
         link_rows.append(rows[position])
-        count = int(
-            numbers(
-                rows[position].fields[-1:], "the number of commodities", file.source(link_rows[-1:])
-            )[0]
-        )
+        last = Row(rows[position].line, rows[position].fields[-1:])
+        count = file.count(last, "the number of commodities", "commodities")
         uses = rows[position + 1 : position + 1 + count]
         use_rows += uses
         link_of += [link] * len(uses)
         position += 1 + count
     network = _network(file, link_rows, ["tail", "head", "fixed_cost", "capacity", "unused"], nodes)
     uses_table = file.table(use_rows, ["commodity", "cost", "bound"])
+    check_design_size(commodities, network)
     cost, bound = np.zeros((2, commodities, links))
     place = (_commodity(uses_table, commodities, file.source(use_rows)), np.array(link_of, int))
     cost[place], bound[place] = uses_table["cost"], uses_table["bound"]
@@ -123,23 +102,18 @@ def read_mulgen(file: TextFile) -> Instance:
         file.source(supply_rows),
     )
     owner, amount = _commodity(supplies, commodities, source), supplies["supply"]
-    ends = []
-    for k in range(commodities):
-        origin, destination = (
-            np.flatnonzero((owner == k) & (sign * amount > 0)) for sign in (1, -1)
+    source.check(np.abs(amount), "supply")
+    ends = [np.flatnonzero(sign * amount > 0) for sign in (1, -1)]
+    first, second = (end[np.argsort(owner[end], kind="stable")] for end in ends)
+    sound = np.bincount(owner, amount, commodities) == 0
+    for listed in ends:
+        sound &= np.bincount(owner[listed], minlength=commodities) == 1
+    for k in np.flatnonzero(~sound)[:1]:
+        raise file.error(
+            rows[-1].line,
+            f"commodity {k + 1} needs one origin and one destination with opposite supplies; "
+            "the file may be truncated",
         )
-        if (
-            len(origin) != 1
-            or len(destination) != 1
-            or amount[origin[0]] != -amount[destination[0]]
-        ):
-            raise file.error(
-                rows[-1].line,
-                f"commodity {k + 1} needs one origin and one destination with opposite supplies; "
-                "the file may be truncated",
-            )
-        ends.append((origin[0], destination[0]))
-    first, second = np.array(ends).T
     named = supplies["node"].astype(np.int64)
     trips = Trips(
         named[first], named[second], amount[first], file.source([supply_rows[i] for i in first])

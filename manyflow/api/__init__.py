@@ -1,0 +1,1 @@
+"""The functions that scripts call. Each checks its arguments and hands over."""

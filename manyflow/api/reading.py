@@ -1,0 +1,163 @@
+"""Problems from files, tables and graphs."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from manyflow.decomposition.result import AnyProblem
+from manyflow.errors import InputError
+from manyflow.instances.generators import generate
+from manyflow.instances.loading import PathLike, as_path, load, read_trips
+from manyflow.instances.network import Instance
+from manyflow.instances.options import Options
+from manyflow.models.design import Design
+from manyflow.models.link_costs import CostLike
+from manyflow.models.multiflow import Multiflow
+from manyflow.models.problem import Problem, checked_scale
+
+_EXTENDED = re.compile("(elastic|classes|capacity|customers|stochastic|intermediary):", re.I)
+
+
+def read(
+    source: PathLike,
+    *,
+    demand: PathLike | None = None,
+    cost: CostLike | Sequence[CostLike] | None = None,
+    objective: str | None = None,
+    demand_scale: float = 1.0,
+    distance_weight: float | None = None,
+    toll_weight: float | None = None,
+    through_zones: bool = False,
+    cost_first: bool = False,
+    delay_weight: float | None = None,
+    columns: Mapping[str, str] | None = None,
+    fill: Mapping[str, float] | None = None,
+    two_way: bool | None = None,
+    drop_unreachable: bool = False,
+    nodes: PathLike | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    matrix: str | None = None,
+    zones: str | None = None,
+    length_unit: str | None = None,
+) -> AnyProblem:
+    """A problem from a file, a folder, `"tntp:SiouxFalls"`, or a generator such as `"braess"`.
+
+    The format is found from the content, and the demand file beside the network. `cost` is a
+    name, a cost object or a function of flow and link parameters, or a list with one per link.
+    `columns` gives the heading of a column that is not spelled in a usual way, and `fill` a
+    value for the gaps in a column. The other options settle what a file leaves open; an error
+    says when one is needed.
+    """
+    options = Options(
+        columns or {},
+        fill or {},
+        through_zones,
+        two_way,
+        drop_unreachable,
+        None if nodes is None else as_path(nodes),
+        encoding,
+        decimal,
+        cost_first,
+        sheet,
+        matrix,
+        zones,
+        length_unit,
+    )
+    if isinstance(source, str) and _EXTENDED.match(source):
+        from manyflow.models.generators import GENERATORS
+
+        given = (demand, cost, objective, distance_weight, toll_weight, delay_weight)
+        if any(option is not None for option in given) or demand_scale != 1 or options != Options():
+            raise InputError(f"{source}: this generator takes no options but its own")
+        return generate(source, GENERATORS)
+    instance = load(source, demand, options)
+    weights = {"distance_weight": distance_weight, "toll_weight": toll_weight}
+    return _problem(instance, cost, objective, demand_scale, delay_weight, weights)
+
+
+def _problem(
+    instance: Instance,
+    cost: Any,
+    objective: str | None,
+    demand_scale: float,
+    delay_weight: float | None,
+    weights: dict[str, float | None],
+) -> Problem | Multiflow:
+    """The kind of problem that the instance describes."""
+    name, table = instance.network.source.name, instance.commodities
+    is_design = table is not None and "fixed_cost" in instance.network.columns
+    if delay_weight is not None and not is_design:
+        raise InputError(f"{name}: the delay weight is for a design, and this has no fixed costs")
+    if table is None:
+        return Problem.of(
+            instance,
+            cost=cost,
+            objective=objective,
+            demand_scale=demand_scale,
+            **weights,
+        )
+    if any(weights.values()) or (cost not in (None, "linear") and not is_design):
+        raise InputError(f"{name}: the commodities have their own linear costs")
+    if is_design:
+        return Design.of(instance, cost, objective, demand_scale, delay_weight)
+    return Multiflow(
+        instance.network, replace(table, supply=table.supply * checked_scale(demand_scale))
+    )
+
+
+def from_tables(
+    links: Any,
+    demand: Any,
+    *,
+    cost: CostLike | Sequence[CostLike] | None = None,
+    objective: str | None = None,
+    closed_zones: Iterable[Hashable] = (),
+    demand_scale: float = 1.0,
+    distance_weight: float | None = None,
+    toll_weight: float | None = None,
+    commodity_links: Any = None,
+    delay_weight: float | None = None,
+    columns: Mapping[str, str] | None = None,
+    fill: Mapping[str, float] | None = None,
+    nodes: Any = None,
+) -> Problem | Multiflow:
+    """A routing problem from two DataFrames, or two dictionaries of arrays.
+
+    `links` has the columns `tail`, `head` and the cost's parameters, in any usual spelling.
+    `demand` has `origin`, `destination` and `demand`, or is a matrix, a dictionary by pair, or a
+    file. `nodes` has `node`, `x` and `y`. No path passes through one of the `closed_zones`. With a
+    column `fixed_cost` it is a design, in which `commodity_links` may give commodities their own
+    costs.
+    """
+    from manyflow.instances import tables
+
+    options = Options(columns or {}, fill or {})
+    network = tables.linked(links, options.columns, closed_zones)
+    if nodes is not None:
+        network = tables.with_nodes(network, nodes, options.columns)
+    is_file = isinstance(demand, str | os.PathLike)
+    trips = read_trips(demand, options) if is_file else tables.trips_of(demand, options.columns)
+    filled = options.filled(network.columns, network.link_count)
+    network = replace(network, columns=filled, files=tuple(options.files))
+    instance = tables.instance_of(network, trips, commodity_links)
+    weights = {"distance_weight": distance_weight, "toll_weight": toll_weight}
+    return _problem(instance, cost, objective, demand_scale, delay_weight, weights)
+
+
+def from_graph(graph: Any, demand: Any, **options: Any) -> Problem | Multiflow:
+    """A problem from a NetworkX graph, whose edge attributes are the link columns.
+
+    An undirected edge is a link in each direction. Coordinates come from `pos`, or `x` and `y`.
+    The demand and the options are those of `from_tables`.
+    """
+    from manyflow.instances.graphs import tables_of
+
+    links, nodes = tables_of(graph)
+    options.setdefault("nodes", nodes)
+    return from_tables(links, demand, **options)

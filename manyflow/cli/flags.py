@@ -1,0 +1,170 @@
+"""The flags that several commands share, in groups. Each group is written once, as a signature."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from manyflow.errors import InputError
+
+Input = Annotated[
+    str,
+    typer.Argument(
+        metavar="INPUT",
+        help="A network file, its folder, tntp:SiouxFalls, or a generator such as braess.",
+    ),
+]
+Stored = Annotated[
+    Path,
+    typer.Argument(metavar="RESULT", help="From --save or --out, or another tool's link flows."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE.html", help="Write a page with pictures.")
+]
+
+
+def flag(panel: str, metavar: str | None, text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, **more)
+
+
+def problem(
+    demand: Annotated[
+        Path | None, flag("Problem", "FILE", "By default it is found beside INPUT.")
+    ] = None,
+    cost: Annotated[
+        str | None,
+        flag(
+            "Problem",
+            "NAME",
+            "bpr, kleinrock, linear or polynomial. The default follows the format.",
+        ),
+    ] = None,
+    objective: Annotated[
+        str | None, flag("Problem", "NAME", "user or system. The default follows the cost.")
+    ] = None,
+    demand_scale: Annotated[float, flag("Problem", "X", "Multiply all demand.")] = 1.0,
+    distance_weight: Annotated[
+        float | None, flag("Problem", "X", "Cost per unit of length.")
+    ] = None,
+    toll_weight: Annotated[float | None, flag("Problem", "X", "Cost per unit of toll.")] = None,
+    delay_weight: Annotated[
+        float | None, flag("Problem", "X", "In a design, the weight of --cost.")
+    ] = None,
+    through_zones: Annotated[
+        bool, flag("Problem", None, "Let paths cross zones.", "--through-zones")
+    ] = False,
+    columns: Annotated[
+        list[str] | None, flag("Files", "NAME=HEADING", "Which column holds what.", "--column")
+    ] = None,
+    fill: Annotated[
+        list[str] | None, flag("Files", "NAME=VALUE", "A value for the gaps in a link column.")
+    ] = None,
+    two_way: Annotated[
+        bool | None,
+        flag("Files", None, "Whether each link also leads back.", "--two-way/--one-way"),
+    ] = None,
+    drop_unreachable: Annotated[
+        bool,
+        flag(
+            "Files", None, "Leave out, and report, demand that has no path.", "--drop-unreachable"
+        ),
+    ] = False,
+    nodes: Annotated[Path | None, flag("Files", "FILE", "A table of node, x and y.")] = None,
+    encoding: Annotated[
+        str | None, flag("Files", "NAME", "The code page of text that is not Unicode.")
+    ] = None,
+    decimal: Annotated[str | None, flag("Files", "MARK", "point or comma.")] = None,
+    sheet: Annotated[str | None, flag("Files", "NAME", "The workbook's sheet of links.")] = None,
+    matrix: Annotated[
+        str | None, flag("Files", "NAME", "The OMX matrix, or the workbook's sheet of demand.")
+    ] = None,
+    zones: Annotated[
+        str | None, flag("Files", "NAME", "GMNS zones: centroids, nodes or connect.")
+    ] = None,
+    length_unit: Annotated[
+        str | None, flag("Files", "NAME", "GMNS lengths: foot, metre, km or mile.")
+    ] = None,
+    cost_first: Annotated[
+        bool, flag("Files", None, "A C/D pair lists cost before capacity.", "--cost-first")
+    ] = False,
+) -> None:
+    """These have the names of the keywords of `read`."""
+
+
+def run(
+    solver: Annotated[str | None, flag("Run", "NAME", "highs, ipopt, piqp or gurobi.")] = None,
+    assignments: Annotated[
+        list[str] | None, flag("Run", "OPTION=VALUE", "An option of the method.", "--set")
+    ] = None,
+    gap: Annotated[
+        float | None, flag("Run", "G", "The gap to certify.", show_default="1e-6; design 1e-4")
+    ] = None,
+    time_limit: Annotated[
+        float | None, flag("Run", "S", "Stop with the best so far after S seconds.")
+    ] = None,
+    threads: Annotated[int | None, flag("Run", "N", "", show_default="all cores")] = None,
+) -> None:
+    """How a method is run."""
+
+
+def output(
+    out: Annotated[
+        Path | None, flag("Output", "DIR", "Write summary.json and links.csv here.")
+    ] = None,
+    save: Annotated[
+        Path | None, flag("Output", "FILE", "Keep the whole result, with its paths.")
+    ] = None,
+    export: Annotated[
+        list[Path] | None,
+        flag("Output", "FILE", "Write the links as .csv, .xlsx, .tntp or .geojson."),
+    ] = None,
+    report: Annotated[
+        Path | None, flag("Output", "FILE.html", "Write a page with pictures.")
+    ] = None,
+) -> None:
+    """Where one result goes."""
+
+
+def taking(*groups: Callable[..., None]) -> Callable[[Any], Any]:
+    """Adds the flags of these groups to a command, which gets them as `**given`."""
+
+    def extend(command: Any) -> Any:
+        flags = [
+            parameter.replace(kind=parameter.KEYWORD_ONLY)
+            for function in (command, *groups)
+            for parameter in inspect.signature(function).parameters.values()
+            if parameter.kind != parameter.VAR_KEYWORD
+        ]
+        command.__signature__ = inspect.Signature(flags)
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in flags}
+        return command
+
+    return extend
+
+
+def assigned(texts: Sequence[str] | None, usage: str) -> dict[str, str]:
+    """The values of a flag that takes NAME=VALUE."""
+    found = {}
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"{usage}, not {text!r}")
+        found[name.strip().lower().replace("-", "_")] = value.strip()
+    return found
+
+
+def read(source: str, given: dict[str, Any]) -> Any:
+    from manyflow.api.reading import read
+
+    keywords = {name: given[name] for name in inspect.signature(problem).parameters}
+    keywords["columns"] = assigned(given["columns"], "--column takes NAME=HEADING")
+    keywords["fill"] = assigned(given["fill"], "--fill takes NAME=VALUE")
+    for name, text in keywords["fill"].items():
+        try:
+            keywords["fill"][name] = float(text)
+        except ValueError:
+            raise InputError(f"--fill {name} takes a number, not {text!r}") from None
+    return read(source, **keywords)

@@ -1,0 +1,84 @@
+"""The commands that look at a problem or a stored result, and solve nothing."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import manyflow
+from manyflow.cli import flags
+from manyflow.errors import InputError, choose
+
+
+@flags.taking(flags.problem)
+def info(source: flags.Input, as_json: flags.Json = False, **given: Any) -> None:
+    """Read and check a problem, and describe it."""
+    from manyflow.decomposition.methods import candidates
+    from manyflow.reports import files, text
+
+    problem = flags.read(source, given)
+    summary = problem.summary() | {"method": candidates(problem)[0].name}
+    print(files.to_json(summary) if as_json else text.listing(summary))
+
+
+@flags.taking(flags.problem)
+def check(
+    source: flags.Input,
+    stored: flags.Stored,
+    gap: Annotated[
+        float | None, typer.Option(metavar="G", help="Fail unless this gap is shown.")
+    ] = None,
+    tolerance: Annotated[
+        float, typer.Option(metavar="X", help="Relative, on flows and on claimed values.")
+    ] = 1e-6,
+    as_json: flags.Json = False,
+    **given: Any,
+) -> None:
+    """Verify a result, and recompute its objective and gap, without a solver."""
+    from manyflow.reports import checking, files, text
+
+    found = checking.check(flags.read(source, given), stored, gap=gap, tolerance=tolerance)
+    print(files.to_json(found.summary()) if as_json else text.listing(found.summary()))
+    raise typer.Exit(0 if found.passed else 1)
+
+
+def export(
+    stored: flags.Stored,
+    target: Annotated[
+        Path, typer.Argument(metavar="FILE", help=".csv, .xlsx, .tntp, .geojson or .html.")
+    ],
+    table: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="links, paths, commodities, skims or history; with --select-link, links or pairs.",
+        ),
+    ] = "links",
+    select_link: Annotated[
+        list[int] | None,
+        typer.Option(metavar="N", help="Only the traffic that uses the link at this position."),
+    ] = None,
+) -> None:
+    """Write a table or a report from a stored result."""
+    from manyflow.reports import exports, staging, tables
+
+    result = manyflow.load(stored)
+    makers: dict[str, Any] = {
+        "links": lambda result: result,
+        "paths": tables.paths,
+        "commodities": tables.commodity_flows,
+        "skims": tables.skims,
+        "history": lambda result: result.history,
+    }
+    if select_link:
+        subject = choose(tables.select_link(result, select_link)._asdict(), table, "table")
+    else:
+        subject = choose(makers, table, "table")(result)
+    if target.suffix.lower() != ".html":
+        writer = partial(exports.writer_for(target), subject)
+        staging.write_whole({target: writer}, [stored, *staging.inputs_of(result)])
+    elif subject is result:
+        manyflow.report(result, target)
+    else:
+        raise InputError("a report shows the whole result, and takes no --table or --select-link")

@@ -1,0 +1,130 @@
+"""The commands that run methods. Each imports the library when it runs, so `--help` is instant."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from manyflow.cli import flags
+from manyflow.cli.progress import live_line
+from manyflow.errors import choose
+
+FOUND, NOT_FOUND, BAD_INPUT, INFEASIBLE, INTERRUPTED = 0, 1, 2, 3, 130
+
+Method = Annotated[
+    str,
+    flags.flag(
+        "Run",
+        "NAME",
+        "auto, path-newton, benders, al-bundle, ncp, bundle, column-generation, frank-wolfe, "
+        "simplicial, design-search, bilevel or monolith.",
+    ),
+]
+
+
+@flags.taking(flags.problem, flags.run, flags.output)
+def solve(
+    source: flags.Input, method: Method = "auto", as_json: flags.Json = False, **given: Any
+) -> None:
+    """Solve a problem and certify the gap."""
+    _run(source, method, None, as_json, given)
+
+
+@flags.taking(flags.problem, flags.run, flags.output)
+def bound(
+    source: flags.Input,
+    relaxation: Annotated[
+        str, flags.flag("Run", "NAME", "knapsack, shortest-path, projected or weak.")
+    ] = "knapsack",
+    method: Annotated[
+        str, flags.flag("Run", "NAME", "auto, volume, bundle, subgradient or lp.")
+    ] = "auto",
+    as_json: flags.Json = False,
+    **given: Any,
+) -> None:
+    """Bound the cost of a design from below."""
+    _run(source, method, relaxation, as_json, given)
+
+
+def _run(
+    source: str, name: str, relaxation: str | None, as_json: bool, given: dict[str, Any]
+) -> None:
+    from manyflow.cli.output import Output
+    from manyflow.decomposition.methods import as_method, for_bound, run
+    from manyflow.reports import files, text
+
+    with live_line() as line:
+        problem = flags.read(source, given)
+        output = Output(given, problem)
+        settings = settings_of(problem, given, line.update, relaxation)
+        name = for_bound(as_method(name), problem).name if relaxation else name
+        (chosen,) = methods_of([name], given, problem)
+        line.announce(chosen.name)
+        result = run(chosen, problem, settings)
+    summary = result.summary()
+    print(files.to_json(summary) if as_json else text.listing(summary), flush=True)
+    if as_json and result.message:
+        print(f"{result.status}: {result.message}", file=sys.stderr)
+    output.write(result)
+    raise typer.Exit(exit_code([summary]))
+
+
+@flags.taking(flags.problem, flags.run)
+def compare(
+    source: flags.Input,
+    methods: Annotated[str, flags.flag("Run", "A,B,C", "")] = "monolith,auto",
+    report: flags.Report = None,
+    as_json: flags.Json = False,
+    **given: Any,
+) -> None:
+    """Solve a problem by several methods, side by side."""
+    from manyflow.decomposition.comparison import as_table, compare_methods
+    from manyflow.reports import files, staging, text
+
+    with live_line() as line:
+        problem = flags.read(source, given)
+        staging.check_targets([report] if report else [], staging.inputs_of(problem))
+        chosen = methods_of(methods.replace(",", " ").split(), given, problem)
+        rows, histories = compare_methods(
+            problem, chosen, settings_of(problem, given, line.update), line.announce
+        )
+    print(files.to_json(rows) if as_json else text.comparison(rows))
+    if report:
+        from manyflow.reports import page
+
+        page.report(as_table(problem, rows, histories), report)
+    raise typer.Exit(exit_code(rows))
+
+
+def settings_of(
+    problem: Any, given: Mapping[str, Any], callback: Any = None, relaxation: str | None = None
+) -> Any:
+    from manyflow.decomposition.tracker import Settings
+
+    options = (given[name] for name in ("gap", "time_limit", "threads", "solver"))
+    return Settings.of(problem, *options, None, callback, relaxation)
+
+
+def methods_of(names: Sequence[str], given: Mapping[str, Any], problem: Any) -> list[Any]:
+    """Each `--set` goes to every method that has the option. For `auto`, that is its pick."""
+    from manyflow.decomposition.methods import as_method, candidates
+
+    methods = [as_method(name) for name in names]
+    if not (texts := flags.assigned(given["assignments"], "--set takes OPTION=VALUE")):
+        return methods
+    methods = [candidates(problem)[0] if method.name == "auto" else method for method in methods]
+    known = {name: default for method in methods for name, default in method.options().items()}
+    for name in texts:
+        choose(known, name, "option")
+    return [method.with_options(texts) for method in methods]
+
+
+def exit_code(summaries: Sequence[Mapping[str, Any]]) -> int:
+    statuses = {summary["status"] for summary in summaries}
+    if "interrupted" in statuses:
+        return INTERRUPTED
+    if "infeasible" in statuses:
+        return INFEASIBLE
+    values = [summary[name] for summary in summaries for name in ("objective", "lower_bound")]
+    return FOUND if any(value is not None for value in values) else NOT_FOUND

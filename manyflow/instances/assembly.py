@@ -1,0 +1,112 @@
+"""From a network and trips, wherever they came from, to an instance."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from manyflow.arrays import Bools, Floats
+from manyflow.errors import InputError, notice, some_of
+from manyflow.instances.limits import check_limit
+from manyflow.instances.names import objects, positions
+from manyflow.instances.network import Commodities, Demand, Instance, Network, Source, Trips
+from manyflow.instances.reach import cut_off
+
+
+def named_network(ends: NDArray[Any], columns: Mapping[str, Floats], source: Source) -> Network:
+    """`ends` has each link's tail and then its head. Nodes are in order of first appearance."""
+    index: dict[Any, int] = {}
+    nodes = np.array([index.setdefault(name, len(index)) for name in ends.tolist()], np.int32)
+    names = objects(list(index)).astype(ends.dtype)
+    closed = np.zeros(len(names), bool)
+    return Network(names, nodes[::2].copy(), nodes[1::2].copy(), columns, closed, source)
+
+
+def both_ways(network: Network, which: Bools) -> Network:
+    """With a copy of these links in the other direction, after all of the others."""
+    every, back = np.arange(network.link_count), np.flatnonzero(which)
+    tail, head = np.r_[network.tail, network.head[back]], np.r_[network.head, network.tail[back]]
+    return replace(network.take(np.r_[every, back]), tail=tail, head=head)
+
+
+def implied_cost(columns: Iterable[str]) -> str:
+    signs = {"free_flow_time": "bpr", "a0": "polynomial", "a1": "polynomial", "cost": "linear"}
+    return next((cost for column, cost in signs.items() if column in columns), "kleinrock")
+
+
+def with_trips(instance: Instance, trips: Trips, drop_unreachable: bool = False) -> Instance:
+    """Routing or, with fixed costs, a design. Reports the demand that takes no link."""
+    network, whole = instance.network, trips.amount.sum()
+    trips.source.check(trips.amount, "demand")
+    if instance.locate is not None:
+        trips = instance.locate(trips, drop_unreachable)
+    if drop_unreachable:
+        trips = _reachable(network, trips)
+    ends = trips.nodes(network)
+    demand = Demand.collect(*ends, trips.amount)
+    if demand.intrazonal:
+        notice(
+            f"{trips.source.name}: {demand.intrazonal:,.9g} of {whole:,.9g} trips stay within "
+            "their zone and use no link"
+        )
+    if instance.locate is None:
+        is_zone = np.zeros(network.node_count + 1, bool)  # The last is for the unknown ones.
+        for nodes in (*ends, list(network.zones.values())):
+            is_zone[nodes] = True
+        zones = np.flatnonzero(is_zone[:-1])
+        named = dict(zip(network.names[zones].tolist(), zones.tolist(), strict=True))
+        network = replace(network, zones=named)
+    if "fixed_cost" in network.columns:
+        network.require("cost", "capacity", "fixed_cost")
+        if network.closed.any():
+            raise InputError("closed_zones are for routing; in a design, bar their links instead")
+        return design_instance(network, trips, network.columns["cost"])
+    dropped = float(whole - trips.amount.sum())
+    return replace(instance, network=network, demand=replace(demand, dropped=dropped), trips=None)
+
+
+def _reachable(network: Network, trips: Trips) -> Trips:
+    origin, destination = (
+        positions(network.names, names, trips.source.name)
+        for names in (trips.origin, trips.destination)
+    )
+    lost = (origin < 0) | (destination < 0)
+    travels = np.flatnonzero(~lost & (origin != destination) & (trips.amount > 0))
+    lost[travels] = cut_off(network, origin[travels], destination[travels])
+    return without(trips, lost & (trips.amount > 0), "no path serves them")
+
+
+def without(trips: Trips, lost: Bools, cause: str) -> Trips:
+    if lost.any():
+        pairs = (f"{trips.origin[k]} -> {trips.destination[k]}" for k in np.flatnonzero(lost))
+        notice(
+            f"{trips.source.name}: dropped {trips.amount[lost].sum():,.9g} trips, since {cause}: "
+            f"{some_of(pairs, int(lost.sum()), most=5)}"
+        )
+    return replace(trips, amount=np.where(lost, 0.0, trips.amount))
+
+
+def design_instance(
+    network: Network, trips: Trips, cost: Floats, bound: Floats | float = np.inf
+) -> Instance:
+    """One commodity for each trip, repeated pairs included. `cost` and `bound` are by commodity and
+    link, or by link alone. A bound of zero bars the link."""
+    check_design_size(len(trips.amount), network)
+    origin, destination = trips.nodes(network)
+    shape, commodity = (len(origin), network.link_count), np.arange(len(origin))
+    supply = np.zeros((len(origin), network.node_count))
+    supply[commodity, origin] += trips.amount
+    supply[commodity, destination] -= trips.amount
+    bound = np.minimum(
+        np.minimum(bound, network.columns["capacity"]), supply.max(axis=1, initial=0)[:, None]
+    )
+    used = np.nonzero(bound)
+    table = Commodities(used[0], used[1], np.broadcast_to(cost, shape)[used], bound[used], supply)
+    return Instance(network, None, "linear", commodities=table)
+
+
+def check_design_size(commodities: int, network: Network) -> None:
+    size = commodities * max(network.link_count, network.node_count)
+    check_limit(size, "commodity variables", network.source.name)

@@ -1,0 +1,80 @@
+"""Link flows: a `links.csv`, any table with a column of flows, or a TNTP flow file."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from manyflow.arrays import Ints
+from manyflow.errors import InputError
+from manyflow.instances.assembly import named_network
+from manyflow.instances.formats.numerals import is_number
+from manyflow.instances.formats.sheets import Sheet
+from manyflow.instances.formats.text import TextFile
+from manyflow.instances.names import positions
+from manyflow.instances.network import Network
+from manyflow.instances.spellings import LINKS, Vocabulary
+
+_NUMBERS = {"flow": "volume vol load"} | dict.fromkeys(
+    ("cost", "open", "added", "utilisation", "price"), ""
+)
+_FLOWS = Vocabulary(LINKS.ends, LINKS.end_spellings, _NUMBERS | {"id": ""})
+_FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
+
+
+def as_text(name: Any) -> Any:
+    """A name that a spreadsheet would run as a formula gets an apostrophe, which keeps it text."""
+    return f"'{name}" if isinstance(name, str) and _FORMULA.match(name) else name
+
+
+def _original(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
+
+
+def read_flows(file: TextFile) -> Network:
+    """The links, with their flows as a column."""
+    sheet = Sheet.of(file, lambda sheet: sheet.separator != " " and sheet.found(_FLOWS, "flow"))
+    if sheet.separator == " " or not sheet.found(_FLOWS, "flow") or "<END OF" in file.head.text:
+        sheet = _bare(file)
+    table = sheet.table(_FLOWS, "flow")
+
+    def names(*columns: str) -> Any:
+        return sheet.names([_original(row[table.places[c]]) for row in table.rows for c in columns])
+
+    network = named_network(names("tail", "head"), table.numbers(*_NUMBERS), table.source)
+    table.source.check(np.abs(network.columns["flow"]), "flow")
+    return replace(network, ids=names("id") if "id" in table else None)
+
+
+def _bare(file: TextFile) -> Sheet:
+    """Lines of `tail head flow`, with the punctuation of one tool or another."""
+    rows, lines = [["tail", "head", "flow"]], [1]
+    for line, text in enumerate(file.lines, 1):
+        fields = (
+            re.sub(r"^\s*\((\d+),\s*(\d+)\)", r"\1 \2", text.partition("~")[0])
+            .replace(":", " ")
+            .replace(";", " ")
+            .split()
+        )
+        if fields and (len(rows) > 1 or all(map(is_number, fields))):
+            rows.append(fields[:3])
+            lines.append(line)
+        elif (found := _FLOWS.find(fields, {}).get("flow")) and found != [2]:
+            return Sheet.split(file, " ")
+    if len(rows) == 1:
+        raise InputError(f"{file.path}: this is neither a result nor a file of link flows")
+    return Sheet(rows, replace(file.source([]), lines=np.array(lines)), file.options)
+
+
+def matching(links: Network, network: Network) -> Ints:
+    """The position in `network` of each of these links, or -1. Parallel links pair up in order."""
+    node = positions(network.names, links.names, links.source.name)
+    tail, head = node[links.tail], node[links.head]
+    if np.array_equal(tail, network.tail) and np.array_equal(head, network.head):
+        return np.arange(network.link_count)
+    waiting = defaultdict(list)
+    for link in reversed(range(network.link_count)):
+        waiting[network.tail[link], network.head[link]].append(link)
+    return np.array([(waiting[ends] or [-1]).pop() for ends in zip(tail, head, strict=True)], int)

@@ -1,0 +1,246 @@
+"""GMNS: a folder with link.csv and node.csv, and maybe config.csv and demand.csv."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from manyflow.arrays import Floats
+from manyflow.errors import InputError, choose, notice
+from manyflow.instances.assembly import without
+from manyflow.instances.formats import tabular
+from manyflow.instances.formats.sheets import Sheet, Table
+from manyflow.instances.formats.text import TextFile
+from manyflow.instances.names import objects, positions
+from manyflow.instances.network import Instance, Network, Trips
+from manyflow.instances.spellings import LINKS, Vocabulary, plain
+
+_LINKS = Vocabulary(
+    LINKS.ends,
+    LINKS.end_spellings,
+    dict.fromkeys(("link_id", "length", "free_speed", "capacity", "lanes", "toll"), "")
+    | dict.fromkeys(("directed", "allowed_uses"), "")
+    | {"free_flow_time": "vdffftt1 vdffftt", "total_capacity": "vdfcap1 vdfcap"}
+    | {"b": "vdfalpha1 vdfalpha", "power": "vdfbeta1 vdfbeta"},
+)
+_CONFIG = Vocabulary((), "", dict.fromkeys(("long_length", "speed", "crs"), ""))
+_NUMBERS = ("length", "free_speed", "capacity", "lanes", "toll", "free_flow_time", "total_capacity")
+_METRES = {"mile": 1609.344, "foot": 0.3048, "km": 1000.0, "metre": 1.0}
+_UNITS = {
+    spelling: unit
+    for unit, spellings in {
+        "mile": "mile miles mi mph",
+        "foot": "foot feet ft",
+        "km": "km kilometer kilometers kilometre kilometres kph kmh kmph",
+        "metre": "metre metres meter meters m",
+    }.items()
+    for spelling in spellings.split()
+}
+_CARS = re.compile(r"^$|\b(all|auto|a|car|sov|hov\d?|p|passenger|drive)\b", re.I)
+_NOWHERE, _SEVERAL = -1, -2
+
+
+def _has_links(sheet: Sheet) -> bool:
+    top = sheet.header(_LINKS)
+    keys = set() if top is None else set(map(plain, sheet.rows[top]))
+    own = keys & {"freespeed", "lanes", "vdffftt1", "vdffftt"}
+    return "fromnodeid" in keys and bool(own) and "freeflowtime" not in keys
+
+
+def is_network(file: TextFile) -> bool:
+    return any(map(_has_links, Sheet.glimpses(file)))
+
+
+def read_network(file: TextFile) -> Instance:
+    options, table = file.options, Sheet.of(file, _has_links).table(_LINKS)
+    zoning = choose(
+        {w: w for w in ("centroids", "nodes", "connect")}, options.zones or "centroids", "--zones"
+    )
+    if "allowed_uses" in table:
+        cars = np.flatnonzero([bool(_CARS.search(uses)) for uses in table.cells("allowed_uses")])
+        if barred := len(table.rows) - len(cars):
+            notice(f"{file.path}: left out {barred:,} links whose allowed_uses exclude cars")
+        table = replace(table, rows=[table.rows[i] for i in cars], source=table.source.take(cars))
+    config = _config(file)
+    network = tabular.network_in(table, table.others)
+    network = replace(network, columns={**network.columns, **_bpr(network, table, config)})
+    network = replace(tabular.directed(network, table), crs=config.get("crs", ""))
+    if (
+        node_file := _beside(file, "node")
+        if options.nodes is None
+        else TextFile(options.nodes, options)
+    ) is None:
+        if zoning != "nodes":
+            raise InputError(
+                f"{file.path}: no node.csv beside it says where the zones are; give it with "
+                "--nodes FILE, or use --zones nodes if the demand is between nodes"
+            )
+        return Instance(network, None, "bpr", is_matched=True)
+    nodes = tabular.node_table(node_file)
+    if "x" in nodes and "y" in nodes:
+        network = tabular.placed(network, nodes)
+    node = positions(nodes.names("node"), network.names, file.path.name)
+    for link in np.flatnonzero((node[network.tail] < 0) | (node[network.head] < 0))[:1]:
+        raise InputError(
+            f"{network.source.locate(link)}: unknown node on {network.describe(link)}: "
+            f"it is not in {node_file.path}"
+        )
+    if "node_type" in nodes:
+        marked = np.array(["centroid" in kind.lower() for kind in nodes.cells("node_type")])
+        network = replace(network, closed=marked[node])
+    members = _members(nodes, node)
+    if zoning == "nodes" or not members:
+        return Instance(network, None, "bpr", is_matched=True)
+    if zoning == "connect":
+        network = _connected(network, members)
+    centroids = {
+        zone: network.zones.get(zone, _centroid(network, zone, own))
+        for zone, own in members.items()
+    }
+    network = replace(network, zones={zone: at for zone, at in centroids.items() if at >= 0})
+    return Instance(
+        network, None, "bpr", is_matched=True, locate=partial(_locate, network, centroids)
+    )
+
+
+def _beside(file: TextFile, stem: str) -> TextFile | None:
+    names = {f"{stem}{plural}.csv{zipped}" for plural in ("", "s") for zipped in ("", ".gz")}
+    found = [path for path in sorted(file.path.parent.iterdir()) if path.name.lower() in names]
+    return TextFile(found[0], file.options) if found else None
+
+
+def _config(file: TextFile) -> dict[str, str]:
+    if (config := _beside(file, "config")) is None:
+        return {}
+    sheet = Sheet.of(config, lambda sheet: sheet.found(_CONFIG, "long_length"))
+    top = sheet.header(_CONFIG, "long_length") or 0
+    if len(sheet.rows) < top + 2:
+        return {}
+    places, values = _CONFIG.find(sheet.rows[top], {}), sheet.rows[top + 1]
+    return {
+        name: values[at] for name, (at, *_) in places.items() if at < len(values) and values[at]
+    }
+
+
+def _bpr(network: Network, table: Table, config: dict[str, str]) -> dict[str, Floats]:
+    """Times in minutes and capacities over all lanes, unless the columns of Path4GMNS give them."""
+    options, missing = table.sheet.options, np.full(network.link_count, np.nan)
+    defaults = dict.fromkeys((*_NUMBERS, "b", "power"), missing)
+    defaults["lanes"] = missing if "lanes" in options.fill else np.ones(len(missing))
+    given = options.filled(defaults | table.numbers(*_NUMBERS, "b", "power"), len(missing))
+    timed, sized = np.isfinite(given["free_flow_time"]), np.isfinite(given["total_capacity"])
+    needed = {"capacity": sized, "lanes": sized, "length": timed, "free_speed": timed}
+    inputs = {name: np.where(spared, 1.0, given[name]) for name, spared in needed.items()}
+    replace(network, columns=inputs).require(*inputs)
+    for link in np.flatnonzero((inputs["free_speed"] == 0) & (inputs["length"] > 0))[:1]:
+        raise InputError(f"{table.source.locate(link)}: free_speed is zero")
+
+    unit = _unit(options.length_unit or config.get("long_length") or config.get("speed") or "km")
+    per_hour = _unit(config.get("speed") or ("mph" if unit in ("mile", "foot") else "kph"))
+    length = given["length"] * (_METRES[unit] / _METRES[per_hour])
+    with np.errstate(over="ignore"):
+        minutes = np.divide(
+            60 * length, inputs["free_speed"], out=0 * length, where=inputs["free_speed"] > 0
+        )
+        capacity = np.where(sized, given["total_capacity"], inputs["capacity"] * inputs["lanes"])
+    typical = np.median(minutes[~timed]) if not timed.all() else 0
+    if typical > 60 and options.length_unit is None:
+        raise InputError(
+            f"{table.source.name}: a typical link would take {typical / 60:.3g} hours, so its "
+            f"length is hardly in the unit {config.get('long_length', 'of its speed')!r}; give the "
+            "unit with --length-unit foot, metre, km or mile"
+        )
+    return {
+        "free_flow_time": np.where(timed, given["free_flow_time"], minutes),
+        "capacity": capacity,
+        "length": length,
+        "b": np.where(np.isnan(given["b"]), 0.15, given["b"]),
+        "power": np.where(np.isnan(given["power"]), 4.0, given["power"]),
+        "toll": np.where(np.isnan(given["toll"]), 0.0, given["toll"]),
+    }
+
+
+def _unit(name: str) -> str:
+    if plain(name) not in _UNITS:
+        raise InputError(f"unknown unit {name!r}; give --length-unit foot, metre, km or mile")
+    return _UNITS[plain(name)]
+
+
+def _members(nodes: Table, row_of_node: Any) -> dict[Any, list[int]]:
+    """The nodes on links in each zone. Zone 0 and -1 stand for none, unless one node has them."""
+    cells = nodes.cells("zone") if "zone" in nodes else []
+    zoned = [row for row, cell in enumerate(cells) if cell]
+    zone_of = dict(
+        zip(zoned, nodes.sheet.names([cells[row] for row in zoned]).tolist(), strict=True)
+    )
+    members = defaultdict[Any, list[int]](list, {zone: [] for zone in zone_of.values()})
+    for node, row in enumerate(row_of_node.tolist()):
+        if row in zone_of:
+            members[zone_of[row]].append(node)
+    return {z: own for z, own in members.items() if str(z) not in ("0", "-1") or len(own) == 1}
+
+
+def _centroid(network: Network, zone: Any, nodes: list[int]) -> int:
+    """The zone's only node, its only marked one, or the one that has its id."""
+    marked = [node for node in nodes if network.closed[node]]
+    namesakes = [node for node in nodes if str(network.names[node]) == str(zone)]
+    single = next((some[0] for some in (nodes, marked, namesakes) if len(some) == 1), None)
+    return single if single is not None else _SEVERAL if nodes else _NOWHERE
+
+
+def _connected(network: Network, members: dict[Any, list[int]]) -> Network:
+    """With a new centroid for each zone of several nodes, and free links to and from them all."""
+    wide = {zone: own for zone, own in members.items() if len(own) > 1}
+    if not wide:
+        return network
+    zones = {zone: node for node, zone in enumerate(wide, network.node_count)}
+    inner = np.concatenate(list(wide.values()))
+    centre = np.repeat(list(zones.values()), [len(own) for own in wide.values()])
+    count, coordinates = 2 * len(inner), network.coordinates
+    if coordinates is not None:
+        coordinates = np.vstack([coordinates, *(coordinates[own].mean(0) for own in wide.values())])
+    longer = network.take(np.r_[: network.link_count, np.zeros(count, int)])
+    free = {"capacity": network.columns["capacity"].max() * network.link_count}
+    return replace(
+        longer,
+        names=objects(network.names.tolist() + [f"zone {zone}" for zone in wide]),
+        tail=np.r_[network.tail, centre, inner].astype(np.int32),
+        head=np.r_[network.head, inner, centre].astype(np.int32),
+        columns={n: np.r_[c, np.full(count, free.get(n, 0.0))] for n, c in network.columns.items()},
+        closed=np.r_[
+            network.closed & ~np.isin(np.arange(network.node_count), inner), [True] * len(wide)
+        ],
+        ids=None if network.ids is None else objects(network.ids.tolist() + ["connector"] * count),
+        coordinates=coordinates,
+        zones=zones,
+    )
+
+
+def _locate(network: Network, centroids: dict[Any, int], trips: Trips, drop: bool) -> Trips:
+    """Trips between zones as trips between their centroids."""
+    nodes = np.array([*centroids.values(), _NOWHERE])
+    zones = np.stack([trips.origin, trips.destination])
+    ends = nodes[positions(objects(list(centroids)), zones.ravel(), trips.source.name)].reshape(
+        2, -1
+    )
+    if drop:
+        trips = without(
+            trips, (ends == _NOWHERE).any(axis=0) & (trips.amount > 0), "a zone has no node"
+        )
+    for fault in (_NOWHERE, _SEVERAL):
+        for record, end in np.argwhere(((ends == fault) & (trips.amount > 0)).T)[:1]:
+            where = f"{trips.source.locate(record)}: zone {zones[end, record]}"
+            if fault == _SEVERAL:
+                raise InputError(
+                    f"{where} has several nodes, and no centroid on a link; join each zone to all "
+                    "of its nodes with --zones connect"
+                )
+            raise InputError(
+                f"{where} is the zone_id of no node on a link. If the demand is between nodes, "
+                "use --zones nodes; to leave such trips out, use --drop-unreachable"
+            )
+    origin, destination = network.names[ends.clip(0)]
+    return replace(trips, origin=origin, destination=destination)

@@ -1,0 +1,113 @@
+"""Open Matrix files: HDF5 with tables under /data and the ids of their zones under /lookup."""
+
+import io
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from manyflow.errors import InputError, choose, notice, optional
+from manyflow.instances.formats.text import TextFile
+from manyflow.instances.limits import check_limit
+from manyflow.instances.names import read_names
+from manyflow.instances.network import Source, Trips
+
+_BLOCK = 1 << 22  # Cells held at a time.
+
+
+def is_trips(file: TextFile) -> bool:
+    return file.head.data.startswith(b"\x89HDF\r\n")
+
+
+def read_trips(file: TextFile) -> Trips:
+    h5py = optional("h5py", "omx", f"reading {file.path}")
+    try:
+        with h5py.File(io.BytesIO(file.data)) as store:
+            tables, lookups = (_datasets(h5py, store, group) for group in ("data", "lookup"))
+            matrices = _matrices(file, tables)
+            return _trips(file, matrices, _zones(file, lookups, matrices[0].shape[0]))
+    except InputError:
+        raise
+    except Exception as error:  # HDF5 has an exception for each kind of damage.
+        raise InputError(f"{file.path}: the OMX file is damaged ({error!r:.100})") from None
+
+
+def _datasets(h5py: Any, store: Any, name: str) -> dict[str, Any]:
+    """Only those whose data is in the file itself: HDF5 can point to any other."""
+
+    def own(group: Any, name: str) -> Any:
+        is_own = isinstance(group.get(name, getlink=True), h5py.HardLink)
+        return group[name] if is_own else None
+
+    group = own(store, name)
+    found = {name.lower(): own(group, name) for name in group or ()}
+    return {
+        name: item
+        for name, item in found.items()
+        if isinstance(item, h5py.Dataset) and not (item.is_virtual or item.external)
+    }
+
+
+def _matrices(file: TextFile, tables: dict[str, Any]) -> list[Any]:
+    chosen = file.options.matrix
+    if not tables:
+        raise InputError(f"{file.path}: the OMX file has no matrix under /data")
+    if chosen is None and len(tables) > 1:
+        raise InputError(
+            f"{file.path}: the file has the matrices {', '.join(tables)}; choose one with "
+            f"--matrix NAME, or add them up with --matrix {'+'.join(list(tables)[:2])}"
+        )
+    names = (
+        tables if chosen is None else [chosen] if chosen.lower() in tables else chosen.split("+")
+    )
+    matrices = [choose(tables, name.strip(), f"matrix of {file.path}:") for name in names]
+    for matrix in matrices:
+        if matrix.shape != (matrices[0].shape or (0,))[:1] * 2 or matrix.dtype.kind not in "fiu":
+            raise InputError(f"{file.path}: {matrix.name} is not a square matrix of numbers")
+        check_limit(matrix.size, "matrix cells", file.path)
+        check_limit(np.prod(matrix.chunks or 0, dtype=float) * 8, "bytes", f"{file.path}, a chunk")
+    return matrices
+
+
+def _zones(file: TextFile, lookups: dict[str, Any], count: int) -> NDArray[Any]:
+    if not lookups:
+        notice(f"{file.path}: the file has no lookup, so its zones are taken to be 1 to {count}")
+        return np.arange(1, count + 1)
+    chosen = file.options.columns.get("zone")
+    if chosen is None and len(lookups) > 1:
+        raise InputError(
+            f"{file.path}: the file has the lookups {', '.join(lookups)}; say which has the "
+            "zone ids with --column zone=NAME"
+        )
+    lookup = choose(lookups, chosen or next(iter(lookups)), f"lookup of {file.path}:")
+    if lookup.shape != (count,) or lookup.dtype.itemsize > 1000:
+        raise InputError(f"{file.path}: {lookup.name} is not a list of {count} zones")
+    ids = (z.decode() if isinstance(z, bytes) else str(z) for z in lookup[...].tolist())
+    zones = read_names([zone.strip() for zone in ids])
+    if len(set(zones.tolist())) < count:
+        raise InputError(f"{file.path}: {lookup.name} repeats a zone")
+    return zones
+
+
+def _trips(file: TextFile, matrices: list[Any], zones: NDArray[Any]) -> Trips:
+    """The cells that are not zero, and the diagonal, so that every zone is named."""
+    count, parts, pairs = len(zones), [], 0
+    step = max(_BLOCK // max(count, 1), *((m.chunks or (1,))[0] for m in matrices))
+    check_limit(min(step, count) * count * 8, "bytes", f"{file.path}, a row of chunks")
+    for first in range(0, count, step):
+        blocks = [matrix[first : first + step].astype(float) for matrix in matrices]
+        for block in blocks:
+            for row, column in np.argwhere(~(np.isfinite(block) & (block >= 0)))[:1]:
+                raise InputError(
+                    f"{file.path}, origin {zones[first + row]}, destination {zones[column]}: the "
+                    f"demand is negative or not a finite number ({block[row, column]:g})"
+                )
+        block = np.sum(blocks, axis=0)
+        kept = (block != 0) | np.eye(len(block), count, first, dtype=bool)
+        check_limit(pairs := pairs + int(kept.sum()), "pairs", file.path)
+        rows, columns = np.nonzero(kept)
+        parts.append((first + rows, columns, block[kept]))
+    origin, destination, amount = map(np.concatenate, zip(*parts, strict=True))
+    return Trips(
+        zones[origin], zones[destination], amount, Source(str(file.path), origin + 1, "row")
+    )

@@ -1,0 +1,187 @@
+"""Tables as people save them: any separator, a title above the header, empty rows and totals."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from manyflow.arrays import Floats
+from manyflow.errors import InputError, notice
+from manyflow.instances.formats.numerals import read_numbers
+from manyflow.instances.formats.text import TextFile
+from manyflow.instances.names import read_names
+from manyflow.instances.network import Source
+from manyflow.instances.options import Options
+from manyflow.instances.spellings import Vocabulary
+
+TOP = 50
+"""The rows within which a header must stand."""
+
+TOTAL = re.compile(r"(grand |row |column )?(total|sum)s?:?", re.I)
+_SEPARATORS = "\t;|, "
+_TRUTHS = dict.fromkeys(("true", "yes", "t", "y"), "1") | dict.fromkeys(
+    ("false", "no", "f", "n"), "0"
+)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows that are not empty, as cells without stray spaces."""
+
+    rows: list[list[str]]
+    source: Source
+    options: Options
+    title: str = ""
+    separator: str = ""
+    is_guessed: bool = False
+
+    @classmethod
+    def split(cls, file: TextFile, separator: str) -> Sheet:
+        rows, lines, line = [], [], 1
+        text = file.text.replace("\t", " ") if separator == " " else file.text
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        try:
+            for row in reader:
+                if any(cells := list(map(str.strip, row))):
+                    rows.append(cells)
+                    lines.append(line)
+                line = reader.line_num + 1
+        except csv.Error:
+            if not file.is_head:
+                raise file.error(line, "a cell is too long, or its quote is not closed") from None
+        source = Source(str(file.path), np.array(lines, dtype=np.int64))
+        return cls(rows, source, file.options, "", separator, file.is_guessed)
+
+    @classmethod
+    def glimpses(cls, file: TextFile) -> Iterator[Sheet]:
+        """The top of a text file under each separator that occurs in it."""
+        return (cls.split(file.head, mark) for mark in _SEPARATORS if mark in file.head.text)
+
+    @classmethod
+    def of(cls, file: TextFile, *fits: Callable[[Sheet], object]) -> Sheet:
+        """Split by a separator under which it passes the earliest of these tests."""
+        glimpses = list(cls.glimpses(file))
+        fitting = (sheet.separator for test in fits for sheet in glimpses if test(sheet))
+        return cls.split(file, next(fitting, glimpses[0].separator if glimpses else ","))
+
+    def header(self, vocabulary: Vocabulary, *needed: str) -> int | None:
+        """The first row that names the ends and the `needed` columns."""
+        for position, row in enumerate(self.rows[:TOP]):
+            if vocabulary.find(row[:500], self.options.columns).keys() >= {
+                *vocabulary.ends,
+                *needed,
+            }:
+                return position
+        return None
+
+    def found(self, vocabulary: Vocabulary, *needed: str) -> set[str]:
+        """The columns in that row."""
+        if (position := self.header(vocabulary, *needed)) is None:
+            return set()
+        return set(vocabulary.find(self.rows[position], self.options.columns))
+
+    def widest(self) -> int:
+        """The first row that reaches as far as any: a header whose words are not known."""
+        reach = [max(i for i, cell in enumerate(row) if cell) for row in self.rows[:TOP]]
+        return reach.index(max(reach))
+
+    def table(self, vocabulary: Vocabulary, *needed: str) -> Table:
+        if not self.rows:
+            raise InputError(f"{self.source.name}: the table is empty")
+        top = self.header(vocabulary, *needed)
+        top = self.widest() if top is None else top
+        header = self.rows[top]
+        places = vocabulary.match(header, self.options.columns, self.source.locate(top), *needed)
+        return Table.below(self, top, places, vocabulary.ends or needed[:1])
+
+    def numbers(self, cells: Mapping[str, Sequence[str]], source: Source) -> dict[str, Floats]:
+        likely = "comma" if self.separator == ";" else "point"
+        return read_numbers(cells, source, self.options.decimal, likely)
+
+    def names(self, cells: Sequence[str]) -> NDArray[Any]:
+        if self.is_guessed and (odd := next((c for c in cells if not c.isascii()), None)):
+            notice(
+                f"{self.source.name}: not UTF-8, so read as cp1252, which gives {odd[:40]!r}; "
+                "if that is wrong, name the code page with --encoding"
+            )
+        return read_names(cells)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows under a header, and the place of each known column."""
+
+    sheet: Sheet
+    header: list[str]
+    places: Mapping[str, int]
+    rows: list[list[str]]
+    source: Source
+
+    @classmethod
+    def below(cls, sheet: Sheet, top: int, places: Mapping[str, int], keys: Sequence[str]) -> Table:
+        """Every row must have its `keys`, apart from comments and totals, which are left out."""
+        header, kept = sheet.rows[top], []
+        width, reach, ends = len(header), max(places.values()) + 1, [places[key] for key in keys]
+        for position, row in enumerate(sheet.rows[top + 1 :], top + 1):
+            if len(row) >= reach and all(map(row.__getitem__, ends)) and not any(row[width:]):
+                kept.append(position)
+                continue
+            where, first = sheet.source.locate(position), next(filter(None, row))
+            if TOTAL.fullmatch(first):
+                notice(f"{where}: left out a row of totals")
+            elif not first.startswith(("#", "```")):
+                raise InputError(
+                    f"{where}: {_fault(row, width, dict(zip(keys, ends, strict=True)))}"
+                )
+        rows = [sheet.rows[position] for position in kept]
+        return cls(sheet, header, places, rows, sheet.source.take(np.array(kept, dtype=int)))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.places
+
+    def cells(self, column: str | int) -> list[str]:
+        place = self.places[column] if isinstance(column, str) else column
+        return [row[place] if place < len(row) else "" for row in self.rows]
+
+    def names(self, *columns: str) -> NDArray[Any]:
+        """Those of the first row, then those of the second, and so on."""
+        places = [self.places[column] for column in columns]
+        return self.sheet.names([row[place] for row in self.rows for place in places])
+
+    def numbers(self, *columns: str) -> dict[str, Floats]:
+        """Those of these columns that the table has. A missing value is NaN."""
+        return self.sheet.numbers({c: self.cells(c) for c in columns if c in self}, self.source)
+
+    def truths(self, column: str) -> Floats:
+        """1 for yes, 0 for no, and NaN where it does not say."""
+        cells = self.cells(column) if column in self else [""] * len(self.rows)
+        cells = [_TRUTHS.get(cell.casefold(), cell) for cell in cells]
+        return self.sheet.numbers({column: cells}, self.source)[column]
+
+    @cached_property
+    def others(self) -> dict[str, Floats]:
+        """The further columns that hold numbers, by heading, for a cost of the user's own."""
+        found: dict[str, Floats] = {}
+        for place, heading in enumerate(self.header):
+            if heading and place not in self.places.values() and any(cells := self.cells(place)):
+                try:
+                    found |= self.sheet.numbers({heading: cells}, self.source)
+                except InputError:
+                    continue
+        return found
+
+
+def _fault(row: Sequence[str], width: int, keys: Mapping[str, int]) -> str:
+    if any(row[width:]):
+        return f"the row has more cells than the header's {width}; is a decimal comma not quoted?"
+    if len(row) < width:
+        return f"expected {width} cells but found {len(row)}; the file may be truncated"
+    return f"{next(name for name, place in keys.items() if not row[place])} is missing"

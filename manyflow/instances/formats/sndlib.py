@@ -1,0 +1,197 @@
+"""SNDlib, the telecommunication networks of the Zuse Institute, in its native form and as XML."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+from xml.parsers import expat
+
+import numpy as np
+
+from manyflow.errors import InputError, notice
+from manyflow.instances.assembly import both_ways, named_network
+from manyflow.instances.formats.numerals import read_numbers
+from manyflow.instances.formats.text import Row, TextFile
+from manyflow.instances.names import positions, read_names
+from manyflow.instances.network import Instance, Trips
+
+_LINK_COLUMNS = ("capacity", "cost", "setup_cost", "module_capacity", "module_cost")
+_NATIVE = re.compile(r"\?SNDlib|^[ \t]*(NODES|LINKS)[ \t]*\([ \t]*$", re.I | re.M)
+_SHAPES = {
+    "NODES": (re.compile(r"w(\(ww\))?"), "id ( x y )"),
+    "LINKS": (
+        re.compile(r"w\(ww\)wwww\((ww)*+\)"),
+        "id ( a b ) capacity its_cost routing_cost setup_cost ( module_capacity module_cost ... )",
+    ),
+    "DEMANDS": (re.compile(r"w\(ww\)www"), "id ( a b ) unit value hop_limit"),
+}
+
+
+@dataclass
+class _Records:
+    """Nodes are `id x y`, links `id a b capacity cost setup_cost` and their modules, and demands
+    `a b value`."""
+
+    nodes: list[Row] = field(default_factory=list)
+    links: list[Row] = field(default_factory=list)
+    demands: list[Row] = field(default_factory=list)
+    restricts_paths: bool = False
+
+
+def is_native(file: TextFile) -> bool:
+    return bool(_NATIVE.search(file.head.text))
+
+
+def is_xml(file: TextFile) -> bool:
+    return bool(re.match(r"\s*+<(\?xml|!DOCTYPE|!--|network\b)", file.head.text, re.I))
+
+
+def read_native(file: TextFile) -> Instance:
+    records = _Records()
+    for section, (line, tokens) in _sections(file):
+        records.restricts_paths |= section == "ADMISSIBLE_PATHS"
+        if section not in _SHAPES:
+            continue
+        shape, layout = _SHAPES[section]
+        if not shape.fullmatch("".join(token if token in "()" else "w" for token in tokens)):
+            raise file.error(line, f"expected '{layout}' in the section {section}")
+        words = [token for token in tokens if token not in "()"]
+        if section == "NODES":
+            records.nodes.append(Row(line, [*words, "", ""][:3]))
+        elif section == "LINKS":
+            records.links.append(Row(line, words[:4] + words[5:]))
+        else:
+            records.demands.append(Row(line, [*words[1:3], words[4]]))
+            records.restricts_paths |= words[5].upper() != "UNLIMITED"
+    return _instance(file, records)
+
+
+def _sections(file: TextFile) -> Iterator[tuple[str, Row]]:
+    """Each line within a section, as words and brackets."""
+    section, depth = "", 0
+    for line, text in enumerate(file.lines, 1):
+        tokens = re.findall(r"[()]|[^\s()]+", text.partition("#")[0])
+        if not section:
+            if tokens[1:] == ["("]:
+                section, depth = tokens[0].upper(), 1
+            elif tokens.count("(") > 1:
+                raise file.error(line, "this line is in no section")
+        elif tokens == [")"] and depth == 1:
+            section = ""
+        elif tokens:
+            depth += (tokens.count("(") - tokens.count(")")) * (section == "ADMISSIBLE_PATHS")
+            yield section, Row(line, tokens)
+    if section:
+        raise file.error(len(file.lines), f"{section} is not closed; the file may be truncated")
+
+
+def read_xml(file: TextFile) -> Instance:
+    records, path = _Records(), list[str]()
+    record: dict[str, Any] = {}
+    parser = expat.ParserCreate(namespace_separator=" ")
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        path.append(tag.rpartition(" ")[2].lower())
+        if path[-1] in ("node", "link", "demand"):
+            record.clear()
+            record.update(line=parser.CurrentLineNumber, id=attributes.get("id", ""), modules=[])
+        record["text"] = []
+        records.restricts_paths |= path[-1] in ("admissiblepath", "maxpathlength")
+
+    def end(_: str) -> None:
+        tag, text = path.pop(), "".join(record.pop("text", ())).strip()
+
+        def row(*fields: str) -> Row:
+            return Row(record.get("line", 1), [field.strip() for field in fields])
+
+        ends = [record.get(f"{tag} {name}", "") for name in ("source", "target")]
+        if tag == "node":
+            place = (record.get(f"coordinates {axis}", "") for axis in "xy")
+            records.nodes.append(row(record.get("id", ""), *place))
+        elif tag == "link":
+            names = ("preinstalledmodule capacity", "link routingcost", "link setupcost")
+            numbers = [record.get(name, "0") for name in names] + record.get("modules", [])
+            records.links.append(row(record.get("id", ""), *ends, *numbers))
+        elif tag == "demand":
+            records.demands.append(row(*ends, record.get("demand demandvalue", "")))
+        elif tag == "addmodule":
+            module = [record.pop(f"addmodule {name}", "") for name in ("capacity", "cost")]
+            record.setdefault("modules", []).extend(module)
+        elif path:
+            record[f"{path[-1]} {tag}"] = text
+
+    def refuse(*_: Any) -> None:
+        raise file.error(parser.CurrentLineNumber, "XML entities are not allowed")
+
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler = lambda text: record.setdefault("text", []).append(text)
+    parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse
+    try:
+        parser.Parse(_xml_text(file), True)
+    except expat.ExpatError as error:
+        cause = expat.ErrorString(error.code)
+        raise file.error(error.lineno, f"the XML is malformed or truncated ({cause})") from None
+    return _instance(file, records)
+
+
+def _xml_text(file: TextFile) -> str:
+    """Editors save as UTF-8 or UTF-16 without changing the declaration, so that comes second."""
+    declared = re.match(r"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", file.text[:200])
+    if declared and file.is_guessed:
+        with suppress(LookupError, UnicodeError):
+            return file.data.decode(declared[1]).lstrip()
+    return file.text.lstrip()
+
+
+def _instance(file: TextFile, records: _Records) -> Instance:
+    options, links, demands = file.options, records.links, records.demands
+    if not links:
+        raise file.error(1, "this is no SNDlib network: it has no links")
+    for line, ends in [(r.line, r.fields[1:3]) for r in links] + [
+        (r.line, r.fields[:2]) for r in demands
+    ]:
+        if not all(ends):
+            raise file.error(line, "the source or the target is missing")
+    source = file.source(links)
+    numbers = read_numbers(
+        {"a link's number": [cell for row in links for cell in row.fields[3:]]},
+        source.take(np.repeat(range(len(links)), [len(row.fields) - 3 for row in links])),
+        options.decimal,
+    )["a link's number"]
+    table = np.zeros((len(links), len(_LINK_COLUMNS)))
+    for link, own in enumerate(
+        np.split(numbers, np.cumsum([len(r.fields) - 3 for r in links[:-1]], dtype=int))
+    ):
+        table[link] = *own[:3], *max(own[3:].reshape(-1, 2).tolist(), default=(0, 0))
+    columns = dict(zip(_LINK_COLUMNS, table.T.copy(), strict=True))
+    for name, column in columns.items():
+        source.check(column, name)
+    bare = np.flatnonzero(columns["capacity"] == 0)
+    if len(bare) and "capacity" not in {*options.columns, *options.fill}:
+        raise InputError(
+            f"{source.locate(bare[0])}: {len(bare)} of {len(links)} links have no installed "
+            "capacity. Give them one with --fill capacity=VALUE, or use each link's largest "
+            "module with --column capacity=module_capacity"
+        )
+    names = read_names([name for row in links for name in row.fields[1:3]])
+    network = named_network(names, columns, source)
+    network = replace(network, ids=read_names([row.fields[0] for row in links]))
+    if records.nodes:
+        place = {axis: [row.fields[i] for row in records.nodes] for i, axis in enumerate("xy", 1)}
+        listed = read_names([row.fields[0] for row in records.nodes])
+        row_of = positions(listed, network.names, source.name)
+        for link in np.flatnonzero((row_of[network.tail] < 0) | (row_of[network.head] < 0))[:1]:
+            raise InputError(f"{source.locate(link)}: unknown node on {network.describe(link)}")
+        axes = read_numbers(place, file.source(records.nodes), options.decimal)
+        network = replace(network, coordinates=np.column_stack(list(axes.values()))[row_of])
+    if options.two_way is None:
+        notice(f"{file.path}: each link has its full capacity in both directions; see --one-way")
+        network = both_ways(network, np.ones(len(links), bool))
+    if records.restricts_paths:
+        notice(f"{file.path}: admissible paths and hop limits are not applied")
+    where = file.source(demands)
+    amount = read_numbers({"demand": [row.fields[2] for row in demands]}, where, options.decimal)
+    pairs = read_names([name for row in demands for name in row.fields[:2]])
+    trips = Trips(pairs[::2], pairs[1::2], amount["demand"], where)
+    return Instance(network, None, "kleinrock", trips=(lambda: trips) if demands else None)

@@ -1,0 +1,179 @@
+"""The one place where files become text, and rows of fields become checked numbers."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import stat
+import zlib
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from manyflow.arrays import Floats
+from manyflow.errors import InputError
+from manyflow.instances.formats.numerals import is_number, read_numbers
+from manyflow.instances.limits import check_limit
+from manyflow.instances.network import Source
+from manyflow.instances.options import Options
+
+NODE_COLUMNS = frozenset({"tail", "head", "origin", "destination", "node"})
+_LARGEST_NODE = 2**53  # Beyond this, neighbouring numbers are the same float.
+_HEAD = 1 << 16  # Bytes that are enough to tell a format.
+_MOST_TITLE_LINES = 10
+
+
+class Row(NamedTuple):
+    line: int
+    fields: list[str]
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """A plain or gzipped file. Nothing is read until it is asked for."""
+
+    path: Path
+    options: Options
+    is_head: bool = False
+
+    @cached_property
+    def head(self) -> TextFile:
+        """Only its first lines."""
+        return TextFile(self.path, self.options, is_head=True)
+
+    @cached_property
+    def data(self) -> bytes:
+        try:
+            status = self.path.stat()
+            if not stat.S_ISREG(status.st_mode):
+                raise InputError(f"{self.path}: this is not a regular file")
+            check_limit(status.st_size, "bytes", self.path)
+            with self.path.open("rb") as stream:
+                zipped = stream.peek(2)[:2] == b"\x1f\x8b"
+                content: IO[bytes] | gzip.GzipFile = (
+                    gzip.GzipFile(fileobj=stream) if zipped else stream
+                )
+                if self.is_head:
+                    return content.read(_HEAD)
+                self.options.files.append(self.path.absolute())
+                return self._inflate(content) if zipped else content.read()
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(
+                f"{self.path}: the gzip file is truncated or damaged ({error})"
+            ) from None
+        except OSError as error:
+            raise InputError(f"{self.path}: {error.strerror}") from None
+
+    def _inflate(self, content: IO[bytes] | gzip.GzipFile) -> bytes:
+        """Anything large is measured first, with nothing kept."""
+        data = content.read(_HEAD << 9)
+        size = len(data)
+        for block in iter(partial(content.read, _HEAD << 4), b""):
+            size += len(block)
+            check_limit(size, "bytes", f"{self.path}, decompressed")
+        if size > len(data):
+            content.seek(0)
+            return content.read()
+        return data
+
+    @cached_property
+    def text(self) -> str:
+        text = self._decoded[0].removeprefix("\ufeff")
+        text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+        if self.is_head and len(self.data) == _HEAD and "\n" in text:
+            text = text.rpartition("\n")[0]
+        return text.replace("\0", "").rstrip("\x1a")
+
+    @property
+    def is_guessed(self) -> bool:
+        """Whether the text is in some code page, which was taken to be the Western one."""
+        return self._decoded[1]
+
+    @cached_property
+    def _decoded(self) -> tuple[str, bool]:
+        """Follow a byte-order mark. Without one, try UTF-8 and then a code page."""
+        data, encoding = self.data, self.options.encoding
+        if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+            return data.decode("utf-32", errors="replace"), False
+        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return data.decode("utf-16", errors="replace"), False
+        if b"\0" in data[:2]:
+            return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace"), False
+        try:
+            return codecs.utf_8_decode(data, "strict", not self.is_head)[0], False
+        except UnicodeDecodeError:
+            if encoding is None:
+                return data.decode("utf-8", "surrogateescape").translate(_WESTERN), True
+        try:
+            return data.decode(encoding, "replace" if self.is_head else "strict"), False
+        except UnicodeError as error:
+            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise self.error(line, f"this is not {encoding}; see --encoding") from None
+
+    @cached_property
+    def lines(self) -> list[str]:
+        return self.text.split("\n")
+
+    def error(self, line: int, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {line}: {cause}")
+
+    def rows(self, after: int = 0, comment: str = "#") -> list[Row]:
+        """The fields of each line past line `after`, without blank lines, comments or a title."""
+        split = (
+            line.partition(comment)[0].replace(";", " ").split() for line in self.lines[after:]
+        )
+        rows = [Row(line, fields) for line, fields in enumerate(split, after + 1) if fields]
+        title = 0
+        while title < min(len(rows), _MOST_TITLE_LINES) and _is_words(rows[title].fields):
+            title += 1
+        return rows[title:]
+
+    def source(self, rows: Sequence[Row]) -> Source:
+        return Source(str(self.path), np.array([row.line for row in rows], dtype=np.int64))
+
+    def table(
+        self, rows: Sequence[Row], names: Sequence[str], unchecked: Collection[str] = ()
+    ) -> dict[str, Floats]:
+        """Rows with exactly these fields, as columns of finite numbers that are not negative."""
+        for line, fields in rows:
+            if len(fields) != len(names):
+                cut = len(fields) < len(names) and line == rows[-1].line
+                raise self.error(
+                    line,
+                    f"expected {len(names)} fields ({' '.join(names)}) but found {len(fields)}"
+                    + ("; the file may be truncated" if cut else ""),
+                )
+        source = self.source(rows)
+        cells = {name: [row.fields[column] for row in rows] for column, name in enumerate(names)}
+        columns = read_numbers(cells, source, self.options.decimal)
+        for name in names:
+            if name not in unchecked:
+                check_column(columns[name], name, source)
+        return columns
+
+    def count(self, row: Row, name: str, kind: str) -> int:
+        """A declared number of things, within its limit."""
+        (count,) = self.table([Row(row.line, [" ".join(row.fields)])], [name])[name]
+        check_limit(count, kind, f"{self.path}, line {row.line}")
+        return int(count)
+
+
+def check_column(values: Floats, name: str, source: Source) -> None:
+    source.check(values, name)
+    if name in NODE_COLUMNS:
+        for bad in np.flatnonzero((values != np.floor(values)) | (values >= _LARGEST_NODE))[:1]:
+            raise InputError(f"{source.locate(bad)}: {name} {values[bad]:g} is not a node number")
+
+
+def _is_words(fields: Sequence[str]) -> bool:
+    return not is_number(fields[0]) and 2 * sum(map(is_number, fields)) <= len(fields)
+
+
+# The bytes that are not UTF-8, as `surrogateescape` leaves them, in the Western code page.
+_WESTERN = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}

@@ -1,0 +1,60 @@
+"""What the user can say about how files are to be read."""
+
+import codecs
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from pathlib import Path
+
+import numpy as np
+
+from manyflow.arrays import Floats
+from manyflow.errors import InputError, choose
+
+
+@dataclass(frozen=True)
+class Options:
+    """The fields are keywords of `manyflow.read`, apart from the last."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    fill: Mapping[str, float] = field(default_factory=dict)
+    through_zones: bool = False
+    two_way: bool | None = None
+    drop_unreachable: bool = False
+    nodes: Path | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    cost_first: bool = False
+    sheet: str | None = None
+    matrix: str | None = None
+    zones: str | None = None
+    length_unit: str | None = None
+    files: list[Path] = field(default_factory=list)
+    """Grows as files are read, so that no output is ever written over one of them."""
+
+    def __post_init__(self) -> None:
+        for name in ("columns", "fill"):
+            if not isinstance(getattr(self, name), Mapping):
+                raise InputError(f"{name} must be a dictionary by column name")
+        for name, value in self.fill.items():
+            if not isinstance(value, Real) or math.isnan(value) or value < 0:
+                raise InputError(f"--fill {name} must be zero or more, not {value!r}")
+        if self.decimal is not None:
+            choose(dict.fromkeys(("point", "comma")), self.decimal, "decimal mark")
+        if self.encoding is not None:
+            try:
+                codecs.lookup(self.encoding)
+                "".encode(self.encoding).decode(self.encoding)
+                "a".encode(self.encoding)
+            except (LookupError, UnicodeError):
+                raise InputError(f"unknown encoding {self.encoding!r}") from None
+
+    def filled(self, columns: Mapping[str, Floats], count: int) -> dict[str, Floats]:
+        """With `fill` wherever a value is missing or not finite, or a capacity is zero."""
+        filled = dict(columns)
+        for name, value in self.fill.items():
+            column = filled.get(name, np.full(count, np.nan))
+            gap = ~np.isfinite(column) | ((column == 0) & (name == "capacity"))
+            filled[name] = np.where(gap, float(value), column)
+        return filled

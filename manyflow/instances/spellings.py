@@ -1,0 +1,119 @@
+"""The usual spellings of column names, and how a header is matched to them."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from manyflow.errors import InputError, some_of
+
+
+def plain(heading: object) -> str:
+    """Without case, punctuation or a unit in brackets: `Capacity (veh/h)` is `capacity`."""
+    text = unicodedata.normalize("NFKC", str(heading)[:200]).casefold()
+    return re.sub(r"\(.*?\)|\[.*?\]|[\W_]", "", text)
+
+
+def _end(key: str) -> str:
+    """`fromnodeid` is `from`, and `nodea` is `a`."""
+    return re.sub(r"^(node|zone)(?=\D)|(node|zone|taz)?(id|no|number)?$", "", key)
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The columns of one kind of table. The `ends` are spelled in pairs, the likeliest first."""
+
+    ends: tuple[str, ...]
+    end_spellings: str
+    spellings: Mapping[str, str]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.ends or name in self.spellings
+
+    def find(self, header: Sequence[object], chosen: Mapping[str, str]) -> dict[str, list[int]]:
+        """The positions of the headings that could be each column. `chosen` overrides."""
+        keys = dict(enumerate(map(plain, header)))
+        found = {}
+        for name, heading in chosen.items():
+            if name in self:
+                same = [i for i, text in enumerate(header) if str(text) == heading]
+                found[name] = same or [i for i, key in keys.items() if key == plain(heading)]
+        free = {i: key for i, key in keys.items() if not any(i in f for f in found.values())}
+        stems = {_end(key): i for i, key in reversed(free.items())}
+        for pair in self.end_spellings.split():
+            wanted = {
+                n: s for n, s in zip(self.ends, pair.split("/"), strict=True) if n not in found
+            }
+            if all(stem in stems for stem in wanted.values()):
+                for name, stem in wanted.items():
+                    found[name] = [i for i, key in free.items() if key == free[stems[stem]]]
+                    if stem == "b":  # A second B is the factor of the BPR cost.
+                        del found[name][1:]
+                    del free[stems[stem]]
+                break
+        for name, others in self.spellings.items():
+            own = [i for i, key in free.items() if key == plain(name)]
+            found.setdefault(name, own or [i for i, key in free.items() if key in others.split()])
+        return {name: places for name, places in found.items() if places}
+
+    def match(
+        self, header: Sequence[object], chosen: Mapping[str, str], where: str, *needed: str
+    ) -> dict[str, int]:
+        """The position of each column that is there. The ends and the `needed` ones must be."""
+        found = self.find(header, chosen)
+        listed = some_of((str(text)[:40] for text in header), len(header), most=20) or "none"
+        for name in (*filter(self.__contains__, chosen), *self.ends, *needed):
+            if name not in found:
+                raise InputError(
+                    f"{where}: no column {chosen.get(name, name)!r}; its columns are {listed}. "
+                    f"Name the right one with --column {name}=HEADING"
+                )
+        for name, (first, *others) in found.items():
+            if others and str(header[first]) == str(header[others[0]]):
+                raise InputError(f"{where}: the column {header[first]!r} appears twice")
+            if others:
+                raise InputError(
+                    f"{where}: both {header[first]!r} and {header[others[0]]!r} could be {name}; "
+                    f"choose with --column {name}=HEADING"
+                )
+        return {name: places[0] for name, places in found.items()}
+
+
+_FROM_TO = "from/to source/target src/dst src/dest start/end i/j"
+_ORIGINS = "origin/destination orig/dest origin/dest o/d"
+
+LINKS = Vocabulary(
+    ("tail", "head"),
+    f"tail/head init/term {_FROM_TO} a/b u/v node1/node2 f/t {_ORIGINS}",
+    {
+        "link_id": "",
+        "capacity": "cap capacityvph linkcapacity bandwidth",
+        "free_flow_time": "fft fftt fftime ftime freeflowtraveltime freetime t0 time traveltime",
+        "b": "alpha bprb bpralpha",
+        "power": "beta bprpower bprbeta exponent",
+        "cost": "unitcost variablecost routingcost linkcost costperunit weight",
+        "fixed_cost": "fixed fixedcharge setupcost openingcost designcost",
+        "length": "distance dist len",
+        "toll": "tolls",
+        "fixed_delay": "propagationdelay",
+        "directed": "",
+        "two_way": "bidirectional undirected",
+        **{f"a{order}": "" for order in range(10)},
+    },
+)
+DEMAND = Vocabulary(
+    ("origin", "destination"),
+    f"{_ORIGINS} {_FROM_TO} source/sink source/destination",
+    {"demand": "trips volume flow amount quantity value total count demandvalue ton traffic"},
+)
+NODES = Vocabulary(
+    (),
+    "",
+    {
+        "node": "nodeid id n",
+        "x": "xcoord lon lng long longitude easting",
+        "y": "ycoord lat latitude northing",
+        "zone": "zoneid taz",
+        "node_type": "",
+    },
+)

@@ -1,0 +1,212 @@
+"""A result in one file: a zip archive of JSON and NumPy arrays. Nothing in it is code."""
+
+import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from manyflow.decomposition.path_flows import PathFlows
+from manyflow.decomposition.result import Excess, Overload, Progress, Result, Solution
+from manyflow.errors import InputError, UnsupportedError
+from manyflow.instances.limits import check_limit
+from manyflow.instances.loading import PathLike, as_path
+from manyflow.instances.names import objects
+from manyflow.instances.network import Demand, Network, Source
+from manyflow.models.snapshot import Snapshot
+from manyflow.reports.staging import inputs_of, write_whole
+
+FORMAT_VERSION = 1
+FIGURES = (
+    "status",
+    "method",
+    "objective",
+    "lower_bound",
+    "upper_bound",
+    "gap",
+    "iterations",
+    "seconds",
+    "message",
+)
+_HEADER = "result.json"
+_BY_LINK = ("flow", "prices", "open", "added", "unit_costs")
+_ARRAYS = (*_BY_LINK, "by_commodity", "demand")
+
+
+def save(result: Result, path: PathLike) -> None:
+    """Write a result with its network, its paths and whatever a warm start can use."""
+    write_whole({as_path(path): partial(write, result)}, inputs_of(result))
+
+
+def write(result: Result, path: Path) -> None:
+    if not isinstance(result, Result):
+        raise InputError(f"expected a result from solve or load, not {result!r:.60}")
+    solution = replace(result._solution, unit_costs=result._unit_costs)
+    header: dict[str, Any] = {"format_version": FORMAT_VERSION} | {
+        name: getattr(result, name) for name in FIGURES
+    }
+    header |= {"excess": solution.excess, "history": result._history}
+    header["duals"] = {str(row): dual for row, dual in solution.duals.items() if dual == dual}
+    groups: dict[str, dict[str, Any]] = {
+        "solution": {name: getattr(solution, name) for name in _ARRAYS}
+    }
+    if result._overload is not None:
+        groups["overload"] = {
+            name: getattr(result._overload, name) for name in ("links", "capacity", "length")
+        }
+    if result.problem is not None:
+        network, demand = result.problem.network, getattr(result.problem, "demand", None)
+        columns = dict(network.columns)
+        if (capacity := result._capacity) is not None:
+            columns["capacity"] = capacity
+        header["problem"] = {
+            "summary": result.problem.summary(),
+            "names": network.names.tolist(),
+            "ids": None if network.ids is None else network.ids.tolist(),
+            "zones": list(network.zones.items()),
+            "columns": list(columns),
+            "crs": network.crs,
+        }
+        groups["network"] = {
+            name: getattr(network, name) for name in ("tail", "head", "closed", "coordinates")
+        }
+        groups["network"] |= {
+            "columns": np.reshape(list(columns.values()), (-1, network.link_count))
+        }
+        if isinstance(demand, Demand):
+            groups["demand"] = {
+                name: getattr(demand, name) for name in ("origin", "destination", "amount")
+            }
+            header["problem"]["unassigned"] = demand.intrazonal, demand.dropped
+        with suppress(UnsupportedError):
+            groups["paths"] = {} if result.flow is None else result._path_flows._asdict()
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_HEADER, json.dumps(header, default=_plain))
+        for group, arrays in groups.items():
+            for name, array in arrays.items():
+                if array is not None:
+                    with archive.open(f"{group}/{name}.npy", "w", force_zip64=True) as stream:
+                        np.lib.format.write_array(stream, np.asarray(array), allow_pickle=False)
+
+
+def _plain(name: Any) -> Any:
+    return name.item() if isinstance(name, np.generic) else str(name)
+
+
+def check_version(header: Any, newest: int, path: Path) -> None:
+    version = header.get("format_version") if isinstance(header, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{path}: this is not a manyflow result: it has no format version")
+    if version > newest:
+        raise InputError(
+            f"{path}: format version {version} needs a later manyflow; this one reads {newest}"
+        )
+
+
+def read(path: Path) -> Result:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_limit(sum(part.file_size for part in archive.infolist()), "result bytes", path)
+            header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
+            check_version(header, FORMAT_VERSION, path)
+            groups: dict[str, dict[str, Any]] = {}
+            for name in archive.namelist():
+                if name.endswith(".npy"):
+                    group, _, key = name.removesuffix(".npy").partition("/")
+                    with archive.open(name) as stream:
+                        array = np.lib.format.read_array(stream, allow_pickle=False)
+                    groups.setdefault(group, {})[key] = array
+        result = _result(header, groups, path)
+        if not all(_soundness(result)):
+            raise ValueError("its arrays do not fit together")
+    except InputError:
+        raise
+    except Exception as error:  # Damage shows as whatever the zip, JSON or array reader meets.
+        raise InputError(f"{path}: the saved result is damaged ({error!r:.100})") from None
+    return result
+
+
+def _result(header: Any, groups: dict[str, dict[str, Any]], path: Path) -> Result:
+    solution = Solution(
+        **{name: groups.get("solution", {}).get(name) for name in _ARRAYS},
+        excess=header["excess"] and Excess(*header["excess"]),
+        duals=header["duals"],
+        split=partial(PathFlows, **groups["paths"]) if "paths" in groups else None,
+    )
+    return Result(
+        **{name: header[name] for name in FIGURES},
+        problem=_snapshot(header["problem"], groups, path) if "problem" in header else None,
+        _solution=solution,
+        _history=tuple(Progress(*row) for row in header["history"]),
+        _overload=Overload(**groups["overload"], message=header["message"])
+        if "overload" in groups
+        else None,
+    )
+
+
+def _snapshot(problem: Any, groups: dict[str, dict[str, Any]], path: Path) -> Snapshot:
+    arrays = groups["network"]
+    network = Network(
+        _names(problem["names"]),
+        arrays["tail"],
+        arrays["head"],
+        dict(zip(problem["columns"], arrays["columns"], strict=True)),
+        arrays["closed"],
+        Source(problem["summary"]["name"]),
+        None if problem["ids"] is None else _names(problem["ids"]),
+        {_hashable(zone): node for zone, node in problem["zones"]},
+        arrays.get("coordinates"),
+        problem["crs"],
+    )
+    demand = None
+    if "demand" in groups:
+        intrazonal, dropped = problem["unassigned"]
+        demand = Demand(**groups["demand"], intrazonal=intrazonal, dropped=dropped)
+    return Snapshot(network, demand, problem["summary"])
+
+
+def _names(names: list[Any]) -> Any:
+    whole = all(type(name) is int and abs(name) < 2**63 for name in names)
+    return np.array(names, np.int64) if whole else objects([_hashable(name) for name in names])
+
+
+def _hashable(name: Any) -> Any:
+    return tuple(map(_hashable, name)) if isinstance(name, list) else name
+
+
+def _soundness(result: Result) -> Iterator[Any]:
+    """Compiled code trusts its indices, so every one is checked here."""
+
+    def within(indices: Any, size: int, count: int) -> Any:
+        fits = indices.shape == (size,) and indices.dtype.kind in "iu"
+        return fits and (not size or 0 <= indices.min() <= indices.max() < count)
+
+    yield all(isinstance(getattr(result, name), int | float | None) for name in FIGURES[2:-1])
+    if result.problem is None:
+        return
+    network, solution = result.problem.network, result._solution
+    nodes, links = network.node_count, network.link_count
+    yield within(network.tail, links, nodes) and within(network.head, links, nodes)
+    yield network.closed.shape == (nodes,) and all(
+        0 <= node < nodes for node in network.zones.values()
+    )
+    yield network.coordinates is None or network.coordinates.shape == (nodes, 2)
+    for array in (*network.columns.values(), *(getattr(solution, name) for name in _BY_LINK)):
+        yield array is None or (array.shape == (links,) and array.dtype.kind in "fiub")
+    yield solution.by_commodity is None or solution.by_commodity.shape[1:] == (links,)
+    if isinstance(demand := getattr(result.problem, "demand", None), Demand):
+        yield within(demand.origin, len(demand), nodes) and within(
+            demand.destination, len(demand), nodes
+        )
+    if solution.split is not None:
+        paths = solution.split()
+        count, first = len(paths.flow), paths.first_link
+        yield within(paths.origin, count, nodes) and within(paths.destination, count, nodes)
+        yield within(paths.commodity, count, 2**31) and within(paths.links, first[-1], links)
+        yield within(first, count + 1, 2**62) and first[0] == 0 and (first[1:] > first[:-1]).all()
+        yield np.isfinite(paths.flow).all()

@@ -1,0 +1,147 @@
+"""Pictures of results, drawn with Matplotlib."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.result import Progress, Result
+from manyflow.errors import InputError, optional
+from manyflow.instances.network import Network
+from manyflow.reports.layout import places
+from manyflow.reports.tables import solved
+
+Runs: TypeAlias = Result | Iterable[Result] | Mapping[str, Result] | pd.DataFrame
+_LABELLED = 60  # Nodes, up to which their names are shown.
+_VECTOR = 4000  # Links, up to which a saved picture keeps them as lines.
+
+
+def histories(runs: Runs) -> list[tuple[str, Sequence[Progress]]]:
+    if isinstance(runs, pd.DataFrame):
+        if "histories" not in runs.attrs:
+            raise InputError("this table does not come from mf.compare")
+        return [(name, runs.attrs["histories"][row]) for row, name in runs["method"].items()]
+    listed = (
+        [runs]
+        if isinstance(runs, Result)
+        else list(runs.values() if isinstance(runs, Mapping) else runs)
+    )
+    if not all(isinstance(result, Result) for result in listed):
+        raise InputError("expected results, or the table that mf.compare returns")
+    names = runs if isinstance(runs, Mapping) else [result.method for result in listed]
+    return [(str(name), result._history) for name, result in zip(names, listed, strict=True)]
+
+
+def plot_convergence(runs: Runs, axes: Any = None) -> Any:
+    """Bounds and gap against time, for results or for the table from `compare`.
+
+    Draws on two Matplotlib axes, new ones by default, and returns them.
+    """
+    found = [(name, np.array(rows, float)) for name, rows in histories(runs) if len(rows)]
+    if not found:
+        raise InputError("there is nothing to plot: no run has a history")
+    if axes is None:
+        pyplot = optional("matplotlib.pyplot", "plot", "plotting")
+        axes = pyplot.subplots(1, 2, figsize=(10, 3.6), layout="constrained")[1]
+    bounds, gaps = axes
+    lines = []
+    for number, (_, table) in enumerate(found):
+        _, seconds, objective, lower, gap = table.T
+        style = {"color": f"C{number}", "drawstyle": "steps-post", "marker": "o", "markersize": 3}
+        style["markevery"] = [-1] if len(table) > 40 else None
+        bounds.plot(seconds, objective, **style)
+        bounds.plot(seconds, lower, linestyle="--", **style)
+        lines += gaps.plot(seconds, np.maximum(gap, 1e-16), **style)
+    values = np.concatenate([table[:, 2:4].ravel() for _, table in found])
+    last = np.concatenate([table[-1, 2:4] for _, table in found])
+    if len(last := last[np.isfinite(last)]):
+        # The first values may be far out, and would flatten everything else.
+        reach = max(np.ptp(last), 0.05 * np.abs(last).max())
+        near = values[(values >= last.min() - reach) & (values <= last.max() + reach)]
+        if np.ptp(near) > 1e-12 * reach:
+            bounds.set_ylim(near.min() - 0.05 * np.ptp(near), near.max() + 0.05 * np.ptp(near))
+    ends = [table[-1, 1] for _, table in found]
+    for axis, label in ((bounds, "objective (solid) and bound (dashed)"), (gaps, "gap")):
+        axis.set(
+            xlabel="seconds",
+            ylabel=label,
+            xscale="log" if max(ends) > 8 * min(ends) > 0 else "linear",
+        )
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(alpha=0.25)
+    if any(np.isfinite(table[:, 4]).any() for _, table in found):
+        gaps.set_yscale("log")
+    legend = gaps.legend(lines, [name for name, _ in found], frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return axes
+
+
+def plot_network(result: Result, axes: Any = None) -> Any:
+    """Links as wide as their flow and coloured by utilisation. A design's closed links are faint.
+
+    Without coordinates, the nodes are laid out by their distances. Draws on one Matplotlib axes,
+    a new one by default, and returns it.
+    """
+    network, flow = solved(result)
+    lines = optional("matplotlib.collections", "plot", "plotting").LineCollection
+    if axes is None:
+        pyplot = optional("matplotlib.pyplot", "plot", "plotting")
+        axes = pyplot.subplots(figsize=(7.5, 6), layout="constrained")[1]
+    table, place = result.links, _flattened(places(network), network)
+    segments, large = _segments(network, place), network.link_count > _VECTOR
+    measure = "utilisation" if "utilisation" in table else "flow"
+    value = np.nan_to_num(table[measure].to_numpy(float))
+    shown = table["open"].to_numpy() > 0 if "open" in table else flow > 1e-9 * flow.max()
+    widest = float(np.clip(90 / np.sqrt(network.link_count), 1.6, 5))
+    faint = lines(segments[~shown], colors="0.82", linewidths=widest / 7, rasterized=large)
+    faint.set_label("closed" if "open" in table else "no flow")
+    order = np.flatnonzero(shown)[np.argsort(value[shown])]
+    top = max(1.0, float(np.quantile(value[order], 0.99)) if len(order) else 0.0)
+    used = lines(
+        segments[order],
+        array=value[order],
+        cmap="turbo",
+        clim=(0, top),
+        linewidths=widest * (0.15 + 0.85 * np.sqrt(flow[order].clip(0) / (flow.max() or 1))),
+        capstyle="round",
+        rasterized=large,
+    )
+    axes.add_collection(faint)
+    axes.add_collection(used)
+    beyond = "max" if value.max() > 1.001 * top else "neither"
+    axes.figure.colorbar(used, ax=axes, label=measure, shrink=0.6, extend=beyond)
+    if not shown.all():
+        axes.legend(handles=[faint], frameon=False, loc="upper left", bbox_to_anchor=(0, 0))
+    if network.node_count <= _LABELLED:
+        box = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": "0.5"}
+        for name, (x, y) in zip(network.names.tolist(), place, strict=True):
+            axes.text(
+                x, y, str(name)[:20], size=7, ha="center", va="center", bbox=box, parse_math=False
+            )
+    if "open" in table:
+        axes.set_title(f"{shown.sum():,} of {len(shown):,} links open")
+    axes.set_aspect("equal", "datalim")
+    axes.autoscale()
+    axes.set_axis_off()
+    return axes
+
+
+def _flattened(place: Floats, network: Network) -> Floats:
+    """Away from the equator, a degree of longitude is shorter than one of latitude."""
+    degrees = network.coordinates is not None and (np.abs(place) <= (180, 90)).all()
+    return place * (np.cos(np.radians(place[:, 1].mean())), 1) if degrees else place
+
+
+def _segments(network: Network, place: Floats) -> Floats:
+    """Each link keeps to its right, and parallel links lie side by side."""
+    start, end = place[network.tail], place[network.head]
+    length = np.linalg.norm(end - start, axis=1, keepdims=True)
+    right = (end - start)[:, ::-1] * (1, -1) / np.where(length > 0, length, 1)
+    lane = pd.Series(0, [network.tail, network.head]).groupby(level=[0, 1]).cumcount().to_numpy()
+    step = min(0.007 * np.ptp(place, axis=0).max(), 0.1 * float(np.median(length)))
+    return np.stack([start, end], axis=1) + (right * step * (1 + 2 * lane[:, None]))[:, None]

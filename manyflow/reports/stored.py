@@ -1,0 +1,107 @@
+"""A result from any of the files that can hold one."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from manyflow.decomposition.result import Result, Solution
+from manyflow.errors import InputError, notice
+from manyflow.instances.formats.flows import matching, read_flows
+from manyflow.instances.formats.text import TextFile
+from manyflow.instances.loading import PathLike, as_path
+from manyflow.instances.network import Network
+from manyflow.instances.options import Options
+from manyflow.models.snapshot import Snapshot
+from manyflow.reports import archive, files
+
+
+def load(path: PathLike) -> Result:
+    """A result from `save`, from an `--out` folder, or from another tool's file of link flows.
+
+    Only the first has the paths, the demand and the history.
+    """
+    source = as_path(path)
+    if source.name == files.SUMMARY or (
+        source.name == files.LINKS and source.with_name(files.SUMMARY).is_file()
+    ):
+        source = source.parent
+    if source.is_dir():
+        return _of_flows(source / files.LINKS, _summary(source / files.SUMMARY))
+    try:
+        with source.open("rb") as stream:
+            is_archive = stream.read(2) == b"PK"
+    except OSError as error:
+        raise InputError(f"{source}: {error.strerror}") from None
+    if not is_archive:
+        return _of_flows(source, {})
+    result = archive.read(source)
+    if isinstance(result.problem, Snapshot):
+        network = replace(result.problem.network, files=[source.absolute()])
+        result = replace(result, problem=replace(result.problem, network=network))
+    return result
+
+
+def _summary(path: Path) -> dict[str, Any]:
+    try:
+        summary = json.loads(TextFile(path, Options()).text)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: this is not JSON ({error})") from None
+    archive.check_version(summary, files.FORMAT_VERSION, path)
+    for name in archive.FIGURES[2:-1]:
+        if not isinstance(summary.get(name), int | float | None):
+            raise InputError(f"{path}: {name} is not a number")
+    return summary
+
+
+def _of_flows(path: Path, summary: dict[str, Any]) -> Result:
+    figures = {
+        "status": "unknown",
+        "method": path.name,
+        "iterations": 0,
+        "seconds": 0.0,
+        "message": "",
+    }
+    summary = {"upper_bound": summary.get("objective")} | figures | summary
+    known: dict[str, Any] = {name: summary.get(name) for name in archive.FIGURES}
+    options = Options()
+    links = read_flows(TextFile(path, options))
+    if not links.link_count:
+        return Result(**known, problem=None)
+    flow, column = links.columns["flow"], links.columns.get
+    solution = Solution(
+        flow,
+        prices=column("price"),
+        open=column("open"),
+        added=column("added"),
+        unit_costs=column("cost", np.full(len(flow), np.nan)),
+    )
+    columns = {}
+    if (used := column("utilisation")) is not None:
+        capacity = np.divide(flow, used, out=np.full(len(flow), np.inf), where=used > 0)
+        columns["capacity"] = capacity - column("added", 0.0)
+    network = replace(links, columns=columns, files=[*options.files, path.with_name(files.SUMMARY)])
+    description = {"name": str(path), "nodes": network.node_count, "links": network.link_count}
+    return Result(**known, problem=Snapshot(network, None, description), _solution=solution)
+
+
+def on_network(result: Result, network: Network) -> tuple[Solution, Any]:
+    """The solution in this network's order of links, and where each of its own links went."""
+    assert result.problem is not None
+    own = result.problem.network
+    place = matching(own, network)
+    for link in np.flatnonzero(place < 0)[:1]:
+        raise InputError(
+            f"{own.source.locate(link)}: {own.describe(link)} is not in {network.source.name}; "
+            "is the result for another network?"
+        )
+    if absent := network.link_count - len(place):
+        notice(f"{own.source.name}: {absent:,} links are not listed, and are taken to be empty")
+    moved = {}
+    for name in ("flow", "prices", "open", "by_commodity"):
+        if (values := getattr(result._solution, name)) is not None:
+            moved[name] = np.zeros((*values.shape[:-1], network.link_count))
+            moved[name][..., place] = values
+    return replace(result._solution, **moved), place  # type: ignore[arg-type]

@@ -1,0 +1,167 @@
+"""Tables that are worked out from a result: paths, commodities, skims and selected links."""
+
+from collections.abc import Hashable, Iterable
+from itertools import pairwise
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from manyflow.arrays import Floats, Ints
+from manyflow.decomposition.result import Result
+from manyflow.errors import InputError, choose
+from manyflow.instances.names import objects, positions
+from manyflow.instances.network import Demand, Network
+from manyflow.instances.reach import distances
+
+Link = int | tuple[Hashable, Hashable]
+
+
+def solved(result: Result) -> tuple[Network, Floats]:
+    """The network and its flows, or the reason why a result has none."""
+    if not isinstance(result, Result):
+        raise InputError(f"expected a result from solve or load, not {result!r:.60}")
+    if result.problem is None:
+        raise InputError("this result has no network: its model does not come from mf.formulate")
+    if result.flow is None:
+        raise InputError(f"this result has no flows; its status is {result.status}")
+    return result.problem.network, result.flow
+
+
+def paths(result: Result) -> pd.DataFrame:
+    """`commodity, origin, destination, flow, cost, nodes, links` for each path with flow.
+
+    The flows of a method that keeps no paths are decomposed first.
+    """
+    network, _ = solved(result)
+    found = result._path_flows
+    links, heads = found.links.tolist(), network.names[network.head[found.links]].tolist()
+    spans, origins = list(pairwise(found.first_link.tolist())), network.names[found.origin]
+    table = {
+        "commodity": found.commodity,
+        "origin": origins,
+        "destination": network.names[found.destination],
+        "flow": found.flow,
+        "cost": found.incidence(network.link_count) @ result._unit_costs,
+        "nodes": objects(
+            [(o, *heads[a:b]) for o, (a, b) in zip(origins.tolist(), spans, strict=True)]
+        ),
+        "links": objects([tuple(links[a:b]) for a, b in spans]),
+    }
+    return pd.DataFrame(table).infer_objects()
+
+
+def commodity_flows(result: Result, by: str | None = None) -> pd.DataFrame:
+    """`link, tail, head, flow` for each `origin`, `destination`, `pair` or `commodity`.
+
+    By default that is each commodity of a design or class of traffic, and otherwise each origin.
+    """
+    network, _ = solved(result)
+    groupings = {name: [name] for name in ("origin", "destination", "commodity")}
+    default = "origin" if result.commodity_flows is None else "commodity"
+    keys = choose(groupings | {"pair": ["origin", "destination"]}, by or default, "grouping")
+    if keys == ["commodity"] and result.commodity_flows is not None:
+        groups, flows = (
+            np.arange(len(result.commodity_flows))[None],
+            sparse.coo_array(result.commodity_flows),
+        )
+    else:
+        found = result._path_flows
+        groups, member = np.unique(
+            [getattr(found, key) for key in keys], axis=1, return_inverse=True
+        )
+        shares = sparse.csr_array(
+            (found.flow, (member, np.arange(len(member)))), (groups.shape[1], len(member))
+        )
+        flows = (shares @ found.incidence(network.link_count)).sorted_indices().tocoo()
+    labels = {
+        key: group[flows.row] if key == "commodity" else network.names[group[flows.row]]
+        for key, group in zip(keys, groups, strict=True)
+    }
+    table = pd.DataFrame(labels | network.listing(flows.col) | {"flow": flows.data})
+    return table.infer_objects()
+
+
+def skims(result: Result, by: str = "cost") -> pd.DataFrame:
+    """The least `cost` from each zone to each other, at the result's flows; `inf` without a path.
+
+    `by` may also be `price` or a link column such as `length`. A design uses only its open links.
+    """
+    network, _ = solved(result)
+    measures: dict[str, Any] = {name.lower(): column for name, column in network.columns.items()}
+    measures |= {"cost": result._unit_costs} | (
+        {} if result.prices is None else {"price": result.prices}
+    )
+    length = choose(measures, by, "measure")
+    network.source.check(length, by)
+    if "open" in result.links:
+        length = np.where(result.links["open"] > 0, length, np.inf)
+    names, nodes = _zones(result, network)
+    index = pd.Index(objects(names), tupleize_cols=False).infer_objects()
+    table = np.vstack([block[:, nodes] for _, block in distances(network, length, nodes)])
+    return pd.DataFrame(table, index.rename("origin"), index.rename("destination"))
+
+
+def _zones(result: Result, network: Network) -> tuple[list[Hashable], Ints]:
+    """Those that the input names, or else the ends of the demand, or else every node."""
+    if network.zones:
+        return list(network.zones), np.array(list(network.zones.values()))
+    demand, nodes = getattr(result.problem, "demand", None), np.arange(network.node_count)
+    if isinstance(demand, Demand) and len(demand):
+        nodes = np.union1d(demand.origin, demand.destination)
+    return network.names[nodes].tolist(), nodes
+
+
+class Selection(NamedTuple):
+    """The traffic that uses some links."""
+
+    pairs: pd.DataFrame
+    """`origin, destination, flow`, and the `share` of the pair's flow that this is."""
+    links: pd.DataFrame
+    """`link, tail, head, flow` for every link that carries some of it, and its `share` there."""
+
+
+def select_link(result: Result, links: Link | Iterable[Link], match: str = "any") -> Selection:
+    """Where the traffic on `any` or `all` of some links comes from and goes.
+
+    A link is its position, or a tuple of its tail and head.
+    """
+    network, flow = solved(result)
+    several = isinstance(links, Iterable) and not isinstance(links, tuple | str)
+    found, listed = result._path_flows, list(links) if several else [links]  # type: ignore[arg-type]
+    if not listed:
+        raise InputError("name at least one link to select")
+    incidence = found.incidence(network.link_count)
+    uses = [incidence @ _meant(network, link) > 0 for link in listed]
+    chosen = found.flow * choose({"any": np.any, "all": np.all}, match, "match")(uses, axis=0)
+    ends, pair = np.unique([found.origin, found.destination], axis=1, return_inverse=True)
+    part, whole = (np.bincount(pair, amounts, ends.shape[1]) for amounts in (chosen, found.flow))
+    origin, destination = network.names[ends]
+    pairs = pd.DataFrame(
+        {"origin": origin, "destination": destination, "flow": part, "share": part / whole}
+    )
+    load = chosen @ incidence
+    used = np.flatnonzero(load)
+    share = load[used] / np.maximum(flow[used], load[used])
+    on_links = pd.DataFrame(network.listing(used) | {"flow": load[used], "share": share})
+    return Selection(
+        pairs[part > 0].reset_index(drop=True).infer_objects(), on_links.infer_objects()
+    )
+
+
+def _meant(network: Network, link: Any) -> Floats:
+    """1 on the link, or on each of the parallel links between these nodes."""
+    meant = np.zeros(network.link_count)
+    if isinstance(link, Integral) and 0 <= int(link) < network.link_count:
+        meant[int(link)] = 1
+    elif isinstance(link, tuple) and len(link) == 2:
+        tail, head = positions(network.names, objects(link), "select_link")
+        meant[(network.tail == tail) & (network.head == head)] = 1
+    if not meant.any():
+        raise InputError(
+            f"no link {link!r}: give a position from 0 to {network.link_count - 1}, or the "
+            "tail and head of a link"
+        )
+    return meant

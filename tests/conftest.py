@@ -1,0 +1,21 @@
+import os
+import sys
+
+import pytest
+
+from manyflow.cli.main import main
+
+os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """The command line in this process: its exit code, stdout and stderr."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["manyflow", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
