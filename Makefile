@@ -9,7 +9,7 @@ demo: $(READY)
 	$(BIN)/manyflow compare bottleneck:40,5,40
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,7 +1,10 @@
 import re
+import shlex
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 import manyflow as mf
 
@@ -13,12 +16,57 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
-def test_examples_run_and_succeed(page, capsys):
+def test_examples_run_and_succeed(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec("\n".join(EXAMPLES[page]), {})
     printed = capsys.readouterr().out
     assert printed
     assert "failed" not in printed
     assert "stalled" not in printed
+
+
+COMMANDS = {
+    page.name: [
+        shlex.split(line, comments=True)[1:]
+        for block in re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.S)
+        for line in block.splitlines()
+        if line.startswith("manyflow ") and "tntp:" not in line  # That would be a download.
+    ]
+    for page in PAGES
+}
+
+
+@pytest.mark.parametrize("page", [name for name, lines in COMMANDS.items() if lines])
+def test_commands_run_and_succeed(page, run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, content in re.findall(
+        r"```csv (\S+)\n(.*?)```", "".join(p.read_text("utf-8") for p in PAGES), re.S
+    ):
+        Path(name).write_text(content, "utf-8")
+    for arguments in COMMANDS[page]:
+        assert run(*arguments)[0] == 0, arguments
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run_and_succeed(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    book = nbformat.read(path, 4)
+    NotebookClient(book, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in book.cells for output in cell.get("outputs", ())]
+    text = " ".join(output.get("text") or output.data["text/plain"] for output in outputs)
+    assert text
+    assert not re.search("failed|stalled|_limit|infeasible", text)
+    assert ("plot_" in path.read_text()) == any("image/png" in o.get("data", ()) for o in outputs)
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in PAGES:
+        prose = re.sub(r"```.*?```|`.*?`", "", page.read_text("utf-8"), flags=re.S)
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -1,6 +1,7 @@
 """The `manyflow` command: its subcommands, and how errors end it."""
 
 import gc
+import io
 import sys
 from typing import Annotated
 
@@ -41,6 +42,8 @@ def _root(
 def main() -> None:
     # Importing Numba makes objects by the hundred thousand, and none of them is garbage.
     gc.set_threshold(100_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may be beyond the locale.
     try:
         app(prog_name="manyflow")
     except ManyflowError as error:

@@ -1,15 +1,17 @@
 """Instances made from a short description, such as `bottleneck:100,5,100` or `braess`."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from manyflow.errors import InputError
 from manyflow.instances.assembly import design_instance
+from manyflow.instances.limits import LIMITS
 from manyflow.instances.network import Demand, Instance, Network, Source, Trips, numbered_network
 
-_MOST_PAIRS = 50_000_000
+_MOST_PAIRS = LIMITS["pairs"]
 
 
 def bottleneck(
@@ -124,9 +126,49 @@ def design(
     )
 
 
+def city(side: float, zones: float, *, load: float = 1, seed: float = 0) -> Instance:
+    """city:N,Z[,load=1,seed=0]
+
+    N by N crossings of two-way streets, of which every fifth is a main road. Z of the crossings are
+    zones, with trips between every two that fall off with distance. Their total depends on N alone.
+    """
+    n, z = int(side), int(zones)
+    if (n, z) != (side, zones) or not 2 <= z <= n * n or n < 2:
+        raise ValueError("N and Z must be whole, with 2 <= Z <= N * N")
+    if z * z > _MOST_PAIRS or 4 * n * n > LIMITS["links"] or load <= 0 or seed < 0:
+        raise ValueError("it is too large, or the load or the seed is out of range")
+    random, grid = np.random.default_rng(int(seed)), np.arange(n * n).reshape(n, n)
+    place = np.column_stack(np.divmod(grid.ravel(), n)) + random.uniform(-0.2, 0.2, (n * n, 2))
+    start, end = (
+        np.r_[part.ravel(), other.ravel()]
+        for part, other in ((grid[:, :-1], grid.T[:, :-1]), (grid[:, 1:], grid.T[:, 1:]))
+    )
+    tail, head = np.r_[start, end], np.r_[end, start]
+    main = np.tile(np.repeat(np.arange(n) % 5 == 2, n - 1), 4)
+    length = np.linalg.norm(place[tail] - place[head], axis=1)
+    columns = {
+        "tail": tail + 1,
+        "head": head + 1,
+        "capacity": np.where(main, 3000.0, 800.0),
+        "free_flow_time": length * np.where(main, 1, 2),
+        "length": length,
+    }
+    network = replace(numbered_network(columns, Source(f"city:{n},{z}")), coordinates=place)
+    nodes, size = np.sort(random.choice(n * n, z, replace=False)), random.uniform(0.2, 1, z)
+    trips = np.outer(size, size) * np.exp(
+        -4 * np.linalg.norm(place[nodes, None] - place[nodes], axis=2) / n
+    )
+    np.fill_diagonal(trips, 0)
+    trips *= load * 4000 * n / trips.sum()
+    return Instance(
+        network, Demand.collect(np.repeat(nodes, z), np.tile(nodes, z), trips.ravel()), "bpr"
+    )
+
+
 GENERATORS: dict[str, Callable[..., Instance]] = {
     "bottleneck": bottleneck,
     "braess": braess,
+    "city": city,
     "design": design,
 }
 

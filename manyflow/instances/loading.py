@@ -152,14 +152,15 @@ def _format(file: TextFile, role: str) -> Format:
     if not text:
         raise head.error(1, "the file is empty")
     (other,) = _ROLES.keys() - {role}
-    if found := _format_of(file, _ROLES[other]):
+    found = _format_of(file, _ROLES[other])
+    if (found is None or found.name == "table") and tabular.is_unknown_table(file):
+        return next(known for known in _ROLES[role] if known.name == "table")
+    if found:
         raise head.error(
             line,
             f"this is a {found.name} {other} file where a {role} file is needed; are the two "
             "swapped? Give the network as the input and the demand with --demand",
         )
-    if tabular.is_unknown_table(file):
-        return next(known for known in _ROLES[role] if known.name == "table")
     raise head.error(
         line,
         f"{text.strip()[:40]!r} does not start a {role} file in a known format "

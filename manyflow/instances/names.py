@@ -43,19 +43,28 @@ def positions(known: NDArray[Any], wanted: NDArray[Any], where: str) -> Ints:
     one with leading zeros, which a spreadsheet would have removed.
     """
     if known.dtype.kind == wanted.dtype.kind == "i" and len(known):
+        if known.min() >= 0 and known.max() < 4 * len(known):  # Plain numbering needs no search.
+            table = np.full(known.max() + 3, -1, np.int32)
+            table[known + 1] = np.arange(len(known))
+            return table.take(wanted + 1, mode="clip")
         order = np.argsort(known)
         place = order[np.searchsorted(known[order], wanted).clip(max=len(known) - 1)]
         return np.where(known[place] == wanted, place, -1).astype(np.int32)
     names, asked = known.tolist(), wanted.tolist()
     index = {name: place for place, name in enumerate(names)}
     if missing := [name for name in dict.fromkeys(asked) if name not in index]:
-        by_text, alike = {str(name): place for name, place in index.items()}, _alike(names)
+        used, alike = set(asked), _alike(names)  # Whoever uses both 7 and "7" tells them apart.
+        by_text = {str(name): place for name, place in index.items() if name not in used}
         guessed = []
         for name in missing:
             index[name] = by_text.get(str(name), -1)
             similar = alike.get(_loose(name), [])
             if isinstance(name, str):
-                similar = [other for other in similar if _loose(other, "") == _loose(name, "")]
+                similar = [
+                    other
+                    for other in similar
+                    if _loose(other, "") == _loose(name, "") and isinstance(other, str)
+                ]
             if index[name] < 0 and len(similar) == 1:
                 index[name] = index[similar[0]]
                 guessed.append(f"{name!r} as {similar[0]!r}")

@@ -75,7 +75,9 @@ def plot_convergence(runs: Runs, axes: Any = None) -> Any:
         axis.grid(alpha=0.25)
     if any(np.isfinite(table[:, 4]).any() for _, table in found):
         gaps.set_yscale("log")
-    legend = gaps.legend(lines, [name for name, _ in found], frameon=False)
+    legend = gaps.legend(
+        lines, [name for name, _ in found], frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+    )
     for text in legend.get_texts():
         text.set_parse_math(False)
     return axes
@@ -118,6 +120,11 @@ def plot_network(result: Result, axes: Any = None) -> Any:
     if not shown.all():
         axes.legend(handles=[faint], frameon=False, loc="upper left", bbox_to_anchor=(0, 0))
     if network.node_count <= _LABELLED:
+        start, along = segments[order, 0], segments[order, 1] - segments[order, 0]
+        heading = along / np.linalg.norm(along, axis=1, keepdims=True).clip(1e-300)
+        arrows = {"pivot": "mid", "units": "inches", "scale": 12, "width": 0.02, "headwidth": 4}
+        arrows |= {"headlength": 4.2, "headaxislength": 3.6, "color": "0.15", "zorder": 2.5}
+        axes.quiver(*(start + 0.6 * along).T, *heading.T, **arrows)
         box = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": "0.5"}
         for name, (x, y) in zip(network.names.tolist(), place, strict=True):
             axes.text(

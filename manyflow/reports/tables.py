@@ -23,9 +23,9 @@ def solved(result: Result) -> tuple[Network, Floats]:
     """The network and its flows, or the reason why a result has none."""
     if not isinstance(result, Result):
         raise InputError(f"expected a result from solve or load, not {result!r:.60}")
-    if result.problem is None:
+    if result.problem is None and result.objective is not None:
         raise InputError("this result has no network: its model does not come from mf.formulate")
-    if result.flow is None:
+    if result.problem is None or result.flow is None:
         raise InputError(f"this result has no flows; its status is {result.status}")
     return result.problem.network, result.flow
 

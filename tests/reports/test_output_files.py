@@ -100,7 +100,7 @@ def test_without_matplotlib_the_report_keeps_its_tables(tmp_path, named, monkeyp
 
 def test_plots_show_the_data(tmp_path):
     result = mf.solve(mf.read(write_files(tmp_path, GMNS)))
-    _, used = mf.plot_network(result).collections
+    used = mf.plot_network(result).collections[1]
     assert used.get_array().tolist() == pytest.approx([1.2])
     table = mf.compare(mf.read("bottleneck:3,2,3"), ["ncp", "benders"])
     _, gaps = mf.plot_convergence(table.sort_values("method"))

@@ -92,6 +92,8 @@ def read_network(file: TextFile) -> Instance:
         marked = np.array(["centroid" in kind.lower() for kind in nodes.cells("node_type")])
         network = replace(network, closed=marked[node])
     members = _members(nodes, node)
+    if zoning != "nodes" and not members:
+        notice(f"{node_file.path}: no node has a zone_id, so demand is read as between nodes")
     if zoning == "nodes" or not members:
         return Instance(network, None, "bpr", is_matched=True)
     if zoning == "connect":

@@ -1,6 +1,7 @@
 """Text as numbers, with a decimal point or a decimal comma, and marks between the thousands."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 
@@ -14,7 +15,7 @@ _MISSING = frozenset({"", "-", "na", "n/a", "nan", "null", "(null)", "none"})
 _MARKS = {"point": ".", "comma": ","}
 _STYLES = {
     name: re.compile(
-        rf"[+-]?([1-9]\d{{0,2}}([{group} '\u202f]\d{{3}})+|\d*)([{mark}]\d*)?([eE][+-]?\d+)?"
+        rf"[+-]?([1-9]\d{{0,2}}([{group} ']\d{{3}})+|\d*)([{mark}]\d*)?([eE][+-]?\d+)?"
     )
     for name, mark, group in (("point", ".", ","), ("comma", ",", "."))
 }
@@ -64,6 +65,7 @@ def read_numbers(
 
 
 def _read(cell: str, style: str) -> float | None:
+    cell = unicodedata.normalize("NFKC", cell)
     if cell.casefold() in _MISSING:
         return np.nan
     if _STYLES[style].fullmatch(cell):

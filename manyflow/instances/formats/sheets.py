@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 
 from manyflow.arrays import Floats
 from manyflow.errors import InputError, notice
-from manyflow.instances.formats.numerals import read_numbers
-from manyflow.instances.formats.text import TextFile
-from manyflow.instances.names import read_names
+from manyflow.instances.formats.numerals import is_number, read_numbers
+from manyflow.instances.formats.text import TextFile, names_in
 from manyflow.instances.network import Source
 from manyflow.instances.options import Options
 from manyflow.instances.spellings import Vocabulary
@@ -54,6 +53,8 @@ class Sheet:
                     rows.append(cells)
                     lines.append(line)
                 line = reader.line_num + 1
+                if file.is_head and len(rows) == 2 * TOP:
+                    break
         except csv.Error:
             if not file.is_head:
                 raise file.error(line, "a cell is too long, or its quote is not closed") from None
@@ -74,11 +75,10 @@ class Sheet:
 
     def header(self, vocabulary: Vocabulary, *needed: str) -> int | None:
         """The first row that names the ends and the `needed` columns."""
+        wanted, chosen = {*vocabulary.ends, *needed}, self.options.columns
         for position, row in enumerate(self.rows[:TOP]):
-            if vocabulary.find(row[:500], self.options.columns).keys() >= {
-                *vocabulary.ends,
-                *needed,
-            }:
+            has_words = any(map(str.isalpha, "".join(row[:500])))
+            if has_words and vocabulary.find(row[:500], chosen).keys() >= wanted:
                 return position
         return None
 
@@ -107,12 +107,7 @@ class Sheet:
         return read_numbers(cells, source, self.options.decimal, likely)
 
     def names(self, cells: Sequence[str]) -> NDArray[Any]:
-        if self.is_guessed and (odd := next((c for c in cells if not c.isascii()), None)):
-            notice(
-                f"{self.source.name}: not UTF-8, so read as cp1252, which gives {odd[:40]!r}; "
-                "if that is wrong, name the code page with --encoding"
-            )
-        return read_names(cells)
+        return names_in(cells, self.source.name, self.is_guessed)
 
 
 @dataclass(frozen=True)
@@ -137,6 +132,8 @@ class Table:
             where, first = sheet.source.locate(position), next(filter(None, row))
             if TOTAL.fullmatch(first):
                 notice(f"{where}: left out a row of totals")
+            elif position == top + 1 and not any(map(is_number, row)) and not row[ends[0]]:
+                notice(f"{where}: left out a row of units")
             elif not first.startswith(("#", "```")):
                 raise InputError(
                     f"{where}: {_fault(row, width, dict(zip(keys, ends, strict=True)))}"

@@ -12,7 +12,7 @@ import numpy as np
 from manyflow.errors import InputError, notice
 from manyflow.instances.assembly import both_ways, named_network
 from manyflow.instances.formats.numerals import read_numbers
-from manyflow.instances.formats.text import Row, TextFile
+from manyflow.instances.formats.text import Row, TextFile, names_in
 from manyflow.instances.names import positions, read_names
 from manyflow.instances.network import Instance, Trips
 
@@ -64,7 +64,7 @@ def read_native(file: TextFile) -> Instance:
         else:
             records.demands.append(Row(line, [*words[1:3], words[4]]))
             records.restricts_paths |= words[5].upper() != "UNLIMITED"
-    return _instance(file, records)
+    return _instance(file, records, file.is_guessed)
 
 
 def _sections(file: TextFile) -> Iterator[tuple[str, Row]]:
@@ -127,24 +127,25 @@ def read_xml(file: TextFile) -> Instance:
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.CharacterDataHandler = lambda text: record.setdefault("text", []).append(text)
     parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse
+    text = _as_declared(file)
     try:
-        parser.Parse(_xml_text(file), True)
+        parser.Parse((text or file.text).lstrip(), True)
     except expat.ExpatError as error:
         cause = expat.ErrorString(error.code)
         raise file.error(error.lineno, f"the XML is malformed or truncated ({cause})") from None
-    return _instance(file, records)
+    return _instance(file, records, file.is_guessed and text is None)
 
 
-def _xml_text(file: TextFile) -> str:
+def _as_declared(file: TextFile) -> str | None:
     """Editors save as UTF-8 or UTF-16 without changing the declaration, so that comes second."""
     declared = re.match(r"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", file.text[:200])
     if declared and file.is_guessed:
         with suppress(LookupError, UnicodeError):
-            return file.data.decode(declared[1]).lstrip()
-    return file.text.lstrip()
+            return file.data.decode(declared[1])
+    return None
 
 
-def _instance(file: TextFile, records: _Records) -> Instance:
+def _instance(file: TextFile, records: _Records, is_guessed: bool) -> Instance:
     options, links, demands = file.options, records.links, records.demands
     if not links:
         raise file.error(1, "this is no SNDlib network: it has no links")
@@ -174,7 +175,7 @@ def _instance(file: TextFile, records: _Records) -> Instance:
             "capacity. Give them one with --fill capacity=VALUE, or use each link's largest "
             "module with --column capacity=module_capacity"
         )
-    names = read_names([name for row in links for name in row.fields[1:3]])
+    names = names_in([name for row in links for name in row.fields[1:3]], file.path, is_guessed)
     network = named_network(names, columns, source)
     network = replace(network, ids=read_names([row.fields[0] for row in links]))
     if records.nodes:

@@ -45,11 +45,14 @@ def is_trips(file: TextFile) -> bool:
 
 
 def is_unknown_table(file: TextFile) -> bool:
-    """A table with headings of its own, for which the reader can say what is missing."""
-    for sheet in Sheet.glimpses(file):
+    """A table that lacks the usual headings, for which the reader can say what is missing."""
+    glimpses = list(Sheet.glimpses(file))
+    if any(sheet.found(LINKS) & {*_PARAMETERS} or has_trips(sheet) for sheet in glimpses):
+        return False
+    for sheet in glimpses:
         if sheet.separator != " " and len(sheet.rows) > 1:
             header = sheet.rows[sheet.widest()]
-            if len(header) > 2 and not any(map(is_number, header)):
+            if len(header) > 1 and not any(map(is_number, header)):
                 return True
     return False
 

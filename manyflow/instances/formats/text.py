@@ -10,14 +10,16 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from manyflow.arrays import Floats
-from manyflow.errors import InputError
+from manyflow.errors import InputError, notice
 from manyflow.instances.formats.numerals import is_number, read_numbers
 from manyflow.instances.limits import check_limit
+from manyflow.instances.names import read_names
 from manyflow.instances.network import Source
 from manyflow.instances.options import Options
 
@@ -83,10 +85,11 @@ class TextFile:
     @cached_property
     def text(self) -> str:
         text = self._decoded[0].removeprefix("\ufeff")
-        text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+        if "\r" in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
         if self.is_head and len(self.data) == _HEAD and "\n" in text:
             text = text.rpartition("\n")[0]
-        return text.replace("\0", "").rstrip("\x1a")
+        return text.replace("\xa0", " ").replace("\0", "").rstrip("\x1a")
 
     @property
     def is_guessed(self) -> bool:
@@ -160,6 +163,16 @@ class TextFile:
         (count,) = self.table([Row(row.line, [" ".join(row.fields)])], [name])[name]
         check_limit(count, kind, f"{self.path}, line {row.line}")
         return int(count)
+
+
+def names_in(cells: Sequence[str], where: object, is_guessed: bool) -> NDArray[Any]:
+    """Names are the only text that depends on a guessed code page, so they get the notice."""
+    if is_guessed and (odd := next((cell for cell in cells if not cell.isascii()), None)):
+        notice(
+            f"{where}: not UTF-8, so read as cp1252, which gives {odd[:40]!r}; "
+            "if that is wrong, name the code page with --encoding"
+        )
+    return read_names(cells)
 
 
 def check_column(values: Floats, name: str, source: Source) -> None:

@@ -163,7 +163,7 @@ def _entry_lines(metadata: _Metadata, data: bytes) -> Ints:
     characters = np.frombuffer(data, np.uint8)
     marks = np.flatnonzero((in_word[1:] > in_word[:-1]) | (characters == ord(":")))
     line_ends = np.flatnonzero(characters == ord("\n"))
-    expected = np.resize([False, True, False], len(marks))
+    expected = np.tile([False, True, False], len(marks) // 3 + 1)[: len(marks)]
     faults = np.flatnonzero((characters[marks] == ord(":")) != expected)
     if len(faults) or len(marks) % 3:
         entry = (faults[0] if len(faults) else len(marks) - 1) // 3
