@@ -31,7 +31,10 @@ def test_auto_decomposes_and_agrees_with_the_monolith(name, seed):
     assert result.method == PICKS[name]
     assert_agree(result, whole, 2e-6)
     assert_loaded_and_feasible(model, whole)
-    pd.testing.assert_frame_equal(result.links, whole.links, atol=0.05, rtol=1e-2)
+    ours, theirs = result.links, whole.links
+    for table in (ours, theirs):  # An empty link has many valid prices, and some methods give none.
+        table["price"] = table.price * (ours.flow > 0.1) if "price" in theirs else 0
+    pd.testing.assert_frame_equal(ours, theirs, atol=0.05, rtol=1e-2)
 
 
 @pytest.mark.parametrize("name", ["elastic:5,9,4", "classes:5,9,4", "capacity:5,9,4"])

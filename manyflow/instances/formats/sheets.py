@@ -132,7 +132,7 @@ class Table:
             where, first = sheet.source.locate(position), next(filter(None, row))
             if TOTAL.fullmatch(first):
                 notice(f"{where}: left out a row of totals")
-            elif position == top + 1 and not any(map(is_number, row)) and not row[ends[0]]:
+            elif position == top + 1 and _is_units(row, ends[0]):
                 notice(f"{where}: left out a row of units")
             elif not first.startswith(("#", "```")):
                 raise InputError(
@@ -174,6 +174,10 @@ class Table:
                 except InputError:
                     continue
         return found
+
+
+def _is_units(row: Sequence[str], key: int) -> bool:
+    return key < len(row) and not row[key] and not any(map(is_number, row))
 
 
 def _fault(row: Sequence[str], width: int, keys: Mapping[str, int]) -> str:
