@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from manyflow.api.reading import from_graph, from_tables, read
     from manyflow.api.solving import bound, compare, solve
+    from manyflow.api.varying import vary
     from manyflow.decomposition.anarchy import price_of_anarchy
     from manyflow.decomposition.benders.method import Benders
     from manyflow.decomposition.bilevel import Bilevel
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from manyflow.reports.plots import plot_convergence, plot_network
     from manyflow.reports.stored import load
     from manyflow.reports.tables import commodity_flows, paths, select_link, skims
+    from manyflow.sweeps.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -90,7 +92,9 @@ __all__ = [
     "skims",
     "solve",
     "stochastic_transport",
+    "sweep",
     "traffic",
+    "vary",
 ]
 
 # A name is imported on first use. So `import manyflow` is instant, and Pyomo, Numba and pandas
@@ -98,6 +102,7 @@ __all__ = [
 _HOMES = {
     "api.reading": "read from_tables from_graph",
     "api.solving": "solve bound compare",
+    "api.varying": "vary",
     "decomposition.anarchy": "price_of_anarchy",
     "decomposition.lagrangian.relax": "relax",
     "decomposition.methods": "AlBundle Benders Bilevel Bundle ColumnGeneration DesignSearch "
@@ -118,6 +123,7 @@ _HOMES = {
     "reports.plots": "plot_convergence plot_network",
     "reports.stored": "load",
     "reports.tables": "commodity_flows paths select_link skims",
+    "sweeps.sweep": "sweep",
 }
 
 

@@ -1,9 +1,11 @@
-"""Names for the array types that the package passes around."""
+"""Names for the array types that the package passes around, and a few ways to rearrange them."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
@@ -19,3 +21,29 @@ def gather(values: Ints, start: Ints, stop: Ints) -> tuple[Ints, Ints]:
     """The runs `values[start[i]:stop[i]]` end to end, and their offsets."""
     first = offsets(stop - start)
     return values[np.arange(first[-1]) + np.repeat(start - first[:-1], stop - start)], first
+
+
+def layers(owner: Ints) -> Iterator[Ints]:
+    """The positions in groups, within each of which no owner comes twice."""
+    order = np.argsort(owner, kind="stable")
+    rank = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
+    return (order[rank == layer] for layer in range(rank.max(initial=-1) + 1))
+
+
+def packed(name: str, matrix: sparse.csr_array) -> dict[str, Any]:
+    """A sparse matrix as plain arrays, which can be stored."""
+    parts = ("data", "indices", "indptr", "shape")
+    return {f"{name}.{part}": np.asarray(getattr(matrix, part)) for part in parts}
+
+
+def unpacked(name: str, arrays: Mapping[str, Any]) -> sparse.csr_array:
+    *parts, shape = (arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr", "shape"))
+    matrix = sparse.csr_array(tuple(parts), tuple(shape))
+    matrix.check_format()
+    return matrix
+
+
+def moving(place: Ints, width: int) -> sparse.csr_array:
+    """The matrix that takes column i to `place[i]`, and drops it if that is -1."""
+    kept = np.flatnonzero(place >= 0)
+    return sparse.csr_array((np.ones(len(kept)), (kept, place[kept])), (len(place), width))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
+from manyflow.decomposition.benders.method import STARTS
 from manyflow.decomposition.comparison import as_table, compare_methods
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method, for_bound, run
@@ -14,6 +16,15 @@ from manyflow.decomposition.tracker import Settings
 if TYPE_CHECKING:
     import pandas as pd
     import pyomo.environ as pyo
+
+
+def as_start(start: Any) -> Any:
+    """A file's result, or whatever else was given."""
+    if not isinstance(start, str | os.PathLike) or start in STARTS:
+        return start
+    from manyflow.reports.stored import load
+
+    return load(start)
 
 
 def solve(
@@ -30,9 +41,10 @@ def solve(
     """Solve a problem, or a Pyomo model as it stands, to a relative `gap` (1e-6; for design, 1e-4).
 
     A model's variables are set to the solution. The time limit, Ctrl-C, and a `callback` that
-    returns True all end the run with the best solution and bound so far.
+    returns True all end the run with the best solution and bound so far. `start` is an earlier
+    result or its file, which may be for other demand, costs, capacities or links.
     """
-    settings = Settings.of(subject, gap, time_limit, threads, solver, start, callback)
+    settings = Settings.of(subject, gap, time_limit, threads, solver, as_start(start), callback)
     return run(as_method(method), subject, settings)
 
 
@@ -50,7 +62,9 @@ def bound(
 ) -> Result:
     """A lower bound on a design, from the `knapsack`, `shortest-path`, `projected` or `weak`
     relaxation. Anything else gets its bound by being solved."""
-    settings = Settings.of(subject, gap, time_limit, threads, solver, start, callback, relaxation)
+    settings = Settings.of(
+        subject, gap, time_limit, threads, solver, as_start(start), callback, relaxation
+    )
     return run(for_bound(as_method(method), subject), subject, settings)
 
 

@@ -30,6 +30,11 @@ def flag(panel: str, metavar: str | None, text: str, *names: str, **more: Any) -
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, **more)
 
 
+Start = Annotated[
+    Path | None, flag("Run", "FILE", "An earlier result from --save, as a warm start.")
+]
+
+
 def problem(
     demand: Annotated[
         Path | None, flag("Problem", "FILE", "By default it is found beside INPUT.")

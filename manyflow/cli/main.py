@@ -2,13 +2,15 @@
 
 import gc
 import io
+import logging
 import sys
+import traceback
 from typing import Annotated
 
 import typer
 
 import manyflow
-from manyflow.cli import inspecting, solving
+from manyflow.cli import inspecting, ranks, solving, sweeping
 from manyflow.cli.solving import BAD_INPUT, INTERRUPTED, NOT_FOUND
 from manyflow.errors import InputError, ManyflowError, UnsupportedError
 
@@ -17,6 +19,7 @@ for command in (
     solving.solve,
     solving.bound,
     solving.compare,
+    sweeping.sweep,
     inspecting.info,
     inspecting.check,
     inspecting.export,
@@ -44,12 +47,20 @@ def main() -> None:
     gc.set_threshold(100_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may be beyond the locale.
+    if not ranks.is_first():
+        if sys.argv[1:2] != ["solve"] or "--help" in sys.argv:
+            sys.exit(0)  # Only `solve` has work for several ranks.
+        logging.disable()
     try:
         app(prog_name="manyflow")
     except ManyflowError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(BAD_INPUT if isinstance(error, InputError | UnsupportedError) else NOT_FOUND)
+        is_input = isinstance(error, InputError | UnsupportedError)
+        ranks.fail(str(error), BAD_INPUT if is_input else NOT_FOUND)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
+    except Exception:
+        if ranks.launched() > 1:  # The other ranks would wait for this one for ever.
+            ranks.fail(traceback.format_exc(), NOT_FOUND)
+        raise
     finally:
         gc.freeze()  # Spares the collector a last walk over them on the way out.

@@ -2,13 +2,14 @@
 
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 import typer
 
-from manyflow.cli import flags
+from manyflow.cli import flags, ranks
 from manyflow.cli.progress import live_line
-from manyflow.errors import choose
+from manyflow.errors import InputError, choose
 
 FOUND, NOT_FOUND, BAD_INPUT, INFEASIBLE, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -25,10 +26,14 @@ Method = Annotated[
 
 @flags.taking(flags.problem, flags.run, flags.output)
 def solve(
-    source: flags.Input, method: Method = "auto", as_json: flags.Json = False, **given: Any
+    source: flags.Input,
+    method: Method = "auto",
+    start: flags.Start = None,
+    as_json: flags.Json = False,
+    **given: Any,
 ) -> None:
     """Solve a problem and certify the gap."""
-    _run(source, method, None, as_json, given)
+    _run(source, method, None, as_json, given | {"start": start})
 
 
 @flags.taking(flags.problem, flags.run, flags.output)
@@ -40,11 +45,12 @@ def bound(
     method: Annotated[
         str, flags.flag("Run", "NAME", "auto, volume, bundle, subgradient or lp.")
     ] = "auto",
+    start: flags.Start = None,
     as_json: flags.Json = False,
     **given: Any,
 ) -> None:
     """Bound the cost of a design from below."""
-    _run(source, method, relaxation, as_json, given)
+    _run(source, method, relaxation, as_json, given | {"start": start})
 
 
 def _run(
@@ -54,15 +60,23 @@ def _run(
     from manyflow.decomposition.methods import as_method, for_bound, run
     from manyflow.reports import files, text
 
+    comm = ranks.world()
+    if ranks.launched():  # The ranks take the cores.
+        given["threads"] = given["threads"] or 1
+    if comm is not None and name.lower() not in ("auto", "simplicial"):
+        raise InputError(f"under mpiexec the method must be simplicial, not {name}")
     with live_line() as line:
         problem = flags.read(source, given)
-        output = Output(given, problem)
+        output = Output(given, problem) if ranks.is_first() else None
         settings = settings_of(problem, given, line.update, relaxation)
         name = for_bound(as_method(name), problem).name if relaxation else name
-        (chosen,) = methods_of([name], given, problem)
+        (chosen,) = methods_of([name if comm is None else "simplicial"], given, problem)
+        chosen = chosen if comm is None else replace(chosen, comm=comm)
         line.announce(chosen.name)
         result = run(chosen, problem, settings)
     summary = result.summary()
+    if output is None:
+        raise typer.Exit(exit_code([summary]))
     print(files.to_json(summary) if as_json else text.listing(summary), flush=True)
     if as_json and result.message:
         print(f"{result.status}: {result.message}", file=sys.stderr)
@@ -100,10 +114,11 @@ def compare(
 def settings_of(
     problem: Any, given: Mapping[str, Any], callback: Any = None, relaxation: str | None = None
 ) -> Any:
+    from manyflow.api.solving import as_start
     from manyflow.decomposition.tracker import Settings
 
     options = (given[name] for name in ("gap", "time_limit", "threads", "solver"))
-    return Settings.of(problem, *options, None, callback, relaxation)
+    return Settings.of(problem, *options, as_start(given.get("start")), callback, relaxation)
 
 
 def methods_of(names: Sequence[str], given: Mapping[str, Any], problem: Any) -> list[Any]:

@@ -9,9 +9,8 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.methods import Simplicial
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import engine
-from manyflow.decomposition.path_newton.method import resume
-from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Result
+from manyflow.decomposition.routing.task import Task
 from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.models.capacity import CapacityDesign
@@ -32,8 +31,9 @@ class Bilevel(Method):
             raise UnsupportedError(
                 "bilevel takes mf.capacity_design(..., bilevel=True), not its model"
             )
-        if tracker.settings.start is not None or not self.resolution > 0:
-            raise InputError("bilevel takes no start, and needs a positive resolution")
+        if not self.resolution > 0:
+            raise InputError("bilevel needs a positive resolution")
+        tracker.decline_start()
         tracker.problem = subject
         system = Simplicial().solve(replace(subject, bilevel=False), tracker.nested(gap=1e-6))
         if system.status == "infeasible":
@@ -79,9 +79,9 @@ class _Search:
     def improves(self, added: Floats) -> bool:
         design, tracker = self.design, self.tracker
         task = Task(replace(design.problem, costs=design.costs(added, "user")))
-        inner = tracker.nested(gap=1e-12)
+        inner = tracker.nested(gap=1e-12, start=self.latest)
         inner.problem = task.problem
-        found = engine.run(task, inner, resume(task, self.latest), rounds=100)
+        found = engine.run(task, inner, rounds=100)
         if found.flow is None or (found.gap or 0) > 1e-9:
             return False
         value = float(design.total(found.flow, added).sum())
@@ -89,5 +89,5 @@ class _Search:
             return False
         self.best, self.latest = value, found
         delay = task.problem.costs.delay(found.flow)
-        tracker.offer(value, replace(found._solution, paths=None, added=added, unit_costs=delay))
+        tracker.offer(value, replace(found._solution, added=added, unit_costs=delay))
         return True

@@ -63,27 +63,28 @@ def _stamp(name: str) -> int:
 
 
 class _Compilation(event.Listener):
-    """Says once that kernels are being compiled, and adds up the time that it takes."""
+    """Says once that kernels are being compiled, and adds up the time for which Numba is at work,
+    compiling or loading from its cache."""
 
     def __init__(self) -> None:
-        self.seconds = 0.0
-        self._nesting = threading.local()
-        self._announced = False
+        self.seconds, self.count = 0.0, 0
+        self._lock, self._depth, self._began = threading.Lock(), 0, 0.0
 
-    def on_start(self, compilation: event.Event) -> None:
-        if compilation.data["dispatcher"] not in _kernels:
-            return
-        if not self._announced:
-            self._announced = True
-            notice("Compiling kernels; later runs will reuse them.")
-        vars(self._nesting).setdefault("starts", []).append(time.perf_counter())
+    def on_start(self, work: event.Event) -> None:
+        with self._lock:
+            self._began = self._began if self._depth else time.perf_counter()
+            self._depth += 1
+        if work.kind == "numba:compile" and work.data["dispatcher"] in _kernels:
+            if not self.count:
+                notice("Compiling kernels; later runs will reuse them.")
+            self.count += 1
 
-    def on_end(self, compilation: event.Event) -> None:
-        if compilation.data["dispatcher"] in _kernels:
-            start = self._nesting.starts.pop()
-            if not self._nesting.starts:
-                self.seconds += time.perf_counter() - start
+    def on_end(self, work: event.Event) -> None:
+        with self._lock:
+            self._depth -= 1
+            self.seconds += 0 if self._depth else time.perf_counter() - self._began
 
 
 compilation = _Compilation()
-event.register("numba:compile", compilation)
+for _kind in ("numba:compile", "numba:compiler_lock"):
+    event.register(_kind, compilation)

@@ -122,7 +122,8 @@ def run(method: Method, subject: Any, settings: Settings) -> Result:
     result = _run(method, subject, settings)
     solution = result._solution
     pathless = solution.flow is not None and solution.paths is None and solution.split is None
-    if pathless and isinstance(subject, Problem | CapacityDesign):
+    alone = getattr(method, "comm", None) is None
+    if pathless and alone and isinstance(subject, Problem | CapacityDesign):
         again = replace(settings, time_limit=None, callback=None, keep_paths=True)
         split = partial(_replay, method, subject, again, result.iterations, solution.flow)
         return replace(result, _solution=replace(solution, split=split))

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
 from manyflow.decomposition.path_newton.engine import overload_of
-from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Excess, Result, Solution
+from manyflow.decomposition.routing.task import Task
 from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError
 from manyflow.models.problem import Problem
@@ -36,8 +36,7 @@ class Monolith(Method):
         from manyflow.decomposition.structure.reading import read_model
         from manyflow.models.pyomo_model import formulate
 
-        if tracker.settings.start is not None:
-            raise InputError("monolith takes no start; set the variables' values instead")
+        tracker.decline_start()
         problem = subject if isinstance(subject, Problem) else None
         if problem is not None:
             tracker.problem = problem

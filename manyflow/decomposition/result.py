@@ -54,6 +54,14 @@ class Excess(NamedTuple):
     least: float
 
 
+class Basis(NamedTuple):
+    """Where path generation ended, for a later run to take up as it is. It is not stored."""
+
+    problem: Problem
+    paths: Paths
+    trees: tuple[Ints, Ints]
+
+
 @dataclass(frozen=True, eq=False)
 class Overload:
     """Proof that the demand does not fit: lengths on some links, as `infeasibility` explains."""
@@ -62,6 +70,13 @@ class Overload:
     capacity: Floats
     length: Floats
     message: str
+
+
+class Infeasible(Exception):
+    """Raised from deep within a method that has found a proof."""
+
+    def __init__(self, proof: Overload | str) -> None:
+        self.proof = proof
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +126,9 @@ class Result:
     _history: Sequence[Progress] = ()
     _overload: Overload | None = None
     _master: Callable[[], Any] | None = None
+    _memory: Mapping[str, Any] = field(default_factory=dict)
+    """Arrays for a warm start, such as cuts and multipliers, under the method's own names."""
+    _basis: Basis | None = None
 
     @property
     def duals(self) -> Mapping[Any, float]:
@@ -186,7 +204,7 @@ class Result:
         raise UnsupportedError(
             "link totals do not say which paths were taken; keep a result with --save or mf.save"
             if isinstance(problem, Snapshot)
-            else f"{self.method} gives no paths for this model"
+            else f"{self.method} gives no paths for this model, or they stayed on its ranks"
         )
 
     @property

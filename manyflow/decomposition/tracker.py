@@ -7,7 +7,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -16,8 +16,16 @@ from typing import Any
 import numpy as np
 
 from manyflow.decomposition.compiled import compilation
-from manyflow.decomposition.result import AnyProblem, Overload, Progress, Result, Solution, Status
-from manyflow.errors import InputError, choose
+from manyflow.decomposition.result import (
+    AnyProblem,
+    Basis,
+    Overload,
+    Progress,
+    Result,
+    Solution,
+    Status,
+)
+from manyflow.errors import InputError, choose, notice
 from manyflow.models.design import is_design
 from manyflow.solvers import SOLVERS
 
@@ -76,7 +84,7 @@ class Tracker:
     """A method offers solutions and bounds, and calls `step` after each iteration.
 
     Methods always minimise. For a maximised model they set `sign` to -1, and what the user sees is
-    turned back. Time spent compiling kernels is not on the clock.
+    turned back. Time spent compiling or loading kernels is not on the clock.
     """
 
     def __init__(self, method: str, settings: Settings) -> None:
@@ -88,6 +96,8 @@ class Tracker:
         self.load: Callable[[Solution], Solution] = lambda solution: solution
         """Maps the best solution back to the user's model, however the run ends."""
         self.master: Callable[[], Any] | None = None
+        self.memory: Callable[[], Mapping[str, Any]] = dict
+        self.basis: Basis | None = None
         self.history: list[Progress] = []
         self._brackets: list[tuple[float, float]] = []
         self._outer: Tracker | None = None
@@ -123,6 +133,17 @@ class Tracker:
             return "interrupted"
         return "time_limit" if self.remaining == 0 else None
 
+    def earlier(self) -> Result | None:
+        """The start, for a method that takes only a result as one."""
+        start = self.settings.start
+        if start is not None and not isinstance(start, Result):
+            raise InputError(f"the start must be an earlier result or its file, not {start!r:.60}")
+        return start
+
+    def decline_start(self) -> None:
+        if self.earlier() is not None:
+            notice(f"{self.method} makes no use of a start here")
+
     def nested(self, **settings: Any) -> Tracker:
         """A tracker for a run within this one, which ends when this one must."""
         inner = Tracker(self.method, Settings(threads=self.settings.threads, **settings))
@@ -133,7 +154,7 @@ class Tracker:
         """Forget the bounds and the solution, before another attempt. The clock runs on."""
         self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
         self._brackets.clear()
-        self.master = None
+        self.master, self.memory, self.basis = None, dict, None
 
     def offer(self, objective: float, solution: Solution) -> bool:
         """Keep a feasible solution if it is the best. Within rounding, the later one is better."""
@@ -187,6 +208,8 @@ class Tracker:
             tuple(self.history),
             overload,
             self.master,
+            self.memory(),
+            self.basis,
         )
 
     def infeasible(self, proof: str | Overload) -> Result:

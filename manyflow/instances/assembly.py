@@ -1,5 +1,6 @@
 """From a network and trips, wherever they came from, to an instance."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from manyflow.arrays import Bools, Floats
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.errors import InputError, notice, some_of
 from manyflow.instances.limits import check_limit
 from manyflow.instances.names import objects, positions
@@ -110,3 +111,15 @@ def design_instance(
 def check_design_size(commodities: int, network: Network) -> None:
     size = commodities * max(network.link_count, network.node_count)
     check_limit(size, "commodity variables", network.source.name)
+
+
+def matching(links: Network, network: Network) -> Ints:
+    """The position in `network` of each of these links, or -1. Parallel links pair up in order."""
+    node = positions(network.names, links.names, links.source.name)
+    tail, head = node[links.tail], node[links.head]
+    if np.array_equal(tail, network.tail) and np.array_equal(head, network.head):
+        return np.arange(network.link_count)
+    waiting = defaultdict(list)
+    for link in reversed(range(network.link_count)):
+        waiting[network.tail[link], network.head[link]].append(link)
+    return np.array([(waiting[ends] or [-1]).pop() for ends in zip(tail, head, strict=True)], int)

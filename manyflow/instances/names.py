@@ -36,10 +36,10 @@ def read_names(cells: Sequence[str]) -> NDArray[Any]:
     return objects([texts[cell] for cell in cells])
 
 
-def positions(known: NDArray[Any], wanted: NDArray[Any], where: str) -> Ints:
+def positions(known: NDArray[Any], wanted: NDArray[Any], where: str, exactly: bool = False) -> Ints:
     """Where each wanted name is among the known ones, or -1.
 
-    A name that is not there may match the only one that differs in case, and a number the only
+    Unless `exactly`, a name may match the only one that differs in case, and a number the only
     one with leading zeros, which a spreadsheet would have removed.
     """
     if known.dtype.kind == wanted.dtype.kind == "i" and len(known):
@@ -52,6 +52,8 @@ def positions(known: NDArray[Any], wanted: NDArray[Any], where: str) -> Ints:
         return np.where(known[place] == wanted, place, -1).astype(np.int32)
     names, asked = known.tolist(), wanted.tolist()
     index = {name: place for place, name in enumerate(names)}
+    if exactly:
+        return np.array([index.get(name, -1) for name in asked], np.int32)
     if missing := [name for name in dict.fromkeys(asked) if name not in index]:
         used, alike = set(asked), _alike(names)  # Whoever uses both 7 and "7" tells them apart.
         by_text = {str(name): place for name, place in index.items() if name not in used}

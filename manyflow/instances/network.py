@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,10 @@ from numpy.typing import NDArray
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.errors import InputError
-from manyflow.instances.names import positions
+from manyflow.instances.names import objects, positions
+
+Link = int | tuple[Hashable, Hashable]
+"""As users name one: by its position, or by its tail and head."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ class Network:
     crs: str = ""
     files: Sequence[Path] = ()
     """All that were read for this network and its demand."""
+    shut: Bools | None = None
+    """The links that a scenario has closed. They keep their positions."""
 
     @property
     def node_count(self) -> int:
@@ -78,6 +84,29 @@ class Network:
     def describe(self, link: int | np.integer) -> str:
         return f"link {link} ({self.label(self.tail[link], self.head[link])})"
 
+    @property
+    def usable(self) -> Ints:
+        """The links that are not shut."""
+        return np.arange(self.link_count) if self.shut is None else np.flatnonzero(~self.shut)
+
+    def meant(self, links: Any) -> list[Bools]:
+        """For a link, or each of a list: which position it is, or which parallel links."""
+        several = isinstance(links, Iterable) and not isinstance(links, tuple | str)
+        masks = []
+        for link in links if several else [links] * (not isinstance(links, tuple) or bool(links)):
+            masks.append(mask := np.zeros(self.link_count, bool))
+            if isinstance(link, Integral) and 0 <= int(link) < self.link_count:
+                mask[int(link)] = True
+            elif isinstance(link, tuple) and len(link) == 2:
+                tail, head = positions(self.names, objects(link), self.source.name)
+                mask |= (self.tail == tail) & (self.head == head)
+            if not mask.any():
+                raise InputError(
+                    f"no link {link!r}: give a position from 0 to {self.link_count - 1}, or the "
+                    "tail and head of a link"
+                )
+        return masks
+
     def listing(self, links: Ints) -> dict[str, Any]:
         """The columns that name these links in a table."""
         tail, head = self.names[self.tail[links]], self.names[self.head[links]]
@@ -92,6 +121,7 @@ class Network:
             columns={name: column[links] for name, column in self.columns.items()},
             source=self.source.take(links),
             ids=None if self.ids is None else self.ids[links],
+            shut=None if self.shut is None else self.shut[links],
         )
 
     def require(self, *names: str) -> None:
@@ -163,6 +193,9 @@ class Demand:
     def first_pair(self) -> Ints:
         """The pairs of the i-th origin are `first_pair[i]` up to `first_pair[i + 1]`."""
         return np.append(np.flatnonzero(np.diff(self.origin, prepend=-1)), len(self))
+
+    def take(self, pairs: Ints | slice) -> Demand:
+        return Demand(self.origin[pairs], self.destination[pairs], self.amount[pairs])
 
     def scaled(self, factor: float) -> Demand:
         scaled = {

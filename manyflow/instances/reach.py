@@ -19,10 +19,10 @@ class Reach:
 
     def __init__(self, network: Network) -> None:
         nodes = np.arange(network.node_count, dtype=np.int32)
-        self._network = network
         self._exit = np.where(network.closed, nodes + len(nodes), nodes)
-        self._tail = self._exit[network.tail]
-        entries = (np.ones(network.link_count), (self._tail, network.head))
+        self._links = links = network.usable
+        self._tail, self._head = self._exit[network.tail[links]], network.head[links]
+        entries = (np.ones(len(links)), (self._tail, self._head))
         self._forward = csr_array(entries, shape=(2 * len(nodes), 2 * len(nodes)))
         self._backward = self._forward.T.tocsr()
 
@@ -38,7 +38,7 @@ class Reach:
     def links(self, origin: int, destinations: Ints) -> Ints:
         """The links on some walk from the origin to one of the destinations."""
         useful = _search(self._backward, destinations)
-        return np.flatnonzero(self.nodes(origin)[self._tail] & useful[self._network.head])
+        return self._links[self.nodes(origin)[self._tail] & useful[self._head]]
 
 
 def _search(graph: csr_array, starts: Ints) -> Bools:
@@ -53,7 +53,7 @@ def distances(network: Network, length: Floats, origins: Ints) -> Iterator[tuple
     """Blocks of origins by nodes, by SciPy's Dijkstra: the methods' own oracle plays no part."""
     count = network.node_count
     leaving = np.arange(count) + count * network.closed
-    order = np.argsort(length, kind="stable")  # Of parallel links, the shortest comes first.
+    order = network.usable[np.argsort(length[network.usable])]  # Of parallel links, the shortest.
     ends, first = np.unique([leaving[network.tail[order]], network.head[order]], True, axis=1)
     graph = csr_array((length[order[first]], ends.astype(np.int32)), shape=(2 * count, 2 * count))
     step = max(2_000_000 // count, 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import InputError, choose
-from manyflow.instances.network import Demand, Instance
+from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
 from manyflow.models.costs import FLOW, Columns, Linear
 from manyflow.models.link_costs import LinkCosts
@@ -40,17 +40,6 @@ class Design(Multiflow):
         columns = Columns(network, np.arange(network.link_count))
         for name in ("capacity", "fixed_cost"):
             columns.amount(name, None)
-        if scale != 1:  # A bound that was no more than the demand or the capacity stays so.
-            demand, capacity = (
-                table.supply.max(axis=1)[table.commodity],
-                network.columns["capacity"][table.link],
-            )
-            own = np.where(table.bound < np.minimum(demand, capacity), table.bound, np.inf)
-            table = replace(
-                table,
-                supply=scale * table.supply,
-                bound=np.minimum(own, np.minimum(scale * demand, capacity)),
-            )
         congested = (
             cost is not None
             and not isinstance(cost, Linear)
@@ -62,8 +51,26 @@ class Design(Multiflow):
             )
         delay = LinkCosts.bind(network, cost, objective, {}) if congested else None
         design = cls(network, table, delay, delay_weight or 1.0)
-        check_connected(network, Demand.collect(design.origin, design.destination, design.demand))
-        return design
+        check_connected(network, design.pairs)
+        return design if scale == 1 else design.resized(network, scale)
+
+    def resized(self, network: Network, scale: float) -> Design:
+        """With other link columns and a multiple of the demand.
+
+        A bound that was no more than the demand or the capacity stays so.
+        """
+        table, demand = self.commodities, self.demand[self.commodities.commodity]
+        before, after = (n.columns["capacity"][table.link] for n in (self.network, network))
+        own = np.where(table.bound < np.minimum(demand, before), table.bound, np.inf)
+        bound = np.minimum(own, np.minimum(scale * demand, after))
+        table = replace(table, supply=scale * table.supply, bound=bound)
+        return Design(
+            network, table, self.delay and self.delay.rebound(network, {}), self.delay_weight
+        )
+
+    @property
+    def pairs(self) -> Demand:
+        return Demand.collect(self.origin, self.destination, self.demand)
 
     @cached_property
     def origin(self) -> Ints:

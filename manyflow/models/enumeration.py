@@ -70,6 +70,8 @@ def given_paths(problem: Problem, given: Iterable[Sequence[int]]) -> PathsByPair
                     f"path {number}: {network.describe(after)} does not follow "
                     f"{network.describe(before)}"
                 )
+        if network.shut is not None and network.shut[links].any():
+            raise InputError(f"path {number} uses a closed link")
         nodes = np.append(network.tail[links], network.head[links[-1]])
         if len(set(nodes)) < len(nodes):
             raise InputError(f"path {number} visits a node twice")

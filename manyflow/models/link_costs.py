@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -63,6 +63,8 @@ class LinkCosts:
     objective: str
     surcharge: Floats
     """A fixed cost per unit of flow on top of the delay, such as a weighted toll."""
+    weights: Mapping[str, float] = field(default_factory=dict)
+    """Of the link columns that make up the surcharge."""
 
     @classmethod
     def bind(
@@ -86,11 +88,17 @@ class LinkCosts:
         for name, weight in weights.items():
             if weight:
                 surcharge += weight * columns.amount(name, None)
-        costs = cls(groups, objective, surcharge)
+        costs = cls(groups, objective, surcharge, weights)
         free = costs.delay(np.zeros(network.link_count))
         columns.require(np.isfinite(free), "the delay at zero flow is not a finite number", free)
         columns.require(free >= 0, "the delay at zero flow is negative", free)
         return costs
+
+    def rebound(self, network: Network, weights: Mapping[str, float]) -> LinkCosts:
+        """The same costs on other columns, with some weights replaced."""
+        costs = [group.cost for group in self.groups]
+        cost = costs[0] if len(costs) == 1 else [costs[group] for group in self.group_of]
+        return self.bind(network, cost, self.objective, {**self.weights, **weights})
 
     def under(self, objective: str) -> LinkCosts:
         groups = [replace(group, objective=objective) for group in self.groups]

@@ -18,6 +18,15 @@ from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
 from manyflow.models.link_costs import CostLike, LinkCosts
 
+WEIGHTS = {"distance_weight": "length", "toll_weight": "toll"}
+"""Each option, and the link column that it prices."""
+
+
+def checked_weight(name: str, weight: float) -> float:
+    if not (isinstance(weight, Real) and 0 <= weight < math.inf):
+        raise InputError(f"the {name.replace('_', ' ')} must be zero or more, not {weight!r}")
+    return float(weight)
+
 
 def checked_scale(demand_scale: float) -> float:
     if not (isinstance(demand_scale, Real) and 0 < demand_scale < math.inf):
@@ -47,12 +56,9 @@ class Problem(Summarised):
         """Apply the user's options to an instance, whose format supplies the defaults."""
         assert instance.demand is not None
         weights = dict(instance.weights)
-        given = {"distance": ("length", distance_weight), "toll": ("toll", toll_weight)}
-        for name, (column, weight) in given.items():
+        for name, weight in zip(WEIGHTS, (distance_weight, toll_weight), strict=True):
             if weight is not None:
-                if not (isinstance(weight, Real) and 0 <= weight < math.inf):
-                    raise InputError(f"the {name} weight must be zero or more, not {weight!r}")
-                weights[column] = float(weight)
+                weights[WEIGHTS[name]] = checked_weight(name, weight)
         network = instance.network
         if cost is None and instance.doubt:
             notice(instance.doubt)

@@ -55,6 +55,7 @@ def write(result: Result, path: Path) -> None:
     groups: dict[str, dict[str, Any]] = {
         "solution": {name: getattr(solution, name) for name in _ARRAYS}
     }
+    groups["memory"] = dict(result._memory)
     if result._overload is not None:
         groups["overload"] = {
             name: getattr(result._overload, name) for name in ("links", "capacity", "length")
@@ -73,7 +74,8 @@ def write(result: Result, path: Path) -> None:
             "crs": network.crs,
         }
         groups["network"] = {
-            name: getattr(network, name) for name in ("tail", "head", "closed", "coordinates")
+            name: getattr(network, name)
+            for name in ("tail", "head", "closed", "coordinates", "shut")
         }
         groups["network"] |= {
             "columns": np.reshape(list(columns.values()), (-1, network.link_count))
@@ -142,6 +144,7 @@ def _result(header: Any, groups: dict[str, dict[str, Any]], path: Path) -> Resul
         **{name: header[name] for name in FIGURES},
         problem=_snapshot(header["problem"], groups, path) if "problem" in header else None,
         _solution=solution,
+        _memory=groups.get("memory", {}),
         _history=tuple(Progress(*row) for row in header["history"]),
         _overload=Overload(**groups["overload"], message=header["message"])
         if "overload" in groups
@@ -162,6 +165,7 @@ def _snapshot(problem: Any, groups: dict[str, dict[str, Any]], path: Path) -> Sn
         {_hashable(zone): node for zone, node in problem["zones"]},
         arrays.get("coordinates"),
         problem["crs"],
+        shut=arrays.get("shut"),
     )
     demand = None
     if "demand" in groups:
@@ -196,7 +200,11 @@ def _soundness(result: Result) -> Iterator[Any]:
         0 <= node < nodes for node in network.zones.values()
     )
     yield network.coordinates is None or network.coordinates.shape == (nodes, 2)
-    for array in (*network.columns.values(), *(getattr(solution, name) for name in _BY_LINK)):
+    for array in (
+        network.shut,
+        *network.columns.values(),
+        *(getattr(solution, name) for name in _BY_LINK),
+    ):
         yield array is None or (array.shape == (links,) and array.dtype.kind in "fiub")
     yield solution.by_commodity is None or solution.by_commodity.shape[1:] == (links,)
     if isinstance(demand := getattr(result.problem, "demand", None), Demand):

@@ -125,7 +125,8 @@ def _routing(
         np.bincount(end, demand.amount, network.node_count).astype(float)
         for end in (demand.origin, demand.destination)
     )
-    faults = list(_link_faults(network, flow, costs.limit, sent - received, tolerance))
+    limit = costs.limit if network.shut is None else np.where(network.shut, 0, costs.limit)
+    faults = list(_link_faults(network, flow, limit, sent - received, tolerance))
     flow = flow.clip(0)
     allowed = tolerance * max(flow.max(), sent.max())
     passing = np.bincount(network.head, flow, network.node_count).astype(float) - received

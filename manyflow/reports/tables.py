@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable
 from itertools import pairwise
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +11,9 @@ from scipy import sparse
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.result import Result
 from manyflow.errors import InputError, choose
-from manyflow.instances.names import objects, positions
-from manyflow.instances.network import Demand, Network
+from manyflow.instances.names import objects
+from manyflow.instances.network import Demand, Link, Network
 from manyflow.instances.reach import distances
-
-Link = int | tuple[Hashable, Hashable]
 
 
 def solved(result: Result) -> tuple[Network, Floats]:
@@ -129,12 +126,11 @@ def select_link(result: Result, links: Link | Iterable[Link], match: str = "any"
     A link is its position, or a tuple of its tail and head.
     """
     network, flow = solved(result)
-    several = isinstance(links, Iterable) and not isinstance(links, tuple | str)
-    found, listed = result._path_flows, list(links) if several else [links]  # type: ignore[arg-type]
+    found, listed = result._path_flows, network.meant(links)
     if not listed:
         raise InputError("name at least one link to select")
     incidence = found.incidence(network.link_count)
-    uses = [incidence @ _meant(network, link) > 0 for link in listed]
+    uses = [incidence @ meant > 0 for meant in listed]
     chosen = found.flow * choose({"any": np.any, "all": np.all}, match, "match")(uses, axis=0)
     ends, pair = np.unique([found.origin, found.destination], axis=1, return_inverse=True)
     part, whole = (np.bincount(pair, amounts, ends.shape[1]) for amounts in (chosen, found.flow))
@@ -149,19 +145,3 @@ def select_link(result: Result, links: Link | Iterable[Link], match: str = "any"
     return Selection(
         pairs[part > 0].reset_index(drop=True).infer_objects(), on_links.infer_objects()
     )
-
-
-def _meant(network: Network, link: Any) -> Floats:
-    """1 on the link, or on each of the parallel links between these nodes."""
-    meant = np.zeros(network.link_count)
-    if isinstance(link, Integral) and 0 <= int(link) < network.link_count:
-        meant[int(link)] = 1
-    elif isinstance(link, tuple) and len(link) == 2:
-        tail, head = positions(network.names, objects(link), "select_link")
-        meant[(network.tail == tail) & (network.head == head)] = 1
-    if not meant.any():
-        raise InputError(
-            f"no link {link!r}: give a position from 0 to {network.link_count - 1}, or the "
-            "tail and head of a link"
-        )
-    return meant

@@ -105,5 +105,5 @@ def test_an_earlier_result_is_a_start():
     busier = mf.from_tables(*tables, demand_scale=1.1)
     assert_agree(mf.solve(busier, start=earlier), mf.solve(busier), 1e-6)
     assert np.array_equal(earlier.flow, flow)
-    with pytest.raises(mf.InputError, match="same links"):
+    with pytest.raises(mf.InputError, match="another network"):
         mf.solve(mf.read("braess"), start=earlier)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, offsets
+
+ALL = -1
+"""The source of a cut that is the sum over all subproblems."""
 
 FEASIBILITY = -1
 """The owner of a feasibility cut."""
@@ -31,12 +34,31 @@ class Cuts(NamedTuple):
     owner: Ints
     constant: Floats
     slope: sparse.csr_array
+    source: Ints
+    """The subproblem that gave it."""
+    point: Floats
+    """Where an analytic cut touches its function, and otherwise NaN."""
+
+    @classmethod
+    def of(cls, owner: Any, constant: Any, slope: sparse.csr_array, source: int = 0) -> Cuts:
+        owner, count = np.array(owner, int), len(owner)
+        return cls(
+            owner, np.array(constant, float), slope, np.full(count, source), np.full(count, np.nan)
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence[Cuts]) -> Cuts:
+        stacks = (
+            sparse.vstack(f, "csr") if sparse.issparse(f[0]) else np.concatenate(f)
+            for f in zip(*parts, strict=True)
+        )
+        return cls._make(stacks)
 
     def at(self, v: Floats) -> Floats:
         return self.constant + self.slope @ v
 
     def take(self, which: Ints | Bools) -> Cuts:
-        return Cuts(self.owner[which], self.constant[which], self.slope[which])
+        return Cuts._make(field[which] for field in self)
 
 
 class Answer(NamedTuple):
@@ -50,13 +72,14 @@ class Answer(NamedTuple):
         """The subproblems of each answer are numbered after those of the one before."""
         values, cuts = zip(*answers, strict=True)
         starts = offsets([len(part) for part in values])
-        owners = [
-            np.where(part.owner == FEASIBILITY, FEASIBILITY, part.owner + start)
+        numbered = [
+            part._replace(
+                owner=np.where(part.owner == FEASIBILITY, FEASIBILITY, part.owner + start),
+                source=part.source + start,
+            )
             for part, start in zip(cuts, starts, strict=False)
         ]
-        constant = np.concatenate([part.constant for part in cuts])
-        slope = sparse.vstack([part.slope for part in cuts], format="csr")
-        return cls(np.concatenate(values), Cuts(np.concatenate(owners), constant, slope))
+        return cls(np.concatenate(values), Cuts.join(numbered))
 
     def merged(self, v: Floats) -> Answer:
         """The answer of all subproblems taken as one, as in the algorithm without split cuts.
@@ -70,4 +93,4 @@ class Answer(NamedTuple):
         if len(cuts.owner) < len(self.values):
             return Answer(total, cuts.take(breaches))
         slope = sparse.csr_array(cuts.slope.sum(axis=0)[None])
-        return Answer(total, Cuts(np.zeros(1, int), cuts.constant.sum(keepdims=True), slope))
+        return Answer(total, Cuts.of([0], [cuts.constant.sum()], slope, ALL))

@@ -76,7 +76,7 @@ class Declaration:
             block.demand = pyo.Constraint(range(len(pricing.pair_rows)))
             for pair, row in enumerate(pricing.pair_rows.tolist()):
                 block.demand[pair] = self._relation(program, row)
-        for row, owner in enumerate(master.owner, master.first_cut):
+        for row, owner in enumerate(master.cuts.owner, master.first_cut):
             columns, entries = self._entries(program, row)
             constant, inner = float(program.row_lower[row]), ~np.isin(columns, master.theta)
             cut = self._sum(columns[inner], -entries[inner])

@@ -35,13 +35,16 @@ class Master:
     The columns are v, then `theta`, then any others.
     """
 
-    def __init__(self, program: Program, theta: Ints, solver: str, units: Units) -> None:
-        self.theta, self.units = theta, units
+    def __init__(
+        self, program: Program, width: int, estimates: int, solver: str, units: Units
+    ) -> None:
+        self.theta = theta = width + np.arange(estimates)
+        self.units = units
         sizes = np.where(program.integer, 1.0, np.minimum(units.column, _widths(program)))
         sizes[theta] = units.cost
         self.solver = Scaled(program, solver_class(solver), sizes, units.cost)
         self.integer = np.flatnonzero(program.integer)
-        self.owner, self._idle = np.zeros((2, 0), int)
+        self.cuts, self._idle = Cuts.of([], [], sparse.csr_array((0, width))), np.zeros(0, int)
         self.changes = 0
         """The cuts and paths added since the last solve."""
         self._radius, self._purged_at = 10.0, -np.inf
@@ -57,7 +60,7 @@ class Master:
 
     @property
     def first_cut(self) -> int:
-        return self.program.row_count - len(self.owner)
+        return self.program.row_count - len(self._idle)
 
     def solve(self, request: Request) -> Outcome:
         request = replace(request, tolerance=TOLERANCE, afresh=self.changes > _MANY_CHANGES)
@@ -106,7 +109,7 @@ class Master:
         )
         rows -= sparse.csr_array((cuts.slope.data, cuts.slope.indices, cuts.slope.indptr), shape)
         self.solver.add_rows(rows, cuts.constant, np.full(shape[0], np.inf), units[keep])
-        self.owner, self.changes = np.r_[self.owner, cuts.owner], self.changes + shape[0]
+        self.cuts, self.changes = Cuts.join([self.cuts, cuts]), self.changes + shape[0]
         self._idle = np.r_[self._idle, np.zeros(shape[0], int)]
         if len(freed := np.intersect1d(cuts.owner, np.flatnonzero(self._waiting))):
             self.solver.set_bounds(
@@ -127,7 +130,7 @@ class Master:
         if stale.any() and bound > self._purged_at:
             self._purged_at = bound
             self.solver.delete_rows(first + np.flatnonzero(stale))
-            self.owner, self._idle = self.owner[~stale], self._idle[~stale]
+            self.cuts, self._idle = self.cuts.take(~stale), self._idle[~stale]
 
     def admits(self, point: Floats) -> bool:
         """Whether the point meets the master's rows, other than the cuts."""

@@ -9,7 +9,7 @@ from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError
 
-_STARTS = ("quadratic", "linear", "values")
+STARTS = ("quadratic", "linear", "values")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Benders(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_choice("start", _STARTS)
+        self._check_choice("start", STARTS)
         self._check_choice("form", ("path", "arc"))
         if self.extend is not None and not callable(self.extend):
             raise InputError(f"extend must be a function of the master, not {self.extend!r}")
@@ -45,6 +45,6 @@ class Benders(Method):
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         from manyflow.decomposition.benders import setup  # It imports Pyomo.
 
-        if isinstance(start := tracker.settings.start, str) and start not in _STARTS:
-            raise InputError(f"unknown start {start!r}; choose from {', '.join(_STARTS)}")
+        if isinstance(start := tracker.settings.start, str) and start not in STARTS:
+            raise InputError(f"unknown start {start!r}; choose from {', '.join(STARTS)}")
         return setup.solve(self, subject, tracker)

@@ -25,7 +25,7 @@ class Pricing:
         flow_columns: Ints,
         link_rows: Ints,
     ) -> None:
-        self._master, self._oracle, self._demand = master, oracle, routed.demand.amount
+        self._master, self.oracle, self._demand = master, oracle, routed.demand.amount
         self._flow_columns, self._link_rows = flow_columns, link_rows
         solver, pairs = master.solver, len(self._demand)
         self.pair_rows = solver.program.row_count + np.arange(pairs)
@@ -61,7 +61,7 @@ class Pricing:
         prices = np.maximum(duals[self._link_rows] + empty * np.maximum(reduced, 0), 0)
         shut = np.append(master.program.upper, 0.0)[self._flow_columns] <= 0
         prices[shut] = max(2 * prices.sum(), np.max(duals[self.pair_rows], initial=0))
-        distance, new = self._oracle.paths(prices)
+        distance, new = self.oracle.paths(prices)
         saving = duals[self.pair_rows] - distance
         wanted = saving[new.pair] > 3 * TOLERANCE * master.units.slope
         start, stop = new.first_link[:-1][wanted], new.first_link[1:][wanted]

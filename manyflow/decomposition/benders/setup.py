@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.benders import starts
+from manyflow.decomposition.benders import memory, starts
 from manyflow.decomposition.benders.cuts import Units
 from manyflow.decomposition.benders.declaration import Declaration
 from manyflow.decomposition.benders.master import Master, with_estimates
@@ -18,10 +17,11 @@ from manyflow.decomposition.benders.partition import Partition, complicating_col
 from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.decomposition.benders.search import Search
 from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.decomposition.oracles.threads import threaded_map
 from manyflow.decomposition.path_newton.engine import overload_of
-from manyflow.decomposition.path_newton.method import resume
-from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Result
+from manyflow.decomposition.routing.carry import Carry
+from manyflow.decomposition.routing.task import Task
 from manyflow.decomposition.structure.monotone import favours_flow, obstacle_to_pricing
 from manyflow.decomposition.structure.reading import Reading, read_model
 from manyflow.decomposition.tracker import Tracker
@@ -49,13 +49,13 @@ def solve(options: Benders, subject: Any, tracker: Tracker) -> Result:
             subject = declare(Formulation.choose(subject, "path" if listed else "arc"))
     by_paths = options.shortcuts and options.form == "path" and options.complicating is None
     reading = read_model(subject, tracker, by_paths)
-    with ThreadPoolExecutor(tracker.settings.workers) as pool:
+    with threaded_map(tracker.settings.workers) as threaded:
         try:
             if reading.routed is None or obstacle_to_pricing(reading) is None:
-                return _run(options, reading, tracker, pool.map)
+                return _run(options, reading, tracker, threaded)
         except _NeedsBlocks:
             pass
-        return _run(options, read_model(reading, tracker, shortcuts=False), tracker, pool.map)
+        return _run(options, read_model(reading, tracker, shortcuts=False), tracker, threaded)
 
 
 def _run(options: Benders, reading: Reading, tracker: Tracker, threaded: Callable) -> Result:
@@ -70,13 +70,17 @@ def _run(options: Benders, reading: Reading, tracker: Tracker, threaded: Callabl
         declaration = Declaration(partition, plain, count)
         program, rows = declaration.extend(options.extend)
     solver = tracker.settings.linear_solver
-    master = Master(program, len(partition.columns) + np.arange(count), solver, _units(reading))
+    master = Master(program, len(partition.columns), count, solver, _units(reading))
 
     pricing = _pricing(reading, partition, master, rows, threaded)
     search = Search(options, partition, master, pricing, tracker, threaded)
     tracker.master = lambda: (declaration or Declaration(partition, plain, count)).write_back(
         master, pricing, search.best.point
     )
+    earlier = getattr(tracker.settings.start, "_memory", {})
+    if (cuts := memory.recall(partition, earlier, options.split)) is not None:
+        master.add(cuts)
+    tracker.memory = lambda: memory.remember(partition, master.cuts, search.best.point)
     start = _start(options, reading, search)
     if isinstance(start, Result):
         return tracker.result(start.status, start.message, start._overload)
@@ -127,10 +131,16 @@ def _start(options: Benders, reading: Reading, search: Search) -> Floats | Resul
         return None if v is None else search.master.widened(v)
 
     assert reading.problem is not None and reading.routed is not None
-    whole = len(reading.routed.pairs) == len(reading.problem.demand)
-    has_paths = whole and isinstance(start, Result) and start._solution.paths is not None
-    if has_paths and (paths := resume(Task(reading.problem, bars=reading.routed.bars), start)):
-        return pricing.seed(paths)
+    routed = replace(reading.problem, demand=reading.routed.demand)
+    task = Task(
+        routed,
+        bars=reading.routed.bars,
+        capacity=np.append(reading.compiled.program.upper, np.inf)[reading.flow_columns],
+    )
+    if isinstance(start, Result) and start.flow is not None and (carry := Carry.of(start, task)):
+        paths = carry.completed(pricing.oracle, routed.costs.marginal)
+        if np.diff(paths.first_path).all():
+            return pricing.seed(paths)
     found = starts.approximate_by_paths(reading, order or 2, tracker)
     if found.status in ("infeasible", "interrupted", "time_limit"):
         return found

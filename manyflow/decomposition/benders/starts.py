@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.decomposition.benders.memory import recall_point
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.path_newton import engine
-from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Result
+from manyflow.decomposition.routing.carry import Carry
+from manyflow.decomposition.routing.task import Task
 from manyflow.decomposition.structure.reading import Reading
 from manyflow.decomposition.structure.routing import Routing
 from manyflow.decomposition.tracker import Tracker
@@ -70,7 +72,17 @@ def given(reading: Reading, partition: Partition, start: Any) -> Floats:
         raise InputError(
             f"start='values' needs a value for {reading.compiled.name_columns(missing)}"
         )
-    flow = start.flow if isinstance(start, Result) else None if isinstance(start, str) else start
+    flow = None if isinstance(start, str | Result) else start
+    if (
+        isinstance(start, Result)
+        and reading.problem
+        and (carry := Carry.of(start, Task(reading.problem)))
+    ):
+        flow = (
+            start.flow
+            if start.flow is None
+            else carry.moved(start.flow, np.zeros(len(reading.flow_columns)))
+        )
     if flow is not None:
         columns = reading.flow_columns if reading.formulation else np.zeros(0, int)
         try:
@@ -80,4 +92,5 @@ def given(reading: Reading, partition: Partition, start: Any) -> Floats:
                 "the start must be a name, a result, or a flow for each link"
             ) from None
         x[columns[columns >= 0]] = flow[columns >= 0]
-    return np.nan_to_num(x[partition.columns])
+    v = np.nan_to_num(x[partition.columns])
+    return recall_point(partition, start._memory, v) if isinstance(start, Result) else v

@@ -31,7 +31,7 @@ class Subproblem:
         self.x = np.zeros(len(program.cost) - len(linked))
         """The own columns of the latest solution."""
         self.trouble = ""
-        self._program, self._linked, self._width = program, linked, master_columns
+        self.program, self.linked, self._width = program, linked, master_columns
         self._fixed = np.arange(len(self.x), len(program.cost))
         self._linking = np.union1d(
             program.matrix[:, self._fixed].tocoo().row,
@@ -41,7 +41,7 @@ class Subproblem:
         self._room = 0.1
 
     def answer(self, v: Floats, unit: float, request: Request) -> Answer:
-        v = v[self._linked]
+        v = v[self.linked]
         self._solver.set_bounds(self._fixed, v, v)
         # The simplex method reports infeasibility at once. Ipopt is not asked until it is known.
         outcome = self._solver.solve(request) if self.is_linear else None
@@ -68,7 +68,7 @@ class Subproblem:
 
     def _solve(self, request: Request, widening: float | Floats) -> Outcome:
         rows = self._linking
-        lower, upper = self._program.row_lower[rows], self._program.row_upper[rows]
+        lower, upper = self.program.row_lower[rows], self.program.row_upper[rows]
         if not np.any(widening):
             return self._solver.solve(request)
         self._solver.set_row_bounds(rows, lower - widening, upper + widening)
@@ -80,7 +80,7 @@ class Subproblem:
         self, v: Floats, unit: float, request: Request
     ) -> tuple[float, Answer | None]:
         """A breach of the linking rows that is too small to matter, or else a feasibility cut."""
-        if not len(self._linking) and not self._program.row_count:
+        if not len(self._linking) and not self.program.row_count:
             return 0.0, None
         solver = self._feasibility
         solver.set_bounds(self._fixed, v, v)
@@ -90,7 +90,7 @@ class Subproblem:
         cut = self._cut(solver.program, outcome, np.inf, FEASIBILITY)
         if cut is None:
             return 0.0, None
-        size = abs(cut.cuts.slope[:, self._linked]) @ (np.abs(v) + unit)
+        size = abs(cut.cuts.slope[:, self.linked]) @ (np.abs(v) + unit)
         if outcome.objective > _BREACH * size[0] + 1e-12:
             return outcome.objective, cut
         return max(outcome.objective, 0.0), None
@@ -98,7 +98,7 @@ class Subproblem:
     @cached_property
     def _feasibility(self) -> Solver:
         """Minimise alpha, by which each side of each linking row may be breached."""
-        program, linking = self._program, self._linking
+        program, linking = self.program, self._linking
         nonlinear = program.nonlinear
         rows_only = nonlinear.moved(np.where(nonlinear.row == OBJECTIVE, NOWHERE, nonlinear.row))
         lower, upper = program.row_lower.copy(), program.row_upper
@@ -124,16 +124,16 @@ class Subproblem:
         )
 
     def _is_steep(self, cut: Answer, v: Floats) -> bool:
-        rise = abs(cut.cuts.slope[:, self._linked]) @ np.abs(v)
+        rise = abs(cut.cuts.slope[:, self.linked]) @ np.abs(v)
         return bool(rise[0] > _STEEP * max(abs(cut.values[0]), 1))
 
     def _answer(
         self, value: float, owner: list[int], constant: list[float], slope: Floats
     ) -> Answer:
         rows, columns = np.nonzero(slope)
-        entries = (slope[rows, columns], (rows, self._linked[columns]))
+        entries = (slope[rows, columns], (rows, self.linked[columns]))
         wide = sparse.csr_array(entries, shape=(len(owner), self._width))
-        return Answer(np.array([value]), Cuts(np.array(owner, int), np.array(constant), wide))
+        return Answer(np.array([value]), Cuts.of(owner, constant, wide))
 
 
 def _open(program: Program) -> Solver:

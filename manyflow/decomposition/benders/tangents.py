@@ -8,12 +8,14 @@ Where a row says load <= bound * switch for a binary switch, the tangent is that
 switch * f(load / switch), which is far higher between 0 and 1.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, layers
 from manyflow.decomposition.benders.cuts import Answer, Cuts
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear
 from manyflow.solvers.program import Program
@@ -30,15 +32,15 @@ class Tangents:
         separable = (nonlinear.row == OBJECTIVE) & (nonlinear.arity == 1)
         self._program = program
         self._terms = nonlinear.moved(np.where(separable, OBJECTIVE, NOWHERE))
-        self._combine = self._terms.combinations
-        zero = self._combine @ np.clip(0, program.lower, program.upper)
+        self.combine = self._terms.combinations
+        zero = self.combine @ np.clip(0, program.lower, program.upper)
         smooth = np.isfinite(self._at(zero)) & np.isfinite(self._at(zero, 0))
-        self._anchor = np.where(smooth, zero, self._combine @ program.interior())
+        self._anchor = np.where(smooth, zero, self.combine @ program.interior())
         self._explored = (self._anchor, self._anchor)
-        self._switches = _switches(program, self._combine)
+        self._switches = _switches(program, self.combine)
 
     def __len__(self) -> int:
-        return self._combine.shape[0]
+        return self.combine.shape[0]
 
     def _at(self, u: Floats, *derivative: int) -> Floats:
         total = np.zeros(len(u))
@@ -58,7 +60,7 @@ class Tangents:
         At a pole there is no tangent, and near one it would swamp the master. So a point steps
         back towards those already seen until its slope is a moderate multiple of theirs.
         """
-        u, on = self._combine @ v, self._switches @ v
+        u, on = self.combine @ v, self._switches @ v
         values = self._at(u)
         u = np.divide(u, on, out=u, where=on > 1e-6)
         seen = np.clip(u, *self._explored)
@@ -71,22 +73,40 @@ class Tangents:
         self._explored = (np.minimum(self._explored[0], u), np.maximum(self._explored[1], u))
         return Answer(np.where(np.isfinite(values), values, np.inf), self._cuts(u))
 
+    def again(self, earlier: Cuts) -> Iterator[Cuts]:
+        """The tangents at earlier points, kept in range, unless they are too steep."""
+        program = self._program
+        rising, falling = self.combine.maximum(0), self.combine.minimum(0)
+        for matrix in (rising, falling):
+            matrix.eliminate_zeros()
+        low, high = (
+            rising @ a + falling @ b for a, b in permutations((program.lower, program.upper))
+        )
+        for layer in layers(earlier.source):
+            old = earlier.take(layer)
+            u = self._anchor.copy()
+            u[old.source] = np.clip(old.point, low[old.source], high[old.source])
+            u = np.where(np.isfinite(self._at(u)) & np.isfinite(self._at(u, 0)), u, self._anchor)
+            new = self._cuts(u).take(old.source)
+            was, now = (abs(cuts.slope).sum(axis=1) for cuts in (old, new))
+            yield new.take(now <= _GROWTH * np.maximum(was, np.median(was)))
+
     def _cuts(self, u: Floats) -> Cuts:
         slope = self._at(u, 0)
-        rows = sparse.csr_array(sparse.diags_array(slope) @ self._combine)
+        rows = sparse.csr_array(sparse.diags_array(slope) @ self.combine)
         intercept, switched = self._at(u) - slope * u, np.diff(self._switches.indptr) > 0
         # A perspective cut: the intercept counts only while the switch is on.
         off = self._at(0 * u)
         base = np.where(switched & np.isfinite(off), off, intercept)
         rows += sparse.diags_array(intercept - base) @ self._switches
-        return Cuts(np.arange(len(u)), base, rows)
+        return Cuts(np.arange(len(u)), base, rows, np.arange(len(u)), u)
 
     def approximation(self, order: int) -> Program:
         """The program's linear rows, with the Maclaurin series of these terms in its objective."""
         anchor, program = self._anchor, self._program
         curvature = np.nan_to_num(self._at(anchor, 0, 0), posinf=0).clip(0) * (order == 2)
-        cost = program.cost + (self._at(anchor, 0) - curvature * anchor) @ self._combine
-        nonlinear = Nonlinear.squares(self._combine, curvature / 2)
+        cost = program.cost + (self._at(anchor, 0) - curvature * anchor) @ self.combine
+        nonlinear = Nonlinear.squares(self.combine, curvature / 2)
         relaxed = np.zeros_like(program.integer)
         return replace(program.linear_relaxation(), cost=cost, nonlinear=nonlinear, integer=relaxed)
 

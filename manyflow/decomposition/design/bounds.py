@@ -1,9 +1,11 @@
 """Lower bounds on a design: a relaxation's dual by some method, or the linear program itself."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from manyflow.arrays import Floats
 from manyflow.decomposition.design.flow_relaxation import FlowRelaxation
 from manyflow.decomposition.design.knapsack import Knapsack
 from manyflow.decomposition.design.task import DesignTask, strong_rows
@@ -17,9 +19,21 @@ from manyflow.solvers.registry import solver_class
 CONVERGED = "the relaxation has converged; it gives a bound and no design"
 
 
-def relaxation_of(task: DesignTask, tracker: Tracker) -> Oracle:
-    kind = (tracker.settings.relaxation or "knapsack").lower()
-    return Knapsack(task) if kind == "knapsack" else FlowRelaxation(task, kind)
+def relaxation_of(task: DesignTask, tracker: Tracker) -> Any:
+    """It starts from an earlier run's multipliers, if those fit and give a better bound."""
+    kind, start = _kind(tracker), tracker.earlier()
+    oracle: Oracle = Knapsack(task) if kind == "knapsack" else FlowRelaxation(task, kind)
+    if start is not None and np.shape(u := start._memory.get(kind, ())) == oracle.start.shape:
+        oracle.start = max(np.maximum(u, oracle.lower), oracle.start, key=lambda u: oracle(u).value)
+    return oracle
+
+
+def remember(tracker: Tracker, u: Floats) -> None:
+    tracker.memory = lambda: {_kind(tracker): u}
+
+
+def _kind(tracker: Tracker) -> str:
+    return (tracker.settings.relaxation or "knapsack").lower()
 
 
 def beyond_any_design(task: DesignTask, tracker: Tracker) -> Result | None:
@@ -32,6 +46,7 @@ def beyond_any_design(task: DesignTask, tracker: Tracker) -> Result | None:
 def follow(iterates: Iterator[Iterate], task: DesignTask, tracker: Tracker, most: int) -> Result:
     for _, best in zip(range(most), iterates, strict=False):
         tracker.raise_bound(best.value)
+        remember(tracker, best.u)
         if infeasible := beyond_any_design(task, tracker):
             return infeasible
         if status := tracker.step():
@@ -61,6 +76,6 @@ def linear_program(task: DesignTask, tracker: Tracker) -> Result:
         broken = np.flatnonzero(
             outcome.x[links:] > program.upper[links:] * (outcome.x[link] + 1e-8)
         )
-        if not len(broken) or (tracker.settings.relaxation or "").lower() == "weak":
+        if not len(broken) or _kind(tracker) == "weak":
             return tracker.result("stalled", CONVERGED)
         solver.add_rows(*strong_rows(program, links + broken, link[broken]))

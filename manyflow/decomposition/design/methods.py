@@ -10,7 +10,7 @@ from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton.engine import overload_of
 from manyflow.decomposition.result import Result
 from manyflow.decomposition.tracker import Tracker
-from manyflow.errors import InputError, UnsupportedError
+from manyflow.errors import UnsupportedError
 from manyflow.models.design import Design
 
 if TYPE_CHECKING:
@@ -21,8 +21,6 @@ def on_design(name: str, subject: Any, tracker: Tracker, run: Any) -> Result:
     """Read the subject as a linear design, check that its demand fits, and call `run(task)`."""
     from manyflow.decomposition.design.task import DesignTask
 
-    if tracker.settings.start is not None:
-        raise InputError(f"{name} takes no start")
     try:
         if not isinstance(subject, Design):
             from manyflow.decomposition.design.reading import read_design
@@ -121,6 +119,7 @@ class Lp(_ForDesign):
     def _run(self, task: DesignTask, tracker: Tracker) -> Result:
         from manyflow.decomposition.design.bounds import linear_program
 
+        tracker.decline_start()
         return linear_program(task, tracker)
 
 

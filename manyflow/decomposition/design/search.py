@@ -15,7 +15,7 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.design import neighbourhoods
-from manyflow.decomposition.design.bounds import beyond_any_design
+from manyflow.decomposition.design.bounds import beyond_any_design, relaxation_of, remember
 from manyflow.decomposition.design.flows import Flows, Plan
 from manyflow.decomposition.design.guidance import Guidance, consult, dive, slope_scaling
 from manyflow.decomposition.design.knapsack import Knapsack
@@ -23,6 +23,7 @@ from manyflow.decomposition.design.task import DesignTask
 from manyflow.decomposition.lagrangian.subgradient import volume
 from manyflow.decomposition.result import Result, Solution
 from manyflow.decomposition.tracker import Tracker
+from manyflow.instances.assembly import matching
 from manyflow.models.multiflow import unit_costs
 from manyflow.solvers.base import Outcome, Request
 
@@ -50,7 +51,16 @@ class Search:
     def run(self) -> Result:
         task, tracker = self.task, self.tracker
         self.offer(task.upper)
-        oracle = Knapsack(task)
+        if (start := tracker.earlier()) and start.problem and start._solution.open is not None:
+            opened, link = (
+                np.zeros(len(task.upper) + 1),
+                matching(start.problem.network, task.network),
+            )
+            opened[link] = start._solution.open
+            self.offer(opened[:-1].clip(task.lower, task.upper))
+        oracle = (
+            relaxation_of(task, tracker) if tracker.settings.relaxation is None else Knapsack(task)
+        )
         for iteration, best in enumerate(volume(oracle, oracle.start)):
             tracker.raise_bound(best.value)
             if infeasible := beyond_any_design(task, tracker):
@@ -63,6 +73,7 @@ class Search:
             oracle, best.u, 0.003, 200 if tracker.remaining > tracker.seconds / 2 else 1
         )
         tracker.raise_bound(guide.bound)
+        remember(tracker, best.u)
 
         with ThreadPoolExecutor(tracker.settings.workers) as pool:
             workers = [

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.decomposition.path_newton.task import Task
+from manyflow.decomposition.routing.task import Task
 from manyflow.instances.network import Demand, Network
 from manyflow.models.costs import Linear
 from manyflow.models.design import Design

@@ -4,34 +4,48 @@ Block b has the columns `first[b]` up to the next. Each returns the weights to m
 """
 
 import numpy as np
-import piqp
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.compiled import kernel
+from manyflow.decomposition.compiled import inlined, kernel
+
+FLATTEST = 1e-3
+"""The least curvature of a column, over its block's spread in cost."""
 
 
-@kernel
-def knapsacks(first: Ints, weights: Floats, cost: Floats, curvature: Floats) -> Floats:
-    """Minimise cost @ (y - weights) + curvature @ (y - weights) ** 2 / 2 over each simplex.
+@inlined
+def knapsack(
+    first: int, last: int, weights: Floats, cost: Floats, curvature: Floats, y: Floats
+) -> None:
+    """Minimise cost @ (y - weights) + curvature @ (y - weights) ** 2 / 2 over one simplex.
 
     At the multiplier m, y = weights + (m - cost) / curvature. Solve for m over the columns that
     are still in, and put out those that turn negative. None ever has to come back.
     """
-    y = np.ones(len(weights))
+    whole, settled = 0.0, False
+    for j in range(first, last):
+        whole, y[j] = whole + weights[j], 1.0
+    while not settled:
+        missing = give = total = 0.0
+        for j in range(first, last):
+            missing += cost[j] / curvature[j] if y[j] > 0 else weights[j]
+            give += (y[j] > 0) / curvature[j]
+        settled = True
+        for j in range(first, last):
+            if y[j] > 0:
+                y[j] = max(weights[j] + (missing / give - cost[j]) / curvature[j], 0.0)
+                settled &= y[j] > 0
+                total += y[j]
+    if abs(total - whole) > 1e-14 * whole:  # Curvatures far apart magnify rounding errors.
+        for j in range(first, last):
+            y[j] = y[j] * (whole / total) if total > 0 else weights[j]
+
+
+@kernel
+def knapsacks(first: Ints, weights: Floats, cost: Floats, curvature: Floats) -> Floats:
+    y = np.empty(len(weights))
     for block in range(len(first) - 1):
-        settled = False
-        while not settled:
-            missing, give = 1.0, 0.0
-            for j in range(first[block], first[block + 1]):
-                if y[j] > 0:
-                    missing -= weights[j] - cost[j] / curvature[j]
-                    give += 1 / curvature[j]
-            settled = True
-            for j in range(first[block], first[block + 1]):
-                if y[j] > 0:
-                    y[j] = max(weights[j] + (missing / give - cost[j]) / curvature[j], 0.0)
-                    settled &= y[j] > 0
+        knapsack(first[block], first[block + 1], weights, cost, curvature, y)
     return y
 
 
@@ -48,13 +62,15 @@ def regularized(
     else:
         curvature = (points @ hessian * points).sum(axis=1)
     dearest = np.repeat(np.maximum.reduceat(cost, first[:-1]), np.diff(first))
-    return knapsacks(first, weights, cost, np.maximum(curvature, 1e-3 * dearest + 1e-100))
+    return knapsacks(first, weights, cost, np.maximum(curvature, FLATTEST * dearest + 1e-100))
 
 
 def newton(
     first: Ints, weights: Floats, cost: Floats, points: sparse.csr_array, hessian: sparse.csr_array
 ) -> Floats:
     """The second-order model, whose variables are the changes in the weights and in the point."""
+    import piqp
+
     curved, count = np.flatnonzero(hessian.diagonal() > 0), len(weights)
     promise, blocks = cost @ weights, len(first) - 1
     unit = sparse.diags_array(np.sqrt(hessian.diagonal()[curved] / promise))

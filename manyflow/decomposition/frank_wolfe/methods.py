@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from manyflow.decomposition.lagrangian.dual import Infeasible
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.oracles.threads import oracle_threads
-from manyflow.decomposition.path_newton.task import Task
-from manyflow.decomposition.result import Result, Solution
+from manyflow.decomposition.result import Infeasible, Result, Solution
+from manyflow.decomposition.routing.subjects import task_of
+from manyflow.decomposition.routing.task import Task
+from manyflow.decomposition.team import Team
 from manyflow.decomposition.tracker import Tracker
+from manyflow.digest import digest
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.models.capacity import CapacityDesign
 from manyflow.models.extension import Extension
@@ -36,7 +38,7 @@ class _Linearising(Method):
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         try:
             with oracle_threads(tracker.settings.workers) as threaded:
-                return self._run(partial(_space, subject, tracker, threaded))
+                return self._run(subject, tracker, threaded)
         except Infeasible as error:
             return tracker.infeasible(error.proof)
         except TimeoutError:
@@ -45,7 +47,7 @@ class _Linearising(Method):
             raise UnsupportedError(f"{self.name} cannot take this: {error}") from None
 
     @abstractmethod
-    def _run(self, space: Callable[..., Space]) -> Result: ...
+    def _run(self, subject: Any, tracker: Tracker, threaded: Callable) -> Result: ...
 
 
 @dataclass(frozen=True)
@@ -72,9 +74,10 @@ class FrankWolfe(_Linearising):
         if not self.weight > 0:
             raise InputError("frank-wolfe: weight must be positive")
 
-    def _run(self, space: Callable[..., Space]) -> Result:
+    def _run(self, subject: Any, tracker: Tracker, threaded: Callable) -> Result:
         from manyflow.decomposition.frank_wolfe import descent, directions
 
+        space = partial(_space, subject, tracker, threaded)
         if self.variant in _ON_VERTICES:
             where = space("aggregated", self.shortcuts, self.max_iterations + self.starts + 1)
             variant = getattr(directions, self.variant.title())
@@ -98,6 +101,8 @@ class Simplicial(_Linearising):
     step: str = "exact"
     shortcuts: bool = True
     max_iterations: int = 10_000
+    comm: Any = None
+    """An MPI communicator, whose ranks share the origins. Each must call `solve` alike."""
 
     name = "simplicial"
 
@@ -107,15 +112,47 @@ class Simplicial(_Linearising):
         self._check_choice("master", ("auto", "rfw", "newton"))
         self._check_choice("step", _STEPS)
 
-    def _run(self, space: Callable[..., Space]) -> Result:
+    def _run(self, subject: Any, tracker: Tracker, threaded: Callable) -> Result:
         from manyflow.decomposition.frank_wolfe import masters, simplicial
+        from manyflow.decomposition.frank_wolfe.disaggregate import Disaggregate
         from manyflow.decomposition.frank_wolfe.network_space import NetworkSpace
 
-        where = space(self.blocks, self.shortcuts)
+        team, task = Team(self.comm), None
+        if self.blocks == "commodity" and self.master != "newton" and self.shortcuts:
+            subject, task = _free_task(subject, tracker)
+        if task is not None and (team.size == 1 or isinstance(subject, Problem)):
+            _check_alike(task, team)
+            return Disaggregate(task, tracker, threaded, team, self.step).run(self.max_iterations)
+        if team.size > 1:
+            raise UnsupportedError(
+                "over several ranks it takes a convex routing problem without hard capacities, "
+                "with the default blocks and master"
+            )
+        where = _space(subject, tracker, threaded, self.blocks, self.shortcuts)
         on_pairs = isinstance(where, NetworkSpace) and self.blocks == "commodity"
         rfw = self.master == "rfw" or (self.master == "auto" and on_pairs)
         master = masters.regularized if rfw else masters.newton
         return simplicial.Simplicial(where, master, self.step).run(self.max_iterations)
+
+
+def _free_task(subject: Any, tracker: Tracker) -> tuple[Any, Task | None]:
+    """The subject, read if it is a model, and its task if that is convex with no hard limit."""
+    if not isinstance(subject, Problem | Extension):
+        from manyflow.decomposition.structure.reading import read_model
+
+        subject = read_model(subject, tracker)
+    with suppress(UnsupportedError):
+        if not isinstance(subject, Extension) and _is_free(task := task_of(subject, tracker)):
+            return subject, task
+    return subject, None
+
+
+def _check_alike(task: Task, team: Team) -> None:
+    if team.size > 1:
+        problem = task.problem
+        delay = problem.costs.delay(np.minimum(task.limit / 2, 1))
+        if len(set(team.gather(digest(problem.network.head, problem.demand, delay)))) > 1:
+            raise InputError("the ranks have different problems; give each the same input")
 
 
 def _space(
@@ -125,7 +162,7 @@ def _space(
     from manyflow.decomposition.frank_wolfe.network_space import NetworkSpace
 
     network = partial(NetworkSpace, tracker=tracker, threaded=threaded, blocks=blocks, room=room)
-    wanted = tracker.settings.keep_paths
+    wanted = tracker.settings.keep_paths or tracker.settings.start is not None
     if isinstance(subject, CapacityDesign) and shortcuts and not subject.bilevel:
         tracker.problem, tracker.load = subject, partial(_with_capacities, subject)
         return network(Task(subject.widest), keep_paths=wanted, costs=subject.projected)

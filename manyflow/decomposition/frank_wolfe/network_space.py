@@ -8,13 +8,12 @@ from scipy import sparse
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
-from manyflow.decomposition.lagrangian.dual import Infeasible
-from manyflow.decomposition.lagrangian.path_pieces import PathPieces
 from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
 from manyflow.decomposition.path_newton import engine
-from manyflow.decomposition.path_newton.method import resume
-from manyflow.decomposition.path_newton.task import Task
-from manyflow.decomposition.result import Excess, Solution
+from manyflow.decomposition.result import Excess, Infeasible, Solution
+from manyflow.decomposition.routing.carry import Carry
+from manyflow.decomposition.routing.path_pieces import PathPieces
+from manyflow.decomposition.routing.task import Task
 from manyflow.decomposition.tracker import Tracker
 
 
@@ -65,8 +64,11 @@ class NetworkSpace(Space):
         distance = self._pieces.oracle.distances(free)
         if np.isinf(distance).any():
             raise Infeasible(task.problem.cut_off(np.isinf(distance)))
-        paths = resume(task, tracker.settings.start)
-        columns = Columns(*self._pieces.carrying(paths)) if paths else self.columns(free)
+        if carry := Carry.of(tracker.earlier(), task):
+            paths = carry.completed(self._pieces.oracle, lambda x: self.prices(x)[0][: self._links])
+            columns = Columns(*self._pieces.carrying(paths))
+        else:
+            columns = self.columns(free)
         if task.admits(super().point(columns)):
             return columns
         fitted = engine.first_fit(task, tracker)
@@ -95,6 +97,6 @@ class NetworkSpace(Space):
             for weight, vertex in zip(x[self._links :], self._vertices, strict=False):
                 primal[vertex.indices] += weight * vertex.data
         flow, price = x[: self._links].clip(0), self.prices(x)[0][: self._links]
-        least = self._pieces.oracle.distances(price) @ self._task.problem.demand.amount
+        least = self._pieces.oracle.least(price)
         paths = None if primal is None else self._pieces.unpack(primal)[1]
         return Solution(flow, paths, Excess(float(price @ flow), float(least)), price)

@@ -8,10 +8,9 @@ from scipy.sparse.csgraph import connected_components
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
-from manyflow.decomposition.lagrangian.dual import Infeasible
-from manyflow.decomposition.result import Solution
+from manyflow.decomposition.result import Infeasible, Solution
 from manyflow.decomposition.tracker import Tracker
-from manyflow.errors import InputError, SolverError, UnsupportedError
+from manyflow.errors import SolverError, UnsupportedError
 from manyflow.solvers.base import FEASIBILITY, Request, Solver
 from manyflow.solvers.compile import Compiled
 from manyflow.solvers.convexity import nonconvex_rows
@@ -32,8 +31,7 @@ class ProgramSpace(Space):
             raise UnsupportedError(f"{names} is an integer; use benders or monolith")
         if len(rows := np.setdiff1d(program.nonlinear.row, OBJECTIVE)):
             raise UnsupportedError(f"{compiled.name_rows(rows)} is not linear; use monolith")
-        if tracker.settings.start is not None:
-            raise InputError("here the start is the variables' values; set those instead")
+        tracker.decline_start()
         super().__init__(tracker)
         self.convex = not len(nonconvex_rows(program))
         rows, self.kept, self.expand = _eliminate_sums(program)

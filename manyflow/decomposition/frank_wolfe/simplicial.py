@@ -10,8 +10,8 @@ from manyflow.decomposition.frank_wolfe.space import Columns, Space
 from manyflow.decomposition.frank_wolfe.steps import search
 from manyflow.decomposition.result import Result
 
-_LEFT = 0.25  # A master is solved until this share of the whole gap is left in it.
-_MOST_SEARCHES = 100
+LEFT = 0.25  # A master is solved until this share of the whole gap is left in it.
+MOST_SEARCHES = 100
 _PATIENCE = 50
 
 
@@ -46,7 +46,7 @@ class Simplicial:
             self.keep(self.weights > 1e-14)
             known = np.minimum.reduceat(self.points @ gradient, self.first[:-1])
             self.add(found, least < known - 1e-13 * np.abs(known))
-            self.minimise(_LEFT * min(promise, tracker.objective - tracker.bound))
+            self.minimise(LEFT * min(promise, tracker.objective - tracker.bound))
         return tracker.result("iteration_limit")
 
     def add(self, found: Columns, new: Bools) -> None:
@@ -71,7 +71,7 @@ class Simplicial:
 
     def minimise(self, enough: float) -> None:
         space, x = self.space, self.weights @ self.points
-        for _ in range(_MOST_SEARCHES):
+        for _ in range(MOST_SEARCHES):
             cost = self.points @ space.prices(x)[0]
             cost -= np.minimum.reduceat(cost, self.first[:-1])[self.owner]
             if cost @ self.weights <= max(enough, 0) or space.tracker.status:

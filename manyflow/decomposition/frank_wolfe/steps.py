@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from scipy.optimize import brentq
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.space import Space
@@ -15,6 +14,8 @@ _SUFFICIENT = 0.25
 
 
 def _exact(space: Space, x: Floats, direction: Floats, slope: float, most: float) -> float:
+    from scipy.optimize import brentq  # It is slow to import, and DSD-RFW has a search of its own.
+
     def rise(step: float) -> float:
         found = (
             (space.gradient(x + step * direction) * direction)[direction != 0].sum()

@@ -95,8 +95,14 @@ class _Planes:
                 total[row.indices] += weight * row.data
         return total
 
-    def add(self, piece: Pieces) -> None:
-        self._idle = np.where(self._qp.weights > 0, 0, self._idle + 1)
+    def pieces(self) -> Pieces:
+        empty = sparse.csr_array((1, 1))  # The slopes follow from the flows.
+        return Pieces.join(
+            [Pieces(np.zeros(1, int), np.zeros(1), empty, row) for row in self._primal]
+        )
+
+    def add(self, piece: Pieces, ageing: bool = True) -> None:
+        self._idle = np.where(self._qp.weights > 0, 0, self._idle + ageing)
         keep = self._idle <= _IDLE
         if (~keep).sum() > 10 + len(keep) // 4:
             self._qp.keep(keep)
@@ -119,6 +125,10 @@ def run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
 
     value, piece = oracle(centre, dual.conjugates(centre))
     planes, size = _Planes(piece, tracker.settings.solver, options.shortcuts), Stepsize(options.t)
+    if (recalled := ascent.recalled) is not None:
+        for row in np.flatnonzero(recalled.owner == 0):
+            planes.add(recalled.take(np.array([row])), ageing=False)
+    ascent.bundle = planes.pieces
     z, promise = dual.response(centre), abs(value) or 1.0
     tracker.master = lambda: planes.master(centre, size.t, z).block()
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.lagrangian.dual import Infeasible
+from manyflow.decomposition.result import Infeasible
 from manyflow.errors import InputError, SolverError
 from manyflow.solvers.base import Request, Solver
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE
@@ -68,11 +68,18 @@ class Scalars:
                 np.abs(x) > 0.99 * reach
             )
             unbounded = np.where(curved, at_reach, unbounded)
-        costs = program.cost * x + np.bincount(
-            self._column_of_term, program.nonlinear.terms(x), len(x)
-        )
+        costs = self._costs(x)
         bound = -np.inf if unbounded.any() else float((costs.sum() if weight else 0) + charge @ x)
         return Minimum(bound, sparse.diags_array(x, format="csr"), costs, self._rays)
+
+    def _costs(self, x: Floats) -> Floats:
+        terms = np.bincount(self._column_of_term, self.program.nonlinear.terms(x), len(x))
+        return self.program.cost * x + terms
+
+    def at(self, x: Floats) -> tuple[sparse.csr_array, Floats]:
+        """A row and a cost for each component. The cost is infinite if x is not feasible there."""
+        inside = (self.program.lower <= x) & (x <= self.program.upper)
+        return sparse.diags_array(x, format="csr"), np.where(inside, self._costs(x), np.inf)
 
     def _bisect(self, charge: Floats, low: Floats, high: Floats) -> Floats:
         """Where the derivative changes sign. It stays inside the range, whose ends may be poles."""
@@ -85,10 +92,22 @@ class Scalars:
         return x
 
 
-class Solved:
-    """A block for HiGHS or Ipopt."""
+class _Block:
+    """One component."""
 
     components = 1
+    program: Program
+
+    def at(self, x: Floats) -> tuple[sparse.csr_array, Floats]:
+        whole = np.abs(x - np.round(x))[self.program.integer].max(initial=0) <= 1e-9
+        feasible = whole and self.program.violation(x) <= 1e-9
+        return sparse.csr_array(x[None]), np.array(
+            [self.program.evaluate(x)[0] if feasible else np.inf]
+        )
+
+
+class Solved(_Block):
+    """A block for HiGHS or Ipopt."""
 
     def __init__(self, name: str, program: Program) -> None:
         self.name, self.program = name, program
@@ -136,10 +155,8 @@ class Solved:
         )
 
 
-class Supplied:
+class Supplied(_Block):
     """A block with a linear objective that the user's function minimises, given its costs."""
-
-    components = 1
 
     def __init__(self, name: str, program: Program, function: Callable[[Floats], Any]) -> None:
         if (program.nonlinear.row == OBJECTIVE).any():

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from manyflow.arrays import Floats
-from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Pieces
+from manyflow.arrays import Floats, layers
+from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Dual, Pieces
 from manyflow.decomposition.lagrangian.master import QuadraticMaster, Step
 from manyflow.decomposition.lagrangian.planes import CuttingPlanes
 from manyflow.decomposition.lagrangian.proximity import Proximity
@@ -33,6 +33,9 @@ class ProximalBundle:
         self.centre = dual.start
         self.value, pieces = self.oracle(self.centre)
         self.model = CuttingPlanes(pieces, 1 if options.aggregated else dual.components)
+        if (recalled := ascent.recalled) is not None:
+            self.model.add(_completed(recalled, dual) if options.aggregated else recalled)
+        ascent.bundle = lambda: self.model.pieces
         self.recovery = _Recovery(ascent, self.model, self.oracle)
         self.recovers = recovers
 
@@ -116,6 +119,16 @@ class ProximalBundle:
         """How far the new pieces lie above the dual at the centre."""
         height = pieces.at(self.centre)[pieces.owner != RAY].sum() + self.dual.linear @ self.centre
         return float(self.dual.constant + height - self.value)
+
+
+def _completed(recalled: Pieces, dual: Dual) -> Pieces:
+    """Pieces of single components as pieces of their sum: the first of each, the second, and so
+    on, with a fresh piece for any component that has run out."""
+    sums, fresh = [recalled.take(np.zeros(0, int))], dual.evaluate(dual.start)[1]
+    for layer in layers(recalled.owner):
+        others = fresh.take(~np.isin(fresh.owner, [RAY, *recalled.owner[layer]]))
+        sums.append(Pieces.join([recalled.take(layer), others]).summed())
+    return Pieces.join(sums)
 
 
 class _Recovery:

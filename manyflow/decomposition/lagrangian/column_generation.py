@@ -14,6 +14,9 @@ def run(ascent: Ascent, solver: str, max_iterations: int) -> Result:
     _, pieces = ascent.evaluate(ascent.dual.start)
     master = Restricted(ascent.dual, pieces.take(pieces.owner != RAY), solver)
     master.add(pieces.take(pieces.owner == RAY))
+    if (recalled := ascent.recalled) is not None:
+        master.add(recalled.take(recalled.new_beside(pieces)))
+    ascent.bundle = master.pieces
     for iteration in range(max_iterations):
         request = Request(time_limit=tracker.remaining, watch=lambda _: bool(tracker.status))
         if (best := master.solve(request)) is None:

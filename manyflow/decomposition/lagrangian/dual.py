@@ -8,14 +8,14 @@ pieces is another piece. That is how a primal solution is recovered.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.decomposition.result import Overload, Result, Solution, Status
+from manyflow.decomposition.result import Infeasible, Overload, Result, Solution, Status
 from manyflow.decomposition.tracker import Tracker
 
 RAY = -1
@@ -97,18 +97,15 @@ class Dual(Protocol):
         """A proof that there is no feasible point, if theta rises without limit along u."""
 
 
-class Infeasible(Exception):
-    """A component has no feasible point, or the dual has been seen to be unbounded."""
-
-    def __init__(self, proof: Overload | str) -> None:
-        self.proof = proof
-
-
 class Ascent:
     """A dual within a run. Every evaluation raises the bound, and every recovery is offered."""
 
-    def __init__(self, dual: Dual, tracker: Tracker) -> None:
+    def __init__(self, dual: Dual, tracker: Tracker, recalled: Pieces | None = None) -> None:
         self.dual, self.tracker, self.best = dual, tracker, dual.start
+        self.recalled = recalled
+        """The pieces of an earlier run that are still valid."""
+        self.bundle: Callable[[], Pieces | None] = lambda: None
+        """A method's present pieces, for a later run."""
 
     def evaluate(self, u: Floats) -> tuple[float, Pieces]:
         value, pieces = self.dual.evaluate(u)

@@ -11,12 +11,12 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.design.methods import bound_by_bundle
-from manyflow.decomposition.lagrangian.dual import Ascent, Infeasible
+from manyflow.decomposition.lagrangian.dual import Ascent
 from manyflow.decomposition.lagrangian.relaxation import Relaxing
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.oracles.threads import oracle_threads
 from manyflow.decomposition.path_newton.engine import overload_of
-from manyflow.decomposition.result import Result
+from manyflow.decomposition.result import Infeasible, Result
 from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError, UnsupportedError, some_of
 from manyflow.models.design import Design, is_design
@@ -29,8 +29,6 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False)
 class _Lagrangian(Method):
     def solve(self, subject: Any, tracker: Tracker) -> Result:
-        if tracker.settings.start is not None:
-            raise InputError(f"{self.name} takes no start")
         try:
             with oracle_threads(tracker.settings.workers) as threaded:
                 return self._solve(subject, tracker, threaded)
@@ -88,7 +86,9 @@ class Bundle(_Lagrangian):
         how = Relaxing(
             self.cuts, self.split_links, self.dualise, self.oracles, self.shortcuts, threaded
         )
-        return ProximalBundle(_ascent(how.dual(subject, tracker), tracker), self).run()
+        return ProximalBundle(
+            _ascent(how.dual(subject, tracker), tracker, self.aggregated), self
+        ).run()
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,12 +156,24 @@ class AlBundle(_Lagrangian):
         return al_bundle.run(_ascent(dual, tracker), dual, self)
 
 
-def _ascent(dual: Any, tracker: Tracker) -> Ascent:
-    """Demand that only just fails to pass a pole makes a dual diverge too slowly to be caught."""
+def _ascent(dual: Any, tracker: Tracker, summed: bool = False) -> Ascent:
+    from manyflow.decomposition.lagrangian import memory
+
+    # Demand that only just fails to pass a pole makes a dual diverge too slowly to be caught.
     task = getattr(dual, "task", None)
     if task is not None and np.isfinite(task.pole).any() and (proof := overload_of(task, tracker)):
         raise Infeasible(proof)
-    return Ascent(dual, tracker)
+    start = tracker.earlier()
+    ascent = Ascent(dual, tracker, None if start is None else memory.recall(dual, start))
+
+    def remember() -> dict[str, Any]:
+        pieces = ascent.bundle()
+        return memory.multipliers(dual, ascent.best) | (
+            memory.remember(dual, pieces, summed) if pieces else {}
+        )
+
+    tracker.memory = remember
+    return ascent
 
 
 def _smooth_dual(how: Relaxing, subject: Any, tracker: Tracker) -> RoutingDual:

@@ -1,20 +1,21 @@
 """The Lagrangian dual of any compiled model, with some of its linear rows dualised."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, layers, moving
 from manyflow.decomposition.lagrangian.block_oracles import Scalars, Solved, Supplied
 from manyflow.decomposition.lagrangian.dual import RAY, Pieces
-from manyflow.decomposition.lagrangian.path_pieces import PathPieces
 from manyflow.decomposition.result import Solution
+from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.decomposition.structure.blocks import Blocks
 from manyflow.decomposition.structure.reading import Reading
 from manyflow.errors import InputError, UnsupportedError
+from manyflow.instances.names import positions
 from manyflow.solvers.nonlinear import OBJECTIVE
 
 _FEASIBILITY = 2e-9
@@ -34,7 +35,7 @@ class ModelDual:
         paths: PathPieces | None = None,
         oracles: Sequence[tuple[Ints, Callable[[Floats], Any]]] = (),
     ) -> None:
-        self._reading, self._paths = reading, paths
+        self._reading, self.paths = reading, paths
         compiled, program = reading.compiled, reading.compiled.program
         if len(curved := np.intersect1d(np.flatnonzero(dualised), program.nonlinear.row)):
             raise UnsupportedError(
@@ -56,6 +57,10 @@ class ModelDual:
         self.components = sum(part.components for _, part in self._parts) + (
             paths.components if paths else 0
         )
+        self.variables = compiled.variables
+        firsts = [columns[: part.components] for columns, part in self._parts]
+        self.leaders = np.concatenate([np.zeros(0, int), *firsts])
+        """The first column of each component that is not of paths."""
         self.start = self._start()
 
     def names(self) -> list[str]:
@@ -84,24 +89,37 @@ class ModelDual:
                 Pieces(owner, np.r_[costs, rays @ program.cost[columns]], x @ self._slopes, x)
             )
             value, first = value + bound, first + len(costs)
-        if self._paths is not None:
-            on_links = self.signs[:, self._link_rows]
-            cost, flows, primal = self._paths.load(u @ on_links)
-            count = flows.shape[0]
-            primal = sparse.hstack([sparse.csr_array((count, width)), primal], format="csr")
-            pieces.append(
-                Pieces(first + np.arange(count), np.zeros(count), flows @ on_links.T, primal)
-            )
+        if self.paths is not None:
+            cost, flows, primal = self.paths.load(u @ self.signs[:, self._link_rows])
+            pieces.append(self.path_pieces(np.arange(flows.shape[0]), flows, primal))
             value += cost
         return value, Pieces.join(pieces)
+
+    def path_pieces(self, owner: Ints, flows: sparse.csr_array, primal: sparse.csr_array) -> Pieces:
+        primal = sparse.hstack([sparse.csr_array((len(owner), len(self.variables))), primal], "csr")
+        slope = flows @ self.signs[:, self._link_rows].T
+        return Pieces(len(self.leaders) + owner, np.zeros(len(owner)), slope, primal)
+
+    def pieces_at(self, leader: Ints, points: sparse.csr_array) -> Iterator[Pieces]:
+        """The pieces of those points that are feasible in the component of the column `leader`."""
+        owner, first = positions(self.leaders, leader, "start"), 0
+        for columns, part in self._parts:
+            rows = np.flatnonzero((owner >= first) & (owner < first + part.components))
+            for layer in layers(owner[rows]):
+                own = owner[rows[layer]]
+                found, costs = part.at(points[rows[layer]][:, columns].sum(axis=0))
+                kept = own[np.isfinite(costs[own - first])]
+                x = found[kept - first] @ moving(columns, points.shape[1])
+                yield Pieces(kept, costs[kept - first], x @ self._slopes, x)
+            first += part.components
 
     def recover(self, primal: Floats) -> tuple[float, Solution] | None:
         reading, program = self._reading, self._reading.compiled.program
         x, paths = primal[: len(program.cost)].copy(), None
         load, upper = np.zeros(program.row_count), program.row_upper.copy()
         upper[self._link_rows] = program.row_lower[self._link_rows]
-        if self._paths is not None:
-            load[self._link_rows], paths = self._paths.unpack(primal[len(x) :])
+        if self.paths is not None:
+            load[self._link_rows], paths = self.paths.unpack(primal[len(x) :])
         if reading.has_links:  # Each link's flow follows from its row.
             present = (reading.flow_columns >= 0) & (reading.link_rows >= 0)
             present &= (program.row_lower == upper)[reading.link_rows]

@@ -30,6 +30,9 @@ def run(ascent: Ascent, dual: RoutingDual, options: Ncp) -> Result:
     value = dual.conjugates(centre) + paths
     ascent.note(centre, value)
     model, gain = CuttingPlanes(pieces, dual.paths.components), abs(value) or 1.0
+    if ascent.recalled is not None:
+        model.add(ascent.recalled.take(ascent.recalled.owner < model.components))
+    ascent.bundle = lambda: model.pieces
     load = np.ones(model.components) @ pieces.slope
 
     for _ in range(options.max_iterations):

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.lagrangian.dual import RAY, Infeasible
+from manyflow.decomposition.lagrangian.dual import RAY
 from manyflow.decomposition.lagrangian.relaxation import Relaxing
 from manyflow.decomposition.methods import check_subject
+from manyflow.decomposition.result import Infeasible
 from manyflow.decomposition.structure.reading import read_model
 from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import InputError

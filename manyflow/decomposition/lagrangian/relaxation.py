@@ -11,11 +11,11 @@ import numpy as np
 
 from manyflow.arrays import Bools
 from manyflow.decomposition.lagrangian.dual import Dual
-from manyflow.decomposition.lagrangian.path_pieces import PathPieces
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
-from manyflow.decomposition.path_newton.method import task_of
-from manyflow.decomposition.path_newton.task import Task
+from manyflow.decomposition.routing.path_pieces import PathPieces
+from manyflow.decomposition.routing.subjects import task_of
+from manyflow.decomposition.routing.task import Task
 from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import UnsupportedError, some_of
 from manyflow.models.problem import Problem

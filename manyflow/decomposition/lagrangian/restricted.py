@@ -91,6 +91,9 @@ class Restricted:
         ones = np.ones(len(signs))
         solver.add_columns(self._penalty * ones, 0 * ones, np.inf * ones, slacks, self._size)
 
+    def pieces(self) -> Pieces:
+        return Pieces.join([self._keys, self._columns])
+
     def stiffen(self, which: Bools | slice = slice(None)) -> bool:
         """Raise the penalty of some slacks. Returns whether any had room to rise."""
         cost, columns = self._solver.program.cost.copy(), self._slacks[which]
@@ -128,7 +131,7 @@ class Restricted:
         kept = np.maximum(
             1 - np.bincount(columns.owner[owned], weights[owned], len(self._share_row)), 0
         )
-        primal = np.r_[kept, weights] @ Pieces.join([self._keys, columns]).primal
+        primal = np.r_[kept, weights] @ self.pieces().primal
         lowest = np.append(self._keys.at(u) + duals[self._share_row], 0.0)
         return Combination(primal, u, lowest, outcome.x[self._slacks] > _TOLERANCE * self._size)
 

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.infeasibility import find_overload
 from manyflow.decomposition.lagrangian.dual import Pieces
-from manyflow.decomposition.lagrangian.path_pieces import PathPieces
 from manyflow.decomposition.oracles.marginals import CONSTANT, Marginals, flows_at_prices
-from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Overload, Solution
+from manyflow.decomposition.routing.infeasibility import find_overload
+from manyflow.decomposition.routing.path_pieces import PathPieces
+from manyflow.decomposition.routing.task import Task
 
 
 class RoutingDual:
@@ -38,8 +38,8 @@ class RoutingDual:
         self.most = np.minimum(most, 2 * task.problem.demand.total)[self.curved]
         self._usage = task.usage_matrix()[:, self.resources]
 
-        self._split = split_links or not len(self.curved)
-        self.components = paths.components + (len(self.curved) if self._split else 1)
+        self.splits_links = split_links or not len(self.curved)
+        self.components = paths.components + (len(self.curved) if self.splits_links else 1)
         self.constant = task.offset
         self.linear = np.where(bends, 0, -task.limit)[self.resources]
         self.lower = np.zeros(len(self.resources))
@@ -76,14 +76,19 @@ class RoutingDual:
             (self.values(flow) - u[self._curved_at] * flow).sum() + (self.linear * u).sum()
         )
 
+    def link_pieces(self, flow: Floats) -> Pieces:
+        count = len(self.curved)
+        slope = sparse.csr_array(
+            (-flow, self._curved_at, np.arange(count + 1)), (count, len(self.lower))
+        )
+        pieces = Pieces(np.arange(count), self.values(flow), slope, sparse.csr_array((count, 1)))
+        pieces = pieces if self.splits_links else pieces.summed()
+        return pieces._replace(owner=pieces.owner + self.paths.components)
+
     def evaluate(self, u: Floats) -> tuple[float, Pieces]:
         cost, on_paths = self.path_pieces(u)
-        flow, count = self.response(u), len(self.curved)
-        slope = sparse.csr_array((-flow, self._curved_at, np.arange(count + 1)), (count, len(u)))
-        on_links = Pieces(np.arange(count), self.values(flow), slope, sparse.csr_array((count, 1)))
-        on_links = on_links if self._split else on_links.summed()
+        on_links = self.link_pieces(self.response(u))
         value = self.constant + self.linear @ u + cost + on_links.at(u).sum()
-        on_links = on_links._replace(owner=on_links.owner + self.paths.components)
         return float(value), Pieces.join([on_paths, on_links])
 
     def recover(self, primal: Floats) -> tuple[float, Solution] | None:
@@ -101,4 +106,4 @@ class RoutingDual:
         pressure = np.zeros(len(self.task.limit))
         pressure[self.resources] = u
         loads = self.task.loads(primal[: self._links])
-        return find_overload(self.task, self.paths.oracle, loads, pressure)
+        return find_overload(self.task, self.paths.oracle.least, loads, pressure)

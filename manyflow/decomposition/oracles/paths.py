@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from manyflow.arrays import Floats, Ints, gather, offsets
-from manyflow.decomposition.compiled import inlined, kernel
+from manyflow.decomposition.compiled import inlined, inner, kernel
+from manyflow.decomposition.oracles.threads import in_slices
 from manyflow.decomposition.path_flows import PathFlows
 from manyflow.instances.network import Demand
+
+_ENTRIES_PER_TASK = 250_000
 
 
 class Paths(NamedTuple):
@@ -38,6 +42,35 @@ class Paths(NamedTuple):
     def pair(self) -> Ints:
         """The pair of each path."""
         return np.repeat(np.arange(len(self.first_path) - 1), np.diff(self.first_path))
+
+    def of_pairs(self, first: int, last: int) -> Paths:
+        """Those of these pairs, with links of their own."""
+        begin, end = self.first_path[[first, last]]
+        arrays = {n: getattr(self, n)[begin:end] for n in ("start", "stop", "signature", "flow")}
+        part = _repacked(
+            self._replace(first_path=self.first_path[first : last + 1] - begin, **arrays), 0, map
+        )
+        return part._replace(links=part.links[: part.used])
+
+    @classmethod
+    def join(cls, parts: Sequence[Paths]) -> Paths:
+        """The pairs of one part after those of another."""
+        shifts = offsets([part.used for part in parts]).astype(np.uint64)
+        start, stop = (
+            np.concatenate(
+                [getattr(part, end) + shift for part, shift in zip(parts, shifts, strict=False)]
+            )
+            for end in ("start", "stop")
+        )
+        return cls(
+            offsets(np.concatenate([np.diff(part.first_path) for part in parts])).astype(np.uint32),
+            start,
+            stop,
+            np.concatenate([part.signature for part in parts]),
+            np.concatenate([part.flow for part in parts]),
+            np.concatenate([part.links[: part.used] for part in parts]),
+            int(shifts[-1]),
+        )
 
     def flows(self, demand: Demand) -> PathFlows:
         """The paths that have flow."""
@@ -67,6 +100,14 @@ class NewPaths(NamedTuple):
         links, first_link = gather(self.links, self.first_link[which], self.first_link[which + 1])
         return NewPaths(self.pair[which], first_link, links, self.signature[which])
 
+    def with_flows(self, which: Ints, flow: Floats, pairs: int) -> Paths:
+        """Some of them, which must be in the order of their pairs."""
+        first_path = offsets(np.bincount(self.pair[which], minlength=pairs)).astype(np.uint32)
+        start, stop = (self.first_link[which + end].astype(np.uint64) for end in (0, 1))
+        return Paths(
+            first_path, start, stop, self.signature[which], flow, self.links, len(self.links)
+        )
+
     @classmethod
     def join(cls, parts: Sequence[NewPaths]) -> NewPaths:
         if len(parts) == 1:
@@ -88,26 +129,39 @@ def reversed_runs(values: Ints, start: Ints, first: Ints) -> Ints:
     return turned
 
 
-def merge(paths: Paths, new: NewPaths, demand: Floats) -> Paths:
+def merge(
+    paths: Paths, parts: Sequence[NewPaths], demand: Floats, threaded: Callable = map
+) -> Paths:
     """Drop the empty paths and add the new ones. A pair's first path gets all of its demand."""
-    if paths.used + len(new.links) > len(paths.links):
-        live = int((paths.stop - paths.start)[paths.flow > 0].sum())
-        paths = _repack(paths, np.empty(live + 3 * len(new.links) + live // 4, np.uint32))
-    paths.links[paths.used : paths.used + len(new.links)] = new.links
+    places = offsets([len(part.links) for part in parts])
+    if paths.used + places[-1] > len(paths.links):
+        paths = _repacked(paths, int(3 * places[-1]), threaded)
+
+    def copy(first: int, last: int) -> None:
+        for part, place in zip(parts[first:last], paths.used + places[first:last], strict=True):
+            paths.links[place : place + len(part.links)] = part.links
+
+    in_slices(copy, len(parts), places[-1] // _ENTRIES_PER_TASK, threaded)
+    new = NewPaths.join([part._replace(links=part.links[:0]) for part in parts])
     return _merge(paths, new, demand)
 
 
-@kernel
-def _repack(paths: Paths, links: Ints) -> Paths:
-    start, stop, used = np.empty_like(paths.start), np.empty_like(paths.stop), 0
-    for path in range(len(paths.flow)):
-        start[path] = used
-        if paths.flow[path] > 0:
-            for entry in range(paths.start[path], paths.stop[path]):
-                links[used] = paths.links[entry]
-                used += 1
-        stop[path] = used
-    return Paths(paths.first_path, start, stop, paths.signature, paths.flow, links, used)
+def _repacked(paths: Paths, room: int, threaded: Callable) -> Paths:
+    """In a new array of links, with this much room, and without those of the empty paths."""
+    first = offsets((paths.stop - paths.start) * (paths.flow > 0)).view(np.uint64)
+    used = int(first[-1])
+    links = np.empty(used + used // 4 + room, np.uint32)
+    packed = paths._replace(start=first[:-1], stop=first[1:], links=links, used=used)
+    in_slices(partial(_copy, paths, packed), len(paths.flow), used // _ENTRIES_PER_TASK, threaded)
+    return packed
+
+
+@inner
+def _copy(paths: Paths, packed: Paths, first: int, last: int) -> None:
+    for path in range(first, last):
+        source, target = paths.start[path], packed.start[path]
+        for step in range(packed.stop[path] - target):
+            packed.links[target + step] = paths.links[source + step]
 
 
 @kernel
@@ -122,7 +176,7 @@ def _merge(paths: Paths, new: NewPaths, demand: Floats) -> Paths:
         np.empty(count, np.uint64),
         np.empty(count),
         paths.links,
-        paths.used + len(new.links),
+        paths.used + new.first_link[-1],
     )
     count = added = 0
     for pair in range(len(demand)):
@@ -146,10 +200,16 @@ def _put(paths: Paths, path: int, span: tuple[int, int], signature: int, flow: f
     return path + 1
 
 
+def link_flows(paths: Paths, link_count: int, threaded: Callable = map) -> Floats:
+    tasks = paths.used // max(_ENTRIES_PER_TASK, 50 * link_count)
+    parts = in_slices(partial(_link_flows, paths, link_count), len(paths.flow), tasks, threaded)
+    return sum(parts[1:], parts[0])
+
+
 @kernel
-def link_flows(paths: Paths, link_count: int) -> Floats:
+def _link_flows(paths: Paths, link_count: int, first: int, last: int) -> Floats:
     flow = np.zeros(link_count)
-    for path in range(len(paths.flow)):
+    for path in range(first, last):
         amount = paths.flow[path]
         if amount > 0:
             for entry in range(paths.start[path], paths.stop[path]):

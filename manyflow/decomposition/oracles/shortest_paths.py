@@ -10,12 +10,12 @@ import numpy as np
 from manyflow.arrays import Floats, Ints, offsets
 from manyflow.decomposition.compiled import inlined, kernel
 from manyflow.decomposition.oracles.paths import NewPaths, Paths
+from manyflow.decomposition.oracles.threads import in_slices
 from manyflow.decomposition.oracles.trees import NO_ARC, Graph, new_labels, repair
 from manyflow.errors import SolverError
 from manyflow.instances.network import Demand, Network
 
 _ARCS_PER_TASK = 100_000  # Less work than this is not worth handing to a thread.
-_MOST_TASKS = 64
 
 
 class NegativeCycleError(Exception):
@@ -52,7 +52,7 @@ class Forest(NamedTuple):
 
 
 class ShortestPaths:
-    """The origins are split by the network's size alone, so threads never change the answer."""
+    """It keeps each origin's tree from one search to the next."""
 
     def __init__(
         self,
@@ -62,6 +62,7 @@ class ShortestPaths:
         bars: Bars | None = None,
     ) -> None:
         self._graph, self._demand = Graph.of(network), demand
+        self._shut = None if network.shut is None else network.shut[self._graph.link]
         if bars is None:
             bars = Bars(demand.first_pair, np.zeros_like(demand.first_pair), np.zeros(0, np.int64))
         origins = demand.origin[bars.first_pair[:-1]].astype(np.uint32)
@@ -70,23 +71,41 @@ class ShortestPaths:
             bars.first_pair.astype(np.int64),
             demand.destination.astype(np.uint32),
             bars.first_link.astype(np.int64),
-            np.argsort(self._graph.link)[bars.links],
+            np.argsort(self._graph.link)[bars.links] if len(bars.links) else bars.links,
             np.empty((len(origins), network.node_count), np.uint32),
             np.zeros(len(origins), np.int64),
         )
         self.work = len(origins) * network.link_count
         """The arcs that a search scans."""
-        tasks = min(self.work // _ARCS_PER_TASK, len(origins), _MOST_TASKS)
-        self._cuts = np.linspace(0, len(origins), max(tasks, 1) + 1).astype(int).tolist()
-        self._run = run if tasks > 1 else map
-        self._no_paths = Paths.none(len(demand))
+        self._run, self._no_paths = run, Paths.none(len(demand))
+
+    @property
+    def trees(self) -> tuple[Ints, Ints]:
+        """Each origin's list of arcs, and its length."""
+        return self._forest.tree, self._forest.size
+
+    def plant(self, tree: Ints, size: Ints) -> None:
+        """Let the next search repair these trees, of the same origins on the same graph."""
+        self._forest.tree[:], self._forest.size[:] = tree, size
+
+    def _by_origin(self, task: Callable[[int, int], Any]) -> list[Any]:
+        return in_slices(task, len(self._forest.origin), self.work // _ARCS_PER_TASK, self._run)
 
     def distances(self, prices: Floats) -> Floats:
         return self._search(prices, self._no_paths, trace=False)[0]
 
     def paths(self, prices: Floats, known: Paths | None = None) -> tuple[Floats, NewPaths]:
         """The distances, and the shortest path of each pair unless it is known and has flow."""
-        return self._search(prices, self._no_paths if known is None else known, trace=True)
+        distance, parts = self.new_paths(prices, self._no_paths if known is None else known)
+        return distance, NewPaths.join(parts)
+
+    def new_paths(self, prices: Floats, known: Paths) -> tuple[Floats, list[NewPaths]]:
+        """The same, in the parts that the threads found."""
+        return self._search(prices, known, trace=True)
+
+    def least(self, prices: Floats) -> float:
+        """What the demand pays on shortest paths."""
+        return float((self.distances(prices) * self._demand.amount).sum())
 
     def loads(self, prices: Floats) -> tuple[Floats, Floats]:
         """The distances, and the link flows when all demand takes its shortest path."""
@@ -98,22 +117,23 @@ class ShortestPaths:
         def task(first: int, last: int) -> Floats:
             return _load(self._graph, self._forest, self._demand.amount, first, last)
 
-        parts = self._run(task, self._cuts[:-1], self._cuts[1:])
-        return sum(parts, np.zeros(len(self._graph.link)))
+        return sum(self._by_origin(task), np.zeros(len(self._graph.link)))
 
-    def _search(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, NewPaths]:
+    def _search(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, list[NewPaths]]:
         graph, price, potential = self._graph, prices[self._graph.link], None
         if np.isnan(price).any():
             raise SolverError("a link's marginal cost is not a number")
         if price.min() < 0:
             potential = _potentials(graph, price)
             price = np.maximum(price + potential[graph.tail] - potential[graph.head], 0)
+        if self._shut is not None:
+            price[self._shut] = np.inf
         distance = np.empty(len(self._forest.destination))
 
         def task(first: int, last: int) -> NewPaths:
             return _search(graph, self._forest, price, known, (first, last), trace, distance)
 
-        found = NewPaths.join(list(self._run(task, self._cuts[:-1], self._cuts[1:])))
+        found = self._by_origin(task)
         if potential is not None:
             distance += potential[self._demand.destination] - potential[self._demand.origin]
         return distance, found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,8 +42,13 @@ class Graph(NamedTuple):
         first[nodes] = offsets(degree[nodes])[:-1]
         indices = (first, first + degree, network.tail[link], network.head[link], link)
         unsigned: list[Any] = [array.astype(np.uint32) for array in indices]
-        key = np.random.default_rng(0).integers(2**64, size=len(link), dtype=np.uint64)
+        key = link_keys(len(link))[link]
         return cls._make([*unsigned, key, closed.copy(), int(degree[~closed].sum())])
+
+
+@lru_cache(1)
+def link_keys(count: int) -> Ints:
+    return np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64)
 
 
 class Labels(NamedTuple):

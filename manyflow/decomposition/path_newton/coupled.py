@@ -12,9 +12,9 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.compiled import inner, kernel, vectorised
-from manyflow.decomposition.path_newton.loads import Loads, add_flow, price_at
 from manyflow.decomposition.path_newton.preconditioner import precondition, solve
 from manyflow.decomposition.path_newton.swaps import Swaps, bend, clip, excess, slope, spread
+from manyflow.decomposition.routing.loads import Loads, advance, line_search
 
 _FACES = 5
 _DAMPING = 10.0
@@ -131,33 +131,11 @@ def _advance(swaps: Swaps, loads: Loads, target: Floats) -> None:
     change = np.zeros(len(loads.flow))
     for swap in range(len(target)):
         spread(swaps, swap, target[swap] - swaps.shift[swap], change)
-    length = _line_search(loads, change)
+    length = line_search(loads, change, 0.3)
     for swap in range(len(target)):
         short = (1 - length) * (target[swap] - swaps.shift[swap])
         swaps.shift[swap] = clip(swaps, swap, target[swap] - short)
-    for link in range(len(change)):
-        add_flow(loads, link, length * change[link])
-
-
-@inner
-def _line_search(loads: Loads, change: Floats) -> float:
-    """A length up to 1 at which the derivative along `change` has mostly gone."""
-    initial = abs(_dot(loads.price, change))
-    low, high, length = 0.0, 1.0, 1.0
-    for _ in range(40):
-        first = second = 0.0
-        for link in range(len(change)):
-            if change[link] != 0:
-                price, curvature = price_at(loads, link, loads.flow[link] + length * change[link])
-                first += price * change[link]
-                second += curvature * change[link] ** 2
-        if abs(first) <= 0.3 * initial or (first < 0 and length == 1):
-            return length
-        low, high = (length, high) if first < 0 else (low, length)
-        length -= first / second
-        if not low < length < high:
-            length = (low + high) / 2
-    return low
+    advance(loads, change, length)
 
 
 @inner

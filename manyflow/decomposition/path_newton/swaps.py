@@ -5,13 +5,20 @@ only the links that the two do not share: a swap. Many pairs make the same swap,
 variable, and their paths' signatures show this without a look at the links.
 """
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, offsets
 from manyflow.decomposition.compiled import inlined, inner, kernel
 from manyflow.decomposition.oracles.paths import Paths
+from manyflow.decomposition.oracles.threads import in_slices
+
+_SWAPS_PER_TASK = 4000
 
 
 class Swaps(NamedTuple):
@@ -23,6 +30,15 @@ class Swaps(NamedTuple):
     shift: Floats
     lower: Floats
     upper: Floats
+
+    def over(self, usage: sparse.csr_array | None) -> Swaps:
+        """Swaps over links as swaps over the resources that the links use."""
+        if usage is None:
+            return self
+        parts = (self.weight, self.link.astype(np.int32), self.first.astype(np.int32))
+        over = sparse.csr_array(parts, shape=(len(self.shift), usage.shape[0])) @ usage
+        first, link = over.indptr.astype(np.uint32), over.indices.astype(np.uint32)
+        return self._replace(first=first, link=link, weight=over.data)
 
 
 class Members(NamedTuple):
@@ -73,8 +89,7 @@ def clip(swaps: Swaps, swap: int, shift: float) -> float:
     return min(max(shift, swaps.lower[swap]), swaps.upper[swap])
 
 
-@kernel
-def find_swaps(paths: Paths, link_count: int) -> tuple[Swaps, Members]:
+def find_swaps(paths: Paths, link_count: int, threaded: Callable) -> tuple[Swaps, Members]:
     """The swaps and their members, still without bounds."""
     count = len(paths.flow) - (len(paths.first_path) - 1)
     members = Members(
@@ -84,7 +99,23 @@ def find_swaps(paths: Paths, link_count: int) -> tuple[Swaps, Members]:
         np.empty(count),
         np.empty(count),
     )
-    return _differences(paths, members, _group(paths, members), link_count), members
+    examples = _group(paths, members)
+
+    def differences(first: int, last: int) -> tuple[Ints, Ints, Ints]:
+        return _differences(paths, members, examples[first:last], link_count)
+
+    parts = in_slices(differences, len(examples), len(examples) // _SWAPS_PER_TASK, threaded)
+    places = offsets([len(links) for _, links, _ in parts])
+    link, weight = np.empty(places[-1], np.uint32), np.empty(places[-1])
+
+    def collect(first: int, last: int) -> None:
+        for part in range(first, last):
+            place = slice(places[part], places[part + 1])
+            link[place], weight[place] = parts[part][1:]
+
+    in_slices(collect, len(parts), len(parts), threaded)
+    first = offsets(np.concatenate([lengths for lengths, _, _ in parts])).astype(np.uint32)
+    return Swaps(first, link, weight, *np.zeros((3, len(examples)))), members
 
 
 @kernel
@@ -139,18 +170,21 @@ def _group(paths: Paths, members: Members) -> Ints:
 
 
 @kernel
-def _differences(paths: Paths, members: Members, examples: Ints, link_count: int) -> Swaps:
+def _differences(
+    paths: Paths, members: Members, examples: Ints, link_count: int
+) -> tuple[Ints, Ints, Ints]:
+    """Each example's number of links that differ, and those links with their signs."""
     start, stop, links = paths.start, paths.stop, paths.links
     most = 1
     for member in examples:
         for path in (members.source[member], members.target[member]):
             most += int(np.int64(stop[path] - start[path]))
-    first = np.zeros(len(examples) + 1, np.uint32)
-    link, weight = np.empty(most, np.uint32), np.empty(most)
+    lengths = np.empty(len(examples), np.int64)
+    link, weight = np.empty(most, np.uint32), np.empty(most, np.int8)
     net = np.zeros(link_count, np.int8)
     end = 0
     for swap, member in enumerate(examples):
-        source, target = members.source[member], members.target[member]
+        source, target, before = members.source[member], members.target[member], end
         a, a_end = np.int64(start[source]), np.int64(stop[source])
         b, b_end = np.int64(start[target]), np.int64(stop[target])
         while a < a_end and b < b_end and links[a] == links[b]:
@@ -167,9 +201,8 @@ def _differences(paths: Paths, members: Members, examples: Ints, link_count: int
                 link[np.uint64(end)], weight[np.uint64(end)] = changed, net[changed]
                 end += net[changed] != 0
                 net[changed] = 0
-        first[swap + 1] = end
-    count = len(examples)
-    return Swaps(first, link[:end], weight[:end], np.zeros(count), np.zeros(count), np.zeros(count))
+        lengths[swap] = end - before
+    return lengths, link[:end], weight[:end]
 
 
 @kernel

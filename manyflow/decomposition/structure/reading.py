@@ -66,7 +66,7 @@ class Reading:
             return cls(compile_block(model), formulation, problem, None, refused)
         commodity = np.repeat(every, np.diff(formulation.first_pair))
         pairs = np.flatnonzero((demand.amount > 0) & ~np.isin(commodity, list(found.refused)))
-        part = Demand(demand.origin[pairs], demand.destination[pairs], demand.amount[pairs])
+        part = demand.take(pairs)
         bars = Bars.of(part, commodity[pairs], found.barred) if found.barred else None
         commodities = frozenset(every).difference(found.refused)
         routed = Routed(commodities, pairs, part, bars, found.link_rows)

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from manyflow.algebra.expression import ZERO, Expr, substitute
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.path_newton.task import SideRows, Task
 from manyflow.decomposition.result import Solution
+from manyflow.decomposition.routing.task import SideRows, Task
 from manyflow.decomposition.structure.reading import Reading
 from manyflow.errors import UnsupportedError
 from manyflow.models.costs import Columns, Cost

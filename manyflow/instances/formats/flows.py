@@ -1,19 +1,16 @@
 """Link flows: a `links.csv`, any table with a column of flows, or a TNTP flow file."""
 
 import re
-from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from manyflow.arrays import Ints
 from manyflow.errors import InputError
 from manyflow.instances.assembly import named_network
 from manyflow.instances.formats.numerals import is_number
 from manyflow.instances.formats.sheets import Sheet
 from manyflow.instances.formats.text import TextFile
-from manyflow.instances.names import positions
 from manyflow.instances.network import Network
 from manyflow.instances.spellings import LINKS, Vocabulary
 
@@ -66,15 +63,3 @@ def _bare(file: TextFile) -> Sheet:
     if len(rows) == 1:
         raise InputError(f"{file.path}: this is neither a result nor a file of link flows")
     return Sheet(rows, replace(file.source([]), lines=np.array(lines)), file.options)
-
-
-def matching(links: Network, network: Network) -> Ints:
-    """The position in `network` of each of these links, or -1. Parallel links pair up in order."""
-    node = positions(network.names, links.names, links.source.name)
-    tail, head = node[links.tail], node[links.head]
-    if np.array_equal(tail, network.tail) and np.array_equal(head, network.head):
-        return np.arange(network.link_count)
-    waiting = defaultdict(list)
-    for link in reversed(range(network.link_count)):
-        waiting[network.tail[link], network.head[link]].append(link)
-    return np.array([(waiting[ends] or [-1]).pop() for ends in zip(tail, head, strict=True)], int)

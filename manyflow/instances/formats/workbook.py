@@ -26,7 +26,7 @@ def is_workbook(file: TextFile) -> bool:
 
 
 def read_network(file: TextFile) -> Instance:
-    sheets = _sheets(file)
+    sheets = sheets_in(file)
     links = _pick(file, sheets, tabular.has_links, "links", "sheet")
     instance = tabular.instance_in(links)
     others = [sheet for sheet in sheets if sheet is not links]
@@ -40,7 +40,7 @@ def read_network(file: TextFile) -> Instance:
 
 
 def read_trips(file: TextFile) -> Trips:
-    return _trips(file, _sheets(file))
+    return _trips(file, sheets_in(file))
 
 
 def _trips(file: TextFile, sheets: list[Sheet]) -> Trips:
@@ -62,7 +62,7 @@ def _pick(
     return found[0]
 
 
-def _sheets(file: TextFile) -> list[Sheet]:
+def sheets_in(file: TextFile) -> list[Sheet]:
     if file.data.startswith(_OLD_EXCEL):
         raise InputError(f"{file.path}: this is an old or locked workbook; save it as .xlsx or CSV")
     try:

@@ -1,4 +1,4 @@
-"""What the engine solves: a problem, and the edits that it can price."""
+"""Routing as the methods see it: a problem, and the edits that can be priced."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from scipy import sparse
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.oracles.shortest_paths import Bars
-from manyflow.decomposition.path_newton.swaps import Swaps
 from manyflow.models.problem import Problem
 
 FEASIBILITY = 1e-9
@@ -46,11 +45,12 @@ class Task:
     """In place of side rows: links by further resources, whose costs follow those of the links."""
 
     @cached_property
-    def _usage(self) -> sparse.csr_array | None:
-        """Links by resources: what a unit of flow on a link uses."""
+    def usage(self) -> sparse.csr_array | None:
+        """Links by resources: what a unit of flow on a link uses. None if it is only that link."""
         others = self.side.matrix.T if self.side and len(self.side.upper) else self.shared
-        links = sparse.eye_array(self.problem.network.link_count)
-        return None if others is None else sparse.hstack([links, others], format="csr")
+        if others is None:
+            return None
+        return sparse.hstack([sparse.eye_array(others.shape[0]), others], format="csr")
 
     @cached_property
     def limit(self) -> Floats:
@@ -75,19 +75,10 @@ class Task:
 
     def usage_matrix(self) -> sparse.csr_array:
         plain = sparse.eye_array(self.problem.network.link_count, format="csr")
-        return plain if self._usage is None else self._usage
+        return plain if self.usage is None else self.usage
 
     def loads(self, flow: Floats) -> Floats:
-        return flow if self._usage is None else flow @ self._usage
+        return flow if self.usage is None else flow @ self.usage
 
     def link_prices(self, prices: Floats) -> Floats:
-        return prices.copy() if self._usage is None else self._usage @ prices
-
-    def extend(self, swaps: Swaps) -> Swaps:
-        """Swaps over links as swaps over resources."""
-        if self._usage is None:
-            return swaps
-        parts = (swaps.weight, swaps.link.astype(np.int32), swaps.first.astype(np.int32))
-        over = sparse.csr_array(parts, shape=(len(swaps.shift), self._usage.shape[0])) @ self._usage
-        first, link = over.indptr.astype(np.uint32), over.indices.astype(np.uint32)
-        return swaps._replace(first=first, link=link, weight=over.data)
+        return prices.copy() if self.usage is None else self.usage @ prices

@@ -6,25 +6,27 @@ routing fits. With lengths of 0 and 1 this is the familiar argument about a cut.
 part as a link does, and adds its length to the links in it.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.oracles.shortest_paths import NegativeCycleError, ShortestPaths
-from manyflow.decomposition.path_newton.task import Task
+from manyflow.decomposition.oracles.shortest_paths import NegativeCycleError
 from manyflow.decomposition.result import Overload
+from manyflow.decomposition.routing.task import Task
 from manyflow.errors import some_of
 
 
 def find_overload(
-    task: Task, oracle: ShortestPaths, loads: Floats, pressure: Floats
+    task: Task, least: Callable[[Floats], float], loads: Floats, pressure: Floats
 ) -> Overload | None:
     """Try lengths made from the `pressure` on each resource, those on the fewest first.
 
-    `loads` come from any routing. They rule out most candidates without a search for paths.
+    `least` gives the cost of shortest paths. `loads` come from any routing. They rule out most
+    candidates without a search for paths.
     """
-    limit, demand = task.limit, task.problem.demand.amount
+    limit = task.limit
     pressure = np.where(np.isfinite(limit), pressure, 0)
     if not pressure.max() > 0:
         return None
@@ -44,7 +46,7 @@ def find_overload(
                 lengths = np.zeros(len(limit))
                 lengths[used] = length
                 with suppress(NegativeCycleError):
-                    needed = float((oracle.distances(task.link_prices(lengths)) * demand).sum())
+                    needed = least(task.link_prices(lengths))
                     if needed > enough:
                         return _overload(task, used, length, needed)
     return None

@@ -45,3 +45,33 @@ def add_flow(loads: Loads, link: int, amount: float) -> None:
 def reprice(loads: Loads) -> None:
     for link in range(len(loads.flow)):
         add_flow(loads, link, 0.0)
+
+
+@inner
+def advance(loads: Loads, change: Floats, length: float) -> None:
+    for link in range(len(change)):
+        if change[link] != 0:
+            add_flow(loads, link, length * change[link])
+
+
+@inner
+def line_search(loads: Loads, change: Floats, left: float) -> float:
+    """A length up to 1 at which the derivative along `change` has fallen to the share `left`."""
+    initial = 0.0
+    for link in range(len(change)):
+        initial -= loads.price[link] * change[link]
+    low, high, length = 0.0, 1.0, 1.0
+    for _ in range(40):
+        first = second = 0.0
+        for link in range(len(change)):
+            if change[link] != 0:
+                price, curvature = price_at(loads, link, loads.flow[link] + length * change[link])
+                first += price * change[link]
+                second += curvature * change[link] ** 2
+        if abs(first) <= left * abs(initial) or (first < 0 and length == 1):
+            return length
+        low, high = (length, high) if first < 0 else (low, length)
+        length -= first / second
+        if not low < length < high:
+            length = (low + high) / 2
+    return low

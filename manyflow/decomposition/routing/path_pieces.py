@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints, gather, offsets
-from manyflow.decomposition.lagrangian.dual import Infeasible
+from manyflow.arrays import Floats, Ints, gather
 from manyflow.decomposition.oracles.paths import NewPaths, Paths
 from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
-from manyflow.decomposition.path_newton.task import Task
+from manyflow.decomposition.result import Infeasible
+from manyflow.decomposition.routing.task import Task
 from manyflow.errors import choose
 
 _MOST_PAIRS = 25_000
@@ -27,7 +27,12 @@ class PathPieces:
     """`keep_paths` is for a model, whose commodities need values. A problem needs only links."""
 
     def __init__(self, task: Task, oracle: ShortestPaths, cuts: str, keep_paths: bool) -> None:
-        self.oracle, self._problem, self._keep_paths = oracle, task.problem, keep_paths
+        self.task, self.oracle, self._problem, self.keep_paths = (
+            task,
+            oracle,
+            task.problem,
+            keep_paths,
+        )
         demand = task.problem.demand
         each, origins = np.arange(len(demand) + 1), demand.first_pair
         groupings = {"commodity": each, "origin": origins, "aggregated": each[[0, -1]]}
@@ -37,12 +42,14 @@ class PathPieces:
         self._sum = sparse.csr_array(
             (demand.amount, each[:-1], first), (self.components, len(demand))
         )
+        self.first, self.owner = first, np.repeat(np.arange(self.components), np.diff(first))
+        """Each component's first pair, and each pair's component."""
         self._links = task.problem.network.link_count
-        self._pool = NewPaths.none()
+        self.pool = NewPaths.none()
         self._order: Ints = np.zeros(0, int)
 
     def load(self, prices: Floats) -> Loading:
-        if self.components == 1 and not self._keep_paths:
+        if self.components == 1 and not self.keep_paths:
             distance, flow = self.oracle.loads(prices)
             flows = primal = sparse.csr_array(flow[None])
         else:
@@ -54,9 +61,9 @@ class PathPieces:
                 flows = primal = sparse.csr_array(self.oracle.tree_flows()[None])
             else:
                 flows = primal = self._sum @ sparse.csr_array(parts, (len(distance), self._links))
-            if self._keep_paths:
+            if self.keep_paths:
                 amounts = (self._sum.data, self._number(new), self._sum.indptr)
-                on_paths = sparse.csr_array(amounts, (self.components, len(self._pool.signature)))
+                on_paths = sparse.csr_array(amounts, (self.components, len(self.pool.signature)))
                 primal = sparse.hstack([flows, on_paths], format="csr")
         return Loading(float((distance * self._problem.demand.amount).sum()), flows, primal)
 
@@ -64,32 +71,37 @@ class PathPieces:
         """The `flows` and `primal` of some flow on paths."""
         links, first_link = gather(paths.links, paths.start.astype(int), paths.stop.astype(int))
         pair, count = paths.pair, len(paths.flow)
-        owner = np.repeat(np.arange(self.components), np.diff(self._sum.indptr))[pair]
-        shares = sparse.csr_array((paths.flow, (owner, np.arange(count))), (self.components, count))
-        parts = (np.ones(len(links)), links.astype(np.int32), first_link)
-        flows = shares @ sparse.csr_array(parts, (count, self._links))
-        if not self._keep_paths:
+        shares = sparse.csr_array(
+            (paths.flow, (self.owner[pair], np.arange(count))), (self.components, count)
+        )
+        return self.rows(shares, NewPaths(pair, first_link, links, paths.signature))
+
+    def rows(
+        self, shares: sparse.csr_array, paths: NewPaths
+    ) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The `flows` and `primal` of pieces that put these amounts on these paths."""
+        parts = (np.ones(len(paths.links)), paths.links.astype(np.int32), paths.first_link)
+        flows = shares @ sparse.csr_array(parts, (len(paths.pair), self._links))
+        if not self.keep_paths:
             return flows, flows
-        place = owner, self._number(NewPaths(pair, first_link, links, paths.signature))
-        on_paths = sparse.csr_array((paths.flow, place), (self.components, len(self._pool.pair)))
+        parts = (shares.data, self._number(paths)[shares.indices], shares.indptr)
+        on_paths = sparse.csr_array(parts, (shares.shape[0], len(self.pool.pair)))
         return flows, sparse.hstack([flows, on_paths], format="csr")
 
     def _number(self, new: NewPaths) -> Ints:
         """Each path's place in the pool of all paths so far. Its signature tells its pair too."""
-        unknown = np.flatnonzero(~np.isin(new.signature, self._pool.signature))
+        unknown = np.flatnonzero(~np.isin(new.signature, self.pool.signature))
+        unknown = unknown[np.sort(np.unique(new.signature[unknown], return_index=True)[1])]
         if len(unknown):
-            self._pool = NewPaths.join([self._pool, new.take(unknown)])
-            self._order = np.argsort(self._pool.signature)
-        return self._order[np.searchsorted(self._pool.signature, new.signature, sorter=self._order)]
+            self.pool = NewPaths.join([self.pool, new.take(unknown)])
+            self._order = np.argsort(self.pool.signature)
+        return self._order[np.searchsorted(self.pool.signature, new.signature, sorter=self._order)]
 
     def unpack(self, primal: Floats) -> tuple[Floats, Paths | None]:
         """The link flows and the paths of a combination of `Loading.primal`."""
-        if not self._keep_paths:
+        if not self.keep_paths:
             return primal[: self._links], None
-        pool, flow = self._pool, primal[self._links :]
+        pool, flow = self.pool, primal[self._links :]
         used = np.flatnonzero(flow > 0)
         used = used[np.argsort(pool.pair[used], kind="stable")]
-        first_path = offsets(np.bincount(pool.pair[used], minlength=self._sum.shape[1]))
-        start, stop = (pool.first_link[used + end].astype(np.uint64) for end in (0, 1))
-        parts = (start, stop, pool.signature[used], flow[used], pool.links, len(pool.links))
-        return primal[: self._links], Paths(first_path.astype(np.uint32), *parts)
+        return primal[: self._links], pool.with_flows(used, flow[used], self._sum.shape[1])

@@ -4,8 +4,8 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.oracles.marginals import CONSTANT, Marginals, flows_at_prices
-from manyflow.decomposition.path_newton.loads import Loads, reprice
-from manyflow.decomposition.path_newton.task import FEASIBILITY, POLE_MARGIN, Task
+from manyflow.decomposition.routing.loads import Loads, reprice
+from manyflow.decomposition.routing.task import FEASIBILITY, POLE_MARGIN, Task
 
 
 class Penalties:
@@ -16,7 +16,7 @@ class Penalties:
     """
 
     def __init__(self, task: Task) -> None:
-        costs = task.problem.costs
+        self._costs = costs = task.problem.costs
         self._limit, self._pole = limit, pole = task.limit, task.pole
         self._hard = hard = np.flatnonzero(limit < pole)
         self._scale = task.scale[hard]
@@ -29,6 +29,31 @@ class Penalties:
         self.loads = Loads(flow, price, curvature, marginals, threshold, knee, stiffness)
         reprice(self.loads)
         stiffness[hard] = (np.abs(price).mean() or 1.0) / self._scale
+
+    def memory(self) -> dict[str, Floats]:
+        """What `resume` takes, unless there are no capacities."""
+        loads, multipliers = self.loads, np.zeros(len(self._limit))
+        multipliers[self._hard] = (loads.stiffness * (loads.flow - loads.knee).clip(0))[self._hard]
+        return (
+            {"loads": loads.flow, "multipliers": multipliers}
+            if np.isfinite(self._limit).any()
+            else {}
+        )
+
+    def resume(self, flow: Floats, multipliers: Floats) -> None:
+        """Begin with stand-ins that are exact at an earlier run's flows and prices."""
+        loads, hard = self.loads, self._hard
+        near = np.flatnonzero((flow > loads.threshold) & (flow < (1 - 1e-6) * self._limit))
+        loads.threshold[near] = (flow[near] + self._limit[near]) / 2
+        loads.knee[hard] = self._limit[hard] - multipliers[hard] / loads.stiffness[hard]
+
+    def value(self, flow: Floats) -> float:
+        """The sum of the stand-in costs, where there are only poles and no hard limits."""
+        exact = np.minimum(flow.clip(0), self.loads.threshold)
+        total, past = self._costs.value(exact).sum(), flow.clip(0) - exact
+        if past.any():
+            total += past @ (self._costs.marginal(exact) + past * self._costs.curvature(exact) / 2)
+        return float(total)
 
     def bent(self) -> Ints:
         """The links whose price is not their true marginal cost."""

@@ -14,8 +14,8 @@ from scipy import sparse
 
 from manyflow.arrays import offsets
 from manyflow.decomposition.path_flows import PathFlows
-from manyflow.decomposition.path_newton.task import Task
 from manyflow.decomposition.result import Solution
+from manyflow.decomposition.routing.task import Task
 from manyflow.instances.network import Demand, Network
 from manyflow.models.costs import Linear
 from manyflow.models.link_costs import CostGroup, LinkCosts

@@ -1,0 +1,93 @@
+"""The shortest-path pieces of one run, as pieces of a problem with other demand or links."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Ints, moving, packed, unpacked
+from manyflow.decomposition.path_flows import PathFlows
+from manyflow.decomposition.routing.carry import Carry
+from manyflow.decomposition.routing.path_pieces import PathPieces
+from manyflow.errors import UnsupportedError
+from manyflow.models.snapshot import Snapshot
+
+Recalled = tuple[Ints, sparse.csr_array, sparse.csr_array]
+"""Each piece's owner, and the `flows` and `primal` of a `Loading`."""
+
+_ROUNDING = 1e-13
+
+
+def remember(pieces: PathPieces, owner: Ints | None, primal: sparse.csr_array) -> dict[str, Any]:
+    """Pieces of these components or, without `owner`, of all of them together."""
+    demand, links = pieces.task.problem.demand, pieces.task.problem.network.link_count
+    if not pieces.keep_paths:
+        return packed("pieces.flows", primal[:, :links]) | {
+            "pieces.pairs": np.stack([demand.origin, demand.destination]),
+            "pieces.amount": demand.amount,
+            "pieces.owner": np.zeros(primal.shape[0], int) if owner is None else owner,
+            "pieces.first": pieces.first[[0, -1]] if owner is None else pieces.first,
+        }
+    shares, pool = primal[:, links:], pieces.pool
+    used = np.unique(shares.indices)
+    used = used[np.argsort(pool.pair[used], kind="stable")]
+    paths = pool.with_flows(used, np.ones(len(used)), len(demand)).flows(demand)
+    memory = {f"pieces.{name}": array for name, array in paths._asdict().items()}
+    return memory | packed("pieces.shares", shares[:, used])
+
+
+def recall(pieces: PathPieces, carry: Carry) -> Recalled:
+    """Those that still route a whole component. Another method's result offers its paths."""
+    start, memory, problem = carry.start, carry.start._memory, pieces.task.problem
+    if "pieces.first" in memory and not pieces.keep_paths:
+        return _rescaled(pieces, carry, memory)
+    found, shares = PathFlows.of(problem.network, []), None
+    if "pieces.shares.data" in memory:
+        found = PathFlows(*(memory[f"pieces.{name}"] for name in PathFlows._fields))
+        shares = unpacked("pieces.shares", memory)
+    elif start._solution.paths is not None or isinstance(start.problem, Snapshot):
+        with suppress(UnsupportedError):
+            found = start._path_flows
+    kept, paths = carry.surviving(found, problem.demand)
+    if pieces.components == len(problem.demand):  # Each path is a piece.
+        shares = sparse.eye_array(len(kept), format="csr")
+    elif shares is None:
+        entries = (found.flow[kept], (pieces.owner[paths.pair], np.arange(len(kept))))
+        shares = sparse.csr_array(entries, (pieces.components, len(kept)))
+    else:
+        shares = shares[:, kept]
+
+    # Within a piece, scale each pair's paths to its demand. Then count the pairs that it serves.
+    shares.eliminate_zeros()
+    entries, pairs = shares.tocoo(), len(problem.demand)
+    pair = paths.pair[entries.col]
+    cells, cell = np.unique(entries.row.astype(np.int64) * pairs + pair, return_inverse=True)
+    amount = entries.data * problem.demand.amount[pair] / np.bincount(cell, entries.data)[cell]
+    piece, component = cells // pairs, pieces.owner[cells % pairs]
+    owner = np.zeros(shares.shape[0], int)
+    owner[piece] = component
+    served = np.bincount(piece, np.where(component == owner[piece], 1, np.inf), len(owner))
+    valid = served == np.diff(pieces.first)[owner]
+    shares = sparse.csr_array((amount, (entries.row, entries.col)), shares.shape)[valid]
+    return owner[valid], *pieces.rows(shares, paths)
+
+
+def _rescaled(pieces: PathPieces, carry: Carry, memory: Mapping[str, Any]) -> Recalled:
+    """Link flows alone can follow a component's demand only if all of its pairs grew alike."""
+    problem, first, old = pieces.task.problem, memory["pieces.first"], memory["pieces.owner"]
+    flows, pair = (
+        unpacked("pieces.flows", memory),
+        carry.pairs(memory["pieces.pairs"][0], memory["pieces.pairs"][1], problem.demand),
+    )
+    growth = np.where(pair >= 0, problem.demand.amount[pair] / memory["pieces.amount"], np.nan)
+    owner, leader = pieces.owner[pair], np.repeat(first[:-1], np.diff(first))
+    alike = np.isclose(growth, growth[leader], _ROUNDING, 0) & (owner == owner[leader])
+    owner, growth = owner[first[:-1]], growth[first[:-1]]
+    intact = np.logical_and.reduceat(alike, first[:-1])
+    intact &= np.diff(first) == np.diff(pieces.first)[owner]
+    valid = intact[old] & (flows @ carry.lost == 0) & (not carry.closes_zones)
+    flows = sparse.diags_array(growth[old[valid]]) @ flows[valid]
+    flows = flows @ moving(carry.link, problem.network.link_count)
+    return owner[old[valid]], flows, flows

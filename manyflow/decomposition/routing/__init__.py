@@ -1,0 +1,1 @@
+"""What the methods share about routing: the task, its capacities, its rounds and warm starts."""

@@ -1,0 +1,1 @@
+"""Scenario sweeps: a table of changes in, and a table of results out."""
