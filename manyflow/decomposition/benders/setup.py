@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -49,13 +50,11 @@ def solve(options: Benders, subject: Any, tracker: Tracker) -> Result:
             subject = declare(Formulation.choose(subject, "path" if listed else "arc"))
     by_paths = options.shortcuts and options.form == "path" and options.complicating is None
     reading = read_model(subject, tracker, by_paths)
-    with threaded_map(tracker.settings.workers) as threaded:
-        try:
-            if reading.routed is None or obstacle_to_pricing(reading) is None:
-                return _run(options, reading, tracker, threaded)
-        except _NeedsBlocks:
-            pass
-        return _run(options, read_model(reading, tracker, shortcuts=False), tracker, threaded)
+    threaded = threaded_map(tracker.settings.workers)
+    with suppress(_NeedsBlocks):
+        if reading.routed is None or obstacle_to_pricing(reading) is None:
+            return _run(options, reading, tracker, threaded)
+    return _run(options, read_model(reading, tracker, shortcuts=False), tracker, threaded)
 
 
 def _run(options: Benders, reading: Reading, tracker: Tracker, threaded: Callable) -> Result:

@@ -15,7 +15,7 @@ from manyflow.decomposition.oracles.trees import NO_ARC, Graph, new_labels, repa
 from manyflow.errors import SolverError
 from manyflow.instances.network import Demand, Network
 
-_ARCS_PER_TASK = 100_000  # Less work than this is not worth handing to a thread.
+_ARCS_PER_TASK = 50_000  # Less work than this is not worth handing to a thread.
 
 
 class NegativeCycleError(Exception):

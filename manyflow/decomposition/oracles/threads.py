@@ -1,18 +1,48 @@
 """The threads that the oracles of a run share."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
 _MOST_TASKS = 64
 
 
-@contextmanager
-def threaded_map(workers: int) -> Iterator[Callable]:
-    with ThreadPoolExecutor(workers) as pool:
-        yield pool.map if workers > 1 else map
+def threaded_map(workers: int) -> Callable:
+    """A `map` in which the caller works too, so that short tasks need not wait for a thread."""
+    return partial(_shared_map, workers - 1) if workers > 1 else map
+
+
+@cache  # To start threads for each solve would cost as much as a round on a small network.
+def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(helpers, "manyflow")
+
+
+def _shared_map(helpers: int, task: Callable, items: Iterable) -> list:
+    waiting = list(enumerate(items))[::-1]
+    answers: list[Any] = [None] * len(waiting)
+
+    def work() -> None:
+        while waiting:
+            try:
+                number, item = waiting.pop()
+            except IndexError:  # Another thread took the last one.
+                return
+            answers[number] = task(item)
+
+    pool = _pool(helpers, os.getpid())  # A forked process has none of its parent's threads.
+    started = [pool.submit(work) for _ in range(min(helpers, len(waiting) - 1))]
+    try:
+        work()
+    finally:
+        waiting.clear()
+    for helper in started:
+        if not helper.cancel():
+            helper.result()
+    return answers
 
 
 @contextmanager
@@ -21,8 +51,8 @@ def oracle_threads(workers: int) -> Iterator[Callable]:
     from scipy import linalg  # noqa: F401  (It brings a BLAS of its own.)
     from threadpoolctl import threadpool_limits
 
-    with threaded_map(workers) as threaded, threadpool_limits(1, "blas"):
-        yield threaded
+    with threadpool_limits(1, "blas"):
+        yield threaded_map(workers)
 
 
 def in_slices(
@@ -32,7 +62,7 @@ def in_slices(
 
     The slices depend on the work alone, so the number of threads never changes a sum.
     """
-    tasks = min(tasks, count, _MOST_TASKS)
+    tasks = min(tasks - tasks % 2, count, _MOST_TASKS)
     if tasks <= 1:
         return [task(0, count)]
     cuts = [count * part // tasks for part in range(tasks + 1)]

@@ -20,7 +20,6 @@ _FACES = 5
 _DAMPING = 10.0
 _TOLERANCE = 1e-2  # On the squared residual.
 _MOST_ITERATIONS = 500
-_MOST_WORK = 2e8  # Entries of D visited in one solve, which bounds the wait at a time limit.
 
 
 class Model(NamedTuple):
@@ -31,7 +30,8 @@ class Model(NamedTuple):
     curvature: Floats
 
 
-def newton_step(swaps: Swaps, loads: Loads, goal: float) -> None:
+def newton_step(swaps: Swaps, loads: Loads, goal: float, effort: float) -> None:
+    """`effort` limits the entries of D that one solve visits."""
     model = Model(swaps.shift.copy(), loads.price.copy(), loads.curvature)
     for _ in range(_FACES):
         if _sweep(swaps, model, 2) <= goal:
@@ -39,7 +39,7 @@ def newton_step(swaps: Swaps, loads: Loads, goal: float) -> None:
         room = np.minimum(model.shift - swaps.lower, swaps.upper - model.shift)
         free = np.flatnonzero(room > 0).astype(np.uint32)
         if len(free):
-            _project(swaps, model, free, _direction(swaps, model, free, room[free]))
+            _project(swaps, model, free, _direction(swaps, model, free, room[free], effort))
     _advance(swaps, loads, model.shift)
 
 
@@ -63,7 +63,7 @@ def _sweep(swaps: Swaps, model: Model, passes: int) -> float:
 
 
 @kernel
-def _direction(swaps: Swaps, model: Model, free: Ints, room: Floats) -> Floats:
+def _direction(swaps: Swaps, model: Model, free: Ints, room: Floats, effort: float) -> Floats:
     """Solve (M + D'HD)s = -g over the free swaps by preconditioned conjugate gradients.
 
     D'HD is singular, since many routings load the links alike. The damping M is the typical
@@ -84,7 +84,7 @@ def _direction(swaps: Swaps, model: Model, free: Ints, room: Floats) -> Floats:
     direction, product, change = np.empty(size), np.empty(size), np.empty(len(model.price))
     solve(preconditioner, residual, direction)
     norm = initial = _dot(residual, direction)
-    for _ in range(min(_MOST_ITERATIONS, 10 + int(_MOST_WORK / len(swaps.link)))):
+    for _ in range(min(_MOST_ITERATIONS, 10 + int(effort / len(swaps.link)))):
         _link_change(swaps, free, direction, change)
         for link in range(len(change)):
             change[link] *= model.curvature[link]

@@ -17,14 +17,16 @@ _TOLERATED = 0.1  # ...and the coupled step is taken only if they leave more tha
 _SWEEPS = 6
 _THRIFT = 20
 _OVERHEAD = 100_000  # What the Python of a round costs, in arcs scanned.
+# Entries visited in one linear solve of the coupled step. It grows as the step proves necessary,
+# up to a limit that bounds the wait at a time limit.
+_FIRST_EFFORT, _MOST_EFFORT = 1e7, 2e8
 _ENOUGH = 0.1  # Of the gap that is asked for. To leave less excess cost saves no round.
 
 
 def run(task: Task, tracker: Tracker, coupled: bool = True, rounds: int = 10_000) -> Result:
-    with threaded_map(tracker.settings.workers) as threaded:
-        engine = _Engine(task, tracker, threaded, Team())
-        engine.coupled = coupled
-        return engine.run(rounds)
+    engine = _Engine(task, tracker, threaded_map(tracker.settings.workers), Team())
+    engine.coupled = coupled
+    return engine.run(rounds)
 
 
 def overload_of(task: Task, tracker: Tracker) -> Overload | None:
@@ -37,7 +39,7 @@ def first_fit(task: Task, tracker: Tracker) -> Result:
 
 
 class _Engine(Rounds):
-    coupled = True
+    coupled, effort = True, _FIRST_EFFORT
 
     def equilibrate(self, excess: float | None) -> None:
         """Takes a second choice of basic paths, if the first leaves too much."""
@@ -55,7 +57,8 @@ class _Engine(Rounds):
                 goal = max(goal, min(enough, tolerated))
             left = sweep(swaps, loads, goal, int(_SWEEPS * thrift))
             if self.coupled and left > tolerated:
-                newton_step(swaps, loads, tolerated / 2)
+                newton_step(swaps, loads, tolerated / 2, self.effort)
+                self.effort = min(2 * self.effort, _MOST_EFFORT)
                 left = sweep(swaps, loads, goal, 2)
             commit(swaps, members, paths.flow)
             if left <= goal or self.tracker.status:

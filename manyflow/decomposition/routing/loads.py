@@ -2,9 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from manyflow.arrays import Floats
 from manyflow.decomposition.compiled import inlined, inner
-from manyflow.decomposition.oracles.marginals import Marginals, marginal
+from manyflow.decomposition.oracles.marginals import POWER, Marginals, marginal
+
+_SMALL = 0.025
 
 
 class Loads(NamedTuple):
@@ -36,15 +40,34 @@ def price_at(loads: Loads, link: int, flow: float) -> tuple[float, float]:
 
 
 @inlined
+def price_near(loads: Loads, link: int, amount: float) -> tuple[float, float]:
+    """At the present flow plus `amount`. A small change spares a fractional power its `pow`, for
+    three terms of the binomial series, whose error is below 1e-7 of the congestion term."""
+    flow, table = loads.flow[link], loads.marginals
+    order = table.parameters[link, 3] - 1
+    if (
+        table.form[link] == POWER
+        and order != 3
+        and min(loads.threshold[link], loads.knee[link]) == np.inf
+    ):
+        share = amount / flow
+        if abs(share) * max(order, 1.0) < _SMALL and flow > 1e-50:
+            series = order * share * (1 + (order - 1) * share / 2 * (1 + (order - 2) * share / 3))
+            curvature = loads.curvature[link] * (1 + series)
+            return table.parameters[link, 0] + curvature * (flow + amount) / (order + 1), curvature
+    return price_at(loads, link, flow + amount)
+
+
+@inlined
 def add_flow(loads: Loads, link: int, amount: float) -> None:
+    loads.price[link], loads.curvature[link] = price_near(loads, link, amount)
     loads.flow[link] += amount
-    loads.price[link], loads.curvature[link] = price_at(loads, link, loads.flow[link])
 
 
 @inner
 def reprice(loads: Loads) -> None:
     for link in range(len(loads.flow)):
-        add_flow(loads, link, 0.0)
+        loads.price[link], loads.curvature[link] = price_at(loads, link, loads.flow[link])
 
 
 @inner
@@ -65,7 +88,7 @@ def line_search(loads: Loads, change: Floats, left: float) -> float:
         first = second = 0.0
         for link in range(len(change)):
             if change[link] != 0:
-                price, curvature = price_at(loads, link, loads.flow[link] + length * change[link])
+                price, curvature = price_near(loads, link, length * change[link])
                 first += price * change[link]
                 second += curvature * change[link] ** 2
         if abs(first) <= left * abs(initial) or (first < 0 and length == 1):
