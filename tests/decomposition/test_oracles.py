@@ -18,7 +18,7 @@ def test_repaired_trees_stay_shortest_through_ties_and_zeros(seed):
         prices = np.where(random.random(len(prices)) < 0.2, drawn, prices)
         distances, new = oracle.paths(prices)
         assert distances == pytest.approx(shortest_distances(problem, prices), abs=1e-12)
-        paths = merge(Paths.none(len(demand)), new, demand)
+        paths = merge(Paths.none(len(demand)), [new], demand)
         flow = link_flows(paths, len(prices))
         assert_conserves_flow(problem, flow)
         assert flow @ prices == pytest.approx(distances @ demand)

@@ -9,7 +9,7 @@ import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints, offsets
 from manyflow.decomposition.compiled import inlined, inner, kernel
-from manyflow.decomposition.oracles.heap import Heap, new_heap, pop, push
+from manyflow.decomposition.oracles.heap import ABSENT, Heap, new_heap, pop, push
 from manyflow.instances.network import Network
 
 NO_ARC = np.uint32(2**32 - 1)
@@ -63,7 +63,8 @@ class Labels(NamedTuple):
     heap: Heap
 
 
-_STAYED, _MOVED, _LISTED = 0, 1, 2
+_STAYED, _QUEUED, _MOVED, _LISTED = range(4)
+_FEW = 16  # Gains are few if at most one node in so many has one.
 
 
 @kernel
@@ -73,7 +74,7 @@ def new_labels(nodes: int) -> Labels:
         np.empty(nodes, np.uint32),
         np.empty(nodes, np.uint64),
         np.empty(nodes, np.uint8),
-        np.empty(2 * nodes, np.uint32),
+        np.empty(3 * nodes + 1, np.uint32),
         np.empty(nodes, np.uint32),
         new_heap(nodes),
     )
@@ -84,8 +85,8 @@ def repair(graph: Graph, price: Floats, origin: int, tree: Ints, size: int, labe
     """Make `tree[:size]`, a list of arcs with parents first, shortest at these arc prices.
 
     Distances along the old tree are upper bounds. One pass finds the arcs that beat them, and
-    Dijkstra's algorithm spreads only those gains. From an empty tree this is Dijkstra's
-    algorithm itself. Prices must not be negative. Returns the new size.
+    only those gains are spread, in the end by Dijkstra's algorithm. From an empty tree that is
+    all there is to it. Prices must not be negative. Returns the new size.
     """
     distance, parent, signature = labels.distance, labels.parent, labels.signature
     for node in range(len(distance)):
@@ -109,6 +110,8 @@ def repair(graph: Graph, price: Floats, origin: int, tree: Ints, size: int, labe
                 waiting = _relabel(graph, labels, waiting, arc, reached)
 
     moved = 0
+    if size and waiting * _FEW <= size:
+        moved, waiting = _spread(graph, price, labels, size, waiting)
     while waiting:
         node = pop(labels.heap, waiting)
         waiting -= 1
@@ -120,6 +123,34 @@ def repair(graph: Graph, price: Floats, origin: int, tree: Ints, size: int, labe
                 if reached < distance[graph.head[arc]]:
                     waiting = _relabel(graph, labels, waiting, arc, reached)
     return _relist(graph, origin, tree, size, labels, moved) if moved else size
+
+
+@inlined
+def _spread(
+    graph: Graph, price: Floats, labels: Labels, size: int, waiting: int
+) -> tuple[int, int]:
+    """A few gains seldom meet, so a plain queue spreads them faster than a heap. If it drags on,
+    what is left goes back on the heap. Returns how many nodes moved, and how many are waiting."""
+    distance, state, queue, heap = labels.distance, labels.state, labels.order, labels.heap
+    for place in range(waiting):
+        node = queue[size + place] = heap.node[place]
+        heap.position[node], state[node] = ABSENT, _QUEUED
+    front, back = size, size + waiting
+    while front < back < 2 * len(distance):
+        node = queue[np.uint32(front)]
+        front, state[node] = front + 1, _MOVED
+        if not graph.closed[node]:
+            for arc in range(graph.first[node], graph.last[node]):
+                head, reached = graph.head[arc], distance[node] + price[arc]
+                if reached < distance[head]:
+                    distance[head], labels.parent[head] = reached, arc
+                    queue[np.uint32(back)] = head
+                    back += state[head] != _QUEUED
+                    state[head] = _QUEUED
+    waiting = 0
+    for place in range(front, back):
+        waiting = push(heap, waiting, queue[place], distance[queue[place]])
+    return front - size, waiting
 
 
 @inlined
