@@ -128,6 +128,7 @@ def run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
     if (recalled := ascent.recalled) is not None:
         for row in np.flatnonzero(recalled.owner == 0):
             planes.add(recalled.take(np.array([row])), ageing=False)
+        size.t = float(tracker.settings.start._memory.get("al-bundle.t", size.t))
     ascent.bundle = planes.pieces
     z, promise = dual.response(centre), abs(value) or 1.0
     tracker.master = lambda: planes.master(centre, size.t, z).block()
@@ -171,6 +172,7 @@ def run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
             centre, value, size.noisy = trial, reached, False
         size.update(serious, loops, promise, tracker.objective - tracker.bound, tracker.gap)
         planes.add(piece)
+        ascent.state["al-bundle.t"] = size.t
     return ascent.result("iteration_limit")
 
 

@@ -1,5 +1,7 @@
 """Column generation: the linear master prices the rows, and the blocks answer with pieces."""
 
+import numpy as np
+
 from manyflow.decomposition.lagrangian.dual import RAY, Ascent
 from manyflow.decomposition.lagrangian.restricted import Restricted
 from manyflow.decomposition.result import Result
@@ -12,7 +14,9 @@ _WORTH = 0.5  # Of the mean saving. Pieces that save less wait for a later itera
 def run(ascent: Ascent, solver: str, max_iterations: int) -> Result:
     tracker = ascent.tracker
     _, pieces = ascent.evaluate(ascent.dual.start)
-    master = Restricted(ascent.dual, pieces.take(pieces.owner != RAY), solver)
+    # Penalties cap the prices, so they must leave room for those of an earlier run.
+    penalty = 0.0 if ascent.recalled is None else 2 * np.abs(ascent.dual.start).max(initial=0)
+    master = Restricted(ascent.dual, pieces.take(pieces.owner != RAY), solver, penalty)
     master.add(pieces.take(pieces.owner == RAY))
     if (recalled := ascent.recalled) is not None:
         master.add(recalled.take(recalled.new_beside(pieces)))

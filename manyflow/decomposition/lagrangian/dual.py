@@ -106,6 +106,8 @@ class Ascent:
         """The pieces of an earlier run that are still valid."""
         self.bundle: Callable[[], Pieces | None] = lambda: None
         """A method's present pieces, for a later run."""
+        self.state: dict[str, Any] = {}
+        """Whatever else it would like a later run to know."""
 
     def evaluate(self, u: Floats) -> tuple[float, Pieces]:
         value, pieces = self.dual.evaluate(u)

@@ -168,7 +168,7 @@ def _ascent(dual: Any, tracker: Tracker, summed: bool = False) -> Ascent:
 
     def remember() -> dict[str, Any]:
         pieces = ascent.bundle()
-        return memory.multipliers(dual, ascent.best) | (
+        return ascent.state | memory.multipliers(dual, ascent.best) | (
             memory.remember(dual, pieces, summed) if pieces else {}
         )
 
