@@ -1,1 +1,1 @@
-"""Speed and memory, as ratios measured side by side. Run one with `python -m benchmarks.NAME`."""
+"""Speed and memory, measured beside peers. `python -m benchmarks` writes the tables in the docs."""

@@ -1,23 +1,72 @@
-"""What the benchmarks share: the data, repeated timing, whole processes and Markdown tables."""
+"""What the benchmarks share: the data, the list of tables, timing and whole processes."""
 
 import csv
 import os
-import platform
 import shlex
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
-from importlib.metadata import version
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import manyflow as mf
 
 DATA = Path(os.environ.get("MANYFLOW_DATA", Path(__file__).parents[2] / "shared" / "data"))
 THREADS = 2
 COMMAND = [sys.executable, "-m", "manyflow"]
+
+T = TypeVar("T")
+Rows = Iterator[Sequence[Any]]
+
+
+class Unavailable(Exception):
+    """The data or the peer of a table is not on this machine."""
+
+
+class Wrong(Exception):
+    """An answer missed its gap or its reference, so its time means nothing."""
+
+
+@dataclass(frozen=True)
+class Run:
+    full: bool
+    tap_b: Path | None
+    seconds: float
+    docs: Path | None
+    """The checkout that is written to."""
+    peers: set[str] = field(default_factory=set)
+    """Those that the present table has used, with their versions."""
+
+    def some(self, items: Sequence[T], quick: int) -> Sequence[T]:
+        return items if self.full else items[:quick]
+
+
+TABLES: dict[str, Callable[[Run], Rows]] = {}
+
+
+def table(rows: Callable[[Run], Rows]) -> Callable[[Run], Rows]:
+    """A table yields its header, and then each row as it is measured."""
+    TABLES[rows.__name__] = rows
+    return rows
+
+
+def cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.3g}" if abs(value) < 1000 else f"{value:,.0f}"
+
+
+def log(*values: Any) -> None:
+    print(*map(cell, values), file=sys.stderr, flush=True)
+
+
+def data(name: str) -> Path:
+    if not (DATA / name).exists():
+        raise Unavailable(f"it needs {name} from the public data; set MANYFLOW_DATA")
+    return DATA / name
 
 
 class Process(NamedTuple):
@@ -57,16 +106,27 @@ def solve(
 ) -> tuple[float, Any]:
     seconds, result = timed(lambda: mf.solve(subject, method, threads=THREADS, **options), repeats)
     if result.status != "optimal" and "time_limit" not in options:
-        raise SystemExit(f"{result} did not reach its gap")
+        raise Wrong(f"{result} did not reach its gap")
     return seconds, result
 
 
-def warm_up(*methods: Any) -> None:
-    mf.compare(mf.read("bottleneck:4,2,4"), methods)
+def against_monolith(problem: Any, ours: float, gap: float, factor: float) -> list[Any]:
+    """The monolith's time, ours, and the speed-up. It is stopped at a multiple of ours."""
+    seconds, result = solve(problem, "monolith", gap=gap, time_limit=factor * ours)
+    over = "" if result.status == "optimal" else "over "
+    return [f"{over}{seconds:.3g}", ours, f"{over}{seconds / ours:.3g}"]
+
+
+def warm_up() -> None:
+    """Load every library and kernel, so that no table is charged for that."""
+    methods = "auto monolith benders al-bundle ncp column-generation simplicial frank-wolfe"
+    mf.compare(mf.read("bottleneck:4,2,4"), methods.split())
+    mf.solve(design := mf.read("design:5,12,4"))
+    mf.bound(design, "bundle", relaxation="projected")
 
 
 def references(*folders: str) -> list[dict[str, str]]:
-    with (DATA / "reference.csv").open() as file:
+    with data("reference.csv").open() as file:
         return [row for row in csv.DictReader(file) if row["file"].startswith(folders)]
 
 
@@ -79,18 +139,3 @@ def read_reference(row: dict[str, str]) -> mf.Problem:
             float(value) if name.endswith(("weight", "scale")) else value
         )
     return mf.read(DATA / row["file"], **options)
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Each row is printed as soon as it has been measured."""
-    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
-    for row in rows:
-        cells = (f"{cell:.3g}" if isinstance(cell, float) and cell < 1000 else cell for cell in row)
-        shown = (f"{cell:.0f}" if isinstance(cell, float) else str(cell) for cell in cells)
-        print(f"| {' | '.join(shown)} |", flush=True)
-
-
-def print_machine() -> None:
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numba", "pyomo", "highspy"))
-    machine = f"{platform.machine()}, {os.cpu_count()} cores"
-    print(f"{machine}; Python {platform.python_version()}, {packages}")

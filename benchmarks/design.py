@@ -1,19 +1,17 @@
 """Bounds and designs on the Canad files, beside HiGHS and the best known values."""
 
-import argparse
-from collections.abc import Iterator
+from math import inf
 from pathlib import Path
-from statistics import fmean, geometric_mean
+from statistics import fmean, geometric_mean, median
 from typing import Any
 
 import manyflow as mf
 from benchmarks import common
-from benchmarks.checker import check_design
+from benchmarks.common import Rows, Run, Wrong, data, table
 from manyflow.decomposition.design.task import DesignTask
 from manyflow.solvers.base import Request
 from manyflow.solvers.highs import Highs
 
-CANAD = common.DATA / "canad"
 STEPS = 500
 # The paper's Lagrangian methods. HiGHS stands in for CPLEX in the other two, CPXW and CPXS.
 LAGRANGIAN = {
@@ -49,24 +47,29 @@ def whole_lp(design: Any, strong: bool, limit: float) -> tuple[float, float | No
     return seconds, outcome.objective if outcome.status == "optimal" else None
 
 
-def bounds(_: argparse.Namespace) -> Iterator[list[Any]]:
+@table
+def design_bounds(run: Run) -> Rows:
     yield ["Files", "Mean gap", "Worst gap", "Least gap", "Slowest, s", "Found infeasible"]
-    runs = [(mf.bound(mf.read(CANAD / name)), v) for name, v in values("strong_bound").items()]
+    strong = run.some(list(values("strong_bound").items()), 5)
+    runs = [(mf.bound(mf.read(data(f"canad/{name}"))), value) for name, value in strong]
     gaps = [1 - result.lower_bound / strong for result, strong in runs]
-    found = [mf.bound(mf.read(CANAD / n)).status == "infeasible" for n in values("infeasible")]
+    found = [
+        mf.bound(mf.read(data(f"canad/{n}"))).status == "infeasible" for n in values("infeasible")
+    ]
     slowest = max(result.seconds for result, _ in runs)
     yield [len(gaps), fmean(gaps), max(gaps), min(gaps), slowest, f"{sum(found)} of {len(found)}"]
 
 
-def beside_highs(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    yield ["File", "HiGHS, s", "`bound` to 1e-3, s", "Speed-up", "Peak, MB"]
+@table
+def design_highs(run: Run) -> Rows:
+    yield ["File", "HiGHS on the strong LP, s", "`bound` to 1e-3, s", "Speed-up", "Peak, MB"]
     ratios, known = [], values("strong_bound")
-    for name in ("c37", "c45", "c49", "c53", "c64", "r18.5"):
-        design = mf.read(file := CANAD / f"{name}.dow")
+    for name in run.some(("c49", "c37", "c45", "c53", "c64", "r18.5"), 1):
+        design = mf.read(file := data(f"canad/{name}.dow"))
         history = mf.bound(design).history
         strong = known.get(file.name, history.lower_bound.max())
         ours = history.seconds[history.lower_bound >= strong * (1 - 1e-3)].iloc[0]
-        seconds, value = whole_lp(design, True, arguments.factor * ours)
+        seconds, value = whole_lp(design, True, 100 * ours)
         ratios.append(seconds / ours)
         over = "over " * (value is None)
         peak = common.run_process([*common.COMMAND, "bound", file]).megabytes
@@ -74,98 +77,92 @@ def beside_highs(arguments: argparse.Namespace) -> Iterator[list[Any]]:
     yield ["Geometric mean", "", "", geometric_mean(ratios), ""]
 
 
-def seven_methods(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    yield ["Gap (s)", "CPXW", "CPXS", *LAGRANGIAN]
+@table
+def seven_methods(run: Run) -> Rows:
+    """Each file's gaps and times go to the log, with those of the weak bounds and HiGHS."""
+    yield ["Class", *list(LAGRANGIAN)[1:]]
     known, histories = values("strong_bound"), {}
-    for title in arguments.classes:
-        (names, printed), gaps = CLASSES[title], []
-        for name in names:
-            design = mf.read(CANAD / f"{name}.dow")
+    for title, (names, printed) in CLASSES.items():
+        gaps = []
+        for name in run.some(names, 1):
+            design = mf.read(data(f"canad/{name}.dow"))
             runs = {
                 label: mf.bound(design, method, relaxation=relaxation)
                 for label, (relaxation, method) in LAGRANGIAN.items()
             }
-            found = [whole_lp(design, strong, arguments.lp_limit) for strong in (False, True)]
-            found += [(run.seconds, run.lower_bound) for run in runs.values()]
+            found = [whole_lp(design, strong, run.seconds) for strong in (False, True)]
+            found += [(bound.seconds, bound.lower_bound) for bound in runs.values()]
             best = known.get(f"{name}.dow") or mf.bound(design).lower_bound
             gaps.append([1 - value / best for _, value in found[3:]])
-            histories[f"Class {title}: {names[-1]}"] = best, runs
-            cells = (f"{'-' if v is None else f'{1 - v / best:.1e}'} ({s:.2g})" for s, v in found)
-            yield [name, *cells]
-        means = (f"{fmean(column):.1e}" for column in zip(*gaps, strict=True))
-        yield [f"Class {title}", "", "", "", *means]
-        yield ["In the paper", "", "", "", *(f"{gap:.1e}" for gap in printed)]
-    if arguments.plot:
-        _plot(histories, arguments.plot)
+            histories[title] = name, best, runs
+            cells = (f"{'-' if v is None else f'{1 - v / best:.1e}'} ({s:.2g} s)" for s, v in found)
+            common.log(name, *map(" ".join, zip(["CPXW", "CPXS", *LAGRANGIAN], cells, strict=True)))
+        means = zip(map(fmean, zip(*gaps, strict=True)), printed, strict=True)
+        yield [title, *(f"{gap:.1e} ({gap / theirs:.2g})" for gap, theirs in means)]
+    if run.docs is not None:
+        _plot(histories, run.docs / "docs" / "bounds.png")
 
 
 def _plot(histories: dict[str, Any], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((1 + 4 * len(histories), 3.6), layout="constrained")
-    for position, (name, (best, runs)) in enumerate(histories.items(), 1):
+    figure = Figure((1 + 3 * len(histories), 3), layout="constrained")
+    for position, (title, (name, best, runs)) in enumerate(histories.items(), 1):
         axes = figure.add_subplot(1, len(histories), position)
         for label, run in runs.items():
             gap = (1 - run.history.lower_bound / best).clip(lower=1e-6)
             axes.loglog(run.history.seconds, gap, label=label, drawstyle="steps-post")
-        axes.set(title=name, xlabel="seconds")
+        axes.set(title=f"Class {title}: {name}", xlabel="seconds")
     figure.axes[0].set_ylabel("gap to the strong bound")
     figure.axes[0].legend()
-    figure.savefig(path)
+    figure.savefig(path, dpi=75)
 
 
-def designs(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    yield ["File", "Over best known, %", "Certified gap, %", "s", "Monolith over best known, %"]
-    groups: dict[str, list[float]] = {"c33 to c64": [], "c25 and c100": []}
-    for name, best in sorted((values("best_known") | values("objective")).items()):
-        if name.endswith(".dow") and Path(name).match(arguments.files):
-            design = mf.read(CANAD / name)
-            seconds, result = common.solve(design, time_limit=arguments.seconds)
-            check_design(design, result)
-            excess, other = 100 * (result.objective / best - 1), ""
-            groups["c25 and c100" if "_" in name else "c33 to c64"].append(excess)
-            if not arguments.alone:
-                found = common.solve(design, "monolith", time_limit=arguments.seconds)[1].objective
-                other = "no design" if found is None else f"{100 * (found / best - 1):.2f}"
-            yield [Path(name).stem, f"{excess:.2f}", 100 * result.gap, seconds, other]
-    for title, excesses in groups.items():
-        if excesses:
-            yield [f"Mean, {title}", f"{fmean(excesses):.2f}", "", "", ""]
+@table
+def designs(run: Run) -> Rows:
+    yield [
+        f"After {run.seconds:g} s",
+        "Files",
+        "Over best known: mean",
+        "Worst",
+        "Monolith: median",
+        "Most over the monolith",
+        "Longest overrun, s",
+    ]
+    best_known = values("best_known") | values("objective")
+    for title, pattern in (("c33 to c64", "c??.dow"), ("c25 and c100", "c*_*.dow")):
+        found = []
+        for name in run.some(sorted(name for name in best_known if Path(name).match(pattern)), 3):
+            design = mf.read(data(f"canad/{name}"))
+            seconds, result = common.solve(design, time_limit=run.seconds)
+            _verify(design, result)
+            other = common.solve(design, "monolith", time_limit=run.seconds)[1].objective or inf
+            found.append(
+                (
+                    result.objective / best_known[name] - 1,
+                    other / best_known[name] - 1,
+                    result.objective / other - 1,
+                    seconds - run.seconds,
+                )
+            )
+            common.log(name, *(f"{excess:.2%}" for excess in found[-1][:2]))
+        ours, theirs, beyond, overrun = zip(*found, strict=True)
+        shares = fmean(ours), max(ours), median(theirs), max(beyond)
+        yield [title, len(found), *(f"{share:.2%}" for share in shares), max(0.0, *overrun)]
 
 
-def optima(_: argparse.Namespace) -> Iterator[list[Any]]:
-    yield ["Proved optimal", "Worst error", "Slowest, s"]
+@table
+def optima(run: Run) -> Rows:
+    yield ["Recorded optima proved", "Worst error", "Slowest, s"]
     errors, times = [], []
-    for name, optimum in values("objective").items():
-        seconds, result = common.solve(design := mf.read(CANAD / name))
-        check_design(design, result)
+    for name, optimum in run.some(list(values("objective").items()), 4):
+        seconds, result = common.solve(design := mf.read(data(f"canad/{name}")))
+        _verify(design, result)
         errors.append(abs(result.objective / optimum - 1))
         times.append(seconds)
     yield [len(errors), max(errors), max(times)]
 
 
-TABLES = {table.__name__: table for table in (bounds, beside_highs, seven_methods, designs, optima)}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=list(TABLES), help=", ".join(TABLES))
-    parser.add_argument("--factor", type=float, default=100, help="stop HiGHS at this multiple")
-    parser.add_argument("--lp-limit", type=float, default=600, help="seconds for CPXW and CPXS")
-    parser.add_argument("--classes", nargs="+", choices=list(CLASSES), default=list(CLASSES))
-    parser.add_argument("--plot", type=Path, help="draw the seven methods here; needs Matplotlib")
-    parser.add_argument("--seconds", type=float, default=60, help="for each design")
-    parser.add_argument("--files", default="c*", help="a pattern for the files to design")
-    parser.add_argument("--alone", action="store_true", help="design without the monolith")
-    arguments = parser.parse_args()
-    common.print_machine()
-    small = mf.read("design:5,12,4")
-    mf.solve(small)
-    mf.bound(small, "bundle", relaxation="projected")
-    for name in arguments.tables:
-        rows = TABLES[name](arguments)
-        common.print_table(next(rows), rows)
-
-
-if __name__ == "__main__":
-    main()
+def _verify(design: Any, result: mf.Result) -> None:
+    if not (found := mf.check(design, result)):
+        raise Wrong(f"{design}: {found.faults}")

@@ -1,11 +1,9 @@
 """The Frank-Wolfe family beside its paper and AequilibraE, and every method on every model."""
 
-import argparse
-from collections.abc import Iterator
-from typing import Any
 
 import manyflow as mf
 from benchmarks import common, peers
+from benchmarks.common import Rows, Run, Wrong, data, table
 
 # Main iterations and line searches in the paper's Tables 4 to 6, by relative error.
 PRINTED = {
@@ -29,18 +27,21 @@ METHODS = {
 }
 
 
-def dsd_rfw(_: argparse.Namespace) -> Iterator[list[Any]]:
+@table
+def dsd_rfw(run: Run) -> Rows:
     yield ["Network", "Gap", "Iterations, line searches", "In the paper", "s"]
     for name, printed in PRINTED.items():
-        problem = mf.read(common.DATA / "tntp" / name)
-        for gap, counts in printed.items():
+        problem = mf.read(data(f"tntp/{name}"))
+        for gap, counts in run.some(list(printed.items()), 3):
             seconds, result = common.solve(problem, mf.Simplicial(step="armijo"), gap=gap)
             yield [name, gap, f"{result.iterations}, {result.message.split()[0]}", counts, seconds]
 
 
-def beside_aequilibrae(_: argparse.Namespace) -> Iterator[list[Any]]:
+@table
+def aequilibrae(run: Run) -> Rows:
+    run.peers.add(peers.installed("aequilibrae"))
     yield ["Chicago Sketch", "AequilibraE, s (iterations)", "manyflow", "Relative gap", "Speed-up"]
-    problem = mf.read(common.DATA / "tntp" / "Chicago-Sketch", toll_weight=0, distance_weight=0)
+    problem = mf.read(data("tntp/Chicago-Sketch"), toll_weight=0, distance_weight=0)
     theirs, iterations = peers.aequilibrae(problem, 1e-4)
     gap = 1e-4
     while True:  # The run stops on the certified gap, and must meet the field's relative gap too.
@@ -52,32 +53,15 @@ def beside_aequilibrae(_: argparse.Namespace) -> Iterator[list[Any]]:
     yield ["biconjugate", *cells, result.relative_gap, theirs / ours]
 
 
-def which_method(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    yield ["To gap 1e-5, s", *METHODS]
-    for name in MODELS:
-        table = mf.compare(mf.read(name), METHODS.values(), gap=1e-5, time_limit=arguments.limit)
-        solved = table[table.status == "optimal"]
+@table
+def which_method(run: Run) -> Rows:
+    yield ["Speed-up to gap 1e-5", *list(METHODS)[:-1], "`monolith`, s"]
+    for name in run.some(MODELS, 2):
+        runs = mf.compare(mf.read(name), METHODS.values(), gap=1e-5, time_limit=3)
+        solved = runs[runs.status == "optimal"]
         if solved.lower_bound.max() > solved.objective.min() + 1e-7 * abs(solved.objective.min()):
-            raise SystemExit(f"the methods disagree on {name}:\n{table}")
-        cells = {"optimal": "{0.seconds:.2g}", "failed": "refuses"}
-        late = "gap {0.gap:.0e} at {0.seconds:.0f} s"
-        yield [f"`{name}`", *(cells.get(r.status, late).format(r) for r in table.itertuples())]
-
-
-TABLES = {table.__name__: table for table in (dsd_rfw, beside_aequilibrae, which_method)}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=list(TABLES), help=", ".join(TABLES))
-    parser.add_argument("--limit", type=float, default=5, help="seconds for each method and model")
-    arguments = parser.parse_args()
-    common.print_machine()
-    common.warm_up("simplicial", "frank-wolfe")
-    for name in arguments.tables:
-        rows = TABLES[name](arguments)
-        common.print_table(next(rows), rows)
-
-
-if __name__ == "__main__":
-    main()
+            raise Wrong(f"the methods disagree on {name}:\n{runs}")
+        cells = {"optimal": "{0.speedup:.3g}", "failed": "refuses"}
+        late = "over 3 s"
+        *ours, whole = runs.itertuples()
+        yield [f"`{name}`", *(cells.get(r.status, late).format(r) for r in ours), whole.seconds]

@@ -1,15 +1,12 @@
 """The Lagrangian methods beside their papers, the monolith and HiGHS."""
 
-import argparse
-from collections.abc import Iterator
+import sys
 from pathlib import Path
 from statistics import geometric_mean
-from typing import Any
-from unittest.mock import patch
 
 import manyflow as mf
 from benchmarks import common
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from benchmarks.common import Rows, Run, Wrong, data, table
 
 # Iterations in Kiwiel's Tables 8.2 and 8.3, for Kleinrock and BPR.
 # fmt: off
@@ -31,148 +28,118 @@ NEWTON = {
     "bfull": mf.Bundle(cuts="commodity"),
     "bhalf": mf.Bundle(cuts="commodity", split_links=False),
 }
-PISA = common.DATA / "pisa"
+COSTS = ("kleinrock", "bpr")
+_QUICK = ("planar30", "planar50", "grid1", "grid2", "grid3", "C148", "SiouxFalls")
+_FACTOR = 12  # The monolith is stopped at this multiple of our time.
 
 
-def kiwiel(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    yield ["Instance", "Cost", "Iterations", "In the paper", "Error", "s"]
-    ratios = []
+@table
+def kiwiel(run: Run) -> Rows:
+    """planar2500 takes longer than all the rest, and is left to `references`."""
+    yield [
+        "al-bundle to gap 1e-5",
+        "Instances",
+        "Iterations over the paper's: mean",
+        "Worst",
+        "Slowest, s",
+    ]
+    found: dict[str, list[tuple[float, float]]] = {cost: [] for cost in COSTS}
     for row in common.references("tntp", "pisa", "arc-demand-pairs"):
         name, options = Path(row["file"]).stem.removesuffix("_net"), row["options"]
-        if (
-            name not in KIWIEL
-            or "linear" in options
-            or (name == "planar2500" and not arguments.full)
-        ):
+        if name not in (KIWIEL if run.full else _QUICK) or "linear" in options or "2500" in name:
             continue
         cost = "kleinrock" if "kleinrock" in options else "bpr"
         seconds, result = common.solve(common.read_reference(row), "al-bundle", gap=1e-5)
-        error = abs(result.objective / float(row["value"]) - 1)
-        if error > max(float(row["rel_tol"]), 1e-5):
-            raise SystemExit(f"{name} {options}: {result} misses {row['value']}")
+        if abs(result.objective / float(row["value"]) - 1) > max(float(row["rel_tol"]), 1e-5):
+            raise Wrong(f"{name} {options}: {result} misses {row['value']}")
         # The paper lets traffic through zones, and has no weights and no system optimum for BPR.
-        other = any(flag in options for flag in ("weight", "system")) or (
-            name == "Barcelona" and not options
+        other = "weight" in options or "system" in options or (name == "Barcelona" and not options)
+        printed = KIWIEL[name][cost == "bpr"]
+        common.log(
+            name, options, result.iterations, "" if other else f"(the paper: {printed})", seconds
         )
-        printed = "" if other else KIWIEL[name][cost == "bpr"]
-        ratios += [result.iterations / printed] if printed else []
-        yield [name, cost + ", other options" * other, result.iterations, printed, error, seconds]
-    yield ["Geometric mean of the ratio", "", geometric_mean(ratios), "", "", ""]
+        found[cost] += [] if other else [(result.iterations / printed, seconds)]
+    for cost, rows in found.items():
+        ratios, times = zip(*rows, strict=True)
+        yield [cost, len(rows), geometric_mean(ratios), max(ratios), max(times)]
 
 
-def beside_monolith(arguments: argparse.Namespace) -> Iterator[list[Any]]:
+@table
+def bundle_monolith(run: Run) -> Rows:
     yield ["To gap 1e-5", "Monolith, s", "al-bundle, s", "Speed-up"]
-    for name in ("planar150", "grid7"):
-        for cost in ("kleinrock", "bpr"):
-            problem = mf.read(PISA / name, cost=cost)
+    for name in ("planar150", "grid7") if run.full else ("planar50",):
+        for cost in COSTS:
+            problem = mf.read(data(f"pisa/{name}"), cost=cost)
             ours, _ = common.solve(problem, "al-bundle", gap=1e-5)
-            yield [f"{name}, {cost}", *_against(problem, ours, 1e-5, arguments)]
+            yield [f"{name}, {cost}", *common.against_monolith(problem, ours, 1e-5, _FACTOR)]
 
 
-def _against(
-    problem: mf.Problem, ours: float, gap: float, arguments: argparse.Namespace
-) -> list[Any]:
-    """The monolith's time, ours, and the speed-up. It is stopped at a multiple of ours."""
-    seconds, result = common.solve(problem, "monolith", gap=gap, time_limit=arguments.factor * ours)
-    over = "" if result.status == "optimal" else "over "
-    return [f"{over}{seconds:.3g}", ours, f"{over}{seconds / ours:.3g}"]
+@table
+def oracle_share(run: Run) -> Rows:
+    file = data("pisa/planar1000" if run.full else "pisa/planar300")
+    yield [f"al-bundle on {file.name}", "s", "Share in the oracle", "Peak, MB"]
+    for cost in COSTS:
+        done = common.run_process([sys.executable, "-c", _TIMED_ORACLE, file, cost, common.THREADS])
+        seconds, spent = map(float, done.output.split()[:2])
+        yield [cost, seconds, f"{spent / seconds:.0%}", done.megabytes]
 
 
-def oracle_share(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    yield ["planar1000", "s", "Share in the oracle", "Peak, MB"]
-    loads = ShortestPaths.loads
-    for cost in ("kleinrock", "bpr"):
-        spent: list[float] = []
-
-        def timed_loads(*given: Any, spent: list[float] = spent) -> Any:
-            seconds, value = common.timed(lambda: loads(*given))
-            spent.append(seconds)
-            return value
-
-        with patch.object(ShortestPaths, "loads", timed_loads):
-            seconds, _ = common.solve(
-                mf.read(PISA / "planar1000", cost=cost), "al-bundle", gap=1e-5
-            )
-        flags = ["--cost", cost, "--method", "al-bundle", "--gap", 1e-5]
-        peak = common.run_process([*common.COMMAND, "solve", PISA / "planar1000", *flags]).megabytes
-        yield [cost, seconds, sum(spent) / seconds, peak]
+_TIMED_ORACLE = """
+import sys, time, manyflow as mf
+from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+mf.solve(mf.read("braess"), "al-bundle")
+loads, spent = ShortestPaths.loads, []
+def timed(*given):
+    began, value = time.perf_counter(), loads(*given)
+    spent.append(time.perf_counter() - began)
+    return value
+ShortestPaths.loads = timed
+problem = mf.read(sys.argv[1], cost=sys.argv[2])
+print(mf.solve(problem, "al-bundle", gap=1e-5, threads=int(sys.argv[3])).seconds, sum(spent))
+"""
 
 
-def newton(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    yield ["Kleinrock, to gap 1e-6", "Objective", *(f"{name}, QPs (s)" for name in NEWTON)]
-    small = {
+@table
+def newton(run: Run) -> Rows:
+    yield ["Kleinrock to gap 1e-6", *(f"{name}, QPs (s)" for name in NEWTON), "Speed-up over bfull"]
+    files = {
         "ndo22": "arc-demand-pairs/C22.txt",
         "ndo148": "arc-demand-pairs/C148.txt",
         "Sioux Falls": "tntp/SiouxFalls",
     }
-    files = small | {f"planar{size}": f"pisa/planar{size}" for size in (30, 50, 80, 100, 150, 300)}
-    for position, (name, file) in enumerate(files.items()):
-        problem = mf.read(
-            common.DATA / file, cost="kleinrock", demand_scale=0.5 if "Sioux" in name else 1
-        )
-        methods = list(NEWTON.values())[: None if position < 4 else 1]
+    files |= {f"planar{size}": f"pisa/planar{size}" for size in (30, 300)}
+    for name, file in run.some(list(files.items()), 2):
+        problem = mf.read(data(file), cost="kleinrock", demand_scale=0.5 if "Sioux" in name else 1)
+        methods = list(NEWTON.values())[: 1 if name == "planar300" else None]
         runs = [
-            common.solve(problem, method, time_limit=10 if i else 600)
-            for i, method in enumerate(methods)
+            common.solve(problem, m, time_limit=10 if i else 600) for i, m in enumerate(methods)
         ]
-        cells = [f"{'over ' * (r.status != 'optimal')}{r.iterations} ({s:.3g})" for s, r in runs]
-        yield [name, f"{runs[0][1].objective:.8g}", *cells, *[""] * (len(NEWTON) - len(cells))]
+        cells = [f"{'over ' * (r.status != 'optimal')}{r.iterations} ({s:.2g})" for s, r in runs]
+        yield [name, *cells, *([runs[1][0] / runs[0][0]] if runs[1:] else [""] * 3)]
 
 
-def masters(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    solvers = [None, "piqp", "ipopt", "highs"]
-    yield ["ndo148, Kleinrock, s", "default", *solvers[1:]]
-    problem = mf.read(common.DATA / "arc-demand-pairs/C148.txt", cost="kleinrock")
+@table
+def masters(run: Run) -> Rows:
+    solvers = run.some(["piqp", "ipopt", "highs"], 1)
+    yield ["QP masters on ndo148", "Default, s", *(f"`{name}` over that" for name in solvers)]
+    problem = mf.read(data("arc-demand-pairs/C148.txt"), cost="kleinrock")
     for method in ("al-bundle", "ncp", "bundle"):
-        rows = [
-            mf.compare(problem, method, gap=1e-5, solver=s, time_limit=20).iloc[0] for s in solvers
+        own, *rows = (
+            mf.compare(problem, method, gap=1e-5, solver=s, time_limit=20).iloc[0]
+            for s in (None, *solvers)
+        )
+        yield [
+            f"`{method}`",
+            own.seconds,
+            *(r.seconds / own.seconds if r.status == "optimal" else r.status for r in rows),
         ]
-        yield [method, *(row.seconds if row.status == "optimal" else row.status for row in rows)]
 
 
-def linear(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    yield [f"Linear, by {arguments.method}", "Error", "s"]
-    for row in common.references("pisa", "arc-demand-pairs"):
-        if "linear" in row["options"] and ("2500" not in row["file"] or arguments.full):
-            problem, gap = common.read_reference(row), float(row["rel_tol"]) / 2
-            seconds, result = common.solve(
-                problem, arguments.method, gap=gap, time_limit=arguments.limit
-            )
-            met = result.status == "optimal"
-            error = abs(result.objective / float(row["value"]) - 1) if met else result.status
-            yield [Path(row["file"]).stem, error, seconds]
-
-
-def beside_highs(arguments: argparse.Namespace) -> Iterator[list[Any]]:
-    yield ["Linear", "HiGHS, s", f"{arguments.method}, s", "Speed-up"]
-    for name in ("planar300", "grid10"):
-        problem = mf.read(PISA / name)
-        ours, _ = common.solve(problem, arguments.method)
-        yield [name, *_against(problem, ours, 1e-6, arguments)]
-
-
-TABLES = {
-    table.__name__: table
-    for table in (kiwiel, beside_monolith, oracle_share, newton, masters, linear, beside_highs)
-}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=list(TABLES), help=", ".join(TABLES))
-    parser.add_argument("--full", action="store_true", help="include planar2500")
-    parser.add_argument(
-        "--factor", type=float, default=12, help="stop the monolith at this multiple"
-    )
-    parser.add_argument("--limit", type=float, default=600, help="seconds for each linear instance")
-    parser.add_argument("--method", default="auto", help="for the linear instances")
-    arguments = parser.parse_args()
-    common.print_machine()
-    common.warm_up("auto", "monolith", "al-bundle", "ncp", "column-generation")
-    for name in arguments.tables:
-        rows = TABLES[name](arguments)
-        common.print_table(next(rows), rows)
-
-
-if __name__ == "__main__":
-    main()
+@table
+def linear(run: Run) -> Rows:
+    yield ["Linear multiflow", "HiGHS on the LP by origin, s", "manyflow, s", "Speed-up"]
+    cases = [("planar300", "auto"), ("planar300", "column-generation"), ("grid10", "auto")]
+    for name, method in cases if run.full else [("planar100", "auto")]:
+        problem = mf.read(data(f"pisa/{name}"))
+        ours, _ = common.solve(problem, method)
+        yield [f"{name}, `{method}`", *common.against_monolith(problem, ours, 1e-6, _FACTOR)]

@@ -1,15 +1,19 @@
 """Other traffic assignment codes, each run to a relative gap and timed by its own clock."""
 
+import gzip
 import re
 import sys
 import tempfile
+import zlib
+from importlib.metadata import version
 from pathlib import Path
+from subprocess import CalledProcessError
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import THREADS, run_process
+from benchmarks.common import THREADS, Run, Unavailable, run_process
 
 _PYTRAF = """
 import sys, time, pytraf
@@ -54,33 +58,61 @@ print("seconds", seconds, len(run.report()))
 """
 
 
-class Run(NamedTuple):
+class Assigned(NamedTuple):
     solving: float
     process: float
     objective: float
 
 
-def tap_b(binary: Path, network: Path, trips: Path, gap: float) -> Run:
+def installed(package: str) -> str:
+    try:
+        return f"{package} {version(package)}"
+    except ModuleNotFoundError:
+        raise Unavailable(f"its peer is missing: pip install {package}") from None
+
+
+def assigner(run: Run) -> str:
+    """The name of the peer for traffic assignment. For tap-b, a checksum is its version."""
+    if run.tap_b is None:
+        run.peers.add(installed("pytraf"))
+        return "pytraf"
+    run.peers.add(f"tap-b with CRC-32 {zlib.crc32(run.tap_b.read_bytes()):08x}")
+    return "tap-b"
+
+
+def assign(run: Run, problem: Any, gap: float) -> Assigned | None:
+    """The peer on a problem's TNTP files, or None if it fails on them."""
+    with tempfile.TemporaryDirectory() as name:
+        files = [Path(name, "net.tntp"), Path(name, "trips.tntp")]
+        for source, copy in zip(problem.network.files, files, strict=False):
+            content = source.read_bytes()
+            copy.write_bytes(gzip.decompress(content) if source.suffix == ".gz" else content)
+        try:
+            return _tap_b(run.tap_b, Path(name), gap) if run.tap_b else _pytraf(files, gap)
+        except CalledProcessError:
+            return None
+
+
+def _tap_b(binary: Path, folder: Path, gap: float) -> Assigned:
     """Its clock leaves out reading, its first bushes and its gap computations."""
     settings = {
-        "NETWORK FILE": network.name,
-        "TRIPS FILE": trips.name,
-        "FILE PATH": f"{network.parent.resolve()}/",
+        "NETWORK FILE": "net.tntp",
+        "TRIPS FILE": "trips.tntp",
+        "FILE PATH": f"{folder}/",
         "CONVERGENCE GAP": gap,
         "NUMBER OF THREADS": THREADS,
     }
-    with tempfile.TemporaryDirectory() as folder:
-        parameters = Path(folder, "parameters.txt")
-        parameters.write_text("".join(f"<{key}> {value}\n" for key, value in settings.items()))
-        process = run_process([binary.resolve(), parameters], Path(folder))
+    parameters = folder / "parameters.txt"
+    parameters.write_text("".join(f"<{key}> {value}\n" for key, value in settings.items()))
+    process = run_process([binary.resolve(), parameters], folder)
     objective, seconds = re.findall(r"obj ([\d.e+]+), time ([\d.]+)", process.output)[-1]
-    return Run(float(seconds), process.seconds, float(objective))
+    return Assigned(float(seconds), process.seconds, float(objective))
 
 
-def pytraf(network: Path, trips: Path, gap: float) -> Run:
-    process = run_process([sys.executable, "-c", _PYTRAF, network, trips, gap, THREADS])
+def _pytraf(files: list[Path], gap: float) -> Assigned:
+    process = run_process([sys.executable, "-c", _PYTRAF, *files, gap, THREADS])
     seconds, objective = process.output.split()[:2]
-    return Run(float(seconds), process.seconds, float(objective))
+    return Assigned(float(seconds), process.seconds, float(objective))
 
 
 def aequilibrae(problem: Any, gap: float) -> tuple[float, int]:

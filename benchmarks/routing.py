@@ -1,17 +1,15 @@
-"""path-newton beside tap-b (or pytraf, without `--tap-b`) and the monolith; memory; start-up."""
+"""path-newton beside tap-b and the monolith; start-up and reading."""
 
-import argparse
 import sys
-from collections.abc import Callable, Iterator
-from functools import partial
-from importlib.util import find_spec
-from pathlib import Path
 from statistics import geometric_mean, median
-from subprocess import CalledProcessError
-from typing import Any
+
+import pyomo.environ as pyo
 
 import manyflow as mf
 from benchmarks import common, peers
+from benchmarks.common import Rows, Run, Wrong, data, table
+from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.decomposition.oracles.threads import threaded_map
 
 NETWORKS = ("Anaheim", "Barcelona", "Winnipeg", "Chicago-Sketch", "Berlin-Center")
 SATURATED = {
@@ -19,91 +17,115 @@ SATURATED = {
     "Terrassa-Asymmetric": {},
 }
 GAP = 1e-10
-TNTP = common.DATA / "tntp"
 
 
-def beside_peer(peer: Callable[..., peers.Run], repeats: int, times: dict[str, float]) -> Iterator:
-    ratios = []
-    for name in NETWORKS:
-        files = [next((TNTP / name).glob(f"*_{kind}.tntp")) for kind in ("net", "trips")]
-        ours, result = common.solve(mf.read(files[0]), gap=GAP, repeats=repeats)
-        command = [*common.COMMAND, "solve", files[0], "--gap", GAP, "--threads", common.THREADS]
-        processes = [common.run_process(command) for _ in range(repeats)]
-        whole, peak = median(p.seconds for p in processes), max(p.megabytes for p in processes)
-        try:
-            theirs = peers.Run(
-                *map(median, zip(*(peer(*files, GAP) for _ in range(repeats)), strict=True))
+@table
+def routing(run: Run) -> Rows:
+    peer, ratios = peers.assigner(run), []
+    yield [
+        "Network",
+        f"{peer}, s",
+        "manyflow, s",
+        "Speed-up",
+        f"{peer} process, s",
+        "manyflow process, s",
+        "Peak, MB",
+    ]
+    for name in run.some(NETWORKS, 4):
+        problem = mf.read(folder := data(f"tntp/{name}"))
+        rounds = []
+        for _ in range(
+            1 if name == "Berlin-Center" else 3
+        ):  # In turns, as the machine's speed drifts.
+            ours, result = common.solve(problem, gap=GAP, repeats=3)
+            if (theirs := peers.assign(run, problem, GAP)) is None:
+                break
+            if result.relative_gap > GAP or abs(result.objective / theirs.objective - 1) > 1e-8:
+                raise Wrong(f"{name}: {result} does not match the peer's {theirs.objective}")
+            whole = common.run_process(
+                [*common.COMMAND, "solve", folder, "--gap", GAP, "--threads", common.THREADS]
             )
-        except CalledProcessError:
-            yield [name, "fails", ours, "", "", whole, peak]
-            continue
-        if result.relative_gap > GAP or abs(result.objective / theirs.objective - 1) > 1e-8:
-            raise SystemExit(f"{name}: {result} does not match the peer's {theirs.objective}")
-        times[name] = theirs.solving
-        ratios.append(theirs.solving / ours)
-        yield [name, theirs.solving, ours, ratios[-1], theirs.process, whole, peak]
-    if ratios:
-        yield ["Geometric mean", "", "", geometric_mean(ratios), "", "", ""]
-
-
-def saturated(yardstick: float | None, repeats: int) -> Iterator[list[Any]]:
-    for name, options in SATURATED.items():
-        seconds, _ = common.solve(mf.read(TNTP / name, **options), gap=1e-8, repeats=repeats)
-        yield [
-            f"{name}, {options.get('cost', 'bpr')}",
-            seconds,
-            seconds / yardstick if yardstick else "",
+            rounds.append(
+                [
+                    theirs.solving,
+                    ours,
+                    theirs.solving / ours,
+                    theirs.process,
+                    whole.seconds,
+                    whole.megabytes,
+                ]
+            )
+        medians = [median(column) for column in zip(*rounds, strict=True)] or [
+            "fails",
+            ours,
+            "",
+            "",
+            "",
+            "",
         ]
+        ratios += medians[2:3] if rounds else []
+        yield [name, *medians]
+    yield ["Geometric mean", "", "", geometric_mean(ratios), "", "", ""]
 
 
-def beside_monolith(repeats: int) -> Iterator[list[Any]]:
-    for name in ("bottleneck:100,5,100", "bottleneck:100,5,100,perturb=0.2"):
+@table
+def saturated(run: Run) -> Rows:
+    yield ["To gap 1e-8", "manyflow, s", f"Over {peers.assigner(run)} on BPR Winnipeg to 1e-10"]
+    if (yardstick := peers.assign(run, mf.read(data("tntp/Winnipeg")), GAP)) is None:
+        raise common.Unavailable("the peer cannot solve Winnipeg")
+    for name, options in SATURATED.items():
+        seconds, _ = common.solve(mf.read(data(f"tntp/{name}"), **options), gap=1e-8, repeats=3)
+        yield [f"{name}, {options.get('cost', 'bpr')}", seconds, seconds / yardstick.solving]
+
+
+@table
+def routing_monolith(run: Run) -> Rows:
+    yield ["To gap 1e-6", "Monolith, arc, s", "Monolith, path, s", "auto, s", "Speed-up"]
+    for name in run.some(("bottleneck:100,5,100", "bottleneck:100,5,100,perturb=0.2"), 1):
         problem = mf.read(name)
-        arc, path = (
-            common.solve(problem, mf.Monolith(form), repeats)[0] for form in ("arc", "path")
-        )
-        ours, _ = common.solve(problem, repeats=repeats)
+        arc, path = (common.solve(problem, mf.Monolith(form))[0] for form in ("arc", "path"))
+        ours, _ = common.solve(problem, repeats=3)
         yield [f"`{name}`", arc, path, ours, min(arc, path) / ours]
 
 
-def start_up() -> list[Any]:
-    commands = [
-        [sys.executable, "-c", "import numba, pandas, scipy.sparse"],
-        [*common.COMMAND, "solve", "braess"],
-    ]
-    runs = [[common.run_process(command).seconds for command in commands] for _ in range(9)]
-    imports, ours = map(median, zip(*runs, strict=True))
-    return [imports, ours, ours / imports]
+@table
+def readme(_: Run) -> Rows:
+    yield ["method", "status", "objective", "gap", "seconds", "speedup"]
+    model = mf.formulate(mf.read("city:12,24"))
+    model.corridor = pyo.Constraint(expr=model.flow[31] + model.flow[295] <= 4000)
+    for row in mf.compare(model, ["monolith", "benders", "path-newton"]).itertuples():
+        yield [
+            row.method,
+            row.status,
+            f"{row.objective:,.1f}",
+            f"{row.gap:.0e}",
+            row.seconds,
+            row.speedup,
+        ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tap-b", type=Path, help="the tap-b binary")
-    parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
-    if arguments.tap_b is None and find_spec("pytraf") is None:
-        parser.error("give --tap-b, or run `pip install pytraf`")
-    name = "tap-b" if arguments.tap_b else "pytraf"
-    peer = partial(peers.tap_b, arguments.tap_b) if arguments.tap_b else peers.pytraf
-
-    common.print_machine()
-    common.warm_up("auto", "monolith")
-    times: dict[str, float] = {}
-    processes = [f"{name} process, s", "manyflow process, s", "manyflow peak, MB"]
-    common.print_table(
-        ["Network", f"{name}, s", "manyflow, s", "Speed-up", *processes],
-        beside_peer(peer, arguments.repeats, times),
-    )
-    common.print_table(
-        ["To gap 1e-8", "manyflow, s", f"Over {name} on BPR Winnipeg"],
-        saturated(times.get("Winnipeg"), arguments.repeats),
-    )
-    common.print_table(
-        ["To gap 1e-6", "Monolith, arc, s", "Monolith, path, s", "auto, s", "Speed-up"],
-        beside_monolith(arguments.repeats),
-    )
-    common.print_table(["Imports, s", "`manyflow solve braess`, s", "Ratio"], [start_up()])
-
-
-if __name__ == "__main__":
-    main()
+@table
+def overheads(run: Run) -> Rows:
+    yield ["", "s", "Beside", "s", "Ratio"]
+    imports = "import numba, pandas, scipy.sparse"
+    commands = [[*common.COMMAND, "solve", "braess"], [sys.executable, "-c", imports]]
+    turns = [[common.run_process(c).seconds for c in commands] for _ in range(9 if run.full else 3)]
+    ours, theirs = map(median, zip(*turns, strict=True))
+    yield ["`manyflow solve braess`", ours, f"`{imports}`", theirs, ours / theirs]
+    if run.full:
+        reading, problem = common.timed(lambda: mf.read(data("tntp/Philadelphia")), repeats=3)
+        free, threaded = (
+            problem.costs.marginal(0 * problem.costs.surcharge),
+            threaded_map(common.THREADS),
+        )
+        search, _ = common.timed(
+            lambda: ShortestPaths(problem.network, problem.demand, threaded).distances(free),
+            repeats=3,
+        )
+        yield [
+            "reading Philadelphia",
+            reading,
+            "one round of its shortest paths",
+            search,
+            reading / search,
+        ]

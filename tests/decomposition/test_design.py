@@ -5,11 +5,11 @@ import pyomo.environ as pyo
 import pytest
 
 import manyflow as mf
-from benchmarks.checker import check_design
 from manyflow.decomposition.design import search
 from manyflow.decomposition.design.flow_relaxation import FlowRelaxation
 from manyflow.decomposition.design.knapsack import Knapsack
 from manyflow.decomposition.design.task import DesignTask
+from tests.checker import check_design
 from tests.designs import best_by_enumeration, tiny, tiny_tables
 from tests.edits import assert_loaded_and_feasible
 from tests.helpers import assert_agree, public

@@ -168,8 +168,10 @@ def _ascent(dual: Any, tracker: Tracker, summed: bool = False) -> Ascent:
 
     def remember() -> dict[str, Any]:
         pieces = ascent.bundle()
-        return ascent.state | memory.multipliers(dual, ascent.best) | (
-            memory.remember(dual, pieces, summed) if pieces else {}
+        return (
+            ascent.state
+            | memory.multipliers(dual, ascent.best)
+            | (memory.remember(dual, pieces, summed) if pieces else {})
         )
 
     tracker.memory = remember

@@ -1,0 +1,62 @@
+"""Measure the performance tables, and write each into the docs as it ends."""
+
+import argparse
+import logging
+import sys
+from importlib import import_module
+from pathlib import Path
+
+from benchmarks import common, pages
+
+_MODULES = ("routing", "scale", "benders", "lagrangian", "design", "frank_wolfe", "references")
+
+
+def main(arguments: list[str] | None = None) -> int:
+    for module in _MODULES:
+        import_module(f"benchmarks.{module}")
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"by default all: {', '.join(common.TABLES)}")
+    parser.add_argument(
+        "--full", action="store_true", help="every instance; takes hours, not minutes"
+    )
+    parser.add_argument(
+        "--tap-b", type=Path, help="the tap-b binary; without it the peer is pytraf"
+    )
+    parser.add_argument(
+        "--seconds", type=float, help="for each design; by default 60, or 3 if quick"
+    )
+    parser.add_argument("--docs", type=Path, default=pages.ROOT, help="the checkout to write to")
+    parser.add_argument("--print", action="store_true", help="only print the tables")
+    given = parser.parse_args(arguments)
+    for name in set(given.tables) - set(common.TABLES):
+        parser.error(f"unknown table {name}")
+    run = common.Run(
+        given.full,
+        given.tap_b,
+        given.seconds or (60 if given.full else 3),
+        None if given.print else given.docs,
+    )
+
+    logging.getLogger("manyflow").setLevel(logging.ERROR)
+    common.warm_up()
+    failed = False
+    for name in given.tables or common.TABLES:
+        common.log(f"\n{name}")
+        try:
+            text = pages.render(common.TABLES[name](run), run)
+        except common.Unavailable as reason:
+            common.log(f"skipped: {reason}")
+        except common.Wrong as fault:
+            common.log(f"FAILED: {fault}")
+            failed = True
+        else:
+            print(f"\n### {name}\n\n{text}", flush=True)
+            if not given.print:
+                pages.write(given.docs, name, text)
+        finally:
+            run.peers.clear()
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
