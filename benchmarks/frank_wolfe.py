@@ -1,6 +1,5 @@
 """The Frank-Wolfe family beside its paper and AequilibraE, and every method on every model."""
 
-
 import manyflow as mf
 from benchmarks import common, peers
 from benchmarks.common import Rows, Run, Wrong, data, table

@@ -23,7 +23,8 @@ def render(rows: Iterable[Sequence[Any]], run: common.Run) -> str:
         if len(lines) == 1:
             lines.append("|" + "---|" * len(row))
     versions = [f"Python {platform.python_version()}", *map(_version, _PACKAGES), *run.peers]
-    about = f"{'Full' if run.full else 'Quick'} run on {_machine()}; {', '.join(filter(None, versions))}."
+    mode, listed = "Full" if run.full else "Quick", ", ".join(filter(None, versions))
+    about = f"{mode} run on {_machine()}; {listed}."
     return "\n".join([*lines, "", f"<sub>{about}</sub>"])
 
 

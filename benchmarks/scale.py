@@ -180,12 +180,8 @@ def ranks(run: Run) -> Rows:
         messages = math.log2(count) * sum(latency[size] for size in sizes)
         seconds = one * (1 - shared + shared * math.ceil(origins / count) / origins) + messages
         yield [f"{count} ranks, *projected*", seconds, one / seconds, messages]
-    yield [
-        f"From {shared:.1%} shared work and {len(sizes)} all-reduces of up to {8 * max(sizes) / 1000:.0f} kB",
-        "",
-        "",
-        "",
-    ]
+    traffic = f"{len(sizes)} all-reduces of up to {8 * max(sizes) / 1000:.0f} kB"
+    yield [f"From {shared:.1%} divisible work and {traffic}", "", "", ""]
 
 
 def _profile(problem: mf.Problem, gap: float) -> tuple[float, list[int]]:

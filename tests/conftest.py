@@ -6,6 +6,7 @@ import pytest
 from manyflow.cli.main import main
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads spin, and starve the other workers.
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ def test_reference_value(row):
     public(row["file"])
     problem, tolerance = read_reference(row), float(row["rel_tol"])
     if problem.summary()["origins"] * problem.network.link_count > 1_500_000:
-        pytest.skip("left to benchmarks/references.py, for its size")
+        pytest.skip("left to the benchmarks, for its size")
     result = mf.solve(problem, gap=tolerance / 4)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(float(row["value"]), rel=tolerance)

@@ -1,1 +1,1 @@
-"""The functions that scripts call. Each checks its arguments and hands over."""
+"""The functions that scripts call. They put the layers below together."""

@@ -10,8 +10,9 @@ from typing import Any
 
 from manyflow.decomposition.result import AnyProblem
 from manyflow.errors import InputError
+from manyflow.filenames import PathLike, as_path
 from manyflow.instances.generators import generate
-from manyflow.instances.loading import PathLike, as_path, load, read_trips
+from manyflow.instances.loading import load, read_trips
 from manyflow.instances.network import Instance
 from manyflow.instances.options import Options
 from manyflow.models.design import Design

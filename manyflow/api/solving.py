@@ -6,12 +6,14 @@ import os
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
+from manyflow.api.comparison import as_table, compare_methods
 from manyflow.decomposition.benders.method import STARTS
-from manyflow.decomposition.comparison import as_table, compare_methods
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method, for_bound, run
 from manyflow.decomposition.result import AnyProblem, Progress, Result
 from manyflow.decomposition.tracker import Settings
+from manyflow.errors import InputError
+from manyflow.filenames import as_path
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +26,8 @@ def as_start(start: Any) -> Any:
         return start
     from manyflow.reports.stored import load
 
+    if not os.path.lexists(as_path(start)):
+        raise InputError(f"the start {start} is no file, nor one of {', '.join(STARTS)}")
     return load(start)
 
 

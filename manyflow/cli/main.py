@@ -2,7 +2,6 @@
 
 import gc
 import io
-import logging
 import sys
 import traceback
 from typing import Annotated
@@ -48,9 +47,9 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may be beyond the locale.
     if not ranks.is_first():
-        if sys.argv[1:2] != ["solve"] or "--help" in sys.argv:
+        if sys.argv[1:2] != ["solve"]:
             sys.exit(0)  # Only `solve` has work for several ranks.
-        logging.disable()
+        ranks.keep_quiet()
     try:
         app(prog_name="manyflow")
     except ManyflowError as error:

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from manyflow.cli import ranks
 from manyflow.display import figure
 
 if TYPE_CHECKING:
@@ -36,7 +35,7 @@ class Line:
 
 @contextmanager
 def live_line() -> Iterator[Line]:
-    if not (sys.stderr.isatty() and ranks.is_first()):
+    if not sys.stderr.isatty():
         yield Line()
         return
     from rich.console import Console

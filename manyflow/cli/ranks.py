@@ -31,6 +31,10 @@ def _joined() -> tuple[Any, Any]:
     return comm, comm.Dup()
 
 
+def keep_quiet() -> None:
+    sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: PTH123, SIM115
+
+
 def world() -> Any:
     return _joined()[0] if launched() > 1 else None
 
@@ -42,7 +46,7 @@ def fail(message: str, code: int) -> NoReturn:
         everyone, deadline = errors.Ibarrier(), time.monotonic() + _PATIENCE
         while not everyone.Test():
             if time.monotonic() > deadline:
-                print(f"error on rank {comm.rank}: {message}", file=sys.stderr, flush=True)
+                print(f"error on rank {comm.rank}: {message}", file=sys.__stderr__, flush=True)
                 time.sleep(0.2)  # The launcher drops what it has not yet passed on.
                 comm.Abort(code)
             time.sleep(0.01)

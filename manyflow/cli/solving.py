@@ -93,7 +93,7 @@ def compare(
     **given: Any,
 ) -> None:
     """Solve a problem by several methods, side by side."""
-    from manyflow.decomposition.comparison import as_table, compare_methods
+    from manyflow.api.comparison import as_table, compare_methods
     from manyflow.reports import files, staging, text
 
     with live_line() as line:

@@ -14,6 +14,7 @@ from manyflow.decomposition.routing.task import Task
 from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.models.capacity import CapacityDesign
+from manyflow.models.extension import Extension
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Bilevel(Method):
     """The last step, relative to a link's capacity."""
 
     name = "bilevel"
-    reads_extensions = True
+    reads = (Extension,)
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         if not (isinstance(subject, CapacityDesign) and subject.bilevel):

@@ -18,10 +18,8 @@ _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0
 @dataclass(frozen=True)
 class Method(ABC):
     name: ClassVar[str]
-    reads_designs: ClassVar[bool] = False
-    """Whether it takes a design as it is, and not only its Pyomo model."""
-    reads_extensions: ClassVar[bool] = False
-    """The same, for the extended models."""
+    reads: ClassVar[tuple[type, ...]] = ()
+    """The kinds of problem, besides routing, that it takes as they are and not as Pyomo models."""
 
     def __post_init__(self) -> None:
         for option in fields(self):

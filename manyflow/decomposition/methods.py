@@ -65,7 +65,7 @@ def _is_congested(design_or_model: Any) -> bool:
 @dataclass(frozen=True)
 class Auto(Method):
     name = "auto"
-    reads_designs = reads_extensions = True
+    reads = (Design, Extension)
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         if not isinstance(subject, Problem | Extension) and not is_design(subject):
@@ -75,7 +75,7 @@ class Auto(Method):
         *preferred, last = candidates(subject)
         for method in preferred:
             tracker.method = method.name
-            if isinstance(subject, Design) and not method.reads_designs:
+            if isinstance(subject, Design) and Design not in method.reads:
                 subject = subject.model()
             with suppress(UnsupportedError):
                 return method.solve(subject, tracker)
@@ -124,10 +124,23 @@ def run(method: Method, subject: Any, settings: Settings) -> Result:
     pathless = solution.flow is not None and solution.paths is None and solution.split is None
     alone = getattr(method, "comm", None) is None
     if pathless and alone and isinstance(subject, Problem | CapacityDesign):
-        again = replace(settings, time_limit=None, callback=None, keep_paths=True)
+        again = replace(
+            settings,
+            time_limit=None,
+            callback=None,
+            keep_paths=True,
+            start=_unchained(settings.start),
+        )
         split = partial(_replay, method, subject, again, result.iterations, solution.flow)
         return replace(result, _solution=replace(solution, split=split))
     return result
+
+
+def _unchained(start: Any) -> Any:
+    """A start without its own replay, which would keep every run before it alive."""
+    if isinstance(start, Result) and getattr(start._solution.split, "func", None) is _replay:
+        return replace(start, _solution=replace(start._solution, split=None))
+    return start
 
 
 def _replay(
@@ -146,8 +159,7 @@ def _run(method: Method, subject: Any, settings: Settings) -> Result:
     tracker = Tracker(method.name, settings)
     try:
         with tracker.catching_interrupts():
-            reads = method.reads_designs if isinstance(subject, Design) else method.reads_extensions
-            if not (isinstance(subject, Design | Extension) and reads):
+            if not isinstance(subject, method.reads):
                 with tracker.abandonable():
                     subject = check_subject(subject)
             return method.solve(subject, tracker)

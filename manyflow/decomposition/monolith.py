@@ -87,5 +87,5 @@ def _excess(problem: Problem, flow: Any) -> Excess | None:
     price = problem.costs.marginal(flow)
     if (flow > 0.999 * problem.costs.limit).any() or not (price >= 0).all():
         return None
-    distance = ShortestPaths(problem.network, problem.demand).distances(price)
-    return Excess(float((price * flow).sum()), float((distance * problem.demand.amount).sum()))
+    least = ShortestPaths(problem.network, problem.demand).least(price)
+    return Excess(float((price * flow).sum()), least)

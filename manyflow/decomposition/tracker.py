@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from manyflow.decomposition.compiled import compilation
+from manyflow.decomposition.kernels import compilation
 from manyflow.decomposition.result import (
     AnyProblem,
     Basis,

@@ -32,6 +32,14 @@ def both_ways(network: Network, which: Bools) -> Network:
     return replace(network.take(np.r_[every, back]), tail=tail, head=head)
 
 
+def with_coordinates(
+    network: Network, nodes: NDArray[Any], x: Floats, y: Floats, where: str
+) -> Network:
+    coordinates = np.full((network.node_count + 1, 2), np.nan)  # The last is for unused nodes.
+    coordinates[positions(network.names, nodes, where)] = np.column_stack([x, y])
+    return replace(network, coordinates=coordinates[:-1])
+
+
 def implied_cost(columns: Iterable[str]) -> str:
     signs = {"free_flow_time": "bpr", "a0": "polynomial", "a1": "polynomial", "cost": "linear"}
     return next((cost for column, cost in signs.items() if column in columns), "kleinrock")

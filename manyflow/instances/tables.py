@@ -13,9 +13,10 @@ from manyflow.instances.assembly import (
     design_instance,
     implied_cost,
     named_network,
+    with_coordinates,
     with_trips,
 )
-from manyflow.instances.names import objects, positions
+from manyflow.instances.names import objects
 from manyflow.instances.network import Instance, Network, Source, Trips
 from manyflow.instances.spellings import DEMAND, LINKS, NODES, Vocabulary
 
@@ -90,10 +91,8 @@ def linked(links: Any, chosen: Mapping[str, str], closed_zones: Iterable[Hashabl
 
 def with_nodes(network: Network, nodes: Any, chosen: Mapping[str, str]) -> Network:
     table = respelled(nodes, "nodes", NODES, chosen, "node", "x", "y")
-    coordinates = np.full((network.node_count + 1, 2), np.nan)  # The last is for unused nodes.
-    node = positions(network.names, table["node"].to_numpy(object), "nodes")
-    coordinates[node] = np.column_stack([_floats(table[axis]) for axis in "xy"])
-    return replace(network, coordinates=coordinates[:-1])
+    x, y = (_floats(table[axis]) for axis in "xy")
+    return with_coordinates(network, table["node"].to_numpy(object), x, y, "nodes")
 
 
 def _trips(demand: Any) -> Trips:

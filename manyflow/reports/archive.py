@@ -14,8 +14,8 @@ import numpy as np
 from manyflow.decomposition.path_flows import PathFlows
 from manyflow.decomposition.result import Excess, Overload, Progress, Result, Solution
 from manyflow.errors import InputError, UnsupportedError
+from manyflow.filenames import PathLike, as_path
 from manyflow.instances.limits import check_limit
-from manyflow.instances.loading import PathLike, as_path
 from manyflow.instances.names import objects
 from manyflow.instances.network import Demand, Network, Source
 from manyflow.models.snapshot import Snapshot

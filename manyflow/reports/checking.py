@@ -13,7 +13,7 @@ from manyflow.decomposition.path_flows import PathFlows
 from manyflow.decomposition.result import Result, Solution
 from manyflow.display import Summarised
 from manyflow.errors import InputError, UnsupportedError
-from manyflow.instances.loading import PathLike
+from manyflow.filenames import PathLike
 from manyflow.instances.names import positions
 from manyflow.instances.network import Network
 from manyflow.instances.reach import distances

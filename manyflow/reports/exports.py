@@ -14,8 +14,8 @@ import numpy as np
 
 from manyflow.decomposition.result import Result
 from manyflow.errors import InputError, choose, notice, optional
+from manyflow.filenames import PathLike, as_path
 from manyflow.instances.formats.flows import as_text
-from manyflow.instances.loading import PathLike, as_path
 from manyflow.instances.network import Network
 from manyflow.reports.staging import inputs_of, write_whole
 

@@ -13,7 +13,7 @@ import pandas as pd
 from manyflow.decomposition.result import Result
 from manyflow.display import html_listing, html_table
 from manyflow.errors import InputError, notice, optional
-from manyflow.instances.loading import PathLike, as_path
+from manyflow.filenames import PathLike, as_path
 from manyflow.reports import plots
 from manyflow.reports.staging import inputs_of, write_whole
 

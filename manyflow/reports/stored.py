@@ -9,10 +9,10 @@ import numpy as np
 
 from manyflow.decomposition.result import Result, Solution
 from manyflow.errors import InputError, notice
+from manyflow.filenames import PathLike, as_path
 from manyflow.instances.assembly import matching
 from manyflow.instances.formats.flows import read_flows
 from manyflow.instances.formats.text import TextFile
-from manyflow.instances.loading import PathLike, as_path
 from manyflow.instances.network import Network
 from manyflow.instances.options import Options
 from manyflow.models.snapshot import Snapshot

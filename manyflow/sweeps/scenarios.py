@@ -11,11 +11,11 @@ import pandas as pd
 
 from manyflow.api.varying import columns_of, vary
 from manyflow.errors import InputError, UnsupportedError
+from manyflow.filenames import as_path
 from manyflow.instances.formats import workbook
 from manyflow.instances.formats.numerals import is_number
 from manyflow.instances.formats.sheets import Sheet, Table
 from manyflow.instances.formats.text import TextFile
-from manyflow.instances.loading import as_path
 from manyflow.instances.names import read_names
 from manyflow.instances.network import Source
 from manyflow.instances.options import Options

@@ -24,7 +24,7 @@ from manyflow.decomposition.result import AnyProblem, Result
 from manyflow.decomposition.tracker import Settings
 from manyflow.digest import digest
 from manyflow.errors import InputError, ManyflowError, notice
-from manyflow.instances.loading import PathLike, as_path
+from manyflow.filenames import PathLike, as_path
 from manyflow.models.problem import Problem
 from manyflow.reports import archive, exports, staging
 from manyflow.sweeps.lanes import Lane, run_lanes

@@ -8,8 +8,8 @@ weak            the projected relaxation without the prices on x <= bound * y
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.compiled import kernel
 from manyflow.decomposition.design.task import DesignTask
+from manyflow.decomposition.kernels import kernel
 from manyflow.decomposition.lagrangian.oracle import Evaluation
 from manyflow.decomposition.oracles.trees import NO_ARC, Graph, new_labels, repair
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.decomposition.compiled import kernel
 from manyflow.decomposition.design.task import DesignTask, balances
+from manyflow.decomposition.kernels import kernel
 from manyflow.decomposition.oracles.trees import Graph
 from manyflow.solvers.base import Request
 from manyflow.solvers.highs import Highs

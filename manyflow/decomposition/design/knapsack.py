@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.compiled import inner, vectorised
 from manyflow.decomposition.design.flow_relaxation import Trees
 from manyflow.decomposition.design.task import DesignTask
+from manyflow.decomposition.kernels import inner, vectorised
 from manyflow.decomposition.lagrangian.oracle import Evaluation
 
 

@@ -43,7 +43,7 @@ def on_design(name: str, subject: Any, tracker: Tracker, run: Any) -> Result:
 
 @dataclass(frozen=True)
 class _ForDesign(Method):
-    reads_designs = True
+    reads = (Design,)
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         return on_design(self.name, subject, tracker, lambda task: self._run(task, tracker))

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.compiled import inner, kernel
 from manyflow.decomposition.frank_wolfe.masters import FLATTEST, knapsack
 from manyflow.decomposition.frank_wolfe.simplicial import LEFT, MOST_SEARCHES
 from manyflow.decomposition.frank_wolfe.steps import RULES
+from manyflow.decomposition.kernels import inner, kernel
 from manyflow.decomposition.oracles.paths import Paths
 from manyflow.decomposition.result import Result, Status
 from manyflow.decomposition.routing.loads import Loads, advance, line_search
@@ -72,7 +72,7 @@ class Disaggregate(Rounds):
             return 0.0
         if self.rule == "exact":
             return line_search(self.loads, direction, 1e-6)
-        return RULES[self.rule](self, self.loads.flow, direction, slope, 1.0)  # type: ignore[arg-type]
+        return RULES[self.rule](self, self.loads.flow, direction, slope, 1.0)
 
     def value(self, x: Floats) -> float:
         return self.penalties.value(x)

@@ -33,7 +33,7 @@ _ON_VERTICES = ("plain", "partan", "conjugate", "biconjugate")
 
 @dataclass(frozen=True)
 class _Linearising(Method):
-    reads_extensions = True
+    reads = (Extension,)
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         try:

@@ -1,13 +1,23 @@
 """How far to go along a direction of descent, up to a longest step."""
 
 from collections.abc import Callable, Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.space import Space
 
-Rule = Callable[[Space, Floats, Floats, float, float], float]
+
+class Curved(Protocol):
+    """All that the inexact rules need of an objective."""
+
+    def value(self, x: Floats) -> float: ...
+
+    def hessian(self, x: Floats) -> Any: ...
+
+
+Rule = Callable[[Any, Floats, Floats, float, float], float]
 """From the space, a point, a direction, the slope along it and the longest step, to a step."""
 
 _SUFFICIENT = 0.25
@@ -28,7 +38,7 @@ def _exact(space: Space, x: Floats, direction: Floats, slope: float, most: float
         return most if rise(most) <= 0 else brentq(rise, 0, most, xtol=1e-16, rtol=1e-8, disp=False)
 
 
-def _armijo(space: Space, x: Floats, direction: Floats, slope: float, most: float) -> float:
+def _armijo(space: Curved, x: Floats, direction: Floats, slope: float, most: float) -> float:
     value, step = space.value(x), most
     while not space.value(x + step * direction) <= value + _SUFFICIENT * step * slope:
         if (step := step / 2) < 1e-16:
@@ -36,7 +46,7 @@ def _armijo(space: Space, x: Floats, direction: Floats, slope: float, most: floa
     return step
 
 
-def _quadratic(space: Space, x: Floats, direction: Floats, slope: float, most: float) -> float:
+def _quadratic(space: Curved, x: Floats, direction: Floats, slope: float, most: float) -> float:
     """The minimum of the second-order model, halved if the objective turns out steeper."""
     curvature = direction @ (space.hessian(x) @ direction)
     step = min(most, -slope / curvature) if curvature > 0 else most

@@ -64,7 +64,7 @@ class Bundle(_Lagrangian):
     max_iterations: int = 10_000
 
     name = "bundle"
-    reads_designs = True
+    reads = (Design,)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.compiled import inlined, kernel
+from manyflow.decomposition.kernels import inlined, kernel
 
 ABSENT = -1
 

@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 from manyflow.algebra.expression import ZERO, Expr
 from manyflow.algebra.numeric import source
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.compiled import inlined, inner, kernel
+from manyflow.decomposition.kernels import inlined, inner, kernel
 from manyflow.models.costs import BPR, FLOW, Kleinrock, Linear, Polynomial
 from manyflow.models.link_costs import TINY_FLOW, CostGroup, LinkCosts
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats, Ints, gather, offsets
-from manyflow.decomposition.compiled import inlined, inner, kernel
+from manyflow.decomposition.kernels import inlined, inner, kernel
 from manyflow.decomposition.oracles.threads import in_slices
 from manyflow.decomposition.path_flows import PathFlows
 from manyflow.instances.network import Demand

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats, Ints, offsets
-from manyflow.decomposition.compiled import inlined, kernel
+from manyflow.decomposition.kernels import inlined, kernel
 from manyflow.decomposition.oracles.paths import NewPaths, Paths
 from manyflow.decomposition.oracles.threads import in_slices
 from manyflow.decomposition.oracles.trees import NO_ARC, Graph, new_labels, repair

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints, offsets
-from manyflow.decomposition.compiled import inlined, inner, kernel
+from manyflow.decomposition.kernels import inlined, inner, kernel
 from manyflow.decomposition.oracles.heap import ABSENT, Heap, new_heap, pop, push
 from manyflow.instances.network import Network
 

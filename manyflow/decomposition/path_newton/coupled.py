@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.compiled import inner, kernel, vectorised
+from manyflow.decomposition.kernels import inner, kernel, vectorised
 from manyflow.decomposition.path_newton.preconditioner import precondition, solve
 from manyflow.decomposition.path_newton.swaps import Swaps, bend, clip, excess, slope, spread
 from manyflow.decomposition.routing.loads import Loads, advance, line_search

@@ -24,9 +24,7 @@ _ENOUGH = 0.1  # Of the gap that is asked for. To leave less excess cost saves n
 
 
 def run(task: Task, tracker: Tracker, coupled: bool = True, rounds: int = 10_000) -> Result:
-    engine = _Engine(task, tracker, threaded_map(tracker.settings.workers), Team())
-    engine.coupled = coupled
-    return engine.run(rounds)
+    return _Engine(task, tracker, coupled).run(rounds)
 
 
 def overload_of(task: Task, tracker: Tracker) -> Overload | None:
@@ -39,7 +37,9 @@ def first_fit(task: Task, tracker: Tracker) -> Result:
 
 
 class _Engine(Rounds):
-    coupled, effort = True, _FIRST_EFFORT
+    def __init__(self, task: Task, tracker: Tracker, coupled: bool) -> None:
+        super().__init__(task, tracker, threaded_map(tracker.settings.workers), Team())
+        self.coupled, self.effort = coupled, _FIRST_EFFORT
 
     def equilibrate(self, excess: float | None) -> None:
         """Takes a second choice of basic paths, if the first leaves too much."""

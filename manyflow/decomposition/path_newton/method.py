@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from manyflow.decomposition.compiled import compilation
+from manyflow.decomposition.kernels import compilation
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import engine
 from manyflow.decomposition.result import Result
@@ -13,6 +13,7 @@ from manyflow.decomposition.routing.task import Task
 from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import UnsupportedError
 from manyflow.instances.generators import bottleneck
+from manyflow.models.extension import Extension
 from manyflow.models.problem import Problem
 
 
@@ -27,7 +28,7 @@ class PathNewton(Method):
     max_iterations: int = 10_000
 
     name = "path-newton"
-    reads_extensions = True
+    reads = (Extension,)
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         compiled = compilation.count

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.compiled import inner, kernel, vectorised
+from manyflow.decomposition.kernels import inner, kernel, vectorised
 from manyflow.decomposition.path_newton.swaps import Swaps, bend
 
 

@@ -1,6 +1,6 @@
 """Newton steps on one swap at a time."""
 
-from manyflow.decomposition.compiled import inlined, inner
+from manyflow.decomposition.kernels import inlined, inner
 from manyflow.decomposition.path_newton.swaps import Swaps, bend, clip, excess, slope
 from manyflow.decomposition.routing.loads import Loads, add_flow
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints, offsets
-from manyflow.decomposition.compiled import inlined, inner, kernel
+from manyflow.decomposition.kernels import inlined, inner, kernel
 from manyflow.decomposition.oracles.paths import Paths
 from manyflow.decomposition.oracles.threads import in_slices
 

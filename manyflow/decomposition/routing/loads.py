@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.compiled import inlined, inner
+from manyflow.decomposition.kernels import inlined, inner
 from manyflow.decomposition.oracles.marginals import POWER, Marginals, marginal
 
 _SMALL = 0.025

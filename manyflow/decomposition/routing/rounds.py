@@ -85,7 +85,7 @@ class Rounds(ABC):
             share.extend()
             if carry is not None:
                 self.load()
-        if carry is not None and self.tracker.remaining:
+        if carry is not None:
             self.equilibrate(None)
         return True
 

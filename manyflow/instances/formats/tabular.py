@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from manyflow.errors import InputError, notice
-from manyflow.instances.assembly import both_ways, implied_cost, named_network
+from manyflow.instances.assembly import both_ways, implied_cost, named_network, with_coordinates
 from manyflow.instances.formats.numerals import is_number
 from manyflow.instances.formats.sheets import TOP, TOTAL, Sheet, Table
 from manyflow.instances.formats.text import TextFile
-from manyflow.instances.names import positions, report_lookalikes
+from manyflow.instances.names import report_lookalikes
 from manyflow.instances.network import Instance, Network, Trips
 from manyflow.instances.spellings import DEMAND, LINKS, NODES
 
@@ -183,7 +183,5 @@ def placed(network: Network, nodes: Table) -> Network:
     """With the coordinates in a table of nodes."""
     if not ("x" in nodes and "y" in nodes):
         raise InputError(f"{nodes.source.name}: no columns x and y; see --column x=HEADING")
-    node = positions(network.names, nodes.names("node"), nodes.source.name)
-    coordinates = np.full((network.node_count + 1, 2), np.nan)  # The last is for unused nodes.
-    coordinates[node] = np.column_stack(list(nodes.numbers("x", "y").values()))
-    return replace(network, coordinates=coordinates[:-1])
+    x, y = nodes.numbers("x", "y").values()
+    return with_coordinates(network, nodes.names("node"), x, y, nodes.source.name)

@@ -1,0 +1,57 @@
+# The public names. Whatever is listed here must keep working.
+
+from .api.anarchy import price_of_anarchy as price_of_anarchy
+from .api.reading import from_graph as from_graph
+from .api.reading import from_tables as from_tables
+from .api.reading import read as read
+from .api.solving import bound as bound
+from .api.solving import compare as compare
+from .api.solving import solve as solve
+from .api.varying import vary as vary
+from .decomposition.lagrangian.relax import relax as relax
+from .decomposition.methods import AlBundle as AlBundle
+from .decomposition.methods import Benders as Benders
+from .decomposition.methods import Bilevel as Bilevel
+from .decomposition.methods import Bundle as Bundle
+from .decomposition.methods import ColumnGeneration as ColumnGeneration
+from .decomposition.methods import DesignSearch as DesignSearch
+from .decomposition.methods import FrankWolfe as FrankWolfe
+from .decomposition.methods import Monolith as Monolith
+from .decomposition.methods import Ncp as Ncp
+from .decomposition.methods import PathNewton as PathNewton
+from .decomposition.methods import Simplicial as Simplicial
+from .decomposition.methods import Subgradient as Subgradient
+from .decomposition.methods import Volume as Volume
+from .decomposition.result import Progress as Progress
+from .decomposition.result import Result as Result
+from .errors import InputError as InputError
+from .errors import ManyflowError as ManyflowError
+from .errors import SolverError as SolverError
+from .errors import UnsupportedError as UnsupportedError
+from .models.costs import BPR as BPR
+from .models.costs import Kleinrock as Kleinrock
+from .models.costs import Linear as Linear
+from .models.costs import Polynomial as Polynomial
+from .models.custom_cost import CustomCost as CustomCost
+from .models.problem import Problem as Problem
+from .models.pyomo_model import formulate as formulate
+from .models.road_tables import capacity_design as capacity_design
+from .models.road_tables import traffic as traffic
+from .models.supply_tables import competing_customers as competing_customers
+from .models.supply_tables import intermediary as intermediary
+from .models.supply_tables import stochastic_transport as stochastic_transport
+from .reports.archive import save as save
+from .reports.checking import check as check
+from .reports.explanation import explain as explain
+from .reports.exports import export as export
+from .reports.page import report as report
+from .reports.plots import plot_convergence as plot_convergence
+from .reports.plots import plot_network as plot_network
+from .reports.stored import load as load
+from .reports.tables import commodity_flows as commodity_flows
+from .reports.tables import paths as paths
+from .reports.tables import select_link as select_link
+from .reports.tables import skims as skims
+from .sweeps.sweep import sweep as sweep
+
+__version__: str
