@@ -32,6 +32,8 @@ class Program:
     integer: Bools
     nonlinear: Nonlinear
     offset: float = 0.0
+    unit: float | None = None
+    """The usual size of a column, for a program that was built to a known scale."""
 
     @classmethod
     def of(
@@ -89,7 +91,7 @@ class Program:
             sides = np.abs(self.lower[(self.lower == self.upper) & (self.lower != 0)])
         equal = np.abs(self.row_lower[(self.row_lower == self.row_upper) & (self.row_lower != 0)])
         typical = equal.mean() if len(equal) else np.median(sides) if len(sides) else 1.0
-        width = self.upper - self.lower
+        typical, width = self.unit or typical, self.upper - self.lower
         return np.where(width > 0, np.minimum(width, typical), typical)
 
     @cached_property

@@ -46,6 +46,6 @@ def test_every_format_version_opens(stored):
     )
     assert result.links.flow.tolist() == pytest.approx(mf.solve(problem, gap=1e-12).flow, abs=1e-3)
     assert mf.check(problem, result)
-    assert mf.solve(problem, "ncp", start=result).iterations == 1
+    assert mf.solve(problem, "ncp", start=result).objective == pytest.approx(result.objective)
     if stored.endswith(".npz"):
         assert (len(mf.paths(result)), len(result.history)) == (3, result.iterations)

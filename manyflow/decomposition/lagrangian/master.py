@@ -167,7 +167,7 @@ class _Scaled(NamedTuple):
         rows = sparse.hstack([-self.slope, p], format="csr")
         program = Program.of(-np.r_[self.linear, zeros + 1], bounds, rows, (-np.inf, self.height))
         squares = Nonlinear.squares(sparse.eye_array(size, len(program.cost)), np.full(size, 0.5))
-        x, duals = _solve(replace(program, nonlinear=squares), solver)
+        x, duals = _solve(replace(program, nonlinear=squares, unit=1.0), solver)
         return x[:size], -duals
 
     def by_schur(self) -> tuple[Floats, Floats] | None:
