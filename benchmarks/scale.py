@@ -114,6 +114,7 @@ def snapshots(run: Run) -> Rows:
     ]
     for name in ("Barcelona", "Winnipeg"):
         base = mf.read(data(f"tntp/{name}"))
+        mf.solve(mf.vary(base, demand_scale=0.5), start=mf.solve(base))  # Loads every kernel.
         for factors in run.some([working_day(), (1 + working_day()) / 2], 1):
             result, rows = None, []
             for factor in factors:  # In turns, as the machine's speed drifts.

@@ -135,7 +135,7 @@ def merge(
     """Drop the empty paths and add the new ones. A pair's first path gets all of its demand."""
     places = offsets([len(part.links) for part in parts])
     if paths.used + places[-1] > len(paths.links):
-        paths = _repacked(paths, int(3 * places[-1]), threaded)
+        paths = _with_room(paths, int(3 * places[-1]), threaded)
 
     def copy(first: int, last: int) -> None:
         for part, place in zip(parts[first:last], paths.used + places[first:last], strict=True):
@@ -144,6 +144,15 @@ def merge(
     in_slices(copy, len(parts), places[-1] // _ENTRIES_PER_TASK, threaded)
     new = NewPaths.join([part._replace(links=part.links[:0]) for part in parts])
     return _merge(paths, new, demand)
+
+
+def _with_room(paths: Paths, room: int, threaded: Callable) -> Paths:
+    """While few links belong to empty paths, one plain copy is faster than leaving those out."""
+    if 4 * ((paths.stop - paths.start) @ (paths.flow > 0)) < 3 * paths.used:
+        return _repacked(paths, room, threaded)
+    links = np.empty(paths.used + paths.used // 4 + room, np.uint32)
+    links[: paths.used] = paths.links[: paths.used]
+    return paths._replace(links=links)
 
 
 def _repacked(paths: Paths, room: int, threaded: Callable) -> Paths:

@@ -60,7 +60,8 @@ class Carry:
         if basis and untouched and _agree(basis.problem.demand, demand, "origin", "destination"):
             paths, growth = basis.paths, demand.amount / basis.problem.demand.amount
             return paths._replace(
-                flow=paths.flow * growth[paths.pair], links=paths.links[: paths.used]
+                flow=paths.flow * np.repeat(growth, np.diff(paths.first_path)),
+                links=paths.links[: paths.used],
             )
         if not basis and self.start.flow is None:
             return Paths.none(len(demand))
