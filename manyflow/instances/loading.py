@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,6 +26,19 @@ from manyflow.instances.options import Options
 from manyflow.instances.spellings import DEMAND, LINKS, NODES, plain
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A large file makes millions of lists and no cycles. To scan them would take the most time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_collection()
 def load(source: PathLike, demand: PathLike | None, options: Options) -> Instance:
     """Read a file or folder, or run a generator. `demand` replaces the demand found with it."""
     path, taken = as_path(source), list[str]()

@@ -124,6 +124,7 @@ def plot_network(result: Result, axes: Any = None) -> Any:
         heading = along / np.linalg.norm(along, axis=1, keepdims=True).clip(1e-300)
         arrows = {"pivot": "mid", "units": "inches", "scale": 12, "width": 0.02, "headwidth": 4}
         arrows |= {"headlength": 4.2, "headaxislength": 3.6, "color": "0.15", "zorder": 2.5}
+        arrows |= {"edgecolor": "white", "linewidth": 0.5}
         axes.quiver(*(start + 0.6 * along).T, *heading.T, **arrows)
         box = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": "0.5"}
         for name, (x, y) in zip(network.names.tolist(), place, strict=True):

@@ -21,6 +21,7 @@ _OVERHEAD = 100_000  # What the Python of a round costs, in arcs scanned.
 # up to a limit that bounds the wait at a time limit.
 _FIRST_EFFORT, _MOST_EFFORT = 1e7, 2e8
 _ENOUGH = 0.1  # Of the gap that is asked for. To leave less excess cost saves no round.
+_TRIFLING = 1000  # Entries of the swaps, up to which more accuracy than that is free.
 
 
 def run(task: Task, tracker: Tracker, coupled: bool = True, rounds: int = 10_000) -> Result:
@@ -54,7 +55,7 @@ class _Engine(Rounds):
                 thrift = (self.share.oracle.work + _OVERHEAD) / (_THRIFT * len(swaps.link) + 1)
                 thrift = min(max(thrift, 1), 10)
                 goal, tolerated = _AIM / thrift**3 * left, _TOLERATED * left
-                goal = max(goal, min(enough, tolerated))
+                goal = max(goal, min(enough, tolerated) * (len(swaps.link) > _TRIFLING))
             left = sweep(swaps, loads, goal, int(_SWEEPS * thrift))
             if self.coupled and left > tolerated:
                 newton_step(swaps, loads, tolerated / 2, self.effort)
