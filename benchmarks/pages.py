@@ -36,7 +36,7 @@ def write(root: Path, name: str, text: str) -> None:
     place = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.S)
     for page in pages(root):
         if place.search(old := page.read_text("utf-8")):
-            page.write_text(place.sub(lambda _: text + "\n", old), "utf-8")
+            page.write_text(place.sub(lambda _: text + "\n", old, count=1), "utf-8")
 
 
 def _version(package: str) -> str:
