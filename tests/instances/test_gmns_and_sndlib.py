@@ -171,3 +171,8 @@ def test_public_sndlib_files_agree_with_their_xml(name):
 def test_sioux_falls_is_the_same_in_every_format(network, demand):
     problem = mf.read(public(network), demand=demand and public(demand))
     assert mf.solve(problem, gap=1e-12).objective == pytest.approx(4231335.287107, rel=1e-10)
+
+
+def test_gmns_with_its_own_times_still_has_its_zones(tmp_path):
+    link = "from_node_id,to_node_id,free_flow_time,capacity\n1,2,7,900\n"
+    assert mf.solve(mf.read(gmns(tmp_path, link=link))).flow.tolist() == [1200]

@@ -243,3 +243,13 @@ def test_graphs_of_every_kind():
         mf.from_graph(roads, {("b", "a"): 1})
     with pytest.raises(mf.InputError, match="NetworkX graph"):
         mf.from_graph([("a", "b")], {})
+
+
+@pytest.mark.parametrize(
+    ("zones", "corner", "separator"), [("12", "Origin", "\t"), ("IJ", "", ","), ("AB", "zone", ";")]
+)
+def test_a_matrix_is_not_taken_for_another_format(tmp_path, zones, corner, separator):
+    a, b = zones
+    matrix = f"{corner},{a},{b}\n{a},0,4\n{b},3,0\n".replace(",", separator)
+    write_files(tmp_path, {"links.csv": f"from,to,cost\n{a},{b},1\n{b},{a},1\n", "od.csv": matrix})
+    assert solved(tmp_path).flow.tolist() == [4, 3]

@@ -40,19 +40,22 @@ _UNITS = {
 _CARS = re.compile(r"^$|\b(all|auto|a|car|sov|hov\d?|p|passenger|drive)\b", re.I)
 
 
-def _has_links(sheet: Sheet) -> bool:
+def _headings(sheet: Sheet) -> set[str]:
     top = sheet.header(_LINKS)
     keys = set() if top is None else set(map(plain, sheet.rows[top]))
-    own = keys & {"freespeed", "lanes", "vdffftt1", "vdffftt"}
-    return "fromnodeid" in keys and bool(own) and "freeflowtime" not in keys
+    return keys if "fromnodeid" in keys else set()
 
 
 def is_network(file: TextFile) -> bool:
-    return any(map(_has_links, Sheet.glimpses(file)))
+    """A table with its own times is GMNS only beside a node.csv, which may give its zones."""
+    keys = set().union(*map(_headings, Sheet.glimpses(file)))
+    if "freeflowtime" in keys:
+        return file.path.name.lower().startswith("link.") and _beside(file, "node") is not None
+    return bool(keys & {"freespeed", "lanes", "vdffftt1", "vdffftt"})
 
 
 def read_network(file: TextFile) -> Instance:
-    options, table = file.options, Sheet.of(file, _has_links).table(_LINKS)
+    options, table = file.options, Sheet.of(file, _headings).table(_LINKS)
     zoning = choose(
         {w: w for w in ("centroids", "nodes", "connect")}, options.zones or "centroids", "--zones"
     )

@@ -29,7 +29,7 @@ def has_links(sheet: Sheet) -> bool:
 def has_trips(sheet: Sheet) -> bool:
     if sheet.found(DEMAND, "demand"):
         return not sheet.found(LINKS) & _ONLY_OF_LINKS
-    return not sheet.found(DEMAND) and _matrix_top(sheet) is not None
+    return _matrix_top(sheet) is not None
 
 
 def has_nodes(sheet: Sheet) -> bool:
@@ -94,7 +94,7 @@ def directed(network: Network, table: Table) -> Network:
 
 def trips_in(sheet: Sheet) -> Trips:
     """From a list of pairs or from a matrix."""
-    listed = sheet.found(DEMAND) or any(name in DEMAND for name in sheet.options.columns)
+    listed = sheet.found(DEMAND, "demand") or any(name in DEMAND for name in sheet.options.columns)
     if not listed and (top := _matrix_top(sheet)) is not None:
         return _matrix(sheet, top)
     table = sheet.table(DEMAND, "demand")
@@ -132,7 +132,8 @@ def _matrix_top(sheet: Sheet) -> int | None:
         same = len(origins) > 1 and origins == labels[: len(origins)]
         return top if same and len(set(origins)) == len(origins) else None
     numbered = all(is_number(cell) or TOTAL.fullmatch(cell) for cell in destinations if cell)
-    return top if not corner or numbered or set(origins) & set(destinations) else None
+    plausible = (not corner or numbered) and not sheet.found(DEMAND)
+    return top if plausible or set(origins) & set(destinations) else None
 
 
 def _matrix(sheet: Sheet, top: int) -> Trips:

@@ -34,7 +34,9 @@ def is_network(file: TextFile) -> bool:
 
 
 def is_trips(file: TextFile) -> bool:
-    return bool(_OF_TRIPS.search(file.head.text))
+    """A matrix may have `Origin` in its corner too, but has neither tags nor colons."""
+    text = file.head.text
+    return bool(_OF_TRIPS.search(text) and (_HEADER.search(text) or re.search(r"\d ?:", text)))
 
 
 @dataclass(frozen=True)
