@@ -8,9 +8,9 @@ from typing import Any
 import manyflow as mf
 from benchmarks import common
 from benchmarks.common import Rows, Run, Wrong, data, table
-from manyflow.decomposition.design.task import DesignTask
 from manyflow.solvers.base import Request
 from manyflow.solvers.highs import Highs
+from manyflow.structure.fixed_charge import DesignTask
 
 STEPS = 500
 # The paper's Lagrangian methods. HiGHS stands in for CPLEX in the other two, CPXW and CPXS.

@@ -86,7 +86,7 @@ def oracle_share(run: Run) -> Rows:
 
 _TIMED_ORACLE = """
 import sys, time, manyflow as mf
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.kernels.shortest_paths import ShortestPaths
 mf.solve(mf.read("braess"), "al-bundle")
 loads, spent = ShortestPaths.loads, []
 def timed(*given):

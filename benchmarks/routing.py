@@ -8,8 +8,8 @@ import pyomo.environ as pyo
 import manyflow as mf
 from benchmarks import common, peers
 from benchmarks.common import Rows, Run, Wrong, data, table
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
-from manyflow.decomposition.oracles.threads import threaded_map
+from manyflow.kernels.shortest_paths import ShortestPaths
+from manyflow.kernels.threads import threaded_map
 
 NETWORKS = ("Anaheim", "Barcelona", "Winnipeg", "Chicago-Sketch", "Berlin-Center")
 SATURATED = {

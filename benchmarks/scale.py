@@ -18,8 +18,8 @@ import manyflow as mf
 from benchmarks import common, peers
 from benchmarks.common import Rows, Run, Wrong, data, table
 from manyflow.decomposition.frank_wolfe import disaggregate
-from manyflow.decomposition.routing import share
-from manyflow.decomposition.team import Team
+from manyflow.routing import share
+from manyflow.runs.team import Team
 
 LARGE = {"Austin": 1e-6, "Philadelphia": 1e-4}
 _ALLREDUCE = """

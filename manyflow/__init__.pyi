@@ -8,6 +8,11 @@ from .api.solving import bound as bound
 from .api.solving import compare as compare
 from .api.solving import solve as solve
 from .api.varying import vary as vary
+from .costs.custom import CustomCost as CustomCost
+from .costs.delays import BPR as BPR
+from .costs.delays import Kleinrock as Kleinrock
+from .costs.delays import Linear as Linear
+from .costs.delays import Polynomial as Polynomial
 from .decomposition.lagrangian.relax import relax as relax
 from .decomposition.methods import AlBundle as AlBundle
 from .decomposition.methods import Benders as Benders
@@ -22,17 +27,10 @@ from .decomposition.methods import PathNewton as PathNewton
 from .decomposition.methods import Simplicial as Simplicial
 from .decomposition.methods import Subgradient as Subgradient
 from .decomposition.methods import Volume as Volume
-from .decomposition.result import Progress as Progress
-from .decomposition.result import Result as Result
 from .errors import InputError as InputError
 from .errors import ManyflowError as ManyflowError
 from .errors import SolverError as SolverError
 from .errors import UnsupportedError as UnsupportedError
-from .models.costs import BPR as BPR
-from .models.costs import Kleinrock as Kleinrock
-from .models.costs import Linear as Linear
-from .models.costs import Polynomial as Polynomial
-from .models.custom_cost import CustomCost as CustomCost
 from .models.problem import Problem as Problem
 from .models.pyomo_model import formulate as formulate
 from .models.road_tables import capacity_design as capacity_design
@@ -52,6 +50,8 @@ from .reports.tables import commodity_flows as commodity_flows
 from .reports.tables import paths as paths
 from .reports.tables import select_link as select_link
 from .reports.tables import skims as skims
+from .runs.result import Progress as Progress
+from .runs.result import Result as Result
 from .sweeps.sweep import sweep as sweep
 
 __version__: str

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.methods import Auto, run
-from manyflow.decomposition.result import Result
-from manyflow.decomposition.tracker import Settings
 from manyflow.errors import InputError, SolverError
 from manyflow.models.problem import Problem
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Settings
 
 
 class Anarchy(NamedTuple):
@@ -30,7 +30,7 @@ def price_of_anarchy(problem: Problem, gap: float = 1e-10) -> Anarchy:
     )
     if user.total_cost is None or system.total_cost is None or system.prices is None:
         raise SolverError(f"no flow to compare: {user} and {system}")
-    tolls = (system.prices - system._unit_costs).clip(0)
+    tolls = (system.prices - system.unit_costs).clip(0)
     return Anarchy(
         user.total_cost / system.total_cost if system.total_cost else 1.0, tolls, user, system
     )

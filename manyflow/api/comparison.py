@@ -7,11 +7,11 @@ from typing import Any
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method, check_subject, run
 from manyflow.decomposition.path_newton.method import saturated_example
-from manyflow.decomposition.result import AnyProblem, Progress
-from manyflow.decomposition.tracker import Settings
 from manyflow.errors import InputError, ManyflowError
 from manyflow.models.extension import Extension
 from manyflow.models.multiflow import Multiflow
+from manyflow.runs.result import AnyProblem, Progress
+from manyflow.runs.tracker import Settings
 
 DEFAULT_METHODS = ("monolith", "auto")
 _FIGURES = ("objective", "lower_bound", "gap", "iterations", "seconds")
@@ -77,7 +77,7 @@ def _attempt(
             ):
                 return _without_result(method, "interrupted", "")
         result = run(method, subject, settings)
-        history += result._history
+        history += result.progress
         return result.summary()
     except ManyflowError as error:
         return _without_result(method, "failed", str(error))

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from manyflow.decomposition.result import AnyProblem
+from manyflow.costs.link_costs import CostLike
 from manyflow.errors import InputError
 from manyflow.filenames import PathLike, as_path
 from manyflow.instances.generators import generate
@@ -16,9 +16,9 @@ from manyflow.instances.loading import load, read_trips
 from manyflow.instances.network import Instance
 from manyflow.instances.options import Options
 from manyflow.models.design import Design
-from manyflow.models.link_costs import CostLike
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem, checked_scale
+from manyflow.runs.result import AnyProblem
 
 _EXTENDED = re.compile("(elastic|classes|capacity|customers|stochastic|intermediary):", re.I)
 

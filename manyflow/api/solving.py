@@ -10,10 +10,10 @@ from manyflow.api.comparison import as_table, compare_methods
 from manyflow.decomposition.benders.method import STARTS
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method, for_bound, run
-from manyflow.decomposition.result import AnyProblem, Progress, Result
-from manyflow.decomposition.tracker import Settings
 from manyflow.errors import InputError
 from manyflow.filenames import as_path
+from manyflow.runs.result import AnyProblem, Progress, Result
+from manyflow.runs.tracker import Settings
 
 if TYPE_CHECKING:
     import pandas as pd

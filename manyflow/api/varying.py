@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from manyflow.arrays import Bools, Floats
+from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.instances.assembly import with_trips
 from manyflow.instances.loading import read_trips
@@ -18,7 +19,6 @@ from manyflow.instances.network import Instance, Link, Network
 from manyflow.instances.options import Options
 from manyflow.instances.reach import check_connected
 from manyflow.models.design import Design
-from manyflow.models.link_costs import LinkCosts
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import WEIGHTS, Problem, checked_scale, checked_weight
 

@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from manyflow.decomposition.result import Result
 from manyflow.errors import notice
 from manyflow.reports import archive, exports, files, staging
+from manyflow.runs.result import Result
 
 
 class Output:

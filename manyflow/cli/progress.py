@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from manyflow.display import figure
 
 if TYPE_CHECKING:
-    from manyflow.decomposition.result import Progress
+    from manyflow.runs.result import Progress
 
 
 class Line:

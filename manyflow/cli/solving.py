@@ -115,7 +115,7 @@ def settings_of(
     problem: Any, given: Mapping[str, Any], callback: Any = None, relaxation: str | None = None
 ) -> Any:
     from manyflow.api.solving import as_start
-    from manyflow.decomposition.tracker import Settings
+    from manyflow.runs.tracker import Settings
 
     options = (given[name] for name in ("gap", "time_limit", "threads", "solver"))
     return Settings.of(problem, *options, as_start(given.get("start")), callback, relaxation)

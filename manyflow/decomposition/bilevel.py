@@ -9,12 +9,12 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.methods import Simplicial
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import engine
-from manyflow.decomposition.result import Result
-from manyflow.decomposition.routing.task import Task
-from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.models.capacity import CapacityDesign
 from manyflow.models.extension import Extension
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.task import Task
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,12 @@ class Bilevel(Method):
         tracker.problem = subject
         system = Simplicial().solve(replace(subject, bilevel=False), tracker.nested(gap=1e-6))
         if system.status == "infeasible":
-            return tracker.result("infeasible", system.message, system._overload)
-        if system._solution.added is None or system.flow is None:
+            return tracker.result("infeasible", system.message, system.overload)
+        if system.solution.added is None or system.flow is None:
             return tracker.result(tracker.status or "stalled")
         tracker.raise_bound(-np.inf if system.lower_bound is None else system.lower_bound)
-        size = np.maximum(system._solution.added, np.maximum(system.flow, system.flow.mean()) / 2)
-        for start in (system._solution.added, 0 * size):
+        size = np.maximum(system.solution.added, np.maximum(system.flow, system.flow.mean()) / 2)
+        for start in (system.solution.added, 0 * size):
             _Search(subject, tracker).run(start, size, self.resolution)
         status = tracker.status
         note = f"the system optimum is {system.objective:.9g}"
@@ -90,5 +90,5 @@ class _Search:
             return False
         self.best, self.latest = value, found
         delay = task.problem.costs.delay(found.flow)
-        tracker.offer(value, replace(found._solution, added=added, unit_costs=delay))
+        tracker.offer(value, replace(found.solution, added=added, unit_costs=delay))
         return True

@@ -8,9 +8,9 @@ from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, ClassVar, Self
 
-from manyflow.decomposition.result import Result
-from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError, choose
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Tracker
 
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 

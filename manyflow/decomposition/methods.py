@@ -14,11 +14,9 @@ from manyflow.decomposition.frank_wolfe.methods import FrankWolfe, Simplicial
 from manyflow.decomposition.lagrangian.methods import AlBundle, Bundle, ColumnGeneration, Ncp
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.monolith import Monolith
-from manyflow.decomposition.path_flows import PathFlows
 from manyflow.decomposition.path_newton.method import PathNewton
-from manyflow.decomposition.result import Result
-from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import InputError, UnsupportedError, choose
+from manyflow.kernels.path_flows import PathFlows
 from manyflow.models.capacity import CapacityDesign
 from manyflow.models.design import Design, is_design
 from manyflow.models.extension import Extension
@@ -26,6 +24,8 @@ from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
 from manyflow.models.supply import Supply
 from manyflow.models.traffic import Traffic
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Settings, Tracker
 
 _LARGE = 20_000  # Commodity variables, beyond which the monolith takes many seconds.
 
@@ -46,7 +46,7 @@ def candidates(subject: Any) -> list[Method]:
         return [Monolith()]
     if isinstance(subject, Problem):
         return [Monolith()] if len(subject.nonconvex_links) else [PathNewton(), Monolith()]
-    from manyflow.decomposition.structure.monotone import obstacle_to_pricing
+    from manyflow.structure.monotone import obstacle_to_pricing
 
     program = subject.compiled.program
     if isinstance(getattr(subject.compiled.block, "_extension", None), Supply):
@@ -69,7 +69,7 @@ class Auto(Method):
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         if not isinstance(subject, Problem | Extension) and not is_design(subject):
-            from manyflow.decomposition.structure.reading import read_model
+            from manyflow.structure.reading import read_model
 
             subject = read_model(subject, tracker)
         *preferred, last = candidates(subject)
@@ -120,7 +120,7 @@ def for_bound(method: Method, subject: Any) -> Method:
 
 def run(method: Method, subject: Any, settings: Settings) -> Result:
     result = _run(method, subject, settings)
-    solution = result._solution
+    solution = result.solution
     pathless = solution.flow is not None and solution.paths is None and solution.split is None
     alone = getattr(method, "comm", None) is None
     if pathless and alone and isinstance(subject, Problem | CapacityDesign):
@@ -132,14 +132,14 @@ def run(method: Method, subject: Any, settings: Settings) -> Result:
             start=_unchained(settings.start),
         )
         split = partial(_replay, method, subject, again, result.iterations, solution.flow)
-        return replace(result, _solution=replace(solution, split=split))
+        return replace(result, solution=replace(solution, split=split))
     return result
 
 
 def _unchained(start: Any) -> Any:
     """A start without its own replay, which would keep every run before it alive."""
-    if isinstance(start, Result) and getattr(start._solution.split, "func", None) is _replay:
-        return replace(start, _solution=replace(start._solution, split=None))
+    if isinstance(start, Result) and getattr(start.solution.split, "func", None) is _replay:
+        return replace(start, solution=replace(start.solution, split=None))
     return start
 
 
@@ -152,7 +152,7 @@ def _replay(
     )
     if result.flow is None or np.abs(result.flow - flow).max() > 1e-7 * flow.max():
         raise UnsupportedError(f"{method.name} could not retrace its paths; use path-newton")
-    return result._path_flows
+    return result.path_flows
 
 
 def _run(method: Method, subject: Any, settings: Settings) -> Result:

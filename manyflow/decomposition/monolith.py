@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from manyflow.decomposition.method import Method
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
 from manyflow.decomposition.path_newton.engine import overload_of
-from manyflow.decomposition.result import Excess, Result, Solution
-from manyflow.decomposition.routing.task import Task
-from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError
+from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.models.problem import Problem
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.solution import Excess, Solution
+from manyflow.structure.task import Task
 
 if TYPE_CHECKING:
     from manyflow.solvers.base import Outcome
@@ -33,8 +34,8 @@ class Monolith(Method):
 
     def solve(self, subject: Any, tracker: Tracker) -> Result:
         # Pyomo is slow to import, and so waits until a model is needed.
-        from manyflow.decomposition.structure.reading import read_model
         from manyflow.models.pyomo_model import formulate
+        from manyflow.structure.reading import read_model
 
         tracker.decline_start()
         problem = subject if isinstance(subject, Problem) else None

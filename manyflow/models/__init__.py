@@ -1,1 +1,1 @@
-"""Link costs, problems and their Pyomo formulations. No algorithms."""
+"""The kinds of problem and their Pyomo formulations. No algorithms."""

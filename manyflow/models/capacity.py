@@ -10,10 +10,10 @@ import numpy as np
 
 from manyflow.algebra.expression import substitute, symbol
 from manyflow.arrays import Floats, Ints
+from manyflow.costs.delays import BPR, FLOW, Kleinrock
+from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import choose
-from manyflow.models.costs import BPR, FLOW, Kleinrock
 from manyflow.models.extension import Extension, values_of
-from manyflow.models.link_costs import LinkCosts
 from manyflow.models.problem import Problem
 
 _GOLDEN = (5**0.5 - 1) / 2

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
+from manyflow.costs.delays import FLOW, Columns, Linear
+from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError, choose
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
-from manyflow.models.costs import FLOW, Columns, Linear
-from manyflow.models.link_costs import LinkCosts
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import checked_scale
 

@@ -12,11 +12,11 @@ from numbers import Real
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints
+from manyflow.costs.link_costs import CostLike, LinkCosts
 from manyflow.display import Summarised
 from manyflow.errors import InputError, notice, some_of
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
-from manyflow.models.link_costs import CostLike, LinkCosts
 
 WEIGHTS = {"distance_weight": "length", "toll_weight": "toll"}
 """Each option, and the link column that it prices."""

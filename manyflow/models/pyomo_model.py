@@ -15,8 +15,8 @@ from typing import Any
 import pyomo.environ as pyo
 
 from manyflow.algebra.to_pyomo import to_pyomo
+from manyflow.costs.delays import FLOW
 from manyflow.errors import InputError, UnsupportedError
-from manyflow.models.costs import FLOW
 from manyflow.models.deferred import DeferredBlock, DeferredConstraint, only_built
 from manyflow.models.design import Design
 from manyflow.models.extension import Extension

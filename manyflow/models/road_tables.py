@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from manyflow.costs.delays import Columns, Linear, Polynomial
+from manyflow.costs.link_costs import CostLike, LinkCosts
 from manyflow.errors import InputError, choose
 from manyflow.instances.network import Demand, Source, Trips
 from manyflow.instances.reach import check_connected
 from manyflow.instances.tables import amounts, frame, from_tables
 from manyflow.models.capacity import CapacityDesign
-from manyflow.models.costs import Columns, Linear, Polynomial
-from manyflow.models.link_costs import CostLike, LinkCosts
 from manyflow.models.problem import Problem
 from manyflow.models.traffic import Deterred, Traffic, UserClass, with_background
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from manyflow.costs.delays import Kleinrock, Linear
 from manyflow.errors import InputError
 from manyflow.instances.network import Network, Source
 from manyflow.instances.tables import amounts, frame, from_tables, network_of
-from manyflow.models.costs import Kleinrock, Linear
 from manyflow.models.problem import Problem
 from manyflow.models.supply import Intermediary, StochasticTransport
 

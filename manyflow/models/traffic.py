@@ -18,11 +18,11 @@ import numpy as np
 
 from manyflow.algebra.expression import Expr, substitute, symbol
 from manyflow.arrays import Bools, Floats, Ints
+from manyflow.costs.delays import FLOW, Columns, Cost
+from manyflow.costs.link_costs import CostGroup, LinkCosts
 from manyflow.errors import choose
 from manyflow.instances.network import Demand, Network
-from manyflow.models.costs import FLOW, Columns, Cost
 from manyflow.models.extension import Extension, values_of
-from manyflow.models.link_costs import CostGroup, LinkCosts
 from manyflow.models.problem import Problem
 
 

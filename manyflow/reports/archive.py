@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from manyflow.decomposition.path_flows import PathFlows
-from manyflow.decomposition.result import Excess, Overload, Progress, Result, Solution
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.filenames import PathLike, as_path
 from manyflow.instances.limits import check_limit
 from manyflow.instances.names import objects
 from manyflow.instances.network import Demand, Network, Source
+from manyflow.kernels.path_flows import PathFlows
 from manyflow.models.snapshot import Snapshot
 from manyflow.reports.staging import inputs_of, write_whole
+from manyflow.runs.result import Progress, Result
+from manyflow.structure.solution import Excess, Overload, Solution
 
 FORMAT_VERSION = 1
 FIGURES = (
@@ -46,24 +47,24 @@ def save(result: Result, path: PathLike) -> None:
 def write(result: Result, path: Path) -> None:
     if not isinstance(result, Result):
         raise InputError(f"expected a result from solve or load, not {result!r:.60}")
-    solution = replace(result._solution, unit_costs=result._unit_costs)
+    solution = replace(result.solution, unit_costs=result.unit_costs)
     header: dict[str, Any] = {"format_version": FORMAT_VERSION} | {
         name: getattr(result, name) for name in FIGURES
     }
-    header |= {"excess": solution.excess, "history": result._history}
+    header |= {"excess": solution.excess, "history": result.progress}
     header["duals"] = {str(row): dual for row, dual in solution.duals.items() if dual == dual}
     groups: dict[str, dict[str, Any]] = {
         "solution": {name: getattr(solution, name) for name in _ARRAYS}
     }
-    groups["memory"] = dict(result._memory)
-    if result._overload is not None:
+    groups["memory"] = dict(result.memory)
+    if result.overload is not None:
         groups["overload"] = {
-            name: getattr(result._overload, name) for name in ("links", "capacity", "length")
+            name: getattr(result.overload, name) for name in ("links", "capacity", "length")
         }
     if result.problem is not None:
         network, demand = result.problem.network, getattr(result.problem, "demand", None)
         columns = dict(network.columns)
-        if (capacity := result._capacity) is not None:
+        if (capacity := result.capacity) is not None:
             columns["capacity"] = capacity
         header["problem"] = {
             "summary": result.problem.summary(),
@@ -86,7 +87,7 @@ def write(result: Result, path: Path) -> None:
             }
             header["problem"]["unassigned"] = demand.intrazonal, demand.dropped
         with suppress(UnsupportedError):
-            groups["paths"] = {} if result.flow is None else result._path_flows._asdict()
+            groups["paths"] = {} if result.flow is None else result.path_flows._asdict()
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_HEADER, json.dumps(header, default=_plain))
         for group, arrays in groups.items():
@@ -143,10 +144,10 @@ def _result(header: Any, groups: dict[str, dict[str, Any]], path: Path) -> Resul
     return Result(
         **{name: header[name] for name in FIGURES},
         problem=_snapshot(header["problem"], groups, path) if "problem" in header else None,
-        _solution=solution,
-        _memory=groups.get("memory", {}),
-        _history=tuple(Progress(*row) for row in header["history"]),
-        _overload=Overload(**groups["overload"], message=header["message"])
+        solution=solution,
+        memory=groups.get("memory", {}),
+        progress=tuple(Progress(*row) for row in header["history"]),
+        overload=Overload(**groups["overload"], message=header["message"])
         if "overload" in groups
         else None,
     )
@@ -193,7 +194,7 @@ def _soundness(result: Result) -> Iterator[Any]:
     yield all(isinstance(getattr(result, name), int | float | None) for name in FIGURES[2:-1])
     if result.problem is None:
         return
-    network, solution = result.problem.network, result._solution
+    network, solution = result.problem.network, result.solution
     nodes, links = network.node_count, network.link_count
     yield within(network.tail, links, nodes) and within(network.head, links, nodes)
     yield network.closed.shape == (nodes,) and all(

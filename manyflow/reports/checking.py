@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.path_flows import PathFlows
-from manyflow.decomposition.result import Result, Solution
 from manyflow.display import Summarised
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.filenames import PathLike
 from manyflow.instances.names import positions
 from manyflow.instances.network import Network
 from manyflow.instances.reach import distances
+from manyflow.kernels.path_flows import PathFlows
 from manyflow.models.design import Design
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
 from manyflow.reports.stored import load, on_network
 from manyflow.reports.tables import solved
+from manyflow.runs.result import Result
+from manyflow.structure.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def check(
     if isinstance(problem, Problem):
         paths = None
         with suppress(UnsupportedError):
-            node, found = positions(problem.network.names, own.names, "check"), result._path_flows
+            node, found = positions(problem.network.names, own.names, "check"), result.path_flows
             origin, destination = node[found.origin], node[found.destination]
             paths = found._replace(origin=origin, destination=destination, links=place[found.links])
         evidence = "link totals" if paths is None else "paths"

@@ -11,19 +11,19 @@ from manyflow.decomposition.benders.partition import complicating_columns, conve
 from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.design.reading import read_design
 from manyflow.decomposition.methods import candidates, check_subject
-from manyflow.decomposition.structure.blocks import OUTSIDE, Blocks, ObjectiveParts
-from manyflow.decomposition.structure.monotone import obstacle_to_pricing
-from manyflow.decomposition.structure.reading import Reading
-from manyflow.decomposition.structure.routing import Routing
-from manyflow.decomposition.structure.selection import coupling_rows
-from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import UnsupportedError, some_of
 from manyflow.models.design import is_design
 from manyflow.models.extension import Extension
 from manyflow.models.formulation import Formulation
 from manyflow.models.problem import Problem
 from manyflow.models.pyomo_model import declare
+from manyflow.runs.tracker import Settings, Tracker
 from manyflow.solvers.convexity import nonconvex_rows
+from manyflow.structure.blocks import OUTSIDE, Blocks, ObjectiveParts
+from manyflow.structure.monotone import obstacle_to_pricing
+from manyflow.structure.reading import Reading
+from manyflow.structure.routing import Routing
+from manyflow.structure.selection import coupling_rows
 
 _MOST_REASONS = 5
 

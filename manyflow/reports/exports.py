@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from manyflow.decomposition.result import Result
 from manyflow.errors import InputError, choose, notice, optional
 from manyflow.filenames import PathLike, as_path
 from manyflow.instances.formats.flows import as_text
 from manyflow.instances.network import Network
 from manyflow.reports.staging import inputs_of, write_whole
+from manyflow.runs.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from manyflow.decomposition.result import Result
 from manyflow.reports.exports import write_csv
 from manyflow.reports.staging import Writers
+from manyflow.runs.result import Result
 
 FORMAT_VERSION = 1
 LINKS, SUMMARY = "links.csv", "summary.json"

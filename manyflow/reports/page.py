@@ -10,12 +10,12 @@ from typing import Any
 
 import pandas as pd
 
-from manyflow.decomposition.result import Result
 from manyflow.display import html_listing, html_table
 from manyflow.errors import InputError, notice, optional
 from manyflow.filenames import PathLike, as_path
 from manyflow.reports import plots
 from manyflow.reports.staging import inputs_of, write_whole
+from manyflow.runs.result import Result
 
 _BUSIEST = 20
 _STYLE = """
@@ -63,7 +63,7 @@ def _of_result(result: Result) -> Iterator[str]:
     yield f"<section>{html_listing('Result', result.summary())}{about}</section>\n"
     if len(links := result.links):
         yield _picture("Network", (9, 6.5), 1, partial(plots.plot_network, result))
-    if result._history:
+    if result.progress:
         yield _picture("Convergence", (10, 3.6), 2, partial(plots.plot_convergence, result))
     if result.certificate is not None:
         yield _table("The links that bind", result.certificate.head(10 * _BUSIEST))

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.result import Progress, Result
 from manyflow.errors import InputError, optional
 from manyflow.instances.network import Network
 from manyflow.reports.layout import places
 from manyflow.reports.tables import solved
+from manyflow.runs.result import Progress, Result
 
 Runs: TypeAlias = Result | Iterable[Result] | Mapping[str, Result] | pd.DataFrame
 _LABELLED = 60  # Nodes, up to which their names are shown.
@@ -33,7 +33,7 @@ def histories(runs: Runs) -> list[tuple[str, Sequence[Progress]]]:
     if not all(isinstance(result, Result) for result in listed):
         raise InputError("expected results, or the table that mf.compare returns")
     names = runs if isinstance(runs, Mapping) else [result.method for result in listed]
-    return [(str(name), result._history) for name, result in zip(names, listed, strict=True)]
+    return [(str(name), result.progress) for name, result in zip(names, listed, strict=True)]
 
 
 def plot_convergence(runs: Runs, axes: Any = None) -> Any:

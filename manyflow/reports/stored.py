@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from manyflow.decomposition.result import Result, Solution
 from manyflow.errors import InputError, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.instances.assembly import matching
@@ -17,6 +16,8 @@ from manyflow.instances.network import Network
 from manyflow.instances.options import Options
 from manyflow.models.snapshot import Snapshot
 from manyflow.reports import archive, files
+from manyflow.runs.result import Result
+from manyflow.structure.solution import Solution
 
 
 def load(path: PathLike) -> Result:
@@ -85,7 +86,7 @@ def _of_flows(path: Path, summary: dict[str, Any]) -> Result:
         columns["capacity"] = capacity - column("added", 0.0)
     network = replace(links, columns=columns, files=[*options.files, path.with_name(files.SUMMARY)])
     description = {"name": str(path), "nodes": network.node_count, "links": network.link_count}
-    return Result(**known, problem=Snapshot(network, None, description), _solution=solution)
+    return Result(**known, problem=Snapshot(network, None, description), solution=solution)
 
 
 def on_network(result: Result, network: Network) -> tuple[Solution, Any]:
@@ -102,7 +103,7 @@ def on_network(result: Result, network: Network) -> tuple[Solution, Any]:
         notice(f"{own.source.name}: {absent:,} links are not listed, and are taken to be empty")
     moved = {}
     for name in ("flow", "prices", "open", "by_commodity"):
-        if (values := getattr(result._solution, name)) is not None:
+        if (values := getattr(result.solution, name)) is not None:
             moved[name] = np.zeros((*values.shape[:-1], network.link_count))
             moved[name][..., place] = values
-    return replace(result._solution, **moved), place  # type: ignore[arg-type]
+    return replace(result.solution, **moved), place  # type: ignore[arg-type]

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.result import Result
 from manyflow.errors import InputError, choose
 from manyflow.instances.names import objects
 from manyflow.instances.network import Demand, Link, Network
 from manyflow.instances.reach import distances
+from manyflow.runs.result import Result
 
 
 def solved(result: Result) -> tuple[Network, Floats]:
@@ -33,7 +33,7 @@ def paths(result: Result) -> pd.DataFrame:
     The flows of a method that keeps no paths are decomposed first.
     """
     network, _ = solved(result)
-    found = result._path_flows
+    found = result.path_flows
     links, heads = found.links.tolist(), network.names[network.head[found.links]].tolist()
     spans, origins = list(pairwise(found.first_link.tolist())), network.names[found.origin]
     table = {
@@ -41,7 +41,7 @@ def paths(result: Result) -> pd.DataFrame:
         "origin": origins,
         "destination": network.names[found.destination],
         "flow": found.flow,
-        "cost": found.incidence(network.link_count) @ result._unit_costs,
+        "cost": found.incidence(network.link_count) @ result.unit_costs,
         "nodes": objects(
             [(o, *heads[a:b]) for o, (a, b) in zip(origins.tolist(), spans, strict=True)]
         ),
@@ -65,7 +65,7 @@ def commodity_flows(result: Result, by: str | None = None) -> pd.DataFrame:
             sparse.coo_array(result.commodity_flows),
         )
     else:
-        found = result._path_flows
+        found = result.path_flows
         groups, member = np.unique(
             [getattr(found, key) for key in keys], axis=1, return_inverse=True
         )
@@ -88,7 +88,7 @@ def skims(result: Result, by: str = "cost") -> pd.DataFrame:
     """
     network, _ = solved(result)
     measures: dict[str, Any] = {name.lower(): column for name, column in network.columns.items()}
-    measures |= {"cost": result._unit_costs} | (
+    measures |= {"cost": result.unit_costs} | (
         {} if result.prices is None else {"price": result.prices}
     )
     length = choose(measures, by, "measure")
@@ -126,7 +126,7 @@ def select_link(result: Result, links: Link | Iterable[Link], match: str = "any"
     A link is its position, or a tuple of its tail and head.
     """
     network, flow = solved(result)
-    found, listed = result._path_flows, network.meant(links)
+    found, listed = result.path_flows, network.meant(links)
     if not listed:
         raise InputError("name at least one link to select")
     incidence = found.incidence(network.link_count)

@@ -20,13 +20,13 @@ import pandas as pd
 from manyflow.api.solving import as_start
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method, check_subject, run
-from manyflow.decomposition.result import AnyProblem, Result
-from manyflow.decomposition.tracker import Settings
 from manyflow.digest import digest
 from manyflow.errors import InputError, ManyflowError, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.models.problem import Problem
 from manyflow.reports import archive, exports, staging
+from manyflow.runs.result import AnyProblem, Result
+from manyflow.runs.tracker import Settings
 from manyflow.sweeps.lanes import Lane, run_lanes
 from manyflow.sweeps.scenarios import LABELS, apply, changes_in, read_scenarios
 
@@ -149,8 +149,8 @@ def _solve(
     """The result has no ties to a model, so that it can travel between processes."""
     result = run(method, apply(subject, changes), replace(settings, start=start if warm else None))
     duals = {str(row): dual for row, dual in result.duals.items()}
-    solution = replace(result._solution, duals=duals, values=None, row_duals=None)
-    return replace(result, _solution=solution, _master=None)
+    solution = replace(result.solution, duals=duals, values=None, row_duals=None)
+    return replace(result, solution=solution, make_master=None)
 
 
 def _row(result: Result, file: Path | None) -> dict[str, Any]:
@@ -188,7 +188,7 @@ def _content(value: Any) -> Any:
 def _identity(subject: Any) -> Any:
     """The data alone, whichever path it was read from."""
     if not isinstance(subject, AnyProblem):
-        from manyflow.decomposition.structure.reading import Reading
+        from manyflow.structure.reading import Reading
 
         reading = Reading.of(subject)
         bars = reading.routed and reading.routed.bars

@@ -6,9 +6,9 @@ import pytest
 
 import manyflow as mf
 from manyflow.decomposition.design import search
-from manyflow.decomposition.design.flow_relaxation import FlowRelaxation
-from manyflow.decomposition.design.knapsack import Knapsack
-from manyflow.decomposition.design.task import DesignTask
+from manyflow.decomposition.relaxations.flow_relaxation import FlowRelaxation
+from manyflow.decomposition.relaxations.knapsack import Knapsack
+from manyflow.structure.fixed_charge import DesignTask
 from tests.checker import check_design
 from tests.designs import best_by_enumeration, tiny, tiny_tables
 from tests.edits import assert_loaded_and_feasible

@@ -12,8 +12,8 @@ from manyflow.decomposition.lagrangian.dual import RAY, Pieces
 from manyflow.decomposition.lagrangian.master import QuadraticMaster
 from manyflow.decomposition.lagrangian.proximity import Proximity
 from manyflow.decomposition.lagrangian.simplex_qp import SimplexQP
-from manyflow.decomposition.oracles.marginals import Marginals, flow_at_price
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.kernels.marginals import Marginals, flow_at_price
+from manyflow.kernels.shortest_paths import ShortestPaths
 from tests.decomposition.test_benders import facility_location, farmer
 from tests.edits import assert_loaded_and_feasible
 from tests.helpers import (

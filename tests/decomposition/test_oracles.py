@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import manyflow as mf
-from manyflow.decomposition.oracles.paths import Paths, link_flows, merge
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
+from manyflow.kernels.paths import Paths, link_flows, merge
+from manyflow.kernels.shortest_paths import ShortestPaths
 from tests.helpers import assert_conserves_flow, random_tables, shortest_distances
 
 

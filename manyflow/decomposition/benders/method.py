@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from manyflow.decomposition.method import Method
-from manyflow.decomposition.result import Result
-from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Tracker
 
 STARTS = ("quadratic", "linear", "values")
 

@@ -13,14 +13,14 @@ from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.benders.cuts import Answer, Units
 from manyflow.decomposition.benders.subproblem import Subproblem
 from manyflow.decomposition.benders.tangents import Tangents
-from manyflow.decomposition.structure.blocks import OUTSIDE, Blocks
-from manyflow.decomposition.structure.reading import Reading
-from manyflow.decomposition.structure.selection import variables_in
 from manyflow.errors import UnsupportedError
 from manyflow.models.design import is_design
 from manyflow.solvers.base import Request
 from manyflow.solvers.compile import Compiled
 from manyflow.solvers.nonlinear import OBJECTIVE
+from manyflow.structure.blocks import OUTSIDE, Blocks
+from manyflow.structure.reading import Reading
+from manyflow.structure.selection import variables_in
 
 _WORTH_A_THREAD = 3e-3  # Seconds per subproblem. Below this, Python takes most of the time.
 

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints, gather, offsets
 from manyflow.decomposition.benders.master import TOLERANCE, Master
-from manyflow.decomposition.oracles.paths import Paths
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
-from manyflow.decomposition.structure.reading import Routed
+from manyflow.kernels.paths import Paths
+from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.solvers.base import Outcome, Request
+from manyflow.structure.reading import Routed
 
 
 class Pricing:

@@ -14,9 +14,10 @@ from manyflow.decomposition.benders.cuts import Answer
 from manyflow.decomposition.benders.master import TOLERANCE, Master
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.pricing import Pricing
-from manyflow.decomposition.result import Solution, Status
-from manyflow.decomposition.tracker import Tracker
+from manyflow.runs.result import Status
+from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
+from manyflow.structure.solution import Solution
 
 if TYPE_CHECKING:
     from manyflow.decomposition.benders.method import Benders

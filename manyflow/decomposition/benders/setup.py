@@ -17,18 +17,18 @@ from manyflow.decomposition.benders.master import Master, with_estimates
 from manyflow.decomposition.benders.partition import Partition, complicating_columns
 from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.decomposition.benders.search import Search
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
-from manyflow.decomposition.oracles.threads import threaded_map
 from manyflow.decomposition.path_newton.engine import overload_of
-from manyflow.decomposition.result import Result
-from manyflow.decomposition.routing.carry import Carry
-from manyflow.decomposition.routing.task import Task
-from manyflow.decomposition.structure.monotone import favours_flow, obstacle_to_pricing
-from manyflow.decomposition.structure.reading import Reading, read_model
-from manyflow.decomposition.tracker import Tracker
+from manyflow.kernels.shortest_paths import ShortestPaths
+from manyflow.kernels.threads import threaded_map
 from manyflow.models.formulation import Formulation
 from manyflow.models.problem import Problem
 from manyflow.models.pyomo_model import declare
+from manyflow.routing.carry import Carry
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.monotone import favours_flow, obstacle_to_pricing
+from manyflow.structure.reading import Reading, read_model
+from manyflow.structure.task import Task
 
 if TYPE_CHECKING:
     from manyflow.decomposition.benders.method import Benders
@@ -76,13 +76,13 @@ def _run(options: Benders, reading: Reading, tracker: Tracker, threaded: Callabl
     tracker.master = lambda: (declaration or Declaration(partition, plain, count)).write_back(
         master, pricing, search.best.point
     )
-    earlier = getattr(tracker.settings.start, "_memory", {})
+    earlier = getattr(tracker.settings.start, "memory", {})
     if (cuts := memory.recall(partition, earlier, options.split)) is not None:
         master.add(cuts)
     tracker.memory = lambda: memory.remember(partition, master.cuts, search.best.point)
     start = _start(options, reading, search)
     if isinstance(start, Result):
-        return tracker.result(start.status, start.message, start._overload)
+        return tracker.result(start.status, start.message, start.overload)
     status = search.run(start)
     troubles = [search.trouble, *(subproblem.trouble for subproblem in partition.subproblems)]
     reason = next(filter(None, troubles), "the cuts no longer move the master")
@@ -145,4 +145,4 @@ def _start(options: Benders, reading: Reading, search: Search) -> Floats | Resul
         return found
     if not order:  # Link flows alone give cuts, and the paths come from the approximation.
         search.visit_flows(starts.given(reading, partition, start))
-    return None if found._solution.paths is None else pricing.seed(found._solution.paths)
+    return None if found.solution.paths is None else pricing.seed(found.solution.paths)

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.costs.delays import Polynomial
+from manyflow.costs.link_costs import CostGroup, LinkCosts
 from manyflow.decomposition.benders.memory import recall_point
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.path_newton import engine
-from manyflow.decomposition.result import Result
-from manyflow.decomposition.routing.carry import Carry
-from manyflow.decomposition.routing.task import Task
-from manyflow.decomposition.structure.reading import Reading
-from manyflow.decomposition.structure.routing import Routing
-from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError, UnsupportedError
-from manyflow.models.costs import Polynomial
-from manyflow.models.link_costs import CostGroup, LinkCosts
 from manyflow.models.problem import Problem
+from manyflow.routing.carry import Carry
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import Request
 from manyflow.solvers.registry import solver_class
+from manyflow.structure.reading import Reading
+from manyflow.structure.routing import Routing
+from manyflow.structure.task import Task
 
 
 def approximate(
@@ -93,4 +93,4 @@ def given(reading: Reading, partition: Partition, start: Any) -> Floats:
             ) from None
         x[columns[columns >= 0]] = flow[columns >= 0]
     v = np.nan_to_num(x[partition.columns])
-    return recall_point(partition, start._memory, v) if isinstance(start, Result) else v
+    return recall_point(partition, start.memory, v) if isinstance(start, Result) else v

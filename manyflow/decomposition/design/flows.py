@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.decomposition.design.task import DesignTask, balances
-from manyflow.decomposition.kernels import kernel
-from manyflow.decomposition.oracles.trees import Graph
+from manyflow.kernels.compiling import kernel
+from manyflow.kernels.trees import Graph
 from manyflow.solvers.base import Request
 from manyflow.solvers.highs import Highs
 from manyflow.solvers.program import Program
+from manyflow.structure.fixed_charge import DesignTask, balances
 
 
 class Plan(NamedTuple):

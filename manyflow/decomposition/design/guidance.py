@@ -8,9 +8,9 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.design.flows import Flows
-from manyflow.decomposition.design.knapsack import Knapsack
-from manyflow.decomposition.design.task import DesignTask
-from manyflow.decomposition.lagrangian.subgradient import volume
+from manyflow.decomposition.relaxations.knapsack import Knapsack
+from manyflow.decomposition.relaxations.subgradient import volume
+from manyflow.structure.fixed_charge import DesignTask
 
 
 class Guidance(NamedTuple):

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton.engine import overload_of
-from manyflow.decomposition.result import Result
-from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import UnsupportedError
 from manyflow.models.design import Design
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Tracker
 
 if TYPE_CHECKING:
-    from manyflow.decomposition.design.task import DesignTask
+    from manyflow.structure.fixed_charge import DesignTask
 
 
 def on_design(name: str, subject: Any, tracker: Tracker, run: Any) -> Result:
     """Read the subject as a linear design, check that its demand fits, and call `run(task)`."""
-    from manyflow.decomposition.design.task import DesignTask
+    from manyflow.structure.fixed_charge import DesignTask
 
     try:
         if not isinstance(subject, Design):
@@ -75,8 +75,8 @@ class Volume(_ForDesign):
     name = "volume"
 
     def _run(self, task: DesignTask, tracker: Tracker) -> Result:
-        from manyflow.decomposition.design import bounds
-        from manyflow.decomposition.lagrangian.subgradient import volume
+        from manyflow.decomposition.relaxations import bounds
+        from manyflow.decomposition.relaxations.subgradient import volume
 
         oracle = bounds.relaxation_of(task, tracker)
         return bounds.follow(volume(oracle, oracle.start), task, tracker, self.max_iterations)
@@ -101,8 +101,8 @@ class Subgradient(_ForDesign):
         self._check_choice("rule", ("plain", "crowder", "camerini", "modified-camerini"))
 
     def _run(self, task: DesignTask, tracker: Tracker) -> Result:
-        from manyflow.decomposition.design import bounds
-        from manyflow.decomposition.lagrangian.subgradient import subgradient
+        from manyflow.decomposition.relaxations import bounds
+        from manyflow.decomposition.relaxations.subgradient import subgradient
 
         oracle = bounds.relaxation_of(task, tracker)
         oracle.start = oracle.start * self.warm_start
@@ -117,7 +117,7 @@ class Lp(_ForDesign):
     name = "lp"
 
     def _run(self, task: DesignTask, tracker: Tracker) -> Result:
-        from manyflow.decomposition.design.bounds import linear_program
+        from manyflow.decomposition.relaxations.bounds import linear_program
 
         tracker.decline_start()
         return linear_program(task, tracker)
@@ -125,10 +125,10 @@ class Lp(_ForDesign):
 
 def bound_by_bundle(options: Any, subject: Any, tracker: Tracker) -> Result:
     """The bundle core on a relaxation of a design, with a small bundle unless one is asked for."""
-    from manyflow.decomposition.design import bounds
     from manyflow.decomposition.lagrangian.bundle import ProximalBundle
     from manyflow.decomposition.lagrangian.dual import Ascent
-    from manyflow.decomposition.lagrangian.oracle import OneComponent
+    from manyflow.decomposition.relaxations import bounds
+    from manyflow.decomposition.relaxations.oracle import OneComponent
 
     def run(task: DesignTask) -> Result:
         ascent = Ascent(OneComponent(bounds.relaxation_of(task, tracker)), tracker)

@@ -7,9 +7,9 @@ import numpy as np
 from manyflow.arrays import Bools
 from manyflow.decomposition.design.flows import Plan
 from manyflow.decomposition.design.guidance import Guidance
-from manyflow.decomposition.design.task import DesignTask
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.highs import Highs
+from manyflow.structure.fixed_charge import DesignTask
 
 
 def solve_part(task: DesignTask, usable: Bools, plan: Plan | None, request: Request) -> Outcome:

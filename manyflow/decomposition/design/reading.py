@@ -9,14 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.design.task import DesignTask
-from manyflow.decomposition.result import Solution
-from manyflow.decomposition.structure.reading import Reading
-from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import UnsupportedError
 from manyflow.models.design import Design
+from manyflow.runs.tracker import Tracker
 from manyflow.solvers.compile import compile_block
 from manyflow.solvers.program import Program
+from manyflow.structure.fixed_charge import DesignTask
+from manyflow.structure.reading import Reading
+from manyflow.structure.solution import Solution
 
 
 def read_design(model: Any, tracker: Tracker) -> DesignTask:

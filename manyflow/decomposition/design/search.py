@@ -15,17 +15,18 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.design import neighbourhoods
-from manyflow.decomposition.design.bounds import beyond_any_design, relaxation_of, remember
 from manyflow.decomposition.design.flows import Flows, Plan
 from manyflow.decomposition.design.guidance import Guidance, consult, dive, slope_scaling
-from manyflow.decomposition.design.knapsack import Knapsack
-from manyflow.decomposition.design.task import DesignTask
-from manyflow.decomposition.lagrangian.subgradient import volume
-from manyflow.decomposition.result import Result, Solution
-from manyflow.decomposition.tracker import Tracker
+from manyflow.decomposition.relaxations.bounds import beyond_any_design, relaxation_of, remember
+from manyflow.decomposition.relaxations.knapsack import Knapsack
+from manyflow.decomposition.relaxations.subgradient import volume
 from manyflow.instances.assembly import matching
 from manyflow.models.multiflow import unit_costs
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
+from manyflow.structure.fixed_charge import DesignTask
+from manyflow.structure.solution import Solution
 
 _SMALL = 15_000  # Flow variables, up to which the whole program gets a core at once.
 _FRUITLESS = 150  # Attempts without a gain, after which it gets one whatever its size.
@@ -51,12 +52,12 @@ class Search:
     def run(self) -> Result:
         task, tracker = self.task, self.tracker
         self.offer(task.upper)
-        if (start := tracker.earlier()) and start.problem and start._solution.open is not None:
+        if (start := tracker.earlier()) and start.problem and start.solution.open is not None:
             opened, link = (
                 np.zeros(len(task.upper) + 1),
                 matching(start.problem.network, task.network),
             )
-            opened[link] = start._solution.open
+            opened[link] = start.solution.open
             self.offer(opened[:-1].clip(task.lower, task.upper))
         oracle = (
             relaxation_of(task, tracker) if tracker.settings.relaxation is None else Knapsack(task)

@@ -16,14 +16,14 @@ from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.frank_wolfe.masters import FLATTEST, knapsack
 from manyflow.decomposition.frank_wolfe.simplicial import LEFT, MOST_SEARCHES
 from manyflow.decomposition.frank_wolfe.steps import RULES
-from manyflow.decomposition.kernels import inner, kernel
-from manyflow.decomposition.oracles.paths import Paths
-from manyflow.decomposition.result import Result, Status
-from manyflow.decomposition.routing.loads import Loads, advance, line_search
-from manyflow.decomposition.routing.rounds import Rounds
-from manyflow.decomposition.routing.task import Task
-from manyflow.decomposition.team import Team
-from manyflow.decomposition.tracker import Tracker
+from manyflow.kernels.compiling import inner, kernel
+from manyflow.kernels.loads import Loads, advance, line_search
+from manyflow.kernels.paths import Paths
+from manyflow.routing.rounds import Rounds
+from manyflow.runs.result import Result, Status
+from manyflow.runs.team import Team
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.task import Task
 
 
 class Choices(NamedTuple):

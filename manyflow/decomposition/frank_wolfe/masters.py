@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.kernels import inlined, kernel
+from manyflow.kernels.compiling import inlined, kernel
 
 FLATTEST = 1e-3
 """The least curvature of a column, over its block's spread in cost."""

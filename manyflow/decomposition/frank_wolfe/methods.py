@@ -12,17 +12,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from manyflow.decomposition.method import Method
-from manyflow.decomposition.oracles.threads import oracle_threads
-from manyflow.decomposition.result import Infeasible, Result, Solution
-from manyflow.decomposition.routing.subjects import task_of
-from manyflow.decomposition.routing.task import Task
-from manyflow.decomposition.team import Team
-from manyflow.decomposition.tracker import Tracker
 from manyflow.digest import digest
 from manyflow.errors import InputError, UnsupportedError
+from manyflow.kernels.threads import oracle_threads
 from manyflow.models.capacity import CapacityDesign
 from manyflow.models.extension import Extension
 from manyflow.models.problem import Problem
+from manyflow.routing.subjects import task_of
+from manyflow.runs.result import Result
+from manyflow.runs.team import Team
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.solution import Infeasible, Solution
+from manyflow.structure.task import Task
 
 if TYPE_CHECKING:
     from manyflow.decomposition.frank_wolfe.space import Space
@@ -138,7 +139,7 @@ class Simplicial(_Linearising):
 def _free_task(subject: Any, tracker: Tracker) -> tuple[Any, Task | None]:
     """The subject, read if it is a model, and its task if that is convex with no hard limit."""
     if not isinstance(subject, Problem | Extension):
-        from manyflow.decomposition.structure.reading import read_model
+        from manyflow.structure.reading import read_model
 
         subject = read_model(subject, tracker)
     with suppress(UnsupportedError):
@@ -171,9 +172,9 @@ def _space(
         return network(task, keep_paths=wanted or (not room and blocks == "commodity"))
 
     from manyflow.decomposition.frank_wolfe.program_space import ProgramSpace
-    from manyflow.decomposition.structure.reading import read_model
-    from manyflow.decomposition.structure.routing import Routing
     from manyflow.models.pyomo_model import formulate
+    from manyflow.structure.reading import read_model
+    from manyflow.structure.routing import Routing
 
     with tracker.abandonable():
         subject = formulate(subject) if isinstance(subject, Problem | Extension) else subject

@@ -8,13 +8,13 @@ from scipy import sparse
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
 from manyflow.decomposition.path_newton import engine
-from manyflow.decomposition.result import Excess, Infeasible, Solution
-from manyflow.decomposition.routing.carry import Carry
-from manyflow.decomposition.routing.path_pieces import PathPieces
-from manyflow.decomposition.routing.task import Task
-from manyflow.decomposition.tracker import Tracker
+from manyflow.kernels.shortest_paths import ShortestPaths
+from manyflow.routing.carry import Carry
+from manyflow.routing.path_pieces import PathPieces
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.solution import Excess, Infeasible, Solution
+from manyflow.structure.task import Task
 
 
 class NetworkSpace(Space):
@@ -72,9 +72,9 @@ class NetworkSpace(Space):
         if task.admits(super().point(columns)):
             return columns
         fitted = engine.first_fit(task, tracker)
-        if fitted._solution.paths is None:
-            raise Infeasible(fitted._overload) if fitted._overload else TimeoutError()
-        return Columns(*self._pieces.carrying(fitted._solution.paths))
+        if fitted.solution.paths is None:
+            raise Infeasible(fitted.overload) if fitted.overload else TimeoutError()
+        return Columns(*self._pieces.carrying(fitted.solution.paths))
 
     def columns(self, gradient: Floats) -> Columns:
         return Columns(*self._pieces.load(gradient[: self._links])[1:])

@@ -8,15 +8,15 @@ from scipy.sparse.csgraph import connected_components
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
-from manyflow.decomposition.result import Infeasible, Solution
-from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import SolverError, UnsupportedError
+from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import FEASIBILITY, Request, Solver
 from manyflow.solvers.compile import Compiled
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
+from manyflow.structure.solution import Infeasible, Solution
 
 
 class ProgramSpace(Space):

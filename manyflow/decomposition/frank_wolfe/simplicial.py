@@ -8,7 +8,7 @@ from scipy import sparse
 from manyflow.arrays import Bools, Floats, offsets
 from manyflow.decomposition.frank_wolfe.space import Columns, Space
 from manyflow.decomposition.frank_wolfe.steps import search
-from manyflow.decomposition.result import Result
+from manyflow.runs.result import Result
 
 LEFT = 0.25  # A master is solved until this share of the whole gap is left in it.
 MOST_SEARCHES = 100

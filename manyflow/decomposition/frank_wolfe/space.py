@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.result import Solution
-from manyflow.decomposition.tracker import Tracker
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.solution import Solution
 
 
 class Columns(NamedTuple):

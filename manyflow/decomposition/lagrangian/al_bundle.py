@@ -19,8 +19,8 @@ from manyflow.decomposition.lagrangian.dual import Ascent, Pieces
 from manyflow.decomposition.lagrangian.link_steps import link_steps
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.lagrangian.simplex_qp import SimplexQP
-from manyflow.decomposition.result import Result
 from manyflow.errors import InputError
+from manyflow.runs.result import Result
 
 if TYPE_CHECKING:
     from manyflow.decomposition.lagrangian.master import QuadraticMaster
@@ -128,7 +128,7 @@ def run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
     if (recalled := ascent.recalled) is not None:
         for row in np.flatnonzero(recalled.owner == 0):
             planes.add(recalled.take(np.array([row])), ageing=False)
-        size.t = float(tracker.settings.start._memory.get("al-bundle.t", size.t))
+        size.t = float(tracker.settings.start.memory.get("al-bundle.t", size.t))
     ascent.bundle = planes.pieces
     z, promise = dual.response(centre), abs(value) or 1.0
     tracker.master = lambda: planes.master(centre, size.t, z).block()

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.result import Infeasible
 from manyflow.errors import InputError, SolverError
 from manyflow.solvers.base import Request, Solver
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver
+from manyflow.structure.solution import Infeasible
 
 _REQUEST = Request(gap=1e-10, tolerance=1e-9)
 _FAR = 1e6

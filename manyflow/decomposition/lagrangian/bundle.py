@@ -13,8 +13,8 @@ from manyflow.decomposition.lagrangian.master import QuadraticMaster, Step
 from manyflow.decomposition.lagrangian.planes import CuttingPlanes
 from manyflow.decomposition.lagrangian.proximity import Proximity
 from manyflow.decomposition.lagrangian.restricted import Restricted
-from manyflow.decomposition.lagrangian.subgradient import Iterate
-from manyflow.decomposition.result import Result
+from manyflow.decomposition.relaxations.subgradient import Iterate
+from manyflow.runs.result import Result
 from manyflow.solvers.base import Request
 
 if TYPE_CHECKING:

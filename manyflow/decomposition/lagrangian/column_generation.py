@@ -4,7 +4,7 @@ import numpy as np
 
 from manyflow.decomposition.lagrangian.dual import RAY, Ascent
 from manyflow.decomposition.lagrangian.restricted import Restricted
-from manyflow.decomposition.result import Result
+from manyflow.runs.result import Result
 from manyflow.solvers.base import Request
 
 _GRACE = 8  # Iterations before broken rows are taken as a sign of infeasibility.

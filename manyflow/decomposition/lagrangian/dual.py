@@ -15,8 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.decomposition.result import Infeasible, Overload, Result, Solution, Status
-from manyflow.decomposition.tracker import Tracker
+from manyflow.runs.result import Result, Status
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.solution import Infeasible, Overload, Solution
 
 RAY = -1
 """The owner of a direction in which a component is unbounded. It says cost + slope @ u >= 0."""

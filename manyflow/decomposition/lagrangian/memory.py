@@ -14,9 +14,9 @@ from manyflow.arrays import layers, moving, packed, unpacked
 from manyflow.decomposition.lagrangian import path_memory
 from manyflow.decomposition.lagrangian.dual import RAY, Pieces
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
-from manyflow.decomposition.result import Result
-from manyflow.decomposition.routing.carry import Carry
 from manyflow.instances.names import positions
+from manyflow.routing.carry import Carry
+from manyflow.runs.result import Result
 
 if TYPE_CHECKING:
     from manyflow.decomposition.lagrangian.model_dual import ModelDual
@@ -58,7 +58,7 @@ def _of_routing(dual: RoutingDual, start: Result) -> list[Pieces]:
     if start.prices is not None:
         lifted = carry.moved(start.prices, np.full(links, np.nan)) - dual.base
         multipliers = carry.capacity_state()[1]
-        if len(side := start._memory.get("side", ())) == len(multipliers) - links:
+        if len(side := start.memory.get("side", ())) == len(multipliers) - links:
             multipliers[links:] = side
         if dual.task.usage is not None:
             lifted -= dual.task.usage[:, links:] @ multipliers[links:]
@@ -66,9 +66,9 @@ def _of_routing(dual: RoutingDual, start: Result) -> list[Pieces]:
         dual.start = np.where(np.isfinite(u), np.maximum(u, 0), dual.start)
     owner, flows, primal = path_memory.recall(dual.paths, carry)
     parts = [dual.pieces_of(flows, primal)._replace(owner=owner)]
-    if "tangent.link" in start._memory and dual.splits_links:
-        place = positions(dual.curved, carry.link[start._memory["tangent.link"]], "start")
-        place, flow = place[place >= 0], start._memory["tangent.flow"][place >= 0]
+    if "tangent.link" in start.memory and dual.splits_links:
+        place = positions(dual.curved, carry.link[start.memory["tangent.link"]], "start")
+        place, flow = place[place >= 0], start.memory["tangent.flow"][place >= 0]
         for layer in layers(place):
             whole = np.zeros(len(dual.curved))
             whole[place[layer]] = flow[layer]
@@ -77,7 +77,7 @@ def _of_routing(dual: RoutingDual, start: Result) -> list[Pieces]:
 
 
 def _of_model(dual: ModelDual, start: Result) -> list[Pieces]:
-    memory, parts = start._memory, list[Pieces]()
+    memory, parts = start.memory, list[Pieces]()
     if "rows" in memory:
         row = positions(np.array(dual.names(), str), memory["rows"], "start", exactly=True)
         duals = np.zeros(dual.signs.shape[1])

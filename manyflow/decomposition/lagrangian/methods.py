@@ -14,13 +14,14 @@ from manyflow.decomposition.design.methods import bound_by_bundle
 from manyflow.decomposition.lagrangian.dual import Ascent
 from manyflow.decomposition.lagrangian.relaxation import Relaxing
 from manyflow.decomposition.method import Method
-from manyflow.decomposition.oracles.threads import oracle_threads
 from manyflow.decomposition.path_newton.engine import overload_of
-from manyflow.decomposition.result import Infeasible, Result
-from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import InputError, UnsupportedError, some_of
+from manyflow.kernels.threads import oracle_threads
 from manyflow.models.design import Design, is_design
 from manyflow.models.problem import Problem
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.solution import Infeasible
 
 if TYPE_CHECKING:
     from manyflow.decomposition.lagrangian.routing_dual import RoutingDual

@@ -10,13 +10,13 @@ from scipy import sparse
 from manyflow.arrays import Bools, Floats, Ints, layers, moving
 from manyflow.decomposition.lagrangian.block_oracles import Scalars, Solved, Supplied
 from manyflow.decomposition.lagrangian.dual import RAY, Pieces
-from manyflow.decomposition.result import Solution
-from manyflow.decomposition.routing.path_pieces import PathPieces
-from manyflow.decomposition.structure.blocks import Blocks
-from manyflow.decomposition.structure.reading import Reading
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.instances.names import positions
+from manyflow.routing.path_pieces import PathPieces
 from manyflow.solvers.nonlinear import OBJECTIVE
+from manyflow.structure.blocks import Blocks
+from manyflow.structure.reading import Reading
+from manyflow.structure.solution import Solution
 
 _FEASIBILITY = 2e-9
 

@@ -15,7 +15,7 @@ from manyflow.decomposition.lagrangian.dual import Ascent
 from manyflow.decomposition.lagrangian.master import QuadraticMaster
 from manyflow.decomposition.lagrangian.planes import CuttingPlanes
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
-from manyflow.decomposition.result import Result
+from manyflow.runs.result import Result
 
 if TYPE_CHECKING:
     from manyflow.decomposition.lagrangian.methods import Ncp

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Ints, moving, packed, unpacked
-from manyflow.decomposition.path_flows import PathFlows
-from manyflow.decomposition.routing.carry import Carry
-from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.errors import UnsupportedError
+from manyflow.kernels.path_flows import PathFlows
 from manyflow.models.snapshot import Snapshot
+from manyflow.routing.carry import Carry
+from manyflow.routing.path_pieces import PathPieces
 
 Recalled = tuple[Ints, sparse.csr_array, sparse.csr_array]
 """Each piece's owner, and the `flows` and `primal` of a `Loading`."""
@@ -40,16 +40,16 @@ def remember(pieces: PathPieces, owner: Ints | None, primal: sparse.csr_array) -
 
 def recall(pieces: PathPieces, carry: Carry) -> Recalled:
     """Those that still route a whole component. Another method's result offers its paths."""
-    start, memory, problem = carry.start, carry.start._memory, pieces.task.problem
+    start, memory, problem = carry.start, carry.start.memory, pieces.task.problem
     if "pieces.first" in memory and not pieces.keep_paths:
         return _rescaled(pieces, carry, memory)
     found, shares = PathFlows.of(problem.network, []), None
     if "pieces.shares.data" in memory:
         found = PathFlows(*(memory[f"pieces.{name}"] for name in PathFlows._fields))
         shares = unpacked("pieces.shares", memory)
-    elif start._solution.paths is not None or isinstance(start.problem, Snapshot):
+    elif start.solution.paths is not None or isinstance(start.problem, Snapshot):
         with suppress(UnsupportedError):
-            found = start._path_flows
+            found = start.path_flows
     kept, paths = carry.surviving(found, problem.demand)
     if pieces.components == len(problem.demand):  # Each path is a piece.
         shares = sparse.eye_array(len(kept), format="csr")

@@ -8,11 +8,11 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import RAY
 from manyflow.decomposition.lagrangian.relaxation import Relaxing
 from manyflow.decomposition.methods import check_subject
-from manyflow.decomposition.result import Infeasible
-from manyflow.decomposition.structure.reading import read_model
-from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import InputError
 from manyflow.models.problem import Problem
+from manyflow.runs.tracker import Settings, Tracker
+from manyflow.structure.reading import read_model
+from manyflow.structure.solution import Infeasible
 
 
 class Relaxation:

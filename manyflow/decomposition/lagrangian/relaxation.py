@@ -12,16 +12,16 @@ import numpy as np
 from manyflow.arrays import Bools
 from manyflow.decomposition.lagrangian.dual import Dual
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
-from manyflow.decomposition.oracles.shortest_paths import ShortestPaths
-from manyflow.decomposition.routing.path_pieces import PathPieces
-from manyflow.decomposition.routing.subjects import task_of
-from manyflow.decomposition.routing.task import Task
-from manyflow.decomposition.tracker import Tracker
 from manyflow.errors import UnsupportedError, some_of
+from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.models.problem import Problem
+from manyflow.routing.path_pieces import PathPieces
+from manyflow.routing.subjects import task_of
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.task import Task
 
 if TYPE_CHECKING:
-    from manyflow.decomposition.structure.reading import Reading
+    from manyflow.structure.reading import Reading
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Relaxing:
         plain = self.shortcuts and self.dualise is None and not self.oracles
         if plain and isinstance(subject, Problem):
             return self.routing_dual(subject, tracker)
-        from manyflow.decomposition.structure.reading import read_model
         from manyflow.models.pyomo_model import formulate
+        from manyflow.structure.reading import read_model
 
         subject = formulate(subject) if isinstance(subject, Problem) else subject
         reading = read_model(subject, tracker, self.shortcuts and not self.oracles)
@@ -63,9 +63,9 @@ class Relaxing:
 
     def model_dual(self, reading: Reading, tracker: Tracker) -> Any:
         from manyflow.decomposition.lagrangian.model_dual import ModelDual
-        from manyflow.decomposition.structure.monotone import obstacle_to_pricing
-        from manyflow.decomposition.structure.reading import read_model
-        from manyflow.decomposition.structure.selection import variables_in
+        from manyflow.structure.monotone import obstacle_to_pricing
+        from manyflow.structure.reading import read_model
+        from manyflow.structure.selection import variables_in
 
         dualised, paths = self._dualised(reading), None
         if (routed := reading.routed) is not None and reading.problem is not None:
@@ -87,7 +87,7 @@ class Relaxing:
         return PathPieces(task, oracle, self.cuts, keep_paths)
 
     def _dualised(self, reading: Reading) -> Bools:
-        from manyflow.decomposition.structure.selection import coupling_rows, rows_in
+        from manyflow.structure.selection import coupling_rows, rows_in
 
         compiled, program = reading.compiled, reading.compiled.program
         if self.dualise is None:

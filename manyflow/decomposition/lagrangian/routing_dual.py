@@ -13,11 +13,11 @@ from scipy import sparse
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import Pieces
-from manyflow.decomposition.oracles.marginals import CONSTANT, Marginals, flows_at_prices
-from manyflow.decomposition.result import Overload, Solution
-from manyflow.decomposition.routing.infeasibility import find_overload
-from manyflow.decomposition.routing.path_pieces import PathPieces
-from manyflow.decomposition.routing.task import Task
+from manyflow.kernels.marginals import CONSTANT, Marginals, flows_at_prices
+from manyflow.routing.infeasibility import find_overload
+from manyflow.routing.path_pieces import PathPieces
+from manyflow.structure.solution import Overload, Solution
+from manyflow.structure.task import Task
 
 
 class RoutingDual:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.kernels import inner, kernel, vectorised
 from manyflow.decomposition.path_newton.preconditioner import precondition, solve
 from manyflow.decomposition.path_newton.swaps import Swaps, bend, clip, excess, slope, spread
-from manyflow.decomposition.routing.loads import Loads, advance, line_search
+from manyflow.kernels.compiling import inner, kernel, vectorised
+from manyflow.kernels.loads import Loads, advance, line_search
 
 _FACES = 5
 _DAMPING = 10.0

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from manyflow.decomposition.oracles.threads import threaded_map
 from manyflow.decomposition.path_newton.coupled import newton_step
 from manyflow.decomposition.path_newton.shifts import sweep
 from manyflow.decomposition.path_newton.swaps import bound_swaps, commit, find_swaps
-from manyflow.decomposition.result import Overload, Result
-from manyflow.decomposition.routing.rounds import Rounds
-from manyflow.decomposition.routing.task import Task
-from manyflow.decomposition.team import Team
-from manyflow.decomposition.tracker import Tracker
+from manyflow.kernels.threads import threaded_map
+from manyflow.routing.rounds import Rounds
+from manyflow.runs.result import Result
+from manyflow.runs.team import Team
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.solution import Overload
+from manyflow.structure.task import Task
 
 _AIM = 0.01  # Sweeps are cheap, so they aim to leave this share of the excess cost...
 _TOLERATED = 0.1  # ...and the coupled step is taken only if they leave more than this.
@@ -30,7 +31,7 @@ def run(task: Task, tracker: Tracker, coupled: bool = True, rounds: int = 10_000
 
 def overload_of(task: Task, tracker: Tracker) -> Overload | None:
     """For other methods: run only until the demand is seen to fit, or proved not to."""
-    return first_fit(task, tracker)._overload if np.isfinite(task.limit).any() else None
+    return first_fit(task, tracker).overload if np.isfinite(task.limit).any() else None
 
 
 def first_fit(task: Task, tracker: Tracker) -> Result:

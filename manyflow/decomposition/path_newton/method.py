@@ -4,17 +4,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from manyflow.decomposition.kernels import compilation
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import engine
-from manyflow.decomposition.result import Result
-from manyflow.decomposition.routing.subjects import task_of
-from manyflow.decomposition.routing.task import Task
-from manyflow.decomposition.tracker import Settings, Tracker
 from manyflow.errors import UnsupportedError
 from manyflow.instances.generators import bottleneck
+from manyflow.kernels.compiling import compilation
 from manyflow.models.extension import Extension
 from manyflow.models.problem import Problem
+from manyflow.routing.subjects import task_of
+from manyflow.runs.result import Result
+from manyflow.runs.tracker import Settings, Tracker
+from manyflow.structure.task import Task
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.kernels import inner, kernel, vectorised
 from manyflow.decomposition.path_newton.swaps import Swaps, bend
+from manyflow.kernels.compiling import inner, kernel, vectorised
 
 
 class Preconditioner(NamedTuple):

@@ -1,8 +1,8 @@
 """Newton steps on one swap at a time."""
 
-from manyflow.decomposition.kernels import inlined, inner
 from manyflow.decomposition.path_newton.swaps import Swaps, bend, clip, excess, slope
-from manyflow.decomposition.routing.loads import Loads, add_flow
+from manyflow.kernels.compiling import inlined, inner
+from manyflow.kernels.loads import Loads, add_flow
 
 
 @inner

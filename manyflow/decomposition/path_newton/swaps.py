@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints, offsets
-from manyflow.decomposition.kernels import inlined, inner, kernel
-from manyflow.decomposition.oracles.paths import Paths
-from manyflow.decomposition.oracles.threads import in_slices
+from manyflow.kernels.compiling import inlined, inner, kernel
+from manyflow.kernels.paths import Paths
+from manyflow.kernels.threads import in_slices
 
 _SWAPS_PER_TASK = 4000
 

@@ -1,0 +1,1 @@
+"""Link costs: the delay functions, and the separable objective that they make on a network."""

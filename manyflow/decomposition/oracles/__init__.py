@@ -1,1 +1,0 @@
-"""Compiled shortcuts that several methods share. Each has a Pyomo twin in the tests."""

@@ -1,0 +1,1 @@
+"""The relaxations of a design as oracles, and the ascent methods that need only an oracle."""

@@ -1,0 +1,156 @@
+"""The knapsack relaxation: the balance rows have prices, and each link decides on its own."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from manyflow.arrays import Floats, Ints
+from manyflow.decomposition.relaxations.flow_relaxation import Trees
+from manyflow.decomposition.relaxations.oracle import Evaluation
+from manyflow.kernels.compiling import inner, vectorised
+from manyflow.structure.fixed_charge import DesignTask
+
+
+class Links(NamedTuple):
+    """`cost` and `bound` are links by commodities."""
+
+    tail: Ints
+    head: Ints
+    capacity: Floats
+    cost: Floats
+    bound: Floats
+
+
+class Knapsack:
+    """The multipliers are the node potentials, then the prices of the side rows.
+
+    A commodity's imbalance grows with its demand, so its potentials are scaled by the root of that.
+    `lower_y` and `upper_y` may be changed between calls.
+    """
+
+    def __init__(self, task: DesignTask) -> None:
+        network, self.task = task.network, task
+        by_link = (np.ascontiguousarray(table.T) for table in (task.cost, task.bound))
+        self._links = Links(network.tail, network.head, task.capacity, *by_link)
+        self._scale = 1 / np.sqrt(np.where(task.demand > 0, task.demand, 1))
+        self._supply = np.ascontiguousarray(task.supply.T)
+        self._side, self._limit = task.scaled_side()
+        self.lower_y, self.upper_y = task.lower.copy(), task.upper.copy()
+        self.lower = np.r_[np.full(self._supply.size, -np.inf), np.zeros(len(task.limit))]
+        self.start = np.r_[(self._potentials() / self._scale).ravel(), np.zeros(len(task.limit))]
+        self.gain = np.zeros(network.link_count)
+        """At the latest multipliers, at most what opening each link adds to the bound."""
+        self.y = np.zeros(network.link_count)
+        self.x = np.zeros_like(self._links.cost)
+        """The latest flows, links by commodities, on the links that were opened."""
+        self._work = (np.empty(len(task.demand)), np.empty(len(task.demand), np.int64))
+
+    def _potentials(self) -> Floats:
+        """Distances from each origin at the costs of the weak relaxation."""
+        task = self.task
+        per_unit = task.fixed.clip(0) / np.where(task.capacity > 0, task.capacity, np.inf)
+        distance = Trees(task).route(task.cost + per_unit)[0]
+        farthest = np.where(np.isfinite(distance), distance, 0).max(
+            axis=1, keepdims=True, initial=0
+        )
+        return np.minimum(distance, farthest).T
+
+    def __call__(self, u: Floats) -> Evaluation:
+        potential = u[: self._supply.size].reshape(self._supply.shape) * self._scale
+        prices, imbalance, y = u[self._supply.size :], -self._supply, np.empty(len(self.gain))
+        self.gain[:] = self.task.fixed + prices @ self._side
+        _decide(
+            self._links,
+            potential,
+            (self.lower_y, self.upper_y),
+            self.gain,
+            y,
+            self.x,
+            imbalance,
+            *self._work,
+        )
+        value = (
+            (self.gain * y).sum() - (potential * self._supply).sum() - (prices * self._limit).sum()
+        )
+        self.y = y
+        slope = np.concatenate([(imbalance * self._scale).ravel(), self._side @ y - self._limit])
+        return Evaluation(self.task.offset + float(value), slope, y)
+
+
+@inner
+def _decide(
+    links: Links,
+    potential: Floats,
+    bounds: tuple[Floats, Floats],
+    gain: Floats,
+    y: Floats,
+    x: Floats,
+    imbalance: Floats,
+    reduced: Floats,
+    order: Ints,
+) -> None:
+    """Fill each link with the commodities of negative reduced cost, and open it if that pays."""
+    for link in range(len(y)):
+        y[link] = 0.0
+        if bounds[1][link] == 0:
+            continue
+        tail, head, flow = links.tail[link], links.head[link], x[link]
+        saving, load = _fill(
+            links.cost[link], potential[tail], potential[head], links.bound[link], reduced, flow
+        )
+        # Capacity only lessens the saving, so it is not worked out for a link that stays shut.
+        if load > links.capacity[link] and (gain[link] + saving < 0 or bounds[0][link] > 0):
+            saving += _shed(reduced, flow, load - links.capacity[link], order)
+        gain[link] += saving
+        if gain[link] < 0 or bounds[0][link] > 0:
+            y[link] = 1.0
+            for k in range(len(flow)):
+                imbalance[tail, k] += flow[k]
+                imbalance[head, k] -= flow[k]
+
+
+@vectorised
+def _fill(
+    cost: Floats, tail: Floats, head: Floats, bound: Floats, reduced: Floats, flow: Floats
+) -> tuple[float, float]:
+    saving = load = 0.0
+    for k in range(len(cost)):
+        price = cost[k] + tail[k] - head[k]
+        amount = bound[k] if price < 0 else 0.0
+        reduced[k], flow[k] = price, amount
+        saving, load = saving + price * amount, load + amount
+    return saving, load
+
+
+@inner
+def _shed(reduced: Floats, flow: Floats, surplus: float, order: Ints) -> float:
+    """Take off the flow that saves least, by repeated partition. Returns the saving lost."""
+    low, high, lost = 0, 0, 0.0
+    for k in range(len(flow)):
+        order[high] = k
+        high += flow[k] > 0
+    while low < high:
+        middle = (low + high) // 2
+        pivot, order[middle] = order[middle], order[high - 1]
+        split, amount = low, 0.0
+        for position in range(low, high - 1):
+            k = order[position]
+            if reduced[k] > reduced[pivot]:
+                order[position], order[split] = order[split], k
+                split, amount = split + 1, amount + flow[k]
+        if amount >= surplus:
+            high = split
+            continue
+        for position in range(low, split):
+            lost -= reduced[order[position]] * flow[order[position]]
+            flow[order[position]] = 0.0
+        part = min(flow[pivot], surplus - amount)
+        flow[pivot], lost, surplus = (
+            flow[pivot] - part,
+            lost - reduced[pivot] * part,
+            surplus - amount - part,
+        )
+        if flow[pivot] > 0:
+            break
+        low, high = split, high - 1
+    return lost

@@ -1,1 +1,0 @@
-"""What a Pyomo model is made of, read from its compiled rows, and which shortcuts it admits."""

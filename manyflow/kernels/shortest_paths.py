@@ -1,0 +1,219 @@
+"""The shortest-path oracle: every pair's distance at given link prices, and the paths."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from manyflow.arrays import Floats, Ints, offsets
+from manyflow.errors import SolverError
+from manyflow.instances.network import Demand, Network
+from manyflow.kernels.compiling import inlined, kernel
+from manyflow.kernels.paths import NewPaths, Paths
+from manyflow.kernels.threads import in_slices
+from manyflow.kernels.trees import NO_ARC, Graph, new_labels, repair
+
+_ARCS_PER_TASK = 50_000  # Less work than this is not worth handing to a thread.
+
+
+class NegativeCycleError(Exception):
+    """The prices leave shortest paths undefined."""
+
+
+class Bars(NamedTuple):
+    """Runs of pairs that share an origin and a list of links that they may not use."""
+
+    first_pair: Ints
+    first_link: Ints
+    links: Ints
+
+    @classmethod
+    def of(cls, demand: Demand, commodity: Ints, barred: Mapping[int, Ints]) -> Bars:
+        """From each pair's commodity, and the links that are barred to some commodities."""
+        kind = np.where(np.isin(commodity, list(barred)), commodity, -1)
+        first_pair = np.union1d(demand.first_pair, np.flatnonzero(np.diff(kind)) + 1)
+        lists = [barred.get(k, ()) for k in kind[first_pair[:-1]].tolist()]
+        links = np.concatenate([[], *lists]).astype(np.int64)
+        return cls(first_pair, offsets([len(links) for links in lists]), links)
+
+
+class Forest(NamedTuple):
+    """The pairs in runs from one origin, each with its barred arcs and its latest tree."""
+
+    origin: Ints
+    first_pair: Ints
+    destination: Ints
+    first_barred: Ints
+    barred: Ints
+    tree: Ints
+    size: Ints
+
+
+class ShortestPaths:
+    """It keeps each origin's tree from one search to the next."""
+
+    def __init__(
+        self,
+        network: Network,
+        demand: Demand,
+        run: Callable[..., Iterable[Any]] = map,
+        bars: Bars | None = None,
+    ) -> None:
+        self._graph, self._demand = Graph.of(network), demand
+        self._shut = None if network.shut is None else network.shut[self._graph.link]
+        if bars is None:
+            bars = Bars(demand.first_pair, np.zeros_like(demand.first_pair), np.zeros(0, np.int64))
+        origins = demand.origin[bars.first_pair[:-1]].astype(np.uint32)
+        self._forest = Forest(
+            origins,
+            bars.first_pair.astype(np.int64),
+            demand.destination.astype(np.uint32),
+            bars.first_link.astype(np.int64),
+            np.argsort(self._graph.link)[bars.links] if len(bars.links) else bars.links,
+            np.empty((len(origins), network.node_count), np.uint32),
+            np.zeros(len(origins), np.int64),
+        )
+        self.work = len(origins) * network.link_count
+        """The arcs that a search scans."""
+        self._run, self._no_paths = run, Paths.none(len(demand))
+
+    @property
+    def trees(self) -> tuple[Ints, Ints]:
+        """Each origin's list of arcs, and its length."""
+        return self._forest.tree, self._forest.size
+
+    def plant(self, tree: Ints, size: Ints) -> None:
+        """Let the next search repair these trees, of the same origins on the same graph."""
+        self._forest.tree[:], self._forest.size[:] = tree, size
+
+    def _by_origin(self, task: Callable[[int, int], Any]) -> list[Any]:
+        return in_slices(task, len(self._forest.origin), self.work // _ARCS_PER_TASK, self._run)
+
+    def distances(self, prices: Floats) -> Floats:
+        return self._search(prices, self._no_paths, trace=False)[0]
+
+    def paths(self, prices: Floats, known: Paths | None = None) -> tuple[Floats, NewPaths]:
+        """The distances, and the shortest path of each pair unless it is known and has flow."""
+        distance, parts = self.new_paths(prices, self._no_paths if known is None else known)
+        return distance, NewPaths.join(parts)
+
+    def new_paths(self, prices: Floats, known: Paths) -> tuple[Floats, list[NewPaths]]:
+        """The same, in the parts that the threads found."""
+        return self._search(prices, known, trace=True)
+
+    def least(self, prices: Floats) -> float:
+        """What the demand pays on shortest paths."""
+        return float((self.distances(prices) * self._demand.amount).sum())
+
+    def loads(self, prices: Floats) -> tuple[Floats, Floats]:
+        """The distances, and the link flows when all demand takes its shortest path."""
+        return self.distances(prices), self.tree_flows()
+
+    def tree_flows(self) -> Floats:
+        """The link flows when all demand takes the paths of the last search."""
+
+        def task(first: int, last: int) -> Floats:
+            return _load(self._graph, self._forest, self._demand.amount, first, last)
+
+        return sum(self._by_origin(task), np.zeros(len(self._graph.link)))
+
+    def _search(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, list[NewPaths]]:
+        graph, price, potential = self._graph, prices[self._graph.link], None
+        if np.isnan(price).any():
+            raise SolverError("a link's marginal cost is not a number")
+        if price.min() < 0:
+            potential = _potentials(graph, price)
+            price = np.maximum(price + potential[graph.tail] - potential[graph.head], 0)
+        if self._shut is not None:
+            price[self._shut] = np.inf
+        distance = np.empty(len(self._forest.destination))
+
+        def task(first: int, last: int) -> NewPaths:
+            return _search(graph, self._forest, price, known, (first, last), trace, distance)
+
+        found = self._by_origin(task)
+        if potential is not None:
+            distance += potential[self._demand.destination] - potential[self._demand.origin]
+        return distance, found
+
+
+def _potentials(graph: Graph, price: Floats) -> Floats:
+    """Bellman and Ford's distances from everywhere, which make negative prices non-negative."""
+    potential, tolerance = np.zeros(len(graph.first)), 1e-14 * np.abs(price).max()
+    for _ in range(len(potential) + 1):
+        reached = potential[graph.tail] + price
+        better = reached < potential[graph.head] - tolerance
+        if not better.any():
+            return potential
+        np.minimum.at(potential, graph.head[better], reached[better])
+        if potential.min() < price[price < 0].sum() * (1 + 1e-9):  # No simple path gets that low.
+            break
+    raise NegativeCycleError
+
+
+@kernel
+def _search(
+    graph: Graph,
+    forest: Forest,
+    price: Floats,
+    known: Paths,
+    origins: tuple[int, int],
+    trace: bool,
+    distance: Floats,
+) -> NewPaths:
+    nodes = len(graph.first)
+    labels = new_labels(nodes)
+    most = forest.first_pair[origins[1]] - forest.first_pair[origins[0]]
+    pairs, signatures = np.empty(most, np.int64), np.empty(most, np.uint64)
+    first_link, links = np.zeros(most + 1, np.int64), np.empty(4 * most + nodes, np.uint32)
+    count = end = 0
+    for i in range(origins[0], origins[1]):
+        origin = forest.origin[i]
+        own = price
+        if forest.first_barred[i] < forest.first_barred[i + 1]:
+            own = price.copy()
+            for bar in range(forest.first_barred[i], forest.first_barred[i + 1]):
+                own[forest.barred[bar]] = np.inf
+        forest.size[i] = repair(graph, own, origin, forest.tree[i], forest.size[i], labels)
+        for pair in range(forest.first_pair[i], forest.first_pair[i + 1]):
+            node = forest.destination[pair]
+            distance[pair] = labels.distance[node]
+            if not trace or labels.parent[node] == NO_ARC:
+                continue
+            if not _in_use(known, pair, labels.signature[node]):
+                if end + nodes > len(links):
+                    links = np.concatenate((links, np.empty_like(links)))
+                pairs[count], signatures[count] = pair, labels.signature[node]
+                while node != origin:
+                    arc = labels.parent[node]
+                    links[np.uint64(end)], node = graph.link[arc], graph.tail[arc]
+                    end += 1
+                count += 1
+                first_link[count] = end
+    return NewPaths(pairs[:count], first_link[: count + 1], links[:end], signatures[:count])
+
+
+@kernel
+def _load(graph: Graph, forest: Forest, demand: Floats, first: int, last: int) -> Floats:
+    """Carry each origin's demand up its tree, from the leaves."""
+    flow, passing = np.zeros(len(graph.link)), np.zeros(len(graph.first))
+    for i in range(first, last):
+        for pair in range(forest.first_pair[i], forest.first_pair[i + 1]):
+            passing[forest.destination[pair]] += demand[pair]
+        for position in range(forest.size[i] - 1, -1, -1):
+            arc = forest.tree[i, position]
+            amount, passing[graph.head[arc]] = passing[graph.head[arc]], 0.0
+            flow[graph.link[arc]] += amount
+            passing[graph.tail[arc]] += amount
+        passing[forest.origin[i]] = 0.0
+    return flow
+
+
+@inlined
+def _in_use(known: Paths, pair: int, signature: int) -> bool:
+    for path in range(known.first_path[pair], known.first_path[pair + 1]):
+        if known.signature[path] == signature:
+            return known.flow[path] > 0
+    return False

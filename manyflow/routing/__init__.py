@@ -1,0 +1,1 @@
+"""What the families share about paths: rounds of generation, capacities and warm starts."""

@@ -1,0 +1,145 @@
+"""Path generation: price, certify, add paths, equilibrate. The methods differ in the last step."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from manyflow.arrays import Floats
+from manyflow.errors import UnsupportedError, some_of
+from manyflow.kernels.loads import reprice
+from manyflow.kernels.shortest_paths import NegativeCycleError
+from manyflow.routing.carry import Carry
+from manyflow.routing.infeasibility import find_overload
+from manyflow.routing.penalties import Penalties
+from manyflow.routing.share import Share
+from manyflow.runs.result import Basis, Result, Status
+from manyflow.runs.team import Team
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.solution import Excess, Overload, Solution
+from manyflow.structure.task import Task
+
+_PATIENCE = 60
+_MOST_CYCLIC_ROUNDS = 25
+
+
+class Rounds(ABC):
+    """In a team, each member has its share of the paths, and all have the same link flows."""
+
+    def __init__(self, task: Task, tracker: Tracker, threaded: Callable, team: Team) -> None:
+        self.task, self.tracker, self.threaded, self.team = task, tracker, threaded, team
+        self.share, self.penalties = Share(task, threaded, team), Penalties(task)
+        self.loads = self.penalties.loads
+        self._cyclic_rounds = 0
+
+    @abstractmethod
+    def equilibrate(self, excess: float | None) -> None:
+        """Shift flow among the known paths, and keep `loads` in step.
+
+        `excess` is what shortest paths would have saved, or None for paths from an earlier run,
+        which may be all that is needed.
+        """
+
+    def run(self, rounds: int) -> Result:
+        task, tracker, share = self.task, self.tracker, self.share
+        if not self.start():
+            return tracker.result("infeasible", task.problem.cut_off(share.cut_off()))
+        for turn in range(rounds):
+            flow = self.load()
+            price, least = self.price()
+            paid, response = float((price * flow).sum()), self.penalties.response()
+            mismatch = self.penalties.mismatch(response)
+            feasible = self.certify(
+                Solution(flow, None, Excess(paid, least), price), response, mismatch
+            )
+            if status := self.team.first(tracker.step()):
+                return self.result(status)
+            if tracker.stalled(_PATIENCE):
+                return self.result("stalled", f"no progress in {_PATIENCE} rounds")
+
+            # Stiffer stand-ins slow the shifts down, so they wait until the flows have caught up.
+            size = np.abs(self.loads.price * self.loads.flow).sum()
+            caught_up = paid - least <= np.clip(mismatch / 2, 1e-14 * size, 0.03 * size)
+            if (mismatch or not feasible) and (caught_up or self._cyclic_rounds):
+                if not feasible and (overload := self.overload()):
+                    return tracker.infeasible(overload)
+                self.penalties.tighten(response)
+            share.extend()
+            self.equilibrate(paid - least)
+            if self.team.size > 1:
+                share.rebalance(turn)
+        return self.result("iteration_limit")
+
+    def start(self) -> bool:
+        """Take over an earlier run's paths, and give each pair without one its shortest."""
+        share, carry = self.share, Carry.of(self.tracker.earlier(), self.task)
+        if carry is not None:
+            share.paths = carry.paths(share.demand)
+            if trees := carry.trees(share.demand):
+                share.oracle.plant(*trees)
+            self.penalties.resume(*carry.capacity_state())
+            self.load()
+        if self.team.first(carry is None or not np.diff(share.paths.first_path).all() or None):
+            if np.isinf(self.price()[1]):
+                return False
+            share.extend()
+            if carry is not None:
+                self.load()
+        if carry is not None:
+            self.equilibrate(None)
+        return True
+
+    def load(self) -> Floats:
+        flow = self.share.flows()
+        self.loads.flow[:] = self.task.loads(flow)
+        reprice(self.loads)
+        return flow
+
+    def price(self) -> tuple[Floats, float]:
+        """The link prices, and the cost of shortest paths. A passing negative cycle costs zero."""
+        price = self.task.link_prices(self.loads.price)
+        try:
+            least, self._cyclic_rounds = self.share.search(price), 0
+        except NegativeCycleError:
+            self._cyclic_rounds += 1
+            if self._cyclic_rounds > _MOST_CYCLIC_ROUNDS:
+                links = np.flatnonzero(price < 0)
+                names = some_of((f"flow[{link}]" for link in links), len(links), most=3)
+                raise UnsupportedError(
+                    f"the model rewards {names} so much that flow would go round in circles"
+                ) from None
+            price = np.maximum(price, 0)
+            least = self.share.search(price)
+        return price, least
+
+    def certify(self, found: Solution, response: Floats, mismatch: float) -> bool:
+        """Raise the bound to the Lagrangian at these prices: shortest paths, plus each link's best
+        response. Offer the flow if it is feasible, and return whether it is."""
+        task, loads, costs = self.task, self.loads, self.task.problem.costs
+        assert found.excess is not None
+        costed, links = len(costs.surcharge), task.problem.network.link_count
+        value = task.offset + costs.value(response[:costed]).sum()
+        if not self._cyclic_rounds:
+            self.tracker.raise_bound(value + (found.excess.least - (loads.price * response).sum()))
+        if feasible := task.admits(loads.flow):
+            objective = task.offset + costs.value(loads.flow[:costed]).sum() if mismatch else value
+            paths = self.share.paths if self.team.size == 1 else None
+            multipliers = loads.price[links:].copy()
+            self.tracker.offer(objective, replace(found, paths=paths, multipliers=multipliers))
+        return feasible
+
+    def overload(self) -> Overload | None:
+        """What the stand-ins add to the prices points at the resources that cannot cope."""
+        loads, bent, costs = self.loads, self.penalties.bent(), self.task.problem.costs
+        pressure, free = np.zeros((2, len(loads.flow)))
+        free[: len(costs.limit)] = costs.marginal(np.zeros(len(costs.limit)))
+        pressure[bent] = loads.price[bent] - free[bent]
+        return find_overload(self.task, self.share.least, loads.flow, pressure)
+
+    def result(self, status: Status, message: str = "") -> Result:
+        tracker, share = self.tracker, self.share
+        tracker.memory = self.penalties.memory
+        if self.team.size == 1:
+            tracker.basis = Basis(self.task.problem, share.paths, share.oracle.trees)
+        return tracker.result(status, message)

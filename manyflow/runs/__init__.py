@@ -1,0 +1,1 @@
+"""The record of a run: its settings, its tracker and its result."""

@@ -1,0 +1,236 @@
+"""What a method returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from manyflow.arrays import Floats, Ints
+from manyflow.display import html_listing, html_table
+from manyflow.errors import UnsupportedError
+from manyflow.instances.network import Demand
+from manyflow.kernels.path_flows import PathFlows, of_commodities
+from manyflow.models.extension import Extension
+from manyflow.models.multiflow import Multiflow
+from manyflow.models.problem import Problem
+from manyflow.models.snapshot import Snapshot
+from manyflow.structure.solution import Overload, Solution
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from manyflow.kernels.paths import Paths
+
+AnyProblem = Problem | Multiflow | Extension
+Status = Literal[
+    "optimal",
+    "local",
+    "time_limit",
+    "iteration_limit",
+    "stalled",
+    "interrupted",
+    "infeasible",
+    "unknown",
+]
+
+
+class Progress(NamedTuple):
+    """The best values after an iteration, as a callback gets them. None stands for unknown."""
+
+    iteration: int
+    seconds: float
+    objective: float | None
+    lower_bound: float | None
+    gap: float | None
+
+
+class Basis(NamedTuple):
+    """Where path generation ended, for a later run to take up as it is. It is not stored."""
+
+    problem: Problem
+    paths: Paths
+    trees: tuple[Ints, Ints]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The best solution found, and bounds that bracket the optimum. None stands for unknown.
+
+    One of the bounds is the objective itself: the upper one or, for a maximised model, the lower.
+    """
+
+    status: Status
+    method: str
+    objective: float | None
+    lower_bound: float | None
+    upper_bound: float | None
+    gap: float | None
+    iterations: int
+    seconds: float
+    message: str
+    problem: AnyProblem | Snapshot | None
+    solution: Solution = field(default_factory=Solution)
+    progress: Sequence[Progress] = ()
+    overload: Overload | None = None
+    make_master: Callable[[], Any] | None = None
+    memory: Mapping[str, Any] = field(default_factory=dict)
+    """Arrays for a warm start, such as cuts and multipliers, under the method's own names."""
+    basis: Basis | None = None
+
+    @property
+    def duals(self) -> Mapping[Any, float]:
+        """By Pyomo constraint, where the method knows it: the optimum's slope in its bound."""
+        return self.solution.duals
+
+    @cached_property
+    def master(self) -> Any:
+        """The master problem as a Pyomo block, with its cuts, if the method has one."""
+        return None if self.make_master is None else self.make_master()
+
+    @property
+    def flow(self) -> Floats | None:
+        """The flow on each link, in input order."""
+        return self.solution.flow
+
+    @property
+    def commodity_flows(self) -> Floats | None:
+        """Commodities by links, where the commodities or classes have their own costs."""
+        return self.solution.by_commodity
+
+    @property
+    def demand(self) -> Floats | None:
+        """The trips made, or the amount delivered, for each row of the table that asked for it."""
+        return self.solution.demand
+
+    @property
+    def total_cost(self) -> float | None:
+        """The sum of flow times delay, whichever objective was minimised."""
+        return None if self.flow is None else float((self.flow * self.unit_costs).sum())
+
+    @cached_property
+    def unit_costs(self) -> Any:
+        if isinstance(self.problem, Problem) and self.flow is not None:
+            return self.problem.costs.delay(self.flow)
+        return self.solution.unit_costs
+
+    @property
+    def prices(self) -> Floats | None:
+        """What one more unit of flow on each link would add to the optimum, where that is known."""
+        return self.solution.prices
+
+    @property
+    def relative_gap(self) -> float | None:
+        """The share of the cost paid that shortest paths would save."""
+        if (excess := self.solution.excess) is None:
+            return None
+        return max(1 - excess.least / excess.paid, 0.0) if excess.paid > 0 else 0.0
+
+    @property
+    def average_excess_cost(self) -> float | None:
+        """What a shortest path would save the average traveller."""
+        if (excess := self.solution.excess) is None or self._pairs is None:
+            return None
+        return max(excess.paid - excess.least, 0.0) / (self._pairs.total or 1.0)
+
+    @property
+    def _pairs(self) -> Demand | None:
+        return self.problem.demand if isinstance(self.problem, Problem | Snapshot) else None
+
+    @cached_property
+    def path_flows(self) -> PathFlows:
+        solution, problem = self.solution, self.problem
+        if solution.split is not None:
+            return solution.split()
+        pairs = getattr(getattr(problem, "problem", problem), "demand", None)
+        if solution.paths is not None and isinstance(pairs, Demand):
+            return solution.paths.flows(pairs)
+        if solution.by_commodity is not None and isinstance(problem, Multiflow):
+            return of_commodities(
+                problem.network, solution.by_commodity, problem.commodities.supply
+            )
+        raise UnsupportedError(
+            "link totals do not say which paths were taken; keep a result with --save or mf.save"
+            if isinstance(problem, Snapshot)
+            else f"{self.method} gives no paths for this model, or they stayed on its ranks"
+        )
+
+    @property
+    def capacity(self) -> Floats | None:
+        """As the costs have it, since a model's parameters may have been changed."""
+        assert self.problem is not None
+        network = self.problem.network
+        capacity = network.columns.get("capacity", np.full(network.link_count, np.inf)).copy()
+        for group in self.problem.costs.groups if isinstance(self.problem, Problem) else ():
+            own = group.parameters.get("capacity", capacity[group.links])
+            capacity[group.links] = np.where((capacity[group.links] == 0) & (own == 1), 0, own)
+        return capacity if np.isfinite(capacity).any() else None
+
+    @cached_property
+    def links(self) -> pd.DataFrame:
+        """`link, tail, head, flow, cost`, and then those of `open, added, utilisation, price, id`
+        that are known. Without a flow it has no rows."""
+        if self.problem is None or self.flow is None:
+            return _frame([], columns=["link", "tail", "head", "flow", "cost"])
+        network, flow, solution = self.problem.network, self.flow, self.solution
+        columns: dict[str, Any] = {"flow": flow, "cost": self.unit_costs}
+        columns["open"] = None if solution.open is None else np.round(solution.open).astype(int)
+        columns["added"] = solution.added
+        if (capacity := self.capacity) is not None:
+            capacity = capacity if solution.added is None else capacity + solution.added
+            unknown = np.where(flow > 1e-9 * flow.max(), np.nan, 0.0)
+            columns["utilisation"] = np.divide(flow, capacity, out=unknown, where=capacity > 0)
+        columns |= {"price": self.prices, "id": network.ids}
+        known = {name: column for name, column in columns.items() if column is not None}
+        return _frame(network.listing(np.arange(len(flow))) | known).infer_objects()
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """`iteration, seconds, objective, lower_bound, gap` after each iteration."""
+        table = _frame(list(self.progress), columns=list(Progress._fields), dtype=float)
+        return table.astype({"iteration": int})
+
+    @cached_property
+    def certificate(self) -> pd.DataFrame | None:
+        """For demand that does not fit: the links that bind, with the lengths that prove it."""
+        if self.problem is None or self.overload is None:
+            return None
+        proof = self.overload
+        columns = {"capacity": proof.capacity, "length": proof.length}
+        return _frame(self.problem.network.listing(proof.links) | columns).infer_objects()
+
+    def summary(self) -> dict[str, Any]:
+        """The figures as plain Python values, as `--json` prints them."""
+        names = ["status", "method", "objective", "lower_bound", "gap", "iterations", "seconds"]
+        names += ["relative_gap", "average_excess_cost", "total_cost", "message"]
+        summary = {name: getattr(self, name) for name in names}
+        for kind in ("intrazonal", "dropped"):
+            if amount := getattr(self._pairs, kind, 0):
+                summary[f"{kind}_demand"] = amount
+        if self.overload is not None:
+            summary["binding_links"] = self.overload.links.tolist()
+        return summary
+
+    def __repr__(self) -> str:
+        figures = {"objective": ".12g", "gap": ".2g", "seconds": ".3g"}
+        known = [(name, getattr(self, name), layout) for name, layout in figures.items()]
+        shown = [f"{name} {value:{layout}}" for name, value, layout in known if value is not None]
+        note = f"; {self.message}" if self.message else ""
+        return f"<Result {self.status} by {self.method}: {', '.join(shown)}{note}>"
+
+    def _repr_html_(self) -> str:
+        listing, links = html_listing("Result", self.summary()), self.links
+        if links.empty:
+            return listing
+        busiest = links.nlargest(5, "utilisation" if "utilisation" in links else "flow")
+        table = html_table(busiest.to_dict("records"), list(links.columns))
+        return f"{listing}<p>The busiest {len(busiest)} of {len(links):,} links:</p>{table}"
+
+
+def _frame(data: Any, **options: Any) -> pd.DataFrame:
+    import pandas as pd  # Only here: it would add a fifth to the command line's start-up.
+
+    return pd.DataFrame(data, **options)

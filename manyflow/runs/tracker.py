@@ -1,0 +1,246 @@
+"""The one place that keeps bounds, history and the clock, and decides when a run stops."""
+
+from __future__ import annotations
+
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from manyflow.errors import InputError, choose, notice
+from manyflow.kernels.compiling import compilation
+from manyflow.models.design import is_design
+from manyflow.runs.result import AnyProblem, Basis, Progress, Result, Status
+from manyflow.solvers import SOLVERS
+from manyflow.structure.solution import Overload, Solution
+
+RELAXATIONS = ("knapsack", "shortest-path", "projected", "weak")
+_ROUNDING = 4e-15
+_ZERO = 1e-9
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user asks of a run, whichever method does it."""
+
+    gap: float = 1e-6
+    time_limit: float | None = None
+    threads: int | None = None
+    solver: str | None = None
+    start: Any = None
+    callback: Callable[[Progress], object] | None = None
+    relaxation: str | None = None
+    """Of a design, when only a bound is wanted."""
+    keep_paths: bool = False
+    """Asks a method that needs only link flows to keep its paths too."""
+
+    @classmethod
+    def of(cls, subject: Any, gap: float | None, *others: Any) -> Settings:
+        """The fields in order, with None for the gap that is the default for this subject."""
+        return cls((1e-4 if is_design(subject) else cls.gap) if gap is None else gap, *others)
+
+    def __post_init__(self) -> None:
+        gap, limit, threads = self.gap, self.time_limit, self.threads
+        if not (isinstance(gap, Real) and 0 <= gap < math.inf):
+            raise InputError(f"the gap must be zero or a positive number, not {gap!r}")
+        if limit is not None and not (isinstance(limit, Real) and limit >= 0):
+            raise InputError(f"the time limit must be a number of seconds, not {limit!r}")
+        if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
+            raise InputError(f"threads must be a whole number from 1, not {threads!r}")
+        if self.solver is not None:
+            choose(SOLVERS, self.solver, "solver")
+        if self.relaxation is not None:
+            choose(dict.fromkeys(RELAXATIONS), self.relaxation, "relaxation")
+        if self.callback is not None and not callable(self.callback):
+            raise InputError(f"the callback must be a function, not {self.callback!r}")
+
+    @property
+    def linear_solver(self) -> str:
+        """For a linear master, which needs a solver that keeps its basis."""
+        return "gurobi" if (self.solver or "").lower() == "gurobi" else "highs"
+
+    @property
+    def workers(self) -> int:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return int(self.threads or cores or 1)
+
+
+class Tracker:
+    """A method offers solutions and bounds, and calls `step` after each iteration.
+
+    Methods always minimise. For a maximised model they set `sign` to -1, and what the user sees is
+    turned back. Time spent compiling or loading kernels is not on the clock.
+    """
+
+    def __init__(self, method: str, settings: Settings) -> None:
+        self.method, self.settings = method, settings
+        self.problem: AnyProblem | None = None
+        self.sign = 1
+        self.objective, self.bound = math.inf, -math.inf
+        self.solution = Solution()
+        self.load: Callable[[Solution], Solution] = lambda solution: solution
+        """Maps the best solution back to the user's model, however the run ends."""
+        self.master: Callable[[], Any] | None = None
+        self.memory: Callable[[], Mapping[str, Any]] = dict
+        self.basis: Basis | None = None
+        self.history: list[Progress] = []
+        self._brackets: list[tuple[float, float]] = []
+        self._outer: Tracker | None = None
+        self._interrupted = self._abandonable = False
+        self._start = time.perf_counter() - compilation.seconds
+
+    @property
+    def seconds(self) -> float:
+        return max(time.perf_counter() - compilation.seconds - self._start, 0.0)
+
+    @property
+    def remaining(self) -> float:
+        limit = self.settings.time_limit
+        return math.inf if limit is None else max(limit - self.seconds, 0.0)
+
+    @property
+    def gap(self) -> float:
+        width = self.objective - self.bound
+        if width <= 0:
+            return 0.0
+        if abs(self.objective) <= 2 * width <= _ZERO:  # A relative gap means nothing at zero.
+            return width
+        return width / abs(self.objective) if self.objective and width < math.inf else math.inf
+
+    @property
+    def status(self) -> Status | None:
+        """Why the run should stop now, if it should."""
+        if self.gap <= self.settings.gap:
+            return "optimal"
+        if self._outer is not None and self._outer.status:
+            return self._outer.status
+        if self._interrupted:
+            return "interrupted"
+        return "time_limit" if self.remaining == 0 else None
+
+    def earlier(self) -> Result | None:
+        """The start, for a method that takes only a result as one."""
+        start = self.settings.start
+        if start is not None and not isinstance(start, Result):
+            raise InputError(f"the start must be an earlier result or its file, not {start!r:.60}")
+        return start
+
+    def decline_start(self) -> None:
+        if self.earlier() is not None:
+            notice(f"{self.method} makes no use of a start here")
+
+    def nested(self, **settings: Any) -> Tracker:
+        """A tracker for a run within this one, which ends when this one must."""
+        inner = Tracker(self.method, Settings(threads=self.settings.threads, **settings))
+        inner._outer = self
+        return inner
+
+    def restart(self) -> None:
+        """Forget the bounds and the solution, before another attempt. The clock runs on."""
+        self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
+        self._brackets.clear()
+        self.master, self.memory, self.basis = None, dict, None
+
+    def offer(self, objective: float, solution: Solution) -> bool:
+        """Keep a feasible solution if it is the best. Within rounding, the later one is better."""
+        better = (
+            math.isfinite(objective) and objective - _ROUNDING * abs(objective) <= self.objective
+        )
+        if better:
+            self.objective, self.solution = float(objective), solution
+        return better
+
+    def raise_bound(self, bound: float) -> None:
+        if bound > self.bound:
+            self.bound = float(bound)
+
+    def step(self) -> Status | None:
+        """Record an iteration and tell the callback, which stops the run by returning True."""
+        lower = self._bracket()[0]
+        objective = _known(self.sign * self.objective)
+        progress = Progress(len(self.history) + 1, self.seconds, objective, lower, _known(self.gap))
+        self.history.append(progress)
+        self._brackets.append((self.bound, self.objective))
+        if self.settings.callback is not None:
+            answer = self.settings.callback(progress)
+            self._interrupted |= isinstance(answer, bool | np.bool_) and bool(answer)
+        return self.status
+
+    def stalled(self, patience: int) -> bool:
+        """Whether the last so many iterations have closed less than a thousandth of the gap."""
+        if len(self._brackets) <= patience:
+            return False
+        bound, objective = self._brackets[-patience - 1]
+        if objective - bound < math.inf:
+            return self.objective - self.bound >= 0.999 * (objective - bound)
+        moved = (bound, self.bound), (objective, self.objective)
+        return all(math.isclose(old, new, rel_tol=1e-12) for old, new in moved)
+
+    def result(self, status: Status, message: str = "", overload: Overload | None = None) -> Result:
+        if status == "infeasible":
+            self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
+        return Result(
+            status,
+            self.method,
+            _known(self.sign * self.objective),
+            *self._bracket(),
+            _known(self.gap),
+            len(self.history),
+            self.seconds,
+            message,
+            self.problem,
+            self.load(self.solution),
+            tuple(self.history),
+            overload,
+            self.master,
+            self.memory(),
+            self.basis,
+        )
+
+    def infeasible(self, proof: str | Overload) -> Result:
+        if isinstance(proof, str):
+            return self.result("infeasible", proof)
+        return self.result("infeasible", proof.message, proof)
+
+    def _bracket(self) -> tuple[float | None, float | None]:
+        ends = (self.sign * min(self.bound, self.objective), self.sign * self.objective)
+        lower, upper = ends[:: self.sign]
+        return _known(lower), _known(upper)
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Turn a first Ctrl-C into a request to stop. A second one raises as usual."""
+
+        def handle(*_: Any) -> None:
+            if self._interrupted or self._abandonable:
+                raise KeyboardInterrupt
+            self._interrupted = True
+
+        main = threading.current_thread() is threading.main_thread()
+        previous = signal.signal(signal.SIGINT, handle) if main else None
+        try:
+            yield
+        finally:
+            if main:
+                signal.signal(signal.SIGINT, signal.SIG_DFL if previous is None else previous)
+
+    @contextmanager
+    def abandonable(self) -> Iterator[None]:
+        """Work with no iterations, such as building a model: the first Ctrl-C ends it."""
+        self._abandonable = True
+        try:
+            yield
+        finally:
+            self._abandonable = False
+
+
+def _known(value: float) -> float | None:
+    return value + 0.0 if math.isfinite(value) else None

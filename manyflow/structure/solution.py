@@ -1,0 +1,63 @@
+"""What a method finds: a feasible point, or a proof that there is none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from manyflow.arrays import Floats, Ints
+from manyflow.kernels.path_flows import PathFlows
+
+if TYPE_CHECKING:
+    from manyflow.kernels.paths import Paths
+
+
+class Excess(NamedTuple):
+    """What travellers pay at the link prices, and what they would pay on shortest paths."""
+
+    paid: float
+    least: float
+
+
+@dataclass(frozen=True, eq=False)
+class Overload:
+    """Proof that the demand does not fit: lengths on some links, as `infeasibility` explains."""
+
+    links: Ints
+    capacity: Floats
+    length: Floats
+    message: str
+
+
+class Infeasible(Exception):
+    """Raised from deep within a method that has found a proof."""
+
+    def __init__(self, proof: Overload | str) -> None:
+        self.proof = proof
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A feasible point, in as much detail as the method has."""
+
+    flow: Floats | None = None
+    paths: Paths | None = None
+    excess: Excess | None = None
+    prices: Floats | None = None
+    """Of the links, with the `multipliers` of the side rows included."""
+    multipliers: Floats | None = None
+    open: Floats | None = None
+    added: Floats | None = None
+    """Capacity, by link."""
+    demand: Floats | None = None
+    by_commodity: Floats | None = None
+    """Flows, commodities by links."""
+    unit_costs: Floats | None = None
+    """Of the links, where they depend on more than the total flow."""
+    values: Floats | None = None
+    """Of the columns of a compiled model, as `row_duals` are of its rows."""
+    row_duals: Floats | None = None
+    duals: Mapping[Any, float] = field(default_factory=dict)
+    split: Callable[[], PathFlows] | None = None
+    """Works out the flow on paths, for a method that does not keep them."""
