@@ -1,18 +1,21 @@
 """Names for the array types that the package passes around, and a few ways to rearrange them."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 Floats: TypeAlias = NDArray[np.float64]
-Ints: TypeAlias = NDArray[np.integer[Any]]
+Ints: TypeAlias = NDArray[np.integer]
 Bools: TypeAlias = NDArray[np.bool_]
+Names: TypeAlias = NDArray[np.integer | np.object_]
+"""What the user calls some nodes, zones or links: whole numbers, or any hashable objects."""
+Matrix: TypeAlias = sparse.sparray | Floats
 
 
-def offsets(lengths: Any) -> Ints:
+def offsets(lengths: ArrayLike) -> Ints:
     """Where each of some consecutive runs starts, followed by where the last one ends."""
     return np.concatenate(([0], np.cumsum(lengths))).astype(np.int64)
 
@@ -30,13 +33,13 @@ def layers(owner: Ints) -> Iterator[Ints]:
     return (order[rank == layer] for layer in range(rank.max(initial=-1) + 1))
 
 
-def packed(name: str, matrix: sparse.csr_array) -> dict[str, Any]:
+def packed(name: str, matrix: sparse.csr_array) -> dict[str, np.ndarray]:
     """A sparse matrix as plain arrays, which can be stored."""
     parts = ("data", "indices", "indptr", "shape")
     return {f"{name}.{part}": np.asarray(getattr(matrix, part)) for part in parts}
 
 
-def unpacked(name: str, arrays: Mapping[str, Any]) -> sparse.csr_array:
+def unpacked(name: str, arrays: Mapping[str, np.ndarray]) -> sparse.csr_array:
     *parts, shape = (arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr", "shape"))
     matrix = sparse.csr_array(tuple(parts), tuple(shape))
     matrix.check_format()

@@ -3,13 +3,12 @@
 import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     """An object of an unknown kind counts by its `repr`, which for most is its address."""
     total = hashlib.sha256()
     for chunk in _chunks(parts):
@@ -17,7 +16,7 @@ def digest(*parts: Any) -> str:
     return total.hexdigest()[:20]
 
 
-def _chunks(part: Any) -> Iterator[bytes]:
+def _chunks(part: object) -> Iterator[bytes]:
     if isinstance(part, np.ndarray) and part.dtype.kind != "O":
         yield f"{part.dtype}{part.shape}".encode()
         yield part.tobytes()

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from numbers import Integral, Real
-from typing import Any
 
 _LAYOUTS = {
     **dict.fromkeys(("gap", "relative_gap", "average_excess_cost", "imbalance"), ".2e"),
@@ -14,23 +13,22 @@ _LAYOUTS = {
 }
 
 
-def figure(name: str, value: Any) -> str:
+def figure(name: str, value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if value is None or value != value or value == "":
         return "-"
     if not isinstance(value, Real) or name in ("link", "tail", "head", "id"):
         return str(value)
-    return (
-        f"{value:,}" if isinstance(value, Integral) else format(value, _LAYOUTS.get(name, ".12g"))
-    )
+    layout = "," if isinstance(value, Integral) else _LAYOUTS.get(name, ".12g")
+    return format(value, layout)
 
 
 def title(name: str) -> str:
     return "speed-up" if name == "speedup" else name.replace("_", " ")
 
 
-def known(summary: Mapping[str, Any]) -> dict[str, str]:
+def known(summary: Mapping[str, object]) -> dict[str, str]:
     """The figures that have a value, as they are shown."""
     return {
         title(name): figure(name, value)
@@ -39,7 +37,7 @@ def known(summary: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def html_listing(heading: str, summary: Mapping[str, Any]) -> str:
+def html_listing(heading: str, summary: Mapping[str, object]) -> str:
     left = ' style="text-align:left"'
     rows = "".join(
         f"<tr><th{left}>{escape(name)}</th><td{left}>{escape(text)}</td></tr>"
@@ -49,7 +47,7 @@ def html_listing(heading: str, summary: Mapping[str, Any]) -> str:
     return f'<table class="tex2jax_ignore mathjax_ignore">{caption}{rows}</table>'
 
 
-def html_table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> str:
+def html_table(rows: Iterable[Mapping[str, object]], columns: Sequence[str]) -> str:
     head = "".join(f"<th>{escape(title(name))}</th>" for name in columns)
     cells = ("".join(f"<td>{escape(figure(n, row[n]))}</td>" for n in columns) for row in rows)
     body = "".join(f"<tr>{line}</tr>" for line in cells)
@@ -62,7 +60,7 @@ def html_table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> str
 class Summarised:
     """Shows as its summary in Jupyter."""
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Mapping[str, object]:
         raise NotImplementedError
 
     def _repr_html_(self) -> str:

@@ -4,7 +4,8 @@ import logging
 from collections.abc import Iterable, Mapping
 from importlib import import_module
 from itertools import islice
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 T = TypeVar("T")
 
@@ -34,7 +35,7 @@ def notice(text: str) -> None:
     logging.getLogger("manyflow").warning(text)
 
 
-def optional(module: str, extra: str, purpose: str) -> Any:
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
     """Import a library that comes with an extra, or say how to get it."""
     try:
         return import_module(module)

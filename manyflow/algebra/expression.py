@@ -7,9 +7,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,28 +27,28 @@ class Expr:
     args: tuple[Expr, ...] = ()
     value: Any = None
 
-    def __add__(self, other: Any) -> Expr:
+    def __add__(self, other: Expr | float) -> Expr:
         return apply("add", self, other)
 
-    def __sub__(self, other: Any) -> Expr:
+    def __sub__(self, other: Expr | float) -> Expr:
         return apply("sub", self, other)
 
-    def __rsub__(self, other: Any) -> Expr:
+    def __rsub__(self, other: Expr | float) -> Expr:
         return apply("sub", other, self)
 
-    def __mul__(self, other: Any) -> Expr:
+    def __mul__(self, other: Expr | float) -> Expr:
         return apply("mul", self, other)
 
-    def __truediv__(self, other: Any) -> Expr:
+    def __truediv__(self, other: Expr | float) -> Expr:
         return apply("div", self, other)
 
-    def __rtruediv__(self, other: Any) -> Expr:
+    def __rtruediv__(self, other: Expr | float) -> Expr:
         return apply("div", other, self)
 
-    def __pow__(self, other: Any) -> Expr:
+    def __pow__(self, other: Expr | float) -> Expr:
         return apply("pow", self, other)
 
-    def __rpow__(self, other: Any) -> Expr:
+    def __rpow__(self, other: Expr | float) -> Expr:
         return apply("pow", other, self)
 
     def __neg__(self) -> Expr:
@@ -76,7 +78,7 @@ class Expr:
     def __bool__(self) -> bool:
         raise TypeError("an expression has no truth value")
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any) -> Expr:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object) -> Expr:
         """Let `np.exp(x)` and its kin build expressions."""
         if method != "__call__" or ufunc.__name__ not in _UFUNCS:
             raise TypeError(f"numpy.{ufunc.__name__} is not supported")
@@ -98,7 +100,7 @@ def slot(position: int) -> str:
     return f"s{position}"
 
 
-def lift(value: Any) -> Expr:
+def lift(value: object) -> Expr:
     if isinstance(value, Expr):
         return value
     if not isinstance(value, Real):
@@ -108,7 +110,7 @@ def lift(value: Any) -> Expr:
 
 ZERO, ONE = lift(0), lift(1)
 
-ARITHMETIC: Mapping[str, Callable[[Any, Any], Any]] = {
+ARITHMETIC: Mapping[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -149,7 +151,7 @@ _UFUNCS: Mapping[str, Callable[..., Expr]] = {
 }
 
 
-def apply(op: str, *operands: Any) -> Expr:
+def apply(op: str, *operands: Expr | float) -> Expr:
     """Build a node, dropping the zeros and ones that differentiation leaves behind."""
     args = tuple(map(lift, operands))
     if all(arg.op == "number" for arg in args):
@@ -166,19 +168,19 @@ def apply(op: str, *operands: Any) -> Expr:
     return ONE if op == "pow" and right == ZERO else Expr(op, args)
 
 
-def fold(root: Expr, visit: Callable[..., Any]) -> Any:
+def fold(root: Expr, visit: Callable[..., T]) -> T:
     """Call `visit(node, *results of its arguments)` from the leaves up, once per shared node."""
     return _walk(root, visit, {})
 
 
-def _walk(node: Expr, visit: Callable[..., Any], results: dict[int, Any]) -> Any:
+def _walk(node: Expr, visit: Callable[..., T], results: dict[int, T]) -> T:
     """Not a closure: a recursive one is a cycle, which would hold large arrays until collected."""
     if id(node) not in results:
         results[id(node)] = visit(node, *(_walk(arg, visit, results) for arg in node.args))
     return results[id(node)]
 
 
-def substitute(root: Expr, replacements: Mapping[str, Any]) -> Expr:
+def substitute(root: Expr, replacements: Mapping[str, Expr | float]) -> Expr:
     def visit(node: Expr, *args: Expr) -> Expr:
         if node.op == "symbol":
             return lift(replacements.get(node.value, node))

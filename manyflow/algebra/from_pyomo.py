@@ -5,15 +5,14 @@ subexpression. A model has many terms but few shapes, so each shape is different
 evaluated for all of its terms together.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, reduce
 from typing import Any, NamedTuple
 
+from pyomo.core.base import VarData
 from pyomo.core.expr import numeric_expr as nodes
-from pyomo.core.expr.numvalue import native_numeric_types, value
+from pyomo.core.expr.numvalue import NumericValue, native_numeric_types, value
 
 from manyflow.algebra.expression import FUNCTIONS, Expr, apply, lift, symbol
 from manyflow.algebra.to_pyomo import IntegralExpression
@@ -29,7 +28,7 @@ class Sum:
 
     constant: float = 0.0
     linear: dict[int, float] = field(default_factory=dict)
-    nonlinear: list[tuple[float, Any]] = field(default_factory=list)
+    nonlinear: list[tuple[float, NumericValue]] = field(default_factory=list)
 
 
 class Term(NamedTuple):
@@ -43,10 +42,10 @@ class Term(NamedTuple):
 class Reader:
     """Reads expressions at the present values of their parameters and fixed variables."""
 
-    def __init__(self, column_of: Callable[[Any], int]) -> None:
+    def __init__(self, column_of: Callable[[VarData], int]) -> None:
         self._column_of = column_of
 
-    def split(self, expression: Any) -> Sum:
+    def split(self, expression: NumericValue | float) -> Sum:
         total = Sum()
         self._add(expression, 1.0, total)
         if 0.0 in total.linear.values():
@@ -75,7 +74,7 @@ class Reader:
         else:
             total.nonlinear.append((weight, node))
 
-    def term(self, node: Any) -> Term:
+    def term(self, node: NumericValue) -> Term:
         """The shape of one of the nonlinear nodes that `split` returned."""
         arguments: list[dict[int, float]] = []
         constants: list[float] = []
@@ -87,7 +86,7 @@ class Reader:
         def scaled(weight: float, key: tuple) -> tuple:
             return key if weight == 1 else ("mul", constant(weight), key)
 
-        def operand(child: Any) -> tuple:
+        def operand(child: NumericValue | float) -> tuple:
             part = self.split(child)
             keys = [scaled(weight, operation(inner)) for weight, inner in part.nonlinear]
             if part.linear:
@@ -101,7 +100,7 @@ class Reader:
                 keys.append(constant(part.constant))
             return keys[0] if len(keys) == 1 else ("add", *keys)
 
-        def operation(node: Any) -> tuple:
+        def operation(node: NumericValue) -> tuple:
             if isinstance(node, IntegralExpression):
                 return ("integral", node.integrand, *map(operand, node.args))
             if isinstance(node, nodes.PowExpression) and _fixed_value(node.args[1]) == 2:
@@ -126,7 +125,7 @@ def _fixed_value(node: Any) -> float | None:
     return _number(node) if type(node) in native_numeric_types or node.is_fixed() else None
 
 
-def _as_multiple(node: Any) -> tuple[float, Any] | None:
+def _as_multiple(node: NumericValue) -> tuple[float, NumericValue | float] | None:
     """The node as a constant times something, if that is what it is."""
     if isinstance(node, nodes.ProductExpression):
         for factor, other in (node.args, node.args[::-1]):
@@ -145,7 +144,7 @@ def _as_multiple(node: Any) -> tuple[float, Any] | None:
     return None
 
 
-def _operation_of(node: Any) -> str:
+def _operation_of(node: NumericValue) -> str:
     if isinstance(node, nodes.ProductExpression):
         return "mul"
     if isinstance(node, nodes.DivisionExpression):

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from manyflow.algebra.expression import Expr, fold
+from manyflow.arrays import Floats
 
-Interval = tuple[Any, Any]
+Interval = tuple[Floats | float, Floats | float]
 
 _RISING = frozenset({"exp", "log", "log10", "sqrt", "atan", "sinh", "tanh", "sign"})
 _ANYTHING = (-np.inf, np.inf)
@@ -54,7 +54,7 @@ def _operate(op: str, u: Interval, *others: Interval) -> Interval:
     return _ANYTHING
 
 
-def _hull(*values: Any) -> Interval:
+def _hull(*values: Floats) -> Interval:
     return reduce(np.minimum, values), reduce(np.maximum, values)
 
 
@@ -65,7 +65,7 @@ def _product(u: Interval, v: Interval) -> Interval:
 def _power(u: Interval, v: Interval) -> Interval:
     """On each side of zero a power is monotone in base and exponent, so corners bound it."""
     whole = (v[0] == v[1]) & (v[0] == np.round(v[0]))
-    low: Any = np.where(whole, u[0], np.maximum(u[0], 0))
+    low = np.where(whole, u[0], np.maximum(u[0], 0))
     low, high = np.where(low == 0, 0.0, low), np.where((u[1] == 0) & (low < 0), -0.0, u[1])
     straddles = (low < 0) & (high > 0)
     bases = (low, high, np.where(straddles, 0.0, low), np.where(straddles, -0.0, low))

@@ -4,18 +4,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from manyflow.algebra.expression import ARITHMETIC, Expr, fold, slot
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, Ints
 
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 
-def evaluate(root: Expr, values: Mapping[str, Any]) -> Floats:
+def evaluate(root: Expr, values: Mapping[str, ArrayLike]) -> Floats:
     """The value for each element of the broadcast arrays. Outside its domain it is NaN."""
 
-    def visit(node: Expr, *args: Any) -> Any:
+    def visit(node: Expr, *args: Floats) -> Any:
         if node.op == "number":
             return np.float64(node.value)
         if node.op == "symbol":
@@ -32,7 +33,7 @@ def evaluate(root: Expr, values: Mapping[str, Any]) -> Floats:
     return result if np.shape(result) == shape else np.broadcast_to(result, shape).copy()
 
 
-def integrate(integrand: Expr, *arguments: Any) -> Floats:
+def integrate(integrand: Expr, *arguments: ArrayLike) -> Floats:
     """Integrate over `slot(0)` from zero to the first argument; the others fill the later slots.
 
     Adaptive Gauss-Legendre quadrature, for all elements at once: a piece is halved until halving
@@ -40,7 +41,7 @@ def integrate(integrand: Expr, *arguments: Any) -> Floats:
     """
     limit, *parameters = (a.ravel() for a in np.broadcast_arrays(*arguments))
 
-    def rule(owner: Any, start: Floats, width: Floats) -> Floats:
+    def rule(owner: Ints, start: Floats, width: Floats) -> Floats:
         values = {slot(i): column[owner, None] for i, column in enumerate(parameters, 1)}
         values[slot(0)] = start[:, None] + width[:, None] * (_NODES + 1) / 2
         return evaluate(integrand, values) @ _WEIGHTS * width / 2

@@ -6,8 +6,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.models import OptionInfo
 
 from manyflow.errors import InputError
+
+Command = Callable[..., None]
 
 Input = Annotated[
     str,
@@ -26,7 +29,7 @@ Report = Annotated[
 ]
 
 
-def flag(panel: str, metavar: str | None, text: str, *names: str, **more: Any) -> Any:
+def flag(panel: str, metavar: str | None, text: str, *names: str, **more: Any) -> OptionInfo:
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, **more)
 
 
@@ -133,10 +136,10 @@ def output(
     """Where one result goes."""
 
 
-def taking(*groups: Callable[..., None]) -> Callable[[Any], Any]:
+def taking(*groups: Command) -> Callable[[Command], Command]:
     """Adds the flags of these groups to a command, which gets them as `**given`."""
 
-    def extend(command: Any) -> Any:
+    def extend(command: Any) -> Command:
         flags = [
             parameter.replace(kind=parameter.KEYWORD_ONLY)
             for function in (command, *groups)

@@ -6,18 +6,20 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from manyflow.display import figure
 
 if TYPE_CHECKING:
+    from rich.status import Status
+
     from manyflow.runs.result import Progress
 
 
 class Line:
     """Does nothing without a `status` to write to."""
 
-    def __init__(self, status: Any = None) -> None:
+    def __init__(self, status: Status | None = None) -> None:
         self._status, self._name = status, ""
 
     def announce(self, name: str) -> None:

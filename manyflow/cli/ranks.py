@@ -4,9 +4,12 @@ import os
 import sys
 import time
 from functools import cache
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from manyflow.errors import InputError, optional
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
 _RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK")
@@ -23,7 +26,7 @@ def is_first() -> bool:
 
 
 @cache
-def _joined() -> tuple[Any, Any]:
+def _joined() -> tuple["Intracomm", "Intracomm"]:
     """The communicator of the run, and a second one that is for errors alone."""
     comm = optional("mpi4py.MPI", "mpi", "running under mpiexec").COMM_WORLD
     if comm.size != launched():
@@ -35,7 +38,7 @@ def keep_quiet() -> None:
     sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: PTH123, SIM115
 
 
-def world() -> Any:
+def world() -> "Intracomm | None":
     return _joined()[0] if launched() > 1 else None
 
 

@@ -1,10 +1,8 @@
 """A link cost of the modeller's own, read from one Python expression."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +11,8 @@ from manyflow.algebra.numeric import evaluate
 from manyflow.arrays import Floats
 from manyflow.costs.delays import FLOW, Columns, Cost, Parameter
 from manyflow.errors import InputError
+
+T = TypeVar("T")
 
 _POLE = "pole"
 
@@ -29,7 +29,7 @@ class CustomCost(Cost):
     name = "custom"
 
     def __init__(
-        self, function: Callable[..., Any], *, pole: Parameter = None, **parameters: Parameter
+        self, function: Callable[..., object], *, pole: Parameter = None, **parameters: Parameter
     ) -> None:
         self._label = f"the cost {getattr(function, '__name__', 'function')}"
         arguments = list(inspect.signature(function).parameters.values())
@@ -71,14 +71,14 @@ class CustomCost(Cost):
     def delay(self, x: Expr, p: Mapping[str, Expr]) -> Expr:
         return substitute(self._delay, {**p, FLOW: x})
 
-    def limit(self, p: Mapping[str, Any]) -> Any:
+    def limit(self, p: Mapping[str, T]) -> T | float:
         return p.get(_POLE, np.inf)
 
-    def pole(self, p: Mapping[str, Floats]) -> Any:
+    def pole(self, p: Mapping[str, Floats]) -> Floats | float:
         return self.limit(p)
 
 
-def _trace(function: Callable[..., Any], names: Sequence[str]) -> Expr:
+def _trace(function: Callable[..., object], names: Sequence[str]) -> Expr:
     """Call the function on symbols. Pyomo's functions take only Pyomo's, so those come second."""
     try:
         return lift(function(symbol(FLOW), **{name: symbol(name) for name in names}))
@@ -89,7 +89,7 @@ def _trace(function: Callable[..., Any], names: Sequence[str]) -> Expr:
             raise error from None
 
 
-def _trace_with_pyomo(function: Callable[..., Any], names: Sequence[str]) -> Expr:
+def _trace_with_pyomo(function: Callable[..., object], names: Sequence[str]) -> Expr:
     import pyomo.environ as pyo
 
     from manyflow.algebra.from_pyomo import Reader
@@ -98,11 +98,10 @@ def _trace_with_pyomo(function: Callable[..., Any], names: Sequence[str]) -> Exp
     variables = pyo.Var(range(len(symbols)))
     variables.construct()
     reader = Reader(lambda variable: variable.index())
-    total = reader.split(
-        function(variables[0], **{n: variables[i] for i, n in enumerate(names, 1)})
-    )
+    parameters = {name: variables[i] for i, name in enumerate(names, 1)}
+    total = reader.split(function(variables[0], **parameters))
 
-    def combination(linear: Mapping[int, float]) -> Any:
+    def combination(linear: Mapping[int, float]) -> Expr | float:
         return sum(coefficient * symbols[column] for column, coefficient in linear.items())
 
     delay = lift(total.constant) + combination(total.linear)

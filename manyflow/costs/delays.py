@@ -1,19 +1,19 @@
 """Link costs. Each is written once, as the delay s(x) that one unit suffers at link flow x."""
 
-from __future__ import annotations
-
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from manyflow.algebra.expression import ZERO, Expr, integral
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.errors import InputError
 from manyflow.instances.network import Network
+
+T = TypeVar("T")
 
 FLOW = "x"
 """The name of the flow in every cost expression."""
@@ -58,7 +58,7 @@ class Columns(NamedTuple):
         self.require(values >= 0, f"{name} is negative", values)
         return values
 
-    def require(self, holds: Any, cause: str, values: Floats, fill: str = "") -> None:
+    def require(self, holds: Bools, cause: str, values: Floats, fill: str = "") -> None:
         """`fill` is the column in which a value from the user would mend it."""
         for position in np.flatnonzero(~holds)[:1]:
             link = self.links[position]
@@ -95,7 +95,7 @@ class Cost(ABC):
         """The most flow that a link may carry. `p` may hold arrays or Pyomo parameters."""
         return np.inf
 
-    def pole(self, p: Mapping[str, Floats]) -> Any:
+    def pole(self, p: Mapping[str, Floats]) -> Floats | float:
         """The flow at which the delay becomes infinite."""
         return np.inf
 
@@ -170,10 +170,10 @@ class Kleinrock(Cost):
     def total(self, x: Expr, p: Mapping[str, Expr]) -> Expr:
         return p["fixed_delay"] * x + x / (p["capacity"] + p["epsilon"] - x)
 
-    def limit(self, p: Mapping[str, Any]) -> Any:
+    def limit(self, p: Mapping[str, T]) -> T | float:
         return p["capacity"]
 
-    def pole(self, p: Mapping[str, Floats]) -> Any:
+    def pole(self, p: Mapping[str, Floats]) -> Floats | float:
         return p["capacity"] + p["epsilon"]
 
 
@@ -189,9 +189,8 @@ class Polynomial(Cost):
         given = self.coefficients
         if given is None:
             orders = [int(c[1:]) for c in columns.network.columns if re.fullmatch(r"a\d\d?", c)]
-            given = (
-                [None if k in orders else 0 for k in range(max(orders) + 1)] if orders else [None]
-            )
+            orders = orders or [0]  # Without any, it is `a0` that is reported as missing.
+            given = [None if k in orders else 0 for k in range(max(orders) + 1)]
         if not len(given):
             raise InputError("a polynomial cost needs at least one coefficient")
         values = {f"a{k}": columns.read(f"a{k}", entry) for k, entry in enumerate(given)}
@@ -234,7 +233,7 @@ class Linear(Cost):
     def integral(self, x: Expr, p: Mapping[str, Expr]) -> Expr:
         return self.total(x, p)
 
-    def limit(self, p: Mapping[str, Any]) -> Any:
+    def limit(self, p: Mapping[str, T]) -> T | float:
         return p["capacity"]
 
 

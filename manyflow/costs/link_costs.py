@@ -1,13 +1,12 @@
 """The separable objective of a network: each link's cost, bound to its parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from manyflow.algebra.expression import Expr, derivative, symbol
 from manyflow.algebra.numeric import evaluate
@@ -17,7 +16,7 @@ from manyflow.costs.delays import COSTS, FLOW, Columns, Cost, Polynomial
 from manyflow.errors import InputError, choose
 from manyflow.instances.network import Network
 
-CostLike: TypeAlias = str | Cost | Callable[..., Any]
+CostLike: TypeAlias = str | Cost | Callable[..., object]
 
 TINY_FLOW = 1e-100
 """Derivatives at zero flow are taken here, where x * x ** -0.5 is a number."""
@@ -73,7 +72,7 @@ class LinkCosts:
         cost: CostLike | Sequence[CostLike],
         objective: str | None,
         weights: Mapping[str, float],
-    ) -> LinkCosts:
+    ) -> Self:
         shared = _share(cost, network.link_count)
         if objective is None:
             objective = _implied_objective([cost for cost, _ in shared])
@@ -94,13 +93,13 @@ class LinkCosts:
         columns.require(free >= 0, "the delay at zero flow is negative", free)
         return costs
 
-    def rebound(self, network: Network, weights: Mapping[str, float]) -> LinkCosts:
+    def rebound(self, network: Network, weights: Mapping[str, float]) -> Self:
         """The same costs on other columns, with some weights replaced."""
         costs = [group.cost for group in self.groups]
         cost = costs[0] if len(costs) == 1 else [costs[group] for group in self.group_of]
         return self.bind(network, cost, self.objective, {**self.weights, **weights})
 
-    def under(self, objective: str) -> LinkCosts:
+    def under(self, objective: str) -> Self:
         groups = [replace(group, objective=objective) for group in self.groups]
         return replace(self, groups=groups, objective=objective)
 
@@ -148,14 +147,13 @@ class LinkCosts:
         return np.sort(np.concatenate(found))
 
     def _evaluate(self, expression: str, flow: Floats) -> Floats:
-        return self._gather(
-            lambda group: evaluate(
-                getattr(group, expression), {**group.parameters, FLOW: flow[..., group.links]}
-            ),
-            flow,
-        )
+        def compute(group: CostGroup) -> Floats:
+            values = {**group.parameters, FLOW: flow[..., group.links]}
+            return evaluate(getattr(group, expression), values)
 
-    def _gather(self, compute: Callable[[CostGroup], Any], like: Floats) -> Floats:
+        return self._gather(compute, flow)
+
+    def _gather(self, compute: Callable[[CostGroup], ArrayLike], like: Floats) -> Floats:
         result = np.empty(like.shape)
         for group in self.groups:
             result[..., group.links] = compute(group)
@@ -168,7 +166,7 @@ def _share(cost: CostLike | Sequence[CostLike], link_count: int) -> list[tuple[C
         return [(_as_cost(cost), np.arange(link_count))]
     if not hasattr(cost, "__len__") or isinstance(cost, Mapping) or len(cost) != link_count:
         raise InputError(f"cost must be one cost, or a list of {link_count}: one for each link")
-    links: dict[Any, list[int]] = {}
+    links: dict[CostLike, list[int]] = {}
     for link, entry in enumerate(cost):
         links.setdefault(entry, []).append(link)
     return [(_as_cost(entry), np.array(members)) for entry, members in links.items()]

@@ -1,14 +1,12 @@
 """From a network and trips, wherever they came from, to an instance."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, Names
 from manyflow.errors import InputError, notice, some_of
 from manyflow.instances.limits import check_limit
 from manyflow.instances.names import objects, positions
@@ -16,9 +14,9 @@ from manyflow.instances.network import Commodities, Demand, Instance, Network, S
 from manyflow.instances.reach import cut_off
 
 
-def named_network(ends: NDArray[Any], columns: Mapping[str, Floats], source: Source) -> Network:
+def named_network(ends: Names, columns: Mapping[str, Floats], source: Source) -> Network:
     """`ends` has each link's tail and then its head. Nodes are in order of first appearance."""
-    index: dict[Any, int] = {}
+    index: dict[Hashable, int] = {}
     nodes = np.array([index.setdefault(name, len(index)) for name in ends.tolist()], np.int32)
     names = objects(list(index)).astype(ends.dtype)
     closed = np.zeros(len(names), bool)
@@ -32,9 +30,7 @@ def both_ways(network: Network, which: Bools) -> Network:
     return replace(network.take(np.r_[every, back]), tail=tail, head=head)
 
 
-def with_coordinates(
-    network: Network, nodes: NDArray[Any], x: Floats, y: Floats, where: str
-) -> Network:
+def with_coordinates(network: Network, nodes: Names, x: Floats, y: Floats, where: str) -> Network:
     coordinates = np.full((network.node_count + 1, 2), np.nan)  # The last is for unused nodes.
     coordinates[positions(network.names, nodes, where)] = np.column_stack([x, y])
     return replace(network, coordinates=coordinates[:-1])
@@ -77,10 +73,8 @@ def with_trips(instance: Instance, trips: Trips, drop_unreachable: bool = False)
 
 
 def _reachable(network: Network, trips: Trips) -> Trips:
-    origin, destination = (
-        positions(network.names, names, trips.source.name)
-        for names in (trips.origin, trips.destination)
-    )
+    origin = positions(network.names, trips.origin, trips.source.name)
+    destination = positions(network.names, trips.destination, trips.source.name)
     lost = (origin < 0) | (destination < 0)
     travels = np.flatnonzero(~lost & (origin != destination) & (trips.amount > 0))
     lost[travels] = cut_off(network, origin[travels], destination[travels])
@@ -108,9 +102,8 @@ def design_instance(
     supply = np.zeros((len(origin), network.node_count))
     supply[commodity, origin] += trips.amount
     supply[commodity, destination] -= trips.amount
-    bound = np.minimum(
-        np.minimum(bound, network.columns["capacity"]), supply.max(axis=1, initial=0)[:, None]
-    )
+    amount = supply.max(axis=1, initial=0)[:, None]
+    bound = np.minimum(np.minimum(bound, network.columns["capacity"]), amount)
     used = np.nonzero(bound)
     table = Commodities(used[0], used[1], np.broadcast_to(cost, shape)[used], bound[used], supply)
     return Instance(network, None, "linear", commodities=table)

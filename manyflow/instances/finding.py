@@ -1,7 +1,5 @@
 """Which file of a folder is the network, and which ones go with it."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -65,9 +63,8 @@ def demand_beside(network: Path, options: Options) -> Path:
     found = partners(network, ("trips", "demands?", "od", "od_?matrix", "matrix"))
     if not found and network.name[:1] in "Cc":
         name = "d" + network.name[1:].lower().removesuffix(".gz")
-        found = [p for p in _listing(network.parent) if p.name.lower().removesuffix(".gz") == name][
-            :1
-        ]
+        beside = _listing(network.parent)
+        found = [path for path in beside if path.name.lower().removesuffix(".gz") == name][:1]
     if not found:
         found = [path for path in _files_in(network.parent, "demand", options) if path != network]
         if set(_files_in(network.parent, "network", options)) - set(found) != {network}:

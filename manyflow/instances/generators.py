@@ -41,13 +41,9 @@ def bottleneck(
     p, n, c = (np.arange(1, int(size) + 1) for size in sizes)
     demand = np.outer(p, c) / (len(p) * len(c))
     share = 1 / (n * (len(n) + 1 - n))
-    capacity = np.concatenate(
-        [
-            access * np.outer(demand.sum(axis=1), share).ravel(),
-            middle * demand.sum() * share,
-            egress * np.outer(share, demand.sum(axis=0)).ravel(),
-        ]
-    )
+    into = access * np.outer(demand.sum(axis=1), share).ravel()
+    out_of = egress * np.outer(share, demand.sum(axis=0)).ravel()
+    capacity = np.concatenate([into, middle * demand.sum() * share, out_of])
     capacity *= np.random.default_rng(int(seed)).uniform(1 - perturb, 1 + perturb, len(capacity))
 
     layers = {"p": p, "in": n, "out": n, "c": c}
@@ -96,9 +92,9 @@ def design(
     K * sum(fixed cost) / (T * sum over commodities and links of unit cost) as given.
     """
     n, a, k = int(nodes), int(links), int(commodities)
-    if (n, a, k) != (nodes, links, commodities) or not (
-        2 <= n <= a <= n * (n - 1) and 1 <= k <= n * (n - 1)
-    ):
+    pair_count = n * (n - 1)
+    in_range = 2 <= n <= a <= pair_count and 1 <= k <= pair_count
+    if (n, a, k) != (nodes, links, commodities) or not in_range:
         raise ValueError(
             "N, A and K must be whole, with 2 <= N <= A, and A and K at most N * (N - 1)"
         )
@@ -107,10 +103,9 @@ def design(
     random = np.random.default_rng(int(seed))
     # A pair is its tail and a distance round the ring. The first n of them are the ring itself.
     chosen = np.r_[:n, n + random.choice(n * (n - 2), a - n, replace=False)]
-    pairs = random.choice(n * (n - 1), k, replace=False)
-    (tail, head), (origin, destination) = (
-        (p % n + 1, (p % n + p // n + 1) % n + 1) for p in (chosen, pairs)
-    )
+    pairs = random.choice(pair_count, k, replace=False)
+    tail, head = chosen % n + 1, (chosen % n + chosen // n + 1) % n + 1
+    origin, destination = pairs % n + 1, (pairs % n + pairs // n + 1) % n + 1
     demand, cost = random.integers(5, 26, k).astype(float), random.integers(1, 101, a).astype(float)
     sizes, charges = random.uniform(0.5, 1.5, (2, a))
     columns = {
@@ -121,9 +116,8 @@ def design(
         "fixed_cost": charges * fixed * demand.sum() * cost.sum() / charges.sum(),
     }
     source = Source(f"design:{n},{a},{k}")
-    return design_instance(
-        numbered_network(columns, source), Trips(origin, destination, demand, source), cost
-    )
+    trips = Trips(origin, destination, demand, source)
+    return design_instance(numbered_network(columns, source), trips, cost)
 
 
 def city(side: float, zones: float, *, load: float = 1, seed: float = 0) -> Instance:
@@ -139,10 +133,8 @@ def city(side: float, zones: float, *, load: float = 1, seed: float = 0) -> Inst
         raise ValueError("it is too large, or the load or the seed is out of range")
     random, grid = np.random.default_rng(int(seed)), np.arange(n * n).reshape(n, n)
     place = np.column_stack(np.divmod(grid.ravel(), n)) + random.uniform(-0.2, 0.2, (n * n, 2))
-    start, end = (
-        np.r_[part.ravel(), other.ravel()]
-        for part, other in ((grid[:, :-1], grid.T[:, :-1]), (grid[:, 1:], grid.T[:, 1:]))
-    )
+    start = np.r_[grid[:, :-1].ravel(), grid.T[:, :-1].ravel()]
+    end = np.r_[grid[:, 1:].ravel(), grid.T[:, 1:].ravel()]
     tail, head = np.r_[start, end], np.r_[end, start]
     main = np.tile(np.repeat(np.arange(n) % 5 == 2, n - 1), 4)
     length = np.linalg.norm(place[tail] - place[head], axis=1)
@@ -155,14 +147,12 @@ def city(side: float, zones: float, *, load: float = 1, seed: float = 0) -> Inst
     }
     network = replace(numbered_network(columns, Source(f"city:{n},{z}")), coordinates=place)
     nodes, size = np.sort(random.choice(n * n, z, replace=False)), random.uniform(0.2, 1, z)
-    trips = np.outer(size, size) * np.exp(
-        -4 * np.linalg.norm(place[nodes, None] - place[nodes], axis=2) / n
-    )
+    distance = np.linalg.norm(place[nodes, None] - place[nodes], axis=2)
+    trips = np.outer(size, size) * np.exp(-4 * distance / n)
     np.fill_diagonal(trips, 0)
     trips *= load * 4000 * n / trips.sum()
-    return Instance(
-        network, Demand.collect(np.repeat(nodes, z), np.tile(nodes, z), trips.ravel()), "bpr"
-    )
+    demand = Demand.collect(np.repeat(nodes, z), np.tile(nodes, z), trips.ravel())
+    return Instance(network, demand, "bpr")
 
 
 GENERATORS: dict[str, Callable[..., Instance]] = {

@@ -1,5 +1,6 @@
 """NetworkX graphs as tables. Only their methods are used, so NetworkX is never imported."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import pandas as pd
@@ -26,7 +27,7 @@ def tables_of(graph: Any) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     return links, nodes.assign(node=objects(list(places))) if nodes.notna().any(axis=None) else None
 
 
-def _place(data: dict[Any, Any]) -> tuple[Any, ...]:
+def _place(data: dict[Hashable, object]) -> tuple[object, ...]:
     position: Any = data.get("pos")
     if hasattr(position, "__len__") and len(position) >= 2:
         return position[0], position[1]

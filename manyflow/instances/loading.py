@@ -1,7 +1,5 @@
 """From what the user names to an instance: its files read, and the options applied."""
 
-from __future__ import annotations
-
 import gc
 import os
 from collections.abc import Iterator
@@ -16,9 +14,7 @@ from manyflow.filenames import PathLike, as_path
 from manyflow.instances import catalogue, generators
 from manyflow.instances.assembly import both_ways, with_trips
 from manyflow.instances.finding import demand_beside, network_in, partners
-from manyflow.instances.formats import (
-    tabular,
-)
+from manyflow.instances.formats import tabular
 from manyflow.instances.formats.registry import ROLES, identify
 from manyflow.instances.formats.text import TextFile
 from manyflow.instances.network import Instance, Network, Trips
@@ -62,9 +58,8 @@ def load(source: PathLike, demand: PathLike | None, options: Options) -> Instanc
     elif demand is None and (instance.demand is not None or instance.commodities is not None):
         trips = None
     else:
-        file = TextFile(
-            demand_beside(path, options) if demand is None else as_path(demand), options
-        )
+        demand_path = demand_beside(path, options) if demand is None else as_path(demand)
+        file = TextFile(demand_path, options)
         found = identify(file, "demand")
         trips, taken = found.read(file), [*taken, *found.options]
     for known in (*ROLES["network"], *ROLES["demand"]):
@@ -87,11 +82,7 @@ def _adjusted(instance: Instance, options: Options) -> Instance:
     network, columns = instance.network, dict(instance.network.columns)
     by_key = {plain(name): name for name in columns}
     for name, heading in options.columns.items():
-        if (
-            name in (*LINKS.ends, "link_id", "directed", "two_way")
-            or name in DEMAND
-            or name in NODES
-        ):
+        if name in (*LINKS.ends, *tabular.NOT_NUMBERS) or name in DEMAND or name in NODES:
             continue
         if not instance.is_matched or name not in columns:
             if plain(heading) not in by_key:

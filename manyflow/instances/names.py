@@ -3,24 +3,22 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from manyflow.arrays import Ints
+from manyflow.arrays import Ints, Names
 from manyflow.errors import notice, some_of
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})([.,]0+)?")
 _FRACTION = re.compile(r"[0-9]+[.,]0*[1-9][0-9]*")
 
 
-def objects(values: Sequence[Any]) -> NDArray[Any]:
+def objects(values: Sequence[Hashable]) -> Names:
     """An array of any names, even tuples."""
     return np.fromiter(values, object, len(values))
 
 
-def read_names(cells: Sequence[str]) -> NDArray[Any]:
+def read_names(cells: Sequence[str]) -> Names:
     """Integers if all are plainly so, and otherwise text: `007` and `7` are two names.
 
     `12.0` is 12, as a spreadsheet writes it, unless other names have decimals that matter.
@@ -36,7 +34,7 @@ def read_names(cells: Sequence[str]) -> NDArray[Any]:
     return objects([texts[cell] for cell in cells])
 
 
-def positions(known: NDArray[Any], wanted: NDArray[Any], where: str, exactly: bool = False) -> Ints:
+def positions(known: Names, wanted: Names, where: str, exactly: bool = False) -> Ints:
     """Where each wanted name is among the known ones, or -1.
 
     Unless `exactly`, a name may match the only one that differs in case, and a number the only
@@ -45,8 +43,8 @@ def positions(known: NDArray[Any], wanted: NDArray[Any], where: str, exactly: bo
     if known.dtype.kind == wanted.dtype.kind == "i" and len(known):
         if known.min() >= 0 and known.max() < 4 * len(known):  # Plain numbering needs no search.
             table = np.full(known.max() + 3, -1, np.int32)
-            table[known + 1] = np.arange(len(known))
-            return table.take(wanted + 1, mode="clip")
+            table[np.asarray(known, int) + 1] = np.arange(len(known))
+            return table.take(np.asarray(wanted, int) + 1, mode="clip")
         order = np.argsort(known)
         place = order[np.searchsorted(known[order], wanted).clip(max=len(known) - 1)]
         return np.where(known[place] == wanted, place, -1).astype(np.int32)
@@ -62,11 +60,8 @@ def positions(known: NDArray[Any], wanted: NDArray[Any], where: str, exactly: bo
             index[name] = by_text.get(str(name), -1)
             similar = alike.get(_loose(name), [])
             if isinstance(name, str):
-                similar = [
-                    other
-                    for other in similar
-                    if _loose(other, "") == _loose(name, "") and isinstance(other, str)
-                ]
+                texts = [other for other in similar if isinstance(other, str)]
+                similar = [other for other in texts if _loose(other, "") == _loose(name, "")]
             if index[name] < 0 and len(similar) == 1:
                 index[name] = index[similar[0]]
                 guessed.append(f"{name!r} as {similar[0]!r}")
@@ -75,7 +70,7 @@ def positions(known: NDArray[Any], wanted: NDArray[Any], where: str, exactly: bo
     return np.fromiter(map(index.__getitem__, asked), np.int32, len(asked))
 
 
-def report_lookalikes(names: NDArray[Any], where: str) -> None:
+def report_lookalikes(names: Names, where: str) -> None:
     groups = [" and ".join(map(repr, g)) for g in _alike(names.tolist()).values() if len(g) > 1]
     if groups:
         notice(f"{where}: these are different nodes: {some_of(groups, len(groups), most=3)}")

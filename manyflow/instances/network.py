@@ -7,12 +7,10 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, Names
 from manyflow.errors import InputError
 from manyflow.instances.names import objects, positions
 
@@ -38,6 +36,11 @@ class Source:
             return f"{self.name}, row {record}"
         return f"{self.name}, {self.unit} {self.lines[record]}"
 
+    def require(self, holds: Bools, cause: str) -> None:
+        """Refuse the first record for which this does not hold."""
+        for record in np.flatnonzero(~holds)[:1]:
+            raise InputError(f"{self.locate(record)}: {cause}")
+
     def check(self, values: Floats, what: str) -> None:
         """Refuse the first value that is not a finite, non-negative number."""
         for record in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
@@ -49,7 +52,7 @@ class Source:
 class Network:
     """Directed links in input order. Nodes are positions in `names`."""
 
-    names: NDArray[Any]
+    names: Names
     tail: Ints
     head: Ints
     columns: Mapping[str, Floats]
@@ -57,7 +60,7 @@ class Network:
     closed: Bools
     """The zones that may start or end a path but not lie inside one."""
     source: Source
-    ids: NDArray[Any] | None = None
+    ids: Names | None = None
     """The user's own names for the links."""
     zones: Mapping[Hashable, int] = field(default_factory=dict)
     """The node of each zone, with or without demand."""
@@ -89,25 +92,27 @@ class Network:
         """The links that are not shut."""
         return np.arange(self.link_count) if self.shut is None else np.flatnonzero(~self.shut)
 
-    def meant(self, links: Any) -> list[Bools]:
+    def meant(self, links: Link | Iterable[Link]) -> list[Bools]:
         """For a link, or each of a list: which position it is, or which parallel links."""
-        several = isinstance(links, Iterable) and not isinstance(links, tuple | str)
-        masks = []
-        for link in links if several else [links] * (not isinstance(links, tuple) or bool(links)):
-            masks.append(mask := np.zeros(self.link_count, bool))
-            if isinstance(link, Integral) and 0 <= int(link) < self.link_count:
-                mask[int(link)] = True
-            elif isinstance(link, tuple) and len(link) == 2:
-                tail, head = positions(self.names, objects(link), self.source.name)
-                mask |= (self.tail == tail) & (self.head == head)
-            if not mask.any():
-                raise InputError(
-                    f"no link {link!r}: give a position from 0 to {self.link_count - 1}, or the "
-                    "tail and head of a link"
-                )
-        return masks
+        if isinstance(links, Iterable) and not isinstance(links, tuple | str):
+            return [self._meant(link) for link in links]
+        return [] if isinstance(links, tuple) and not links else [self._meant(links)]
 
-    def listing(self, links: Ints) -> dict[str, Any]:
+    def _meant(self, link: object) -> Bools:
+        mask = np.zeros(self.link_count, bool)
+        if isinstance(link, Integral) and 0 <= int(link) < self.link_count:
+            mask[int(link)] = True
+        elif isinstance(link, tuple) and len(link) == 2:
+            tail, head = positions(self.names, objects(link), self.source.name)
+            mask = (self.tail == tail) & (self.head == head)
+        if not mask.any():
+            raise InputError(
+                f"no link {link!r}: give a position from 0 to {self.link_count - 1}, or the "
+                "tail and head of a link"
+            )
+        return mask
+
+    def listing(self, links: Ints) -> dict[str, Ints | Names]:
         """The columns that name these links in a table."""
         tail, head = self.names[self.tail[links]], self.names[self.head[links]]
         return {"link": links, "tail": tail, "head": head}
@@ -198,20 +203,23 @@ class Demand:
         return Demand(self.origin[pairs], self.destination[pairs], self.amount[pairs])
 
     def scaled(self, factor: float) -> Demand:
-        scaled = {
-            name: getattr(self, name) * factor for name in ("amount", "intrazonal", "dropped")
-        }
-        return replace(self, **scaled)
+        intrazonal, dropped = self.intrazonal * factor, self.dropped * factor
+        return replace(self, amount=self.amount * factor, intrazonal=intrazonal, dropped=dropped)
 
 
 @dataclass(frozen=True)
 class Trips:
     """Demand as it was given: by node name, and not yet checked against a network."""
 
-    origin: NDArray[Any]
-    destination: NDArray[Any]
+    origin: Names
+    destination: Names
     amount: Floats
     source: Source
+
+    @classmethod
+    def of_matrix(cls, rows: Names, columns: Names, cells: Floats, source: Source) -> Trips:
+        """From a table of origins by destinations, whose cells come row by row."""
+        return cls(np.repeat(rows, len(columns)), np.tile(columns, len(rows)), cells, source)
 
     def on(self, network: Network) -> Demand:
         return Demand.collect(*self.nodes(network), self.amount)

@@ -41,9 +41,8 @@ class Vocabulary:
         free = {i: key for i, key in keys.items() if not any(i in f for f in found.values())}
         stems = {_end(key): i for i, key in reversed(free.items())}
         for pair in self.end_spellings.split():
-            wanted = {
-                n: s for n, s in zip(self.ends, pair.split("/"), strict=True) if n not in found
-            }
+            spelled = zip(self.ends, pair.split("/"), strict=True)
+            wanted = {name: stem for name, stem in spelled if name not in found}
             if all(stem in stems for stem in wanted.values()):
                 for name, stem in wanted.items():
                     found[name] = [i for i, key in free.items() if key == free[stems[stem]]]

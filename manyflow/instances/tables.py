@@ -2,11 +2,11 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from manyflow.arrays import Floats
 from manyflow.errors import InputError
 from manyflow.instances.assembly import (
     check_design_size,
@@ -22,15 +22,17 @@ from manyflow.instances.spellings import DEMAND, LINKS, NODES, Vocabulary
 
 
 def from_tables(
-    links: Any, demand: Any, closed_zones: Iterable[Hashable] = (), commodity_links: Any = None
+    links: object,
+    demand: object,
+    closed_zones: Iterable[Hashable] = (),
+    commodity_links: object = None,
 ) -> Instance:
     """Links have `tail, head` and parameters, and demand has `origin, destination, demand`."""
-    return instance_of(
-        network_of(links, Source("links"), closed_zones), _trips(demand), commodity_links
-    )
+    network = network_of(links, Source("links"), closed_zones)
+    return instance_of(network, _trips(demand), commodity_links)
 
 
-def instance_of(network: Network, trips: Trips, commodity_links: Any = None) -> Instance:
+def instance_of(network: Network, trips: Trips, commodity_links: object = None) -> Instance:
     if commodity_links is None:
         return with_trips(Instance(network, None, implied_cost(network.columns)), trips)
     if "fixed_cost" not in network.columns:
@@ -39,27 +41,19 @@ def instance_of(network: Network, trips: Trips, commodity_links: Any = None) -> 
 
 
 def respelled(
-    data: Any, name: str, vocabulary: Vocabulary, chosen: Mapping[str, str], *needed: str
+    data: object, name: str, vocabulary: Vocabulary, chosen: Mapping[str, str], *needed: str
 ) -> pd.DataFrame:
     """With a copy of each known column under its usual name. The ends are renamed."""
     table = frame(data, Source(name), ())
     places = vocabulary.match(list(table.columns), chosen, name, *needed)
     known = {column: table.iloc[:, place] for column, place in places.items()}
-    return table.drop(columns=[table.columns[places[end]] for end in vocabulary.ends]).assign(
-        **known
-    )
+    ends = [table.columns[places[end]] for end in vocabulary.ends]
+    return table.drop(columns=ends).assign(**known)
 
 
-def trips_of(demand: Any, chosen: Mapping[str, str]) -> Trips:
+def trips_of(demand: object, chosen: Mapping[str, str]) -> Trips:
     """From a list of pairs, a DataFrame of origins by destinations, or a dictionary by pair."""
-    if (
-        isinstance(demand, Mapping | pd.Series)
-        and len(demand)
-        and all(
-            isinstance(key, tuple) and len(key) == 2
-            for key in demand.keys()  # noqa: SIM118
-        )
-    ):
+    if isinstance(demand, Mapping | pd.Series) and len(demand) and _is_by_pair(demand.keys()):
         rows = [(*pair, amount) for pair, amount in demand.items()]
         return _trips(pd.DataFrame(rows, columns=["origin", "destination", "demand"]))
     table, source = frame(demand, Source("demand"), ()), Source("demand")
@@ -70,16 +64,15 @@ def trips_of(demand: Any, chosen: Mapping[str, str]) -> Trips:
         cells = pd.Series(table.to_numpy(object).ravel())
         source = Source("demand", np.repeat(np.arange(len(origins)), len(destinations)), "row")
         amount = np.where(cells.isna(), 0.0, _floats(cells))
-        return Trips(
-            np.repeat(origins, len(destinations)),
-            np.tile(destinations, len(origins)),
-            amount,
-            source,
-        )
+        return Trips.of_matrix(origins, destinations, amount, source)
     return _trips(respelled(table, source.name, DEMAND, chosen, "demand"))
 
 
-def linked(links: Any, chosen: Mapping[str, str], closed_zones: Iterable[Hashable]) -> Network:
+def _is_by_pair(keys: Iterable[Hashable]) -> bool:
+    return all(isinstance(key, tuple) and len(key) == 2 for key in keys)
+
+
+def linked(links: object, chosen: Mapping[str, str], closed_zones: Iterable[Hashable]) -> Network:
     """The network of a table whose columns are spelled in any of the usual ways."""
     table = respelled(links, "links", LINKS, chosen)
     for name, heading in chosen.items():
@@ -89,35 +82,34 @@ def linked(links: Any, chosen: Mapping[str, str], closed_zones: Iterable[Hashabl
     return replace(network, ids=table["link_id"].to_numpy(object) if "link_id" in table else None)
 
 
-def with_nodes(network: Network, nodes: Any, chosen: Mapping[str, str]) -> Network:
+def with_nodes(network: Network, nodes: object, chosen: Mapping[str, str]) -> Network:
     table = respelled(nodes, "nodes", NODES, chosen, "node", "x", "y")
     x, y = (_floats(table[axis]) for axis in "xy")
     return with_coordinates(network, table["node"].to_numpy(object), x, y, "nodes")
 
 
-def _trips(demand: Any) -> Trips:
+def _trips(demand: object) -> Trips:
     source = Source("demand")
     table = frame(demand, source, names=("origin", "destination"), numbers=("demand",))
     origin, destination = (table[end].to_numpy(object) for end in ("origin", "destination"))
     return Trips(origin, destination, _floats(table["demand"]), source)
 
 
-def network_of(links: Any, source: Source, closed_zones: Iterable[Hashable] = ()) -> Network:
+def network_of(links: object, source: Source, closed_zones: Iterable[Hashable] = ()) -> Network:
     table = frame(links, source, names=("tail", "head"))
     if table.empty:
         raise InputError(f"{source.name}: the table has no rows")
     ends = np.column_stack([table[end].to_numpy(object) for end in ("tail", "head")])
     # Text in a column becomes NaN, which is an error only for a cost that reads that entry.
-    columns = {
-        str(name): _floats(table[name]) for name in table.columns if name not in ("tail", "head")
-    }
+    others = [name for name in table.columns if name not in ("tail", "head")]
+    columns = {str(name): _floats(table[name]) for name in others}
     network, zones = named_network(ends.ravel(), columns, source), set(closed_zones)
     for zone in zones.difference(network.names):
         raise InputError(f"closed_zones: unknown node: {zone!r} is on no link")
     return replace(network, closed=np.array([name in zones for name in network.names]))
 
 
-def _design(network: Network, trips: Trips, commodity_links: Any) -> Instance:
+def _design(network: Network, trips: Trips, commodity_links: object) -> Instance:
     """`commodity_links` gives some commodities their own `cost` or `bound` on some links."""
     check_design_size(len(trips.amount), network)
     shape = (len(trips.amount), network.link_count)
@@ -128,8 +120,8 @@ def _design(network: Network, trips: Trips, commodity_links: Any) -> Instance:
     source = Source("commodity_links")
     table = frame(commodity_links, source, names=("commodity", "link"))
     for name, count in zip(("commodity", "link"), shape, strict=True):
-        for row in np.flatnonzero(~table[name].isin(range(count)))[:1]:
-            raise InputError(f"{source.locate(row)}: {name} must be from 0 to {count - 1}")
+        known = table[name].isin(range(count)).to_numpy()
+        source.require(known, f"{name} must be from 0 to {count - 1}")
     for name in tables.keys() & set(table.columns):
         values, given = _floats(table[name]), table[name].notna().to_numpy()
         source.check(np.where(given & (values != np.inf), values, 0), name)
@@ -139,7 +131,7 @@ def _design(network: Network, trips: Trips, commodity_links: Any) -> Instance:
 
 
 def frame(
-    data: Any, source: Source, names: Sequence[str], numbers: Sequence[str] = ()
+    data: object, source: Source, names: Sequence[str], numbers: Sequence[str] = ()
 ) -> pd.DataFrame:
     try:
         table = pd.DataFrame(data)
@@ -152,12 +144,11 @@ def frame(
             found = ", ".join(map(str, table.columns)) or "none"
             raise InputError(f"{source.name}: no column {column!r}; its columns are {found}")
     for column in names:
-        for row in np.flatnonzero(table[column].isna())[:1]:
-            raise InputError(f"{source.locate(row)}: {column} is missing")
+        source.require(table[column].notna().to_numpy(), f"{column} is missing")
     return table
 
 
-def amounts(table: pd.DataFrame, name: str, source: Source, default: float | None = None) -> Any:
+def amounts(table: pd.DataFrame, name: str, source: Source, default: float | None = None) -> Floats:
     """A column of numbers that are not negative. An empty cell, or no column, is the default."""
     if default is None:
         values = _floats(frame(table, source, (), [name])[name])
@@ -168,5 +159,5 @@ def amounts(table: pd.DataFrame, name: str, source: Source, default: float | Non
     return values
 
 
-def _floats(column: pd.Series) -> Any:
+def _floats(column: pd.Series) -> Floats:
     return pd.to_numeric(column, errors="coerce").to_numpy(float, copy=True, na_value=np.nan)

@@ -6,17 +6,17 @@ import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
 from numba.core import event
 
 from manyflow.errors import notice
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 _stamps: dict[str, int] = {}
-_kernels: set[Any] = set()
+_kernels: set[Callable[..., object]] = set()
 
 
 def kernel(function: F) -> F:
@@ -39,7 +39,7 @@ def vectorised(function: F) -> F:
     return _compile(function, _nrt=False, fastmath={"reassoc", "contract"})
 
 
-def _compile(function: Any, **options: Any) -> Any:
+def _compile(function: F, **options: object) -> F:
     # Numba checks a cached kernel against its own file only. A stamp in the name, which names
     # the cache file, also retires it when a kernel that it calls has changed.
     function.__qualname__ += f"_{_stamp(function.__module__):08x}"

@@ -1,6 +1,6 @@
 """A four-way heap of nodes with decrease-key, for Dijkstra's algorithm."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def new_heap(nodes: int) -> Heap:
 
 
 @inlined
-def _put(heap: Heap, position: int, node: int, key: float) -> None:
+def _put(heap: Heap, position: int | np.int64, node: int, key: float) -> None:
     place = np.uint32(position)
     heap.key[place], heap.node[place], heap.position[node] = key, node, position
 
@@ -34,7 +34,7 @@ def _put(heap: Heap, position: int, node: int, key: float) -> None:
 @inlined
 def push(heap: Heap, size: int, node: int, key: float) -> int:
     """Insert a node or lower its key. Returns the new size."""
-    position: Any = np.int64(heap.position[node])
+    position: int | np.int64 = np.int64(heap.position[node])
     if position == ABSENT:
         position, size = size, size + 1
     while position > 0:
@@ -53,7 +53,7 @@ def pop(heap: Heap, size: int) -> int:
     top, last = heap.node[0], np.uint32(size - 1)
     node, key = heap.node[last], heap.key[last]
     heap.key[last] = heap.key[last + 1] = heap.key[last + 2] = heap.key[last + 3] = np.inf
-    position: Any = 0
+    position: int | np.int64 = 0
     while 4 * position + 1 < last:
         # The padding above lets the least of four children be found without a branch.
         first = np.int64(np.uint32(4 * position + 1))

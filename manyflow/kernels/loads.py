@@ -12,7 +12,7 @@ _SMALL = 0.025
 
 
 class Loads(NamedTuple):
-    """Prices come from a stand-in for each cost that is finite at every flow.
+    """Prices come from a penalised form of each cost, which is finite at every flow.
 
     Past `threshold` the cost continues as a parabola, which removes its pole. Past `knee` a
     quadratic penalty with this `stiffness` takes the place of its hard limit.

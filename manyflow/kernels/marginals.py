@@ -4,15 +4,17 @@ The built-in costs have closed forms here. Any other cost is differentiated, wri
 and compiled to a C function, which the cached kernels call through its address.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.ccallback import CFunc
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from manyflow.algebra.expression import ZERO, Expr
@@ -37,7 +39,7 @@ class Marginals(NamedTuple):
     parameters: Floats
 
     @classmethod
-    def of(cls, costs: LinkCosts, spare: int = 0) -> Marginals:
+    def of(cls, costs: LinkCosts, spare: int = 0) -> Self:
         """The table for these costs, followed by some spare rows that cost nothing."""
         rows = [_CLOSED_FORMS.get(type(group.cost), _generated)(group) for group in costs.groups]
         width = max(_WIDTH, *(len(columns) for _, columns in rows))
@@ -51,7 +53,7 @@ class Marginals(NamedTuple):
         return table
 
 
-Row = tuple[Any, Sequence[Any]]
+Row = tuple[Ints | int, Sequence[Floats | float]]
 
 
 def _bpr(group: CostGroup) -> Row:
@@ -70,9 +72,8 @@ def _kleinrock(group: CostGroup) -> Row:
 
 def _polynomial(group: CostGroup) -> Row:
     system = group.objective == "system"
-    return POLYNOMIAL, [
-        a * (k + 1 if system else 1) for k, a in enumerate(group.parameters.values())
-    ]
+    coefficients = enumerate(group.parameters.values())
+    return POLYNOMIAL, [a * (k + 1 if system else 1) for k, a in coefficients]
 
 
 def _linear(group: CostGroup) -> Row:
@@ -95,32 +96,37 @@ _CLOSED_FORMS: Mapping[type, Callable[[CostGroup], Row]] = {
 
 
 @cache  # This also keeps each function alive for as long as its address may be in a table.
-def _compile(marginal: Expr, curvature: Expr, parameters: tuple[str, ...]) -> Any:
+def _compile(marginal: Expr, curvature: Expr, parameters: tuple[str, ...]) -> CFunc:
     names = {FLOW: "x"} | {name: f"row[{i}]" for i, name in enumerate(parameters, 1)}
     lines, (first, second) = source([marginal, curvature], names)
     body = [*lines, f"out[0] = {first}", f"out[1] = {second}"]
-    scope: dict[str, Any] = {"np": np}
+    scope: dict[str, object] = {"np": np}
     exec("def link_cost(x, row, out):\n    " + "\n    ".join(body), scope)
-    pointer = numba.types.CPointer(numba.float64)
+    pointer = types.CPointer(numba.float64)
     signature = numba.void(numba.float64, pointer, pointer)
     return numba.cfunc(signature, error_model="numpy")(scope["link_cost"])
 
 
 @intrinsic
-def _call(context: Any, address: Any, flow: Any, row: Any) -> Any:
+def _call(context: object, address: types.Type, flow: types.Type, row: types.Type) -> tuple:
     """Call `void f(double x, double *row, double *out)` and return its two outputs."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         double = ir.DoubleType()
         pointer = double.as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [double, pointer, pointer])
-        out = numba.core.cgutils.alloca_once(builder, double, size=2)
+        out = cgutils.alloca_once(builder, double, size=2)
         function = builder.inttoptr(arguments[0], kind.as_pointer())
         builder.call(function, [arguments[1], builder.inttoptr(arguments[2], pointer), out])
-        values = [builder.load(numba.core.cgutils.gep(builder, out, i)) for i in range(2)]
+        values = [builder.load(cgutils.gep(builder, out, i)) for i in range(2)]
         return context.make_tuple(builder, signature.return_type, values)
 
-    return numba.types.UniTuple(numba.float64, 2)(numba.int64, numba.float64, numba.intp), generate
+    return types.UniTuple(numba.float64, 2)(numba.int64, numba.float64, numba.intp), generate
 
 
 @inlined

@@ -1,10 +1,8 @@
 """Flow on paths as users see it, and how a commodity's link flows are decomposed into it."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +30,7 @@ class PathFlows(NamedTuple):
         return sparse.csr_array(entries, shape=(len(self.flow), link_count))
 
     @classmethod
-    def of(cls, network: Network, found: Iterable[tuple[int, list[int], float]]) -> PathFlows:
+    def of(cls, network: Network, found: Iterable[tuple[int, list[int], float]]) -> Self:
         """From each path's commodity, links and flow."""
         listed = sorted(found, key=lambda path: (path[0], -path[2]))
         first = offsets([len(links) for _, links, _ in listed])

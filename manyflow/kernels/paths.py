@@ -47,25 +47,19 @@ class Paths(NamedTuple):
         """Those of these pairs, with links of their own."""
         begin, end = self.first_path[[first, last]]
         arrays = {n: getattr(self, n)[begin:end] for n in ("start", "stop", "signature", "flow")}
-        part = _repacked(
-            self._replace(first_path=self.first_path[first : last + 1] - begin, **arrays), 0, map
-        )
+        first_path = self.first_path[first : last + 1] - begin
+        part = _repacked(self._replace(first_path=first_path, **arrays), 0, map)
         return part._replace(links=part.links[: part.used])
 
     @classmethod
     def join(cls, parts: Sequence[Paths]) -> Paths:
         """The pairs of one part after those of another."""
         shifts = offsets([part.used for part in parts]).astype(np.uint64)
-        start, stop = (
-            np.concatenate(
-                [getattr(part, end) + shift for part, shift in zip(parts, shifts, strict=False)]
-            )
-            for end in ("start", "stop")
-        )
+        shifted = list(zip(parts, shifts, strict=False))
         return cls(
             offsets(np.concatenate([np.diff(part.first_path) for part in parts])).astype(np.uint32),
-            start,
-            stop,
+            np.concatenate([part.start + shift for part, shift in shifted]),
+            np.concatenate([part.stop + shift for part, shift in shifted]),
             np.concatenate([part.signature for part in parts]),
             np.concatenate([part.flow for part in parts]),
             np.concatenate([part.links[: part.used] for part in parts]),
@@ -92,9 +86,8 @@ class NewPaths(NamedTuple):
 
     @classmethod
     def none(cls) -> NewPaths:
-        return cls(
-            np.zeros(0, np.int64), offsets([]), np.zeros(0, np.uint32), np.zeros(0, np.uint64)
-        )
+        links, signature = np.zeros(0, np.uint32), np.zeros(0, np.uint64)
+        return cls(np.zeros(0, np.int64), offsets([]), links, signature)
 
     def take(self, which: Ints) -> NewPaths:
         links, first_link = gather(self.links, self.first_link[which], self.first_link[which + 1])
@@ -113,10 +106,8 @@ class NewPaths(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         pair, first_link, links, signature = zip(*parts, strict=True)
-        lengths = np.concatenate([np.diff(first) for first in first_link])
-        return cls(
-            np.concatenate(pair), offsets(lengths), np.concatenate(links), np.concatenate(signature)
-        )
+        first = offsets(np.concatenate([np.diff(part) for part in first_link]))
+        return cls(np.concatenate(pair), first, np.concatenate(links), np.concatenate(signature))
 
 
 @kernel

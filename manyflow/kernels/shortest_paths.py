@@ -1,9 +1,7 @@
 """The shortest-path oracle: every pair's distance at given link prices, and the paths."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -14,6 +12,8 @@ from manyflow.kernels.compiling import inlined, kernel
 from manyflow.kernels.paths import NewPaths, Paths
 from manyflow.kernels.threads import in_slices
 from manyflow.kernels.trees import NO_ARC, Graph, new_labels, repair
+
+T = TypeVar("T")
 
 _ARCS_PER_TASK = 50_000  # Less work than this is not worth handing to a thread.
 
@@ -30,7 +30,7 @@ class Bars(NamedTuple):
     links: Ints
 
     @classmethod
-    def of(cls, demand: Demand, commodity: Ints, barred: Mapping[int, Ints]) -> Bars:
+    def of(cls, demand: Demand, commodity: Ints, barred: Mapping[int, Ints]) -> Self:
         """From each pair's commodity, and the links that are barred to some commodities."""
         kind = np.where(np.isin(commodity, list(barred)), commodity, -1)
         first_pair = np.union1d(demand.first_pair, np.flatnonzero(np.diff(kind)) + 1)
@@ -58,7 +58,7 @@ class ShortestPaths:
         self,
         network: Network,
         demand: Demand,
-        run: Callable[..., Iterable[Any]] = map,
+        run: Callable[..., Iterable[object]] = map,
         bars: Bars | None = None,
     ) -> None:
         self._graph, self._demand = Graph.of(network), demand
@@ -88,7 +88,7 @@ class ShortestPaths:
         """Let the next search repair these trees, of the same origins on the same graph."""
         self._forest.tree[:], self._forest.size[:] = tree, size
 
-    def _by_origin(self, task: Callable[[int, int], Any]) -> list[Any]:
+    def _by_origin(self, task: Callable[[int, int], T]) -> list[T]:
         return in_slices(task, len(self._forest.origin), self.work // _ARCS_PER_TASK, self._run)
 
     def distances(self, prices: Floats) -> Floats:

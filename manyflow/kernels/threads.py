@@ -6,7 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
 from itertools import pairwise
-from typing import Any
+from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+T = TypeVar("T")
 
 _MOST_TASKS = 64
 
@@ -23,7 +27,7 @@ def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
 
 def _shared_map(helpers: int, task: Callable, items: Iterable) -> list:
     waiting = list(enumerate(items))[::-1]
-    answers: list[Any] = [None] * len(waiting)
+    answers: list[object] = [None] * len(waiting)
 
     def work() -> None:
         while waiting:
@@ -49,15 +53,12 @@ def _shared_map(helpers: int, task: Callable, items: Iterable) -> list:
 def oracle_threads(workers: int) -> Iterator[Callable]:
     """For methods that use BLAS, whose idle threads spin and would take the oracle's cores."""
     from scipy import linalg  # noqa: F401  (It brings a BLAS of its own.)
-    from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1, "blas"):
         yield threaded_map(workers)
 
 
-def in_slices(
-    task: Callable[[int, int], Any], count: int, tasks: int, threaded: Callable
-) -> list[Any]:
+def in_slices(task: Callable[[int, int], T], count: int, tasks: int, threaded: Callable) -> list[T]:
     """`task(first, last)` on about so many slices of a range, with the answers in order.
 
     The slices depend on the work alone, so the number of threads never changes a sum.

@@ -1,9 +1,7 @@
 """Shortest-path trees that are repaired, not rebuilt, when the link prices change."""
 
-from __future__ import annotations
-
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,7 +31,7 @@ class Graph(NamedTuple):
     open_arcs: int
 
     @classmethod
-    def of(cls, network: Network) -> Graph:
+    def of(cls, network: Network) -> Self:
         closed = network.closed
         link = np.lexsort((network.tail, closed[network.tail]))
         degree = np.bincount(network.tail, minlength=network.node_count)
@@ -41,7 +39,7 @@ class Graph(NamedTuple):
         first = np.empty_like(degree)
         first[nodes] = offsets(degree[nodes])[:-1]
         indices = (first, first + degree, network.tail[link], network.head[link], link)
-        unsigned: list[Any] = [array.astype(np.uint32) for array in indices]
+        unsigned = [array.astype(np.uint32) for array in indices]
         key = link_keys(len(link))[link]
         return cls._make([*unsigned, key, closed.copy(), int(degree[~closed].sum())])
 

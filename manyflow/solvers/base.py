@@ -1,22 +1,23 @@
 """The interface that every solver adapter offers."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.program import Program
 
 FEASIBILITY = 1e-9
 """The `Program.violation` up to which a point from an interior-point method is a solution."""
+
+WATCH_INTERVAL = 0.1
+"""The seconds between two calls of `Request.watch`, for a solver whose steps are much shorter."""
 
 Termination = Literal[
     "optimal",
@@ -113,16 +114,16 @@ class Solver(ABC):
     def set_integer(self, integer: Bools) -> None:
         self.program = replace(self.program, integer=integer)
 
-    def add_rows(self, matrix: Any, lower: Floats, upper: Floats) -> None:
+    def add_rows(self, matrix: Matrix, lower: Floats, upper: Floats) -> None:
         self.program = self.program.with_rows(matrix, lower, upper)
 
-    def add_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Any) -> None:
+    def add_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix) -> None:
         self.program = self.program.with_columns(cost, lower, upper, matrix)
 
     def delete_rows(self, rows: Ints) -> None:
         self.program = self.program.only_rows(np.delete(np.arange(self.program.row_count), rows))
 
-    def _assess(self, status: Termination, x: Floats, duals: Floats, gap: float) -> Outcome:
+    def assess(self, status: Termination, x: Floats, duals: Floats, gap: float) -> Outcome:
         """What a point and its duals prove, whatever the solver says of them."""
         program = self.program
         x = np.clip(x, program.lower, program.upper)
@@ -132,9 +133,9 @@ class Solver(ABC):
         objective, rows = program.evaluate(x)
         if program.violation(x) > FEASIBILITY or not math.isfinite(objective):
             return Outcome(status, bound=bound)
-        # Near a pole even a tiny breach buys a visible gain, so it is also weighed at the duals.
-        breach = np.abs(rows - np.clip(rows, program.row_lower, program.row_upper))
+        # Near a pole even a tiny violation buys a visible gain, so it is weighed at the duals too.
+        violation = np.abs(rows - np.clip(rows, program.row_lower, program.row_upper))
         rounding = 1e-13 * np.abs(duals) @ program.row_sizes(x)
-        if np.abs(duals) @ breach > max(gap * abs(objective) / 10, rounding):
+        if np.abs(duals) @ violation > max(gap * abs(objective) / 10, rounding):
             return Outcome(status, bound=bound)
         return Outcome(status, x, objective, min(bound, objective), duals)

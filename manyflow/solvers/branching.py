@@ -40,9 +40,8 @@ class Branching(Solver):
             inherited, _, lower, upper = nodes[0]
             relaxation.set_bounds(columns, lower, upper)
             remaining = deadline - time.perf_counter()
-            outcome = relaxation.solve(
-                Request(request.gap / 4, remaining, start=request.start, watch=watch)
-            )
+            part = Request(request.gap / 4, remaining, start=request.start, watch=watch)
+            outcome = relaxation.solve(part)
             if outcome.status in ("time_limit", "interrupted", "unbounded"):
                 return so_far(outcome.status)
             heapq.heappop(nodes)
@@ -58,11 +57,8 @@ class Branching(Solver):
             column = np.argmax(np.where(free, np.abs(values - nearest), -1))
             # Three ways, so that the nearest whole value is tried first and a dive ends fixed.
             value = nearest[column]
-            for low, high in (
-                (lower[column], value - 1),
-                (value + 1, upper[column]),
-                (value, value),
-            ):
+            below, above = (lower[column], value - 1), (value + 1, upper[column])
+            for low, high in (below, above, (value, value)):
                 if low <= high:
                     child = (lower.copy(), upper.copy())
                     child[0][column], child[1][column] = low, high

@@ -1,16 +1,16 @@
 """A Pyomo block as it stands, compiled to a program, and the way back for its solution."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from itertools import chain
+from typing import Self
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base import BlockData, ConstraintData, ObjectiveData, VarData
 from scipy import sparse
 
 from manyflow.algebra.expression import Expr
@@ -28,11 +28,11 @@ _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.BuildAction, pyo.Bu
 class Compiled:
     """The program always minimises: its objective is `sign` times the block's."""
 
-    block: Any
+    block: BlockData
     program: Program
-    variables: list[Any]
-    constraints: list[Any]
-    objective: Any
+    variables: list[VarData]
+    constraints: list[ConstraintData]
+    objective: ObjectiveData
     sign: int
 
     def name_rows(self, rows: Iterable[int]) -> str:
@@ -43,29 +43,26 @@ class Compiled:
         parts = [self.variables[column] for column in columns]
         return some_of((part.name for part in parts), len(parts), most=3)
 
-    def columns_of(self, variables: Iterable[Any]) -> Ints:
+    def columns_of(self, variables: Iterable[VarData]) -> Ints:
         """Each variable's column, or -1 if it has none."""
         return np.array([self._positions.get(id(variable), -1) for variable in variables], int)
 
-    def require_columns(self, variables: Iterable[Any]) -> Ints:
+    def require_columns(self, variables: Iterable[VarData]) -> Ints:
         variables = list(variables)
         columns = self.columns_of(variables)
         for position in np.flatnonzero(columns < 0)[:1]:
             raise InputError(f"{variables[position].name} is fixed, or is used nowhere")
         return columns
 
-    def rows_of(self, constraints: Iterable[Any]) -> Ints:
+    def rows_of(self, constraints: Iterable[ConstraintData]) -> Ints:
         return self.columns_of(constraints)
 
     @cached_property
     def _positions(self) -> dict[int, int]:
-        return {
-            id(part): i
-            for parts in (self.variables, self.constraints)
-            for i, part in enumerate(parts)
-        }
+        numbered = chain(enumerate(self.variables), enumerate(self.constraints))
+        return {id(part): position for position, part in numbered}
 
-    def without(self, rows: Ints, columns: Ints) -> Compiled:
+    def without(self, rows: Ints, columns: Ints) -> Self:
         rows = np.delete(np.arange(len(self.constraints)), rows)
         columns = np.delete(np.arange(len(self.variables)), columns)
         return replace(
@@ -79,7 +76,7 @@ class Compiled:
         """The variables' present values, with NaN for those that have none."""
         return np.array([variable.value for variable in self.variables], dtype=float)
 
-    def load(self, x: Floats, duals: Floats | None = None) -> dict[Any, float]:
+    def load(self, x: Floats, duals: Floats | None = None) -> dict[ConstraintData, float]:
         """Set the variables, and any `dual` suffix. Returns the known duals by constraint."""
         x = np.clip(x, self.program.lower, self.program.upper)
         x = np.where(self.program.integer, np.round(x) + 0.0, x)
@@ -98,7 +95,9 @@ class Compiled:
         return known
 
 
-def compile_block(block: Any, variables: Iterable[Any] = (), rows: Iterable[Any] = ()) -> Compiled:
+def compile_block(
+    block: BlockData, variables: Iterable[VarData] = (), rows: Iterable[ConstraintData] = ()
+) -> Compiled:
     """Fixed variables and parameters become numbers, and inactive components are left out.
 
     The given `variables` are the first columns, even if unused or fixed. The `rows` come last.
@@ -133,20 +132,19 @@ def compile_block(block: Any, variables: Iterable[Any] = (), rows: Iterable[Any]
     return compiled
 
 
-def _check_fixed(variables: Any) -> None:
+def _check_fixed(variables: pyo.Var) -> None:
     for variable in variables.values():
         if variable.fixed and variable.value is not None:
             lower, upper = variable.bounds
             value, slack = variable.value, 1e-9 * (1 + abs(variable.value))
-            if (lower is not None and value < lower - slack) or (
-                upper is not None and value > upper + slack
-            ):
+            too_low = lower is not None and value < lower - slack
+            if too_low or (upper is not None and value > upper + slack):
                 raise InputError(f"{variable.name} is fixed at {value}, outside {variable.bounds}")
 
 
 class _Builder:
-    def __init__(self, variables: Iterable[Any]) -> None:
-        self._variables: list[Any] = []
+    def __init__(self, variables: Iterable[VarData]) -> None:
+        self._variables: list[VarData] = []
         self._columns: dict[int, int] = {}
         self._reader = Reader(self._column_of)
         self._combinations: dict[tuple, int] = {}
@@ -154,14 +152,16 @@ class _Builder:
         for variable in variables:
             self._column_of(variable)
 
-    def _column_of(self, variable: Any) -> int:
+    def _column_of(self, variable: VarData) -> int:
         column = self._columns.get(id(variable))
         if column is None:
             column = self._columns[id(variable)] = len(self._variables)
             self._variables.append(variable)
         return column
 
-    def build(self, block: Any, objective: Any, constraints: list[Any]) -> Compiled:
+    def build(
+        self, block: BlockData, objective: ObjectiveData, constraints: list[ConstraintData]
+    ) -> Compiled:
         sign = 1 if objective.sense == pyo.minimize else -1
         goal = self._read(objective, OBJECTIVE, sign)[0]
         rows, sides = [], []
@@ -188,7 +188,9 @@ class _Builder:
         )
         return Compiled(block, program, self._variables, constraints, objective, sign)
 
-    def _read(self, component: Any, row: int, sign: int) -> tuple[Sum, float, float]:
+    def _read(
+        self, component: ConstraintData | ObjectiveData, row: int, sign: int
+    ) -> tuple[Sum, float, float]:
         """The linear part of a row and its bounds. Its nonlinear terms are filed by shape."""
         try:
             if row == OBJECTIVE:
@@ -217,8 +219,6 @@ class _Builder:
         columns = np.fromiter((column for row in rows for column in row), dtype=np.int32)
         values = np.fromiter((value for row in rows for value in row.values()), dtype=float)
         starts = offsets([len(row) for row in rows]).astype(np.int32)
-        matrix = sparse.csr_array(
-            (values, columns, starts), shape=(len(rows), len(self._variables))
-        )
+        matrix = sparse.csr_array((values, columns, starts), (len(rows), len(self._variables)))
         matrix.sort_indices()
         return matrix

@@ -115,9 +115,8 @@ def _indefinite(terms: Nonlinear, lower: Floats, upper: Floats) -> Ints:
     block = connected_components(graph, directed=False)[1]
     sizes = np.bincount(block)
     place = np.empty(len(nodes), dtype=int)
-    place[np.argsort(block, kind="stable")] = np.arange(len(nodes)) - np.repeat(
-        np.cumsum(sizes) - sizes, sizes
-    )
+    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    place[np.argsort(block, kind="stable")] = np.arange(len(nodes)) - starts
     bad = np.zeros(len(sizes), dtype=bool)
     random = np.random.default_rng(0)
     for sample in range(1 if all(group.is_quadratic for group in terms.groups) else _SAMPLES):

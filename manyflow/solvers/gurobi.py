@@ -3,14 +3,13 @@
 import math
 import time
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.errors import MissingSolverError, SolverError
-from manyflow.solvers.base import Outcome, Request, Solver, Termination
+from manyflow.solvers.base import WATCH_INTERVAL, Outcome, Request, Solver, Termination
 from manyflow.solvers.program import Program
 
 try:
@@ -26,11 +25,10 @@ _STATUSES: dict[int, Termination] = {
     gp.GRB.ITERATION_LIMIT: "iteration_limit",
     gp.GRB.INTERRUPTED: "interrupted",
 }
-_WATCH_INTERVAL = 0.1
 
 
 @cache
-def _environment() -> Any:
+def _environment() -> gp.Env:
     try:
         return gp.Env(params={"OutputFlag": 0})
     except gp.GurobiError as error:
@@ -49,7 +47,7 @@ class Gurobi(Solver):
         kinds = np.where(program.integer, gp.GRB.INTEGER, gp.GRB.CONTINUOUS)
         columns = self._model.addMVar(len(kinds), program.lower, program.upper, vtype=kinds)
         self._columns = columns.tolist()
-        self._rows: list[list[Any]] = [[] for _ in range(program.row_count)]
+        self._rows: list[list[gp.Constr]] = [[] for _ in range(program.row_count)]
         self._declare(np.arange(program.row_count))
         self.set_cost(program.cost)
 
@@ -81,10 +79,10 @@ class Gurobi(Solver):
         model.Params.IntFeasTol = 10 * request.tolerance
         due = time.perf_counter()
 
-        def check(_: Any, where: int) -> None:
+        def check(_: gp.Model, where: int) -> None:
             nonlocal due
             if request.watch is not None and time.perf_counter() >= due:
-                due = time.perf_counter() + _WATCH_INTERVAL
+                due = time.perf_counter() + WATCH_INTERVAL
                 if request.watch(Outcome("interrupted")):
                     model.terminate()
 
@@ -131,12 +129,12 @@ class Gurobi(Solver):
         kinds = np.where(integer, gp.GRB.INTEGER, gp.GRB.CONTINUOUS)
         self._model.setAttr("VType", self._columns, kinds.tolist())
 
-    def add_rows(self, matrix: Any, lower: Floats, upper: Floats) -> None:
+    def add_rows(self, matrix: Matrix, lower: Floats, upper: Floats) -> None:
         super().add_rows(matrix, lower, upper)
         self._rows += [[] for _ in lower]
         self._declare(np.arange(len(self._rows) - len(lower), len(self._rows)))
 
-    def add_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Any) -> None:
+    def add_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix) -> None:
         super().add_columns(cost, lower, upper, matrix)
         matrix = sparse.csc_array(matrix)
         for j in range(len(cost)):

@@ -4,15 +4,16 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
 
 import highspy
 import numpy as np
+from highspy.highs import HighsCallbackEvent
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.errors import SolverError
-from manyflow.solvers.base import Outcome, Request, Solver, Termination
+from manyflow.solvers.base import WATCH_INTERVAL, Outcome, Request, Solver, Termination
 from manyflow.solvers.program import Program
 
 _STATUSES: dict[str, Termination] = {
@@ -23,7 +24,6 @@ _STATUSES: dict[str, Termination] = {
     "kIterationLimit": "iteration_limit",
     "kInterrupt": "interrupted",
 }
-_WATCH_INTERVAL = 0.1
 
 
 class Highs(Solver):
@@ -37,9 +37,8 @@ class Highs(Solver):
         hessian, cost, offset = program.quadratic()
         self._hidden_cost = cost - program.cost
         none = np.zeros(0, np.int32)
-        self._check(
-            self._highs.addCols(len(cost), cost, program.lower, program.upper, 0, none, none, [])
-        )
+        bounds = program.lower, program.upper
+        self._check(self._highs.addCols(len(cost), cost, *bounds, 0, none, none, []))
         self._add_rows(program.matrix, program.row_lower, program.row_upper)
         self._highs.changeObjectiveOffset(offset)
         if program.integer.any():
@@ -50,12 +49,12 @@ class Highs(Solver):
             # Its active-set method can cycle on nearly equal rows.
             self.set_option("qp_iteration_limit", 1000 + 20 * sum(program.matrix.shape))
 
-    def set_option(self, name: str, value: Any) -> None:
+    def set_option(self, name: str, value: str | float) -> None:
         if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise SolverError(f"HiGHS does not take the option {name}={value!r}")
 
     def _solve(self, request: Request) -> Outcome:
-        highs = self._highs
+        highs, integer = self._highs, self.program.integer.any()
         # HiGHS's clock runs on from one solve to the next.
         self.set_option("time_limit", highs.getRunTime() + request.time_limit)
         self.set_option("mip_rel_gap", float(request.gap))
@@ -64,16 +63,11 @@ class Highs(Solver):
         self.set_option("primal_feasibility_tolerance", request.tolerance)
         self.set_option("dual_feasibility_tolerance", request.tolerance)
         self.set_option("mip_feasibility_tolerance", 10 * request.tolerance)
-        afresh = request.afresh and not (self.program.integer.any() or self.program.nonlinear)
+        afresh = request.afresh and not (integer or self.program.nonlinear)
         self.set_option("solver", "ipm" if afresh else "choose")
-        if (
-            self.program.integer.any()
-            and request.start is not None
-            and np.isfinite(request.start).all()
-        ):
-            highs.setSolution(
-                len(request.start), np.arange(len(request.start), dtype=np.int32), request.start
-            )
+        start = request.start
+        if integer and start is not None and np.isfinite(start).all():
+            highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         with self._watching(request):
             highs.run()
             if highs.getModelStatus().name not in _STATUSES:
@@ -94,13 +88,14 @@ class Highs(Solver):
         feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
         x, objective = np.array(solution.col_value), info.objective_function_value
         duals = np.array(solution.row_dual) if solution.dual_valid else None
-        if self.program.integer.any():
+        if integer:
             bound, duals = info.mip_dual_bound, None
         elif status == "optimal":
             bound, feasible = objective, True
         else:
             bound = -math.inf if duals is None else self.program.dual_bound(x, duals)
-        message = f"HiGHS ended with: {highs.modelStatusToString(state)}" * (status == "stalled")
+        reason = highs.modelStatusToString(state)
+        message = f"HiGHS ended with: {reason}" if status == "stalled" else ""
         if not feasible:
             return Outcome(status, bound=bound, message=message)
         return Outcome(status, x, objective, bound, duals, message)
@@ -109,22 +104,23 @@ class Highs(Solver):
     def _watching(self, request: Request) -> Iterator[None]:
         highs, due = self._highs, time.perf_counter()
         integer = bool(self.program.integer.any())
-        best: dict[str, Any] = {}
+        best = Outcome("interrupted")
 
-        def improved(event: Any) -> None:
-            found = event.data_out
-            best.update(x=np.array(found.mip_solution), objective=found.objective_function_value)
+        def improved(event: HighsCallbackEvent) -> None:
+            nonlocal best
+            x, objective = event.data_out.mip_solution, event.data_out.objective_function_value
+            best = replace(best, x=np.array(x), objective=objective)
 
-        def check(event: Any) -> None:
+        def check(event: HighsCallbackEvent) -> None:
             nonlocal due
             stop = False
             if request.watch is not None and time.perf_counter() >= due:
-                due = time.perf_counter() + _WATCH_INTERVAL
+                due = time.perf_counter() + WATCH_INTERVAL
                 bound = event.data_out.mip_dual_bound if integer else -math.inf
-                stop = request.watch(Outcome("interrupted", bound=bound, **best))
+                stop = request.watch(replace(best, bound=bound))
             event.interrupt(stop)
 
-        def supply(event: Any) -> None:
+        def supply(event: HighsCallbackEvent) -> None:
             x = request.better(event.data_out.mip_primal_bound) if request.better else None
             if x is not None:
                 event.data_in.setSolution(x)
@@ -159,15 +155,14 @@ class Highs(Solver):
 
     def set_integer(self, integer: Bools) -> None:
         super().set_integer(integer)
-        self._highs.changeColsIntegrality(
-            len(integer), np.arange(len(integer)), integer.astype("u1")
-        )
+        columns = np.arange(len(integer))
+        self._highs.changeColsIntegrality(len(columns), columns, integer.astype("u1"))
 
-    def add_rows(self, matrix: Any, lower: Floats, upper: Floats) -> None:
+    def add_rows(self, matrix: Matrix, lower: Floats, upper: Floats) -> None:
         super().add_rows(matrix, lower, upper)
         self._add_rows(sparse.csr_array(matrix), lower, upper)
 
-    def add_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Any) -> None:
+    def add_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix) -> None:
         super().add_columns(cost, lower, upper, matrix)
         self._hidden_cost = np.r_[self._hidden_cost, np.zeros(len(cost))]
         matrix = sparse.csc_array(matrix)
@@ -181,10 +176,16 @@ class Highs(Solver):
         self._check(self._highs.addRows(len(lower), lower, upper, matrix.nnz, *_parts(matrix)))
 
     @staticmethod
-    def _check(status: Any) -> None:
+    def _check(status: highspy.HighsStatus) -> None:
         if status == highspy.HighsStatus.kError:
             raise SolverError("HiGHS refused the model; a coefficient may be beyond 1e15")
 
 
-def _parts(matrix: Any) -> tuple[Ints, Ints, Floats]:
+def cannot_be_met(program: Program, deadline: float) -> bool:
+    """Whether the linear rows are infeasible, which an interior-point solver does not prove."""
+    remaining = Request(time_limit=max(deadline - time.perf_counter(), 0))
+    return Highs(program.linear_relaxation()).solve(remaining).status == "infeasible"
+
+
+def _parts(matrix: sparse.csr_array | sparse.csc_array) -> tuple[Ints, Ints, Floats]:
     return matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data

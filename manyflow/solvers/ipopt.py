@@ -3,7 +3,6 @@
 import math
 import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +10,7 @@ from scipy import sparse
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import MissingSolverError
 from manyflow.solvers.base import FEASIBILITY, Outcome, Request, Solver, Termination
-from manyflow.solvers.highs import Highs
+from manyflow.solvers.highs import cannot_be_met
 from manyflow.solvers.nonlinear import OBJECTIVE
 
 try:
@@ -58,7 +57,7 @@ class Ipopt(Solver):
         if program.only_rows(np.flatnonzero(~live)).violation(start) > FEASIBILITY:
             return Outcome("infeasible")
         if not free.any():
-            return self._assess("optimal", start, np.zeros(program.row_count), request.gap)
+            return self.assess("optimal", start, np.zeros(program.row_count), request.gap)
         return _Run(self, request, np.flatnonzero(live), start).finish()
 
 
@@ -72,17 +71,12 @@ class _Run:
         program = solver.program if whole else solver.program.only_rows(rows)
         # Ipopt refuses more equations than free columns, and ignores the objective if there are
         # as many. Columns that take part in nothing make up the difference.
-        lacking = (
-            1
-            + (program.row_lower == program.row_upper).sum()
-            - (program.lower < program.upper).sum()
-        )
+        equations = (program.row_lower == program.row_upper).sum()
+        lacking = 1 + equations - (program.lower < program.upper).sum()
         if lacking > 0:
             idle, nowhere = np.zeros(lacking), sparse.csr_array((len(rows), lacking))
-            program, start = (
-                program.with_columns(idle, idle - 1, idle + 1, nowhere),
-                np.r_[start, idle],
-            )
+            program = program.with_columns(idle, idle - 1, idle + 1, nowhere)
+            start = np.r_[start, idle]
         self._program = program
         self._best = Outcome("stalled")
         self._stop: Termination | None = None
@@ -92,11 +86,8 @@ class _Run:
         self._in_rows = first.row != OBJECTIVE
         self._entry_row = np.r_[self._linear.row, first.row[self._in_rows]]
         self._entry_column = np.r_[self._linear.col, first.column[self._in_rows]]
-        self._scale, self._row_scale, self._cost_scale = (
-            program.column_scale,
-            np.ones(len(rows)),
-            1.0,
-        )
+        self._scale = program.column_scale
+        self._row_scale, self._cost_scale = np.ones(len(rows)), 1.0
         self._start = start / self._scale
         largest = np.zeros(len(rows))
         np.fmax.at(largest, self._entry_row, np.abs(self.jacobian(self._start)))
@@ -107,16 +98,9 @@ class _Run:
 
     def finish(self) -> Outcome:
         program, convex = self._program, self._solver.convex
-        lower, upper = program.row_lower * self._row_scale, program.row_upper * self._row_scale
-        self._ipopt = cyipopt.Problem(
-            len(self._scale),
-            len(lower),
-            self,
-            program.lower / self._scale,
-            program.upper / self._scale,
-            lower,
-            upper,
-        )
+        bounds = program.lower / self._scale, program.upper / self._scale
+        sides = program.row_lower * self._row_scale, program.row_upper * self._row_scale
+        self._ipopt = cyipopt.Problem(len(self._scale), len(self._rows), self, *bounds, *sides)
         for name, value in (_OPTIONS | {"tol": 1e-15 if convex else 1e-9}).items():
             self._ipopt.add_option(name, value)
         z, info = self._ipopt.solve(self._start)
@@ -126,15 +110,13 @@ class _Run:
             return self._assess("local", z, info["mult_g"])
         if np.isfinite(z).all():
             self._record(z, info["mult_g"])
-        status = (
-            "optimal"
-            if self._closed() or code == 0
-            else self._stop or _STATUSES.get(code, "stalled")
-        )
+        status = self._stop or _STATUSES.get(code, "stalled")
+        if self._closed() or code == 0:
+            status = "optimal"
         if status == "unbounded":
             return Outcome(status)
         if self._best.x is None and status not in ("time_limit", "interrupted"):
-            # Among convex nonlinear rows, a locally least breach is a least one.
+            # Among convex nonlinear rows, a locally least violation is a least one.
             local = status == "infeasible" and convex and self._in_rows.any()
             if local or self._stop == "infeasible" or self._cannot_be_met():
                 return Outcome("infeasible")
@@ -147,7 +129,7 @@ class _Run:
         duals = np.zeros(self._solver.program.row_count)
         duals[self._rows] = -multipliers * self._row_scale / self._cost_scale
         x = (z * self._scale)[: len(self._solver.program.cost)]
-        return self._solver._assess(status, x, duals, self._request.gap)
+        return self._solver.assess(status, x, duals, self._request.gap)
 
     def _record(self, z: Floats, multipliers: Floats) -> None:
         """Keep the best bound, and the point whose own duals prove the most about it."""
@@ -165,10 +147,9 @@ class _Run:
 
     def _cannot_be_met(self) -> bool:
         """Ask HiGHS about the linear rows: Ipopt is slow to give up, and proves nothing."""
-        remaining = Request(time_limit=max(self._deadline - time.perf_counter(), 0))
-        return Highs(self._program.linear_relaxation()).solve(remaining).status == "infeasible"
+        return cannot_be_met(self._program, self._deadline)
 
-    def intermediate(self, restoring: int, iteration: int, *_: Any) -> bool:
+    def intermediate(self, restoring: int, iteration: int, *_: float) -> bool:
         if not restoring and (iterate := self._ipopt.get_current_iterate(scaled=False)):
             self._record(iterate["x"], iterate["mult_g"])
         if self._request.watch is not None and self._request.watch(self._best):

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from manyflow.algebra.expression import ZERO, Expr, degree, derivative, symbol
 from manyflow.algebra.numeric import evaluate
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, Matrix
 
 OBJECTIVE = -1
 """The row number of the objective."""
@@ -51,7 +51,7 @@ class Terms:
         pairs = product(range(self.arity), repeat=2)
         return [(i, j) for i, j in pairs if differentiate(self.shape, i, j) != ZERO]
 
-    def at(self, arguments: Sequence[Floats], *by: int) -> Floats:
+    def at(self, arguments: Iterable[Floats], *by: int) -> Floats:
         """Each term at these values of a0, a1, ..., or its derivative by some of them."""
         values = {f"a{i}": argument for i, argument in enumerate(arguments)}
         values |= {f"p{i}": column for i, column in enumerate(self.constants.T)}
@@ -59,8 +59,8 @@ class Terms:
             return self.weight * evaluate(differentiate(self.shape, *by), values)
 
     def take(self, which: Ints | Bools) -> Terms:
-        fields: tuple[Any, ...] = (self.row, self.weight, self.arguments, self.constants)
-        return Terms(self.shape, *(field[which] for field in fields))
+        row, weight = self.row[which], self.weight[which]
+        return Terms(self.shape, row, weight, self.arguments[which], self.constants[which])
 
 
 class Pattern(NamedTuple):
@@ -85,7 +85,7 @@ class Nonlinear:
         return cls(sparse.csr_array((0, columns)))
 
     @classmethod
-    def squares(cls, combinations: Any, weight: Floats) -> Nonlinear:
+    def squares(cls, combinations: Matrix, weight: Floats) -> Nonlinear:
         """The objective sum of weight * (combinations @ x) ** 2."""
         used = np.flatnonzero(weight)
         row, constants = np.full(len(used), OBJECTIVE), np.zeros((len(used), 0))
@@ -118,13 +118,9 @@ class Nonlinear:
     @cached_property
     def incidence(self) -> sparse.csr_array:
         """Terms by columns, with an entry where the term depends on the column."""
-        starts = np.cumsum([0, *(len(group.row) for group in self.groups)])
-        terms = [
-            np.repeat(np.arange(len(g.row)) + s, g.arity)
-            for g, s in zip(self.groups, starts, strict=False)
-        ]
+        terms = np.repeat(np.arange(len(self.row)), self.arity)
         source, column, _ = self._expand(_join([g.arguments.ravel() for g in self.groups], int))
-        entries = (np.ones(len(source)), (_join(terms, int)[source], column))
+        entries = (np.ones(len(source)), (terms[source], column))
         return sparse.csr_array(entries, shape=(len(self.row), self.combinations.shape[1]))
 
     def values(self, x: Floats, rows: int) -> Floats:
@@ -163,7 +159,7 @@ class Nonlinear:
         source = source[entry]
         return Pattern(row[source], column[entry], other, source, factor[entry] * other_factor)
 
-    def _at(self, x: Floats) -> list[tuple[Terms, Any]]:
+    def _at(self, x: Floats) -> list[tuple[Terms, Floats]]:
         combined = self.combinations @ x
         return [(group, combined[group.arguments.T]) for group in self.groups]
 
@@ -172,5 +168,5 @@ class Nonlinear:
         return entries.row, entries.col, entries.data
 
 
-def _join(parts: Sequence[Any], dtype: type = float) -> Any:
+def _join(parts: Sequence[np.ndarray], dtype: type = float) -> np.ndarray:
     return np.concatenate([np.zeros(0, dtype), *parts])

@@ -9,7 +9,7 @@ import piqp
 from scipy import sparse
 
 from manyflow.solvers.base import Outcome, Request, Solver
-from manyflow.solvers.highs import Highs
+from manyflow.solvers.highs import cannot_be_met
 
 _MOST_ITERATIONS = 250
 
@@ -57,17 +57,13 @@ class Piqp(Solver):
 
         result, duals = solver.result, np.zeros(program.row_count)
         duals[equal], duals[ranged] = -result.y, result.z_l - result.z_u
-        outcome = self._assess("optimal", np.array(result.x), duals, request.gap)
+        outcome = self.assess("optimal", np.array(result.x), duals, request.gap)
         if state == piqp.PIQP_SOLVED and outcome.x is not None:
             return outcome
         if state == piqp.PIQP_MAX_ITER_REACHED and settings.max_iter < _MOST_ITERATIONS:
             return replace(outcome, status="time_limit")
         # PIQP's verdicts of infeasibility are heuristic. The simplex method's are not.
-        remaining = Request(time_limit=max(deadline - time.perf_counter(), 0))
-        if (
-            outcome.x is None
-            and Highs(program.linear_relaxation()).solve(remaining).status == "infeasible"
-        ):
+        if outcome.x is None and cannot_be_met(program, deadline):
             return Outcome("infeasible")
         if state == piqp.PIQP_DUAL_INFEASIBLE:
             return Outcome("unbounded")

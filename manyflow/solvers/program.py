@@ -1,16 +1,17 @@
 """An optimisation problem as arrays: the one form in which the solvers see it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear
+
+Bounds = tuple[ArrayLike, ArrayLike]
 
 _DUAL_TOLERANCE = 1e-7
 
@@ -36,9 +37,7 @@ class Program:
     """The usual size of a column, for a program that was built to a known scale."""
 
     @classmethod
-    def of(
-        cls, cost: Any, bounds: tuple[Any, Any], matrix: Any, row_bounds: tuple[Any, Any]
-    ) -> Program:
+    def of(cls, cost: ArrayLike, bounds: Bounds, matrix: Matrix, row_bounds: Bounds) -> Self:
         """A linear program. A number stands for an array that is full of it."""
         matrix = sparse.csr_array(matrix, dtype=float)
         rows, columns = matrix.shape
@@ -123,7 +122,7 @@ class Program:
         return np.where(sizes > 0, sizes, 1)
 
     def violation(self, x: Floats) -> float:
-        """The worst breach of a bound or row, relative to its size."""
+        """The worst violation of a bound or row, relative to its size."""
         rows = self.evaluate(x)[1]
         size = np.abs(x) + self.column_scale
         row_size = np.maximum(self.row_sizes(x), np.abs(rows))
@@ -134,9 +133,8 @@ class Program:
 
     def admissible(self, duals: Floats) -> Floats:
         """The duals, with zero for those whose sign points at a side that has no bound."""
-        return np.where(
-            np.isfinite(np.where(duals > 0, self.row_lower, self.row_upper)), duals, 0.0
-        )
+        side = np.where(duals > 0, self.row_lower, self.row_upper)
+        return np.where(np.isfinite(side), duals, 0.0)
 
     def dual_bound(self, x: Floats, duals: Floats) -> float:
         """A lower bound on a convex program: the Lagrangian's tangent at x, least over the box.
@@ -173,7 +171,7 @@ class Program:
         entries = np.nan_to_num(np.r_[slopes, bends], posinf=0)
         return parts + np.bincount(np.r_[first.column, second.column], entries, len(x))
 
-    def with_rows(self, matrix: Any, lower: Floats, upper: Floats) -> Program:
+    def with_rows(self, matrix: Matrix, lower: Floats, upper: Floats) -> Self:
         return replace(
             self,
             matrix=sparse.vstack([self.matrix, matrix], format="csr"),
@@ -181,7 +179,7 @@ class Program:
             row_upper=np.r_[self.row_upper, upper],
         )
 
-    def with_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Any) -> Program:
+    def with_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix) -> Self:
         combinations = self.nonlinear.combinations.copy()
         combinations.resize(combinations.shape[0], len(self.cost) + len(cost))
         return replace(
@@ -194,7 +192,7 @@ class Program:
             nonlinear=Nonlinear(combinations, self.nonlinear.groups),
         )
 
-    def only_rows(self, rows: Ints) -> Program:
+    def only_rows(self, rows: Ints) -> Self:
         numbers = np.full(self.row_count + 1, NOWHERE)
         numbers[rows], numbers[-1] = np.arange(len(rows)), OBJECTIVE
         return replace(
@@ -205,20 +203,19 @@ class Program:
             nonlinear=self.nonlinear.moved(numbers[self.nonlinear.row]),
         )
 
-    def only_terms(self, terms: Ints) -> Program:
+    def only_terms(self, terms: Ints) -> Self:
         rows = np.full(len(self.nonlinear.row), NOWHERE)
         rows[terms] = self.nonlinear.row[terms]
         return replace(self, nonlinear=self.nonlinear.moved(rows))
 
-    def only_columns(self, columns: Ints) -> Program:
+    def only_columns(self, columns: Ints) -> Self:
         """The other columns must be in no nonlinear term."""
         nonlinear = Nonlinear(self.nonlinear.combinations[:, columns], self.nonlinear.groups)
-        vectors = {
-            name: getattr(self, name)[columns] for name in ("cost", "lower", "upper", "integer")
-        }
+        names = ("cost", "lower", "upper", "integer")
+        vectors = {name: getattr(self, name)[columns] for name in names}
         return replace(self, matrix=self.matrix[:, columns], nonlinear=nonlinear, **vectors)
 
-    def linear_relaxation(self) -> Program:
+    def linear_relaxation(self) -> Self:
         """The linear rows alone, with no objective. If they cannot be met, nothing can."""
         linear = self.only_rows(np.setdiff1d(np.arange(self.row_count), self.nonlinear.row))
         return replace(linear, cost=0 * self.cost, nonlinear=Nonlinear.none(len(self.cost)))

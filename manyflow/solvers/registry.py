@@ -28,17 +28,18 @@ def open_solver(
     """The named solver or, by default, HiGHS for a linear program and Ipopt for any other."""
     integer = bool(program.integer.any())
     adapter = solver_class(name or ("ipopt" if program.nonlinear else "highs"))
+    if adapter.name == "ipopt" and integer:
+        from manyflow.solvers.branching import Branching  # It loads Ipopt.
+
+        return Branching(program)
     if adapter.name == "ipopt":
-        return (
-            import_module("manyflow.solvers.branching").Branching(program)
-            if integer
-            else adapter(program)
-        )
+        return adapter(program)
     kind = ""
     if program.nonlinear:
         convex_quadratic = program.is_quadratic and not len(nonconvex_rows(program))
         kind = "quadratic" if convex_quadratic else "nonlinear"
-    kind = f"{'integer' * integer} {kind}".strip()
+    if integer:
+        kind = f"integer {kind}".strip()
     if not kind or kind in adapter.takes:
         return adapter(program)
     causes = []

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.solvers.base import Outcome, Request, Solver
 from manyflow.solvers.program import Program
 
@@ -70,12 +69,14 @@ class Scaled(Solver):
         self._inner.set_integer(integer)
 
     def add_rows(
-        self, matrix: Any, lower: Floats, upper: Floats, units: Floats | None = None
+        self, matrix: Matrix, lower: Floats, upper: Floats, units: Floats | None = None
     ) -> None:
         super().add_rows(matrix, lower, upper)
         self._pass_rows(matrix, lower, upper, units)
 
-    def _pass_rows(self, matrix: Any, lower: Floats, upper: Floats, units: Floats | None) -> None:
+    def _pass_rows(
+        self, matrix: Matrix, lower: Floats, upper: Floats, units: Floats | None
+    ) -> None:
         matrix = sparse.csr_array(matrix) @ sparse.diags_array(self.units)
         if units is None:
             entries, units = matrix.tocoo(), np.zeros(len(lower))
@@ -85,7 +86,7 @@ class Scaled(Solver):
         self._inner.add_rows(sparse.diags_array(1 / units) @ matrix, lower / units, upper / units)
 
     def add_columns(
-        self, cost: Floats, lower: Floats, upper: Floats, matrix: Any, unit: float = 1.0
+        self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix, unit: float = 1.0
     ) -> None:
         super().add_columns(cost, lower, upper, matrix)
         self.units = np.r_[self.units, np.full(len(cost), unit)]

@@ -2,19 +2,12 @@
 
 import numpy as np
 
-from manyflow.arrays import Floats
-from manyflow.errors import InputError
+from manyflow.arrays import Floats, Ints
 from manyflow.instances.assembly import check_design_size, design_instance
 from manyflow.instances.formats.pairs import trips_in
 from manyflow.instances.formats.text import Row, TextFile
 from manyflow.instances.limits import check_limit
-from manyflow.instances.network import (
-    Instance,
-    Network,
-    Source,
-    Trips,
-    numbered_network,
-)
+from manyflow.instances.network import Instance, Network, Source, Trips, numbered_network
 
 
 def _starts_with(file: TextFile, link_fields: int) -> bool:
@@ -32,9 +25,8 @@ def is_mulgen(file: TextFile) -> bool:
 def _counts(file: TextFile, rows: list[Row]) -> tuple[int, int, int]:
     if len(rows) < 2:
         raise file.error(len(file.lines), "the file ends before its links; it may be truncated")
-    nodes, links, commodities = (
-        int(c[0]) for c in file.table(rows[:1], ["nodes", "links", "commodities"]).values()
-    )
+    counts = file.table(rows[:1], ["nodes", "links", "commodities"])
+    nodes, links, commodities = (int(column[0]) for column in counts.values())
     for count, kind in ((nodes, "nodes"), (links, "links"), (commodities, "commodities")):
         check_limit(count, kind, f"{file.path}, line {rows[0].line}")
     if not (0 < links < len(rows) and 0 < commodities < len(rows)):
@@ -46,14 +38,9 @@ def _counts(file: TextFile, rows: list[Row]) -> tuple[int, int, int]:
 
 
 def _network(file: TextFile, rows: list[Row], names: list[str], nodes: int) -> Network:
-    columns = {
-        name: c for name, c in file.table(rows, names).items() if not name.startswith("unused")
-    }
-    highest = np.maximum(columns["tail"], columns["head"])
-    for link in np.flatnonzero(highest > nodes)[:1]:
-        raise file.error(
-            rows[link].line, f"unknown node {highest[link]:.0f}: the file declares {nodes}"
-        )
+    table = file.table(rows, names)
+    columns = {name: column for name, column in table.items() if not name.startswith("unused")}
+    file.check_nodes(rows, columns, nodes)
     return numbered_network(columns, file.source(rows))
 
 
@@ -61,15 +48,12 @@ def read_canad(file: TextFile) -> Instance:
     rows = file.rows()
     nodes, links, commodities = _counts(file, rows)
     names = ["tail", "head", "cost", "capacity", "fixed_cost", "unused", "unused_too"]
-    network, trips = (
-        _network(file, rows[1 : 1 + links], names, nodes),
-        trips_in(file, rows[1 + links :]),
-    )
+    network = _network(file, rows[1 : 1 + links], names, nodes)
+    trips = trips_in(file, rows[1 + links :])
     if len(trips.amount) != commodities:
         found = f"the file has {len(trips.amount)} commodities but declares {commodities}"
-        raise file.error(
-            rows[-1].line, found + "; it may be truncated" * (len(trips.amount) < commodities)
-        )
+        hint = "; it may be truncated" if len(trips.amount) < commodities else ""
+        raise file.error(rows[-1].line, found + hint)
     return design_instance(network, trips, network.columns["cost"])
 
 
@@ -79,9 +63,8 @@ def read_mulgen(file: TextFile) -> Instance:
     link_rows, use_rows, link_of, position = list[Row](), list[Row](), list[int](), 1
     for link in range(links):
         if position >= len(rows):
-            raise file.error(
-                rows[-1].line, f"the file has {link} of {links} links; it may be truncated"
-            )
+            cause = f"the file has {link} of {links} links; it may be truncated"
+            raise file.error(rows[-1].line, cause)
         link_rows.append(rows[position])
         last = Row(rows[position].line, rows[position].fields[-1:])
         count = file.count(last, "the number of commodities", "commodities")
@@ -97,10 +80,8 @@ def read_mulgen(file: TextFile) -> Instance:
     cost[place], bound[place] = uses_table["cost"], uses_table["bound"]
 
     supply_rows = rows[position:]
-    supplies, source = (
-        file.table(supply_rows, ["commodity", "node", "supply"], ("supply",)),
-        file.source(supply_rows),
-    )
+    supplies = file.table(supply_rows, ["commodity", "node", "supply"], ("supply",))
+    source = file.source(supply_rows)
     owner, amount = _commodity(supplies, commodities, source), supplies["supply"]
     source.check(np.abs(amount), "supply")
     ends = [np.flatnonzero(sign * amount > 0) for sign in (1, -1)]
@@ -115,15 +96,11 @@ def read_mulgen(file: TextFile) -> Instance:
             "the file may be truncated",
         )
     named = supplies["node"].astype(np.int64)
-    trips = Trips(
-        named[first], named[second], amount[first], file.source([supply_rows[i] for i in first])
-    )
+    trips = Trips(named[first], named[second], amount[first], source.take(first))
     return design_instance(network, trips, cost, bound)
 
 
-def _commodity(table: dict[str, Floats], count: int, source: Source) -> np.ndarray:
-    for record in np.flatnonzero(~np.isin(table["commodity"], np.arange(1, count + 1)))[:1]:
-        raise InputError(
-            f"{source.locate(record)}: unknown commodity: it must be from 1 to {count}"
-        )
+def _commodity(table: dict[str, Floats], count: int, source: Source) -> Ints:
+    known = np.isin(table["commodity"], np.arange(1, count + 1))
+    source.require(known, f"unknown commodity: it must be from 1 to {count}")
     return table["commodity"].astype(int) - 1

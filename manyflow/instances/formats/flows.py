@@ -1,11 +1,12 @@
 """Link flows: a `links.csv`, any table with a column of flows, or a TNTP flow file."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from manyflow.arrays import Names
 from manyflow.errors import InputError
 from manyflow.instances.assembly import named_network
 from manyflow.instances.formats.numerals import is_number
@@ -14,14 +15,13 @@ from manyflow.instances.formats.text import TextFile
 from manyflow.instances.network import Network
 from manyflow.instances.spellings import LINKS, Vocabulary
 
-_NUMBERS = {"flow": "volume vol load"} | dict.fromkeys(
-    ("cost", "open", "added", "utilisation", "price"), ""
-)
+_RESULTS = ("cost", "open", "added", "utilisation", "price")
+_NUMBERS = {"flow": "volume vol load"} | dict.fromkeys(_RESULTS, "")
 _FLOWS = Vocabulary(LINKS.ends, LINKS.end_spellings, _NUMBERS | {"id": ""})
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
 
-def as_text(name: Any) -> Any:
+def as_text(name: Hashable) -> Hashable:
     """A name that a spreadsheet would run as a formula gets an apostrophe, which keeps it text."""
     return f"'{name}" if isinstance(name, str) and _FORMULA.match(name) else name
 
@@ -37,7 +37,7 @@ def read_flows(file: TextFile) -> Network:
         sheet = _bare(file)
     table = sheet.table(_FLOWS, "flow")
 
-    def names(*columns: str) -> Any:
+    def names(*columns: str) -> Names:
         return sheet.names([_original(row[table.places[c]]) for row in table.rows for c in columns])
 
     network = named_network(names("tail", "head"), table.numbers(*_NUMBERS), table.source)
@@ -49,12 +49,8 @@ def _bare(file: TextFile) -> Sheet:
     """Lines of `tail head flow`, with the punctuation of one tool or another."""
     rows, lines = [["tail", "head", "flow"]], [1]
     for line, text in enumerate(file.lines, 1):
-        fields = (
-            re.sub(r"^\s*\((\d+),\s*(\d+)\)", r"\1 \2", text.partition("~")[0])
-            .replace(":", " ")
-            .replace(";", " ")
-            .split()
-        )
+        bare = re.sub(r"^\s*\((\d+),\s*(\d+)\)", r"\1 \2", text.partition("~")[0])
+        fields = bare.replace(":", " ").replace(";", " ").split()
         if fields and (len(rows) > 1 or all(map(is_number, fields))):
             rows.append(fields[:3])
             lines.append(line)

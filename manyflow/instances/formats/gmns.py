@@ -37,6 +37,7 @@ _UNITS = {
     }.items()
     for spelling in spellings.split()
 }
+_ZONINGS = {name: name for name in ("centroids", "nodes", "connect")}
 _CARS = re.compile(r"^$|\b(all|auto|a|car|sov|hov\d?|p|passenger|drive)\b", re.I)
 
 
@@ -56,9 +57,7 @@ def is_network(file: TextFile) -> bool:
 
 def read_network(file: TextFile) -> Instance:
     options, table = file.options, Sheet.of(file, _headings).table(_LINKS)
-    zoning = choose(
-        {w: w for w in ("centroids", "nodes", "connect")}, options.zones or "centroids", "--zones"
-    )
+    zoning = choose(_ZONINGS, options.zones or "centroids", "--zones")
     if "allowed_uses" in table:
         cars = np.flatnonzero([bool(_CARS.search(uses)) for uses in table.cells("allowed_uses")])
         if barred := len(table.rows) - len(cars):
@@ -68,11 +67,8 @@ def read_network(file: TextFile) -> Instance:
     network = tabular.network_in(table, table.others)
     network = replace(network, columns={**network.columns, **_bpr(network, table, config)})
     network = replace(tabular.directed(network, table), crs=config.get("crs", ""))
-    if (
-        node_file := _beside(file, "node")
-        if options.nodes is None
-        else TextFile(options.nodes, options)
-    ) is None:
+    node_file = _beside(file, "node") if options.nodes is None else TextFile(options.nodes, options)
+    if node_file is None:
         if zoning != "nodes":
             raise InputError(
                 f"{file.path}: no node.csv beside it says where the zones are; give it with "
@@ -103,9 +99,8 @@ def read_network(file: TextFile) -> Instance:
         for zone, own in members.items()
     }
     network = replace(network, zones={zone: at for zone, at in centroids.items() if at >= 0})
-    return Instance(
-        network, None, "bpr", is_matched=True, locate=partial(locate, network, centroids)
-    )
+    to_nodes = partial(locate, network, centroids)
+    return Instance(network, None, "bpr", is_matched=True, locate=to_nodes)
 
 
 def _beside(file: TextFile, stem: str) -> TextFile | None:
@@ -122,9 +117,8 @@ def _config(file: TextFile) -> dict[str, str]:
     if len(sheet.rows) < top + 2:
         return {}
     places, values = _CONFIG.find(sheet.rows[top], {}), sheet.rows[top + 1]
-    return {
-        name: values[at] for name, (at, *_) in places.items() if at < len(values) and values[at]
-    }
+    given = {name: values[at] for name, (at, *_) in places.items() if at < len(values)}
+    return {name: value for name, value in given.items() if value}
 
 
 def _bpr(network: Network, table: Table, config: dict[str, str]) -> dict[str, Floats]:
@@ -137,16 +131,15 @@ def _bpr(network: Network, table: Table, config: dict[str, str]) -> dict[str, Fl
     needed = {"capacity": sized, "lanes": sized, "length": timed, "free_speed": timed}
     inputs = {name: np.where(spared, 1.0, given[name]) for name, spared in needed.items()}
     replace(network, columns=inputs).require(*inputs)
-    for link in np.flatnonzero((inputs["free_speed"] == 0) & (inputs["length"] > 0))[:1]:
-        raise InputError(f"{table.source.locate(link)}: free_speed is zero")
+    stuck = (inputs["free_speed"] == 0) & (inputs["length"] > 0)
+    table.source.require(~stuck, "free_speed is zero")
 
     unit = _unit(options.length_unit or config.get("long_length") or config.get("speed") or "km")
     per_hour = _unit(config.get("speed") or ("mph" if unit in ("mile", "foot") else "kph"))
     length = given["length"] * (_METRES[unit] / _METRES[per_hour])
     with np.errstate(over="ignore"):
-        minutes = np.divide(
-            60 * length, inputs["free_speed"], out=0 * length, where=inputs["free_speed"] > 0
-        )
+        speed = inputs["free_speed"]
+        minutes = np.divide(60 * length, speed, out=0 * length, where=speed > 0)
         capacity = np.where(sized, given["total_capacity"], inputs["capacity"] * inputs["lanes"])
     typical = np.median(minutes[~timed]) if not timed.all() else 0
     if typical > 60 and options.length_unit is None:

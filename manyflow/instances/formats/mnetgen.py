@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.errors import InputError
 from manyflow.instances.assembly import check_design_size
 from manyflow.instances.formats.text import Row, TextFile
@@ -42,53 +42,32 @@ def read_network(file: TextFile) -> Instance:
 
     names = ["link", "tail", "head", "commodity", "cost", "bound", "shared"]
     rows, source = _table(arcs, names, "cost", "bound")
-    for name, most in (
-        ("link", links),
-        ("tail", nodes),
-        ("head", nodes),
-        ("commodity", commodities),
-    ):
+    highest = {"link": links, "tail": nodes, "head": nodes, "commodity": commodities}
+    for name, most in highest.items():
         _check_range(rows[name], name, 1, most, source)
     _check_range(rows["shared"], "shared capacity", 0, capacities, source)
-    _require(
-        (rows["bound"] >= 0) | (rows["bound"] == -1), "the bound is negative, and not -1", source
-    )
+    source.require(_is_limit(rows["bound"]), "the bound is negative, and not -1")
     listed, first, link = np.unique(rows["link"], return_index=True, return_inverse=True)
     if len(listed) != links or not links:
         last = arcs.rows()[-1].line if len(link) else 1
-        raise arcs.error(
-            last, f"the file has {len(listed)} of {links:.0f} links; it may be truncated"
-        )
+        cause = f"the file has {len(listed)} of {links:.0f} links; it may be truncated"
+        raise arcs.error(last, cause)
     for name in ("tail", "head", "shared"):
-        _require(
-            rows[name] == rows[name][first][link],
-            f"{name} differs from the link's first row",
-            source,
-        )
-    _require(
-        _is_first(link * commodities + rows["commodity"]),
-        "the link and commodity are repeated",
-        source,
-    )
+        same = rows[name] == rows[name][first][link]
+        source.require(same, f"{name} differs from the link's first row")
+    is_new = _is_first(link * commodities + rows["commodity"])
+    source.require(is_new, "the link and commodity are repeated")
     at_first = source.take(first)
     shared_id = rows["shared"][first].astype(int)
-    _require(
-        _is_first(shared_id) | (shared_id == 0), "another link has this shared capacity", at_first
-    )
+    is_own = _is_first(shared_id) | (shared_id == 0)
+    at_first.require(is_own, "another link has this shared capacity")
 
     limits, where = _table(shared, ["shared", "capacity"], "capacity")
     _check_range(limits["shared"], "shared capacity", 1, capacities, where)
-    _require(
-        (limits["capacity"] >= 0) | (limits["capacity"] == -1), "the capacity is negative", where
-    )
-    _require(
-        np.isin(shared_id, np.r_[0, limits["shared"]]),
-        f"{shared.path} lacks this capacity",
-        at_first,
-    )
-    capacity_of = dict(
-        zip(limits["shared"].tolist(), _unlimited(limits["capacity"]).tolist(), strict=True)
-    )
+    where.require(_is_limit(limits["capacity"]), "the capacity is negative")
+    is_listed = np.isin(shared_id, np.r_[0, limits["shared"]])
+    at_first.require(is_listed, f"{shared.path} lacks this capacity")
+    capacity_of = dict(zip(limits["shared"], _unlimited(limits["capacity"]), strict=True))
     capacity = np.array([capacity_of.get(number, np.inf) for number in shared_id.tolist()])
     ends = {name: rows[name][first] for name in ("tail", "head")}
     network = numbered_network(ends | {"capacity": capacity}, at_first)
@@ -96,12 +75,11 @@ def read_network(file: TextFile) -> Instance:
     given, where = _table(supplies, ["node", "commodity", "supply"], "supply")
     _check_range(given["commodity"], "commodity", 1, commodities, where)
     real = given["supply"] != 0
-    _require(np.isin(given["node"], network.names) | ~real, "unknown node: it is on no link", where)
+    where.require(np.isin(given["node"], network.names) | ~real, "unknown node: it is on no link")
     owner = given["commodity"].astype(int) - 1
-    count, net, gross = (
-        np.bincount(owner, weights, commodities)
-        for weights in (None, given["supply"], np.abs(given["supply"]))
-    )
+    count = np.bincount(owner, minlength=commodities)
+    net = np.bincount(owner, given["supply"], commodities)
+    gross = np.bincount(owner, np.abs(given["supply"]), commodities)
     for k in np.flatnonzero((count == 0) | (np.abs(net) > 1e-9 * gross))[:1]:
         raise InputError(
             f"{supplies.path}: the supplies of commodity {k + 1} are missing or add up to "
@@ -111,25 +89,23 @@ def read_network(file: TextFile) -> Instance:
     supply = np.zeros((commodities, network.node_count))
     node = np.searchsorted(network.names, given["node"][real])
     np.add.at(supply, (owner[real], node), given["supply"][real])
-    table = Commodities(
-        rows["commodity"].astype(int) - 1, link, rows["cost"], _unlimited(rows["bound"]), supply
-    )
+    commodity = rows["commodity"].astype(int) - 1
+    table = Commodities(commodity, link, rows["cost"], _unlimited(rows["bound"]), supply)
     return Instance(network, None, "linear", commodities=table)
+
+
+def _is_limit(values: Floats) -> Bools:
+    return (values >= 0) | (values == -1)
 
 
 def _unlimited(values: Floats) -> Floats:
     return np.where(values == -1, np.inf, values)
 
 
-def _is_first(values: np.ndarray) -> np.ndarray:
+def _is_first(values: Floats | Ints) -> Bools:
     return np.isin(np.arange(len(values)), np.unique(values, return_index=True)[1])
 
 
 def _check_range(values: Floats, name: str, least: float, most: float, source: Source) -> None:
     inside = (values >= least) & (values <= most) & (values == np.floor(values))
-    _require(inside, f"unknown {name}: it must be from {least} to {most:.0f}", source)
-
-
-def _require(holds: np.ndarray, cause: str, source: Source) -> None:
-    for record in np.flatnonzero(~holds)[:1]:
-        raise InputError(f"{source.locate(record)}: {cause}")
+    source.require(inside, f"unknown {name}: it must be from {least} to {most:.0f}")

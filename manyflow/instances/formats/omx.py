@@ -1,11 +1,12 @@
 """Open Matrix files: HDF5 with tables under /data and the ids of their zones under /lookup."""
 
 import io
+from types import ModuleType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from manyflow.arrays import Names
 from manyflow.errors import InputError, choose, notice, optional
 from manyflow.instances.formats.text import TextFile
 from manyflow.instances.limits import check_limit
@@ -32,7 +33,7 @@ def read_trips(file: TextFile) -> Trips:
         raise InputError(f"{file.path}: the OMX file is damaged ({error!r:.100})") from None
 
 
-def _datasets(h5py: Any, store: Any, name: str) -> dict[str, Any]:
+def _datasets(h5py: ModuleType, store: Any, name: str) -> dict[str, Any]:
     """Only those whose data is in the file itself: HDF5 can point to any other."""
 
     def own(group: Any, name: str) -> Any:
@@ -57,9 +58,10 @@ def _matrices(file: TextFile, tables: dict[str, Any]) -> list[Any]:
             f"{file.path}: the file has the matrices {', '.join(tables)}; choose one with "
             f"--matrix NAME, or add them up with --matrix {'+'.join(list(tables)[:2])}"
         )
-    names = (
-        tables if chosen is None else [chosen] if chosen.lower() in tables else chosen.split("+")
-    )
+    if chosen is None:
+        names = list(tables)
+    else:
+        names = [chosen] if chosen.lower() in tables else chosen.split("+")
     matrices = [choose(tables, name.strip(), f"matrix of {file.path}:") for name in names]
     for matrix in matrices:
         if matrix.shape != (matrices[0].shape or (0,))[:1] * 2 or matrix.dtype.kind not in "fiu":
@@ -69,7 +71,7 @@ def _matrices(file: TextFile, tables: dict[str, Any]) -> list[Any]:
     return matrices
 
 
-def _zones(file: TextFile, lookups: dict[str, Any], count: int) -> NDArray[Any]:
+def _zones(file: TextFile, lookups: dict[str, Any], count: int) -> Names:
     if not lookups:
         notice(f"{file.path}: the file has no lookup, so its zones are taken to be 1 to {count}")
         return np.arange(1, count + 1)
@@ -89,7 +91,7 @@ def _zones(file: TextFile, lookups: dict[str, Any], count: int) -> NDArray[Any]:
     return zones
 
 
-def _trips(file: TextFile, matrices: list[Any], zones: NDArray[Any]) -> Trips:
+def _trips(file: TextFile, matrices: list[Any], zones: Names) -> Trips:
     """The cells that are not zero, and the diagonal, so that every zone is named."""
     count, parts, pairs = len(zones), [], 0
     step = max(_BLOCK // max(count, 1), *((m.chunks or (1,))[0] for m in matrices))
@@ -108,6 +110,5 @@ def _trips(file: TextFile, matrices: list[Any], zones: NDArray[Any]) -> Trips:
         rows, columns = np.nonzero(kept)
         parts.append((first + rows, columns, block[kept]))
     origin, destination, amount = map(np.concatenate, zip(*parts, strict=True))
-    return Trips(
-        zones[origin], zones[destination], amount, Source(str(file.path), origin + 1, "row")
-    )
+    source = Source(str(file.path), origin + 1, "row")
+    return Trips(zones[origin], zones[destination], amount, source)

@@ -1,7 +1,5 @@
 """The Pisa format of the planar and grid instances: three counts, the links, then the pairs."""
 
-import numpy as np
-
 from manyflow.instances.formats.numerals import is_number
 from manyflow.instances.formats.pairs import trips_in
 from manyflow.instances.formats.text import TextFile
@@ -32,10 +30,6 @@ def read_network(file: TextFile) -> Instance:
             f"the file has {len(link_rows)} links and {len(pair_rows)} pairs but declares {links} "
             f"and {pairs}" + ("; it may be truncated" if len(rows) < 3 + links + pairs else ""),
         )
-    highest = np.maximum(columns["tail"], columns["head"])
-    for link in np.flatnonzero(highest > nodes)[:1]:
-        raise file.error(
-            link_rows[link].line, f"unknown node {highest[link]:.0f}: the file declares {nodes}"
-        )
+    file.check_nodes(link_rows, columns, nodes)
     network = numbered_network(columns, file.source(link_rows))
     return Instance(network, None, "linear", trips=lambda: trips)

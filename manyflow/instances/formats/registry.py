@@ -1,7 +1,5 @@
 """The table of formats, and how a file is told to be in one of them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar

@@ -8,12 +8,10 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, Names
 from manyflow.errors import InputError, notice
 from manyflow.instances.formats.numerals import is_number, read_numbers
 from manyflow.instances.formats.text import TextFile, names_in
@@ -26,9 +24,8 @@ TOP = 50
 
 TOTAL = re.compile(r"(grand |row |column )?(total|sum)s?:?", re.I)
 _SEPARATORS = "\t;|, "
-_TRUTHS = dict.fromkeys(("true", "yes", "t", "y"), "1") | dict.fromkeys(
-    ("false", "no", "f", "n"), "0"
-)
+_YES, _NO = ("true", "yes", "t", "y"), ("false", "no", "f", "n")
+_TRUTHS = dict.fromkeys(_YES, "1") | dict.fromkeys(_NO, "0")
 
 
 @dataclass(frozen=True)
@@ -106,7 +103,7 @@ class Sheet:
         likely = "comma" if self.separator == ";" else "point"
         return read_numbers(cells, source, self.options.decimal, likely)
 
-    def names(self, cells: Sequence[str]) -> NDArray[Any]:
+    def names(self, cells: Sequence[str]) -> Names:
         return names_in(cells, self.source.name, self.is_guessed)
 
 
@@ -135,9 +132,8 @@ class Table:
             elif position == top + 1 and _is_units(row, ends[0]):
                 notice(f"{where}: left out a row of units")
             elif not first.startswith(("#", "```")):
-                raise InputError(
-                    f"{where}: {_fault(row, width, dict(zip(keys, ends, strict=True)))}"
-                )
+                fault = _fault(row, width, dict(zip(keys, ends, strict=True)))
+                raise InputError(f"{where}: {fault}")
         rows = [sheet.rows[position] for position in kept]
         return cls(sheet, header, places, rows, sheet.source.take(np.array(kept, dtype=int)))
 
@@ -148,7 +144,7 @@ class Table:
         place = self.places[column] if isinstance(column, str) else column
         return [row[place] if place < len(row) else "" for row in self.rows]
 
-    def names(self, *columns: str) -> NDArray[Any]:
+    def names(self, *columns: str) -> Names:
         """Those of the first row, then those of the second, and so on."""
         places = [self.places[column] for column in columns]
         return self.sheet.names([row[place] for row in self.rows for place in places])

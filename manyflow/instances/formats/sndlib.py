@@ -80,7 +80,8 @@ def _sections(file: TextFile) -> Iterator[tuple[str, Row]]:
         elif tokens == [")"] and depth == 1:
             section = ""
         elif tokens:
-            depth += (tokens.count("(") - tokens.count(")")) * (section == "ADMISSIBLE_PATHS")
+            if section == "ADMISSIBLE_PATHS":
+                depth += tokens.count("(") - tokens.count(")")
             yield section, Row(line, tokens)
     if section:
         raise file.error(len(file.lines), f"{section} is not closed; the file may be truncated")
@@ -121,7 +122,7 @@ def read_xml(file: TextFile) -> Instance:
         elif path:
             record[f"{path[-1]} {tag}"] = text
 
-    def refuse(*_: Any) -> None:
+    def refuse(*_: object) -> None:
         raise file.error(parser.CurrentLineNumber, "XML entities are not allowed")
 
     parser.StartElementHandler, parser.EndElementHandler = start, end
@@ -149,21 +150,16 @@ def _instance(file: TextFile, records: _Records, is_guessed: bool) -> Instance:
     options, links, demands = file.options, records.links, records.demands
     if not links:
         raise file.error(1, "this is no SNDlib network: it has no links")
-    for line, ends in [(r.line, r.fields[1:3]) for r in links] + [
-        (r.line, r.fields[:2]) for r in demands
-    ]:
-        if not all(ends):
-            raise file.error(line, "the source or the target is missing")
-    source = file.source(links)
-    numbers = read_numbers(
-        {"a link's number": [cell for row in links for cell in row.fields[3:]]},
-        source.take(np.repeat(range(len(links)), [len(row.fields) - 3 for row in links])),
-        options.decimal,
-    )["a link's number"]
+    for rows, ends in ((links, slice(1, 3)), (demands, slice(2))):
+        for line, fields in rows:
+            if not all(fields[ends]):
+                raise file.error(line, "the source or the target is missing")
+    source, counts = file.source(links), [len(row.fields) - 3 for row in links]
+    cells = {"a link's number": [cell for row in links for cell in row.fields[3:]]}
+    by_cell = source.take(np.repeat(range(len(links)), counts))
+    (numbers,) = read_numbers(cells, by_cell, options.decimal).values()
     table = np.zeros((len(links), len(_LINK_COLUMNS)))
-    for link, own in enumerate(
-        np.split(numbers, np.cumsum([len(r.fields) - 3 for r in links[:-1]], dtype=int))
-    ):
+    for link, own in enumerate(np.split(numbers, np.cumsum(counts)[:-1])):
         table[link] = *own[:3], *max(own[3:].reshape(-1, 2).tolist(), default=(0, 0))
     columns = dict(zip(_LINK_COLUMNS, table.T.copy(), strict=True))
     for name, column in columns.items():

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from manyflow.arrays import Floats
 from manyflow.errors import InputError, notice
 from manyflow.instances.assembly import both_ways, implied_cost, named_network, with_coordinates
 from manyflow.instances.formats.numerals import is_number
@@ -13,8 +14,8 @@ from manyflow.instances.names import report_lookalikes
 from manyflow.instances.network import Instance, Network, Trips
 from manyflow.instances.spellings import DEMAND, LINKS, NODES
 
-_NOT_NUMBERS = ("link_id", "directed", "two_way")
-_PARAMETERS = [name for name in LINKS.spellings if name not in _NOT_NUMBERS]
+NOT_NUMBERS = ("link_id", "directed", "two_way")
+_PARAMETERS = [name for name in LINKS.spellings if name not in NOT_NUMBERS]
 _ONLY_OF_LINKS = {"capacity", "free_flow_time", "fixed_cost", "a0", "a1"}
 
 
@@ -77,7 +78,7 @@ def instance_in(sheet: Sheet) -> Instance:
     return Instance(directed(network, table), None, cost, is_matched=True, doubt=doubt)
 
 
-def network_in(table: Table, columns: dict) -> Network:
+def network_in(table: Table, columns: dict[str, Floats]) -> Network:
     if not table.rows:
         raise InputError(f"{table.source.name}: the table has a header but no rows")
     network = named_network(table.names("tail", "head"), columns, table.source)
@@ -100,10 +101,8 @@ def trips_in(sheet: Sheet) -> Trips:
     table = sheet.table(DEMAND, "demand")
     if not table.rows:
         raise InputError(f"{table.source.name}: the table has a header but no rows")
-    amount, empty = (
-        table.numbers("demand")["demand"],
-        ~np.fromiter(map(bool, table.cells("demand")), bool),
-    )
+    amount = table.numbers("demand")["demand"]
+    empty = ~np.fromiter(map(bool, table.cells("demand")), bool)
     if empty.any():
         notice(
             f"{table.source.locate(np.argmax(empty))}: the demand is empty in {empty.sum():,} of "
@@ -123,9 +122,8 @@ def _matrix_top(sheet: Sheet) -> int | None:
     (corner, *destinations), body = sheet.rows[top], sheet.rows[top + 1 : top + TOP]
     origins = [row[0] for row in body]
     cells = [cell for row in body for cell in row[1:] if cell]
-    if not (
-        any(destinations) and all(origins[:-1]) and 2 * sum(map(is_number, cells)) > len(cells)
-    ):
+    mostly_numbers = 2 * sum(map(is_number, cells)) > len(cells)
+    if not (any(destinations) and all(origins[:-1]) and mostly_numbers):
         return None
     if is_number(corner):
         labels = destinations if len(body[0]) == len(sheet.rows[top]) else sheet.rows[top]
@@ -161,12 +159,8 @@ def _matrix(sheet: Sheet, top: int) -> Trips:
     source = sheet.source.take(np.repeat(rows, len(columns)))
     cells = [sheet.rows[position][i] or "0" for position in rows for i in columns]
     names = sheet.names(origins + destinations)
-    return Trips(
-        np.repeat(names[: len(rows)], len(columns)),
-        np.tile(names[len(rows) :], len(rows)),
-        sheet.numbers({"demand": cells}, source)["demand"],
-        source,
-    )
+    amount = sheet.numbers({"demand": cells}, source)["demand"]
+    return Trips.of_matrix(names[: len(rows)], names[len(rows) :], amount, source)
 
 
 def node_table(file: TextFile) -> Table:

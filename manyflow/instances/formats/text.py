@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import io
 import stat
 import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, Names
 from manyflow.errors import InputError, notice
 from manyflow.instances.formats.numerals import is_number, read_numbers
 from manyflow.instances.limits import check_limit
@@ -56,21 +56,18 @@ class TextFile:
             check_limit(status.st_size, "bytes", self.path)
             with self.path.open("rb") as stream:
                 zipped = stream.peek(2)[:2] == b"\x1f\x8b"
-                content: IO[bytes] | gzip.GzipFile = (
-                    gzip.GzipFile(fileobj=stream) if zipped else stream
-                )
+                content = gzip.GzipFile(fileobj=stream) if zipped else stream
                 if self.is_head:
                     return content.read(_HEAD)
                 self.options.files.append(self.path.absolute())
                 return self._inflate(content) if zipped else content.read()
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise InputError(
-                f"{self.path}: the gzip file is truncated or damaged ({error})"
-            ) from None
+            cause = f"the gzip file is truncated or damaged ({error})"
+            raise InputError(f"{self.path}: {cause}") from None
         except OSError as error:
             raise InputError(f"{self.path}: {error.strerror}") from None
 
-    def _inflate(self, content: IO[bytes] | gzip.GzipFile) -> bytes:
+    def _inflate(self, content: io.BufferedIOBase) -> bytes:
         """Anything large is measured first, with nothing kept."""
         data = content.read(_HEAD << 9)
         size = len(data)
@@ -126,9 +123,8 @@ class TextFile:
 
     def rows(self, after: int = 0, comment: str = "#") -> list[Row]:
         """The fields of each line past line `after`, without blank lines, comments or a title."""
-        split = (
-            line.partition(comment)[0].replace(";", " ").split() for line in self.lines[after:]
-        )
+        texts = (line.partition(comment)[0] for line in self.lines[after:])
+        split = (text.replace(";", " ").split() for text in texts)
         rows = [Row(line, fields) for line, fields in enumerate(split, after + 1) if fields]
         title = 0
         while title < min(len(rows), _MOST_TITLE_LINES) and _is_words(rows[title].fields):
@@ -164,8 +160,14 @@ class TextFile:
         check_limit(count, kind, f"{self.path}, line {row.line}")
         return int(count)
 
+    def check_nodes(self, rows: Sequence[Row], links: dict[str, Floats], declared: int) -> None:
+        highest = np.maximum(links["tail"], links["head"])
+        for link in np.flatnonzero(highest > declared)[:1]:
+            cause = f"unknown node {highest[link]:.0f}: the file declares {declared}"
+            raise self.error(rows[link].line, cause)
 
-def names_in(cells: Sequence[str], where: object, is_guessed: bool) -> NDArray[Any]:
+
+def names_in(cells: Sequence[str], where: object, is_guessed: bool) -> Names:
     """Names are the only text that depends on a guessed code page, so they get the notice."""
     if is_guessed and (odd := next((cell for cell in cells if not cell.isascii()), None)):
         notice(

@@ -1,13 +1,12 @@
 """TNTP, the format of the Transportation Networks collection: a network and a trips file."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from typing import Self
 
 import numpy as np
 
@@ -47,7 +46,7 @@ class _Metadata:
     """The line of <END OF METADATA>."""
 
     @classmethod
-    def read(cls, file: TextFile) -> _Metadata:
+    def read(cls, file: TextFile) -> Self:
         tags: dict[str, Row] = {}
         for line, text in enumerate(file.head.lines, 1):
             if tag := _TAG.match(text):
@@ -89,11 +88,9 @@ def read_network(file: TextFile) -> Instance:
     first_through_node = int(metadata.number("FIRST THRU NODE") or 0)
     network = numbered_network(columns, file.source(rows), first_through_node)
     weights = {name: weight for key, name in _WEIGHTS.items() if (weight := metadata.number(key))}
-    zones = np.flatnonzero(network.names <= (metadata.number("NUMBER OF ZONES") or 0))
-    zoned = replace(
-        network, zones=dict(zip(network.names[zones].tolist(), zones.tolist(), strict=True))
-    )
-    return Instance(zoned, None, "bpr", weights, complete=names[2:])
+    zones = np.flatnonzero(network.names.astype(int) <= (metadata.number("NUMBER OF ZONES") or 0))
+    named = dict(zip(network.names[zones].tolist(), zones.tolist(), strict=True))
+    return Instance(replace(network, zones=named), None, "bpr", weights, complete=names[2:])
 
 
 def _name_fields(file: TextFile, rows: list[Row]) -> tuple[list[Row], list[str]]:
@@ -132,10 +129,8 @@ def _check_nodes(
     if declared is None or len(np.unique(ends)) == declared:
         return
     for link in np.flatnonzero(ends.max(axis=0) > declared)[:1]:
-        raise file.error(
-            rows[link].line,
-            f"unknown node {ends[:, link].max():.0f}: <NUMBER OF NODES> is {declared:.0f}",
-        )
+        cause = f"unknown node {ends[:, link].max():.0f}: <NUMBER OF NODES> is {declared:.0f}"
+        raise file.error(rows[link].line, cause)
 
 
 def read_trips(file: TextFile) -> Trips:
@@ -186,15 +181,11 @@ def _entries(file: TextFile, words: bytes, source: Source) -> tuple[Floats, Floa
             if len(numbers) == 2 * len(np.asarray(source.lines)):
                 return numbers[::2], numbers[1::2]
     fields = [word.decode() for word in words.split()]
-    keys, values = fields[::2], fields[1::2]
+    entries = list(zip(fields[::2], fields[1::2], strict=True))
     cells = {
-        "destination": keys,
-        "origin": [
-            value if key == "-inf" else "0" for key, value in zip(keys, values, strict=True)
-        ],
-        "demand": [
-            "0" if key == "-inf" else value for key, value in zip(keys, values, strict=True)
-        ],
+        "destination": fields[::2],
+        "origin": [value if key == "-inf" else "0" for key, value in entries],
+        "demand": ["0" if key == "-inf" else value for key, value in entries],
     }
     key, origin, demand = read_numbers(cells, source, file.options.decimal).values()
     return key, origin + demand

@@ -31,9 +31,8 @@ def read_network(file: TextFile) -> Instance:
     instance = tabular.instance_in(links)
     others = [sheet for sheet in sheets if sheet is not links]
     for nodes in filter(tabular.has_nodes, others):
-        instance = replace(
-            instance, network=tabular.placed(instance.network, nodes.table(NODES, "node"))
-        )
+        network = tabular.placed(instance.network, nodes.table(NODES, "node"))
+        instance = replace(instance, network=network)
     if any(map(tabular.has_trips, others)) or (others and file.options.matrix):
         return replace(instance, trips=lambda: _trips(file, others))
     return instance
@@ -93,7 +92,7 @@ def _read(file: TextFile, has_formulas: bool) -> Iterator[Sheet]:
     openpyxl = optional("openpyxl", "excel", f"reading {file.path}")
     books = [
         openpyxl.load_workbook(io.BytesIO(file.data), read_only=True, data_only=calculated)
-        for calculated in (True, False)[: 1 + has_formulas]
+        for calculated in ([True, False] if has_formulas else [True])
     ]
     size = 0
     for pages in zip(*(book.worksheets for book in books), strict=True):
@@ -113,7 +112,7 @@ def _read(file: TextFile, has_formulas: bool) -> Iterator[Sheet]:
         yield Sheet(rows, source, file.options, pages[0].title)
 
 
-def _text(cell: Any, formula: Any) -> str:
+def _text(cell: Any, formula: object) -> str:
     if cell.value is None:
         return "" if formula is None or cell.data_type == "str" else f"{formula} (not calculated)"
     if isinstance(cell.value, int) and set(digits := cell.number_format or "") == {"0"}:
