@@ -1,12 +1,11 @@
 """What selfish routing costs, and the tolls that undo it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.methods import Auto, run
 from manyflow.errors import InputError, SolverError
-from manyflow.models.problem import Problem
+from manyflow.models.base import BaseProblem
 from manyflow.runs.result import Result
 from manyflow.runs.tracker import Settings
 
@@ -20,13 +19,12 @@ class Anarchy(NamedTuple):
     system: Result
 
 
-def price_of_anarchy(problem: Problem, gap: float = 1e-10) -> Anarchy:
+def price_of_anarchy(problem: BaseProblem, gap: float = 1e-10) -> Anarchy:
     """Solve a routing problem under both objectives."""
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, BaseProblem):
         raise InputError(f"the price of anarchy is for a routing problem, not {problem!r:.80}")
     user, system = (
-        run(Auto(), replace(problem, costs=problem.costs.under(objective)), Settings(gap))
-        for objective in ("user", "system")
+        run(Auto(), problem.under(objective), Settings(gap)) for objective in ("user", "system")
     )
     if user.total_cost is None or system.total_cost is None or system.prices is None:
         raise SolverError(f"no flow to compare: {user} and {system}")

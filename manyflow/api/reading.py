@@ -15,10 +15,10 @@ from manyflow.instances.generators import generate
 from manyflow.instances.loading import load, read_trips
 from manyflow.instances.network import Instance
 from manyflow.instances.options import Options
+from manyflow.models.base import BaseProblem, Table
 from manyflow.models.design import Design
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem, checked_scale
-from manyflow.runs.result import AnyProblem
 
 _EXTENDED = re.compile("(elastic|classes|capacity|customers|stochastic|intermediary):", re.I)
 
@@ -46,7 +46,7 @@ def read(
     matrix: str | None = None,
     zones: str | None = None,
     length_unit: str | None = None,
-) -> AnyProblem:
+) -> BaseProblem:
     """A problem from a file, a folder, `"tntp:SiouxFalls"`, or a generator such as `"braess"`.
 
     The format is found from the content, and the demand file beside the network. `cost` is a
@@ -84,7 +84,7 @@ def read(
 
 def _problem(
     instance: Instance,
-    cost: Any,
+    cost: CostLike | Sequence[CostLike] | None,
     objective: str | None,
     demand_scale: float,
     delay_weight: float | None,
@@ -107,14 +107,13 @@ def _problem(
         raise InputError(f"{name}: the commodities have their own linear costs")
     if is_design:
         return Design.of(instance, cost, objective, demand_scale, delay_weight)
-    return Multiflow(
-        instance.network, replace(table, supply=table.supply * checked_scale(demand_scale))
-    )
+    network = instance.network
+    return Multiflow(network, table).resized(network, checked_scale(demand_scale))
 
 
 def from_tables(
-    links: Any,
-    demand: Any,
+    links: Table,
+    demand: object,
     *,
     cost: CostLike | Sequence[CostLike] | None = None,
     objective: str | None = None,
@@ -122,11 +121,11 @@ def from_tables(
     demand_scale: float = 1.0,
     distance_weight: float | None = None,
     toll_weight: float | None = None,
-    commodity_links: Any = None,
+    commodity_links: Table | None = None,
     delay_weight: float | None = None,
     columns: Mapping[str, str] | None = None,
     fill: Mapping[str, float] | None = None,
-    nodes: Any = None,
+    nodes: Table | None = None,
 ) -> Problem | Multiflow:
     """A routing problem from two DataFrames, or two dictionaries of arrays.
 
@@ -142,8 +141,10 @@ def from_tables(
     network = tables.linked(links, options.columns, closed_zones)
     if nodes is not None:
         network = tables.with_nodes(network, nodes, options.columns)
-    is_file = isinstance(demand, str | os.PathLike)
-    trips = read_trips(demand, options) if is_file else tables.trips_of(demand, options.columns)
+    if isinstance(demand, str | os.PathLike):
+        trips = read_trips(demand, options)
+    else:
+        trips = tables.trips_of(demand, options.columns)
     filled = options.filled(network.columns, network.link_count)
     network = replace(network, columns=filled, files=tuple(options.files))
     instance = tables.instance_of(network, trips, commodity_links)
@@ -151,7 +152,7 @@ def from_tables(
     return _problem(instance, cost, objective, demand_scale, delay_weight, weights)
 
 
-def from_graph(graph: Any, demand: Any, **options: Any) -> Problem | Multiflow:
+def from_graph(graph: object, demand: object, **options: Any) -> Problem | Multiflow:
     """A problem from a NetworkX graph, whose edge attributes are the link columns.
 
     An undirected edge is a link in each direction. Coordinates come from `pos`, or `x` and `y`.

@@ -5,85 +5,67 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats
-from manyflow.costs.link_costs import LinkCosts
-from manyflow.errors import InputError, UnsupportedError
+from manyflow.arrays import Floats
+from manyflow.errors import InputError
 from manyflow.instances.assembly import with_trips
 from manyflow.instances.loading import read_trips
 from manyflow.instances.names import objects, positions
 from manyflow.instances.network import Instance, Link, Network
 from manyflow.instances.options import Options
-from manyflow.instances.reach import check_connected
-from manyflow.models.design import Design
-from manyflow.models.multiflow import Multiflow
-from manyflow.models.problem import WEIGHTS, Problem, checked_scale, checked_weight
+from manyflow.models.base import BaseProblem, as_problem
+from manyflow.models.change import Change
+from manyflow.models.problem import WEIGHTS, checked_scale
+
+Kind = TypeVar("Kind", bound=BaseProblem)
 
 
 def vary(
-    problem: Problem | Multiflow,
+    problem: Kind,
     *,
-    demand: Any = None,
+    demand: object = None,
     demand_scale: float = 1.0,
     close: Link | Iterable[Link] = (),
-    **changes: Any,
-) -> Problem | Multiflow:
+    **changes: object,
+) -> Kind:
     """A changed copy of a problem, such as `vary(problem, close=[7], capacity={3: 900})`.
 
     A link column takes a number, a number for each link, or a dictionary by link. With `_scale`
     after its name, these are factors. A link is its position, or a tuple of its tail and head.
     `demand` is a new table or file, and `toll_weight` and `distance_weight` are as in `read`.
+    Some kinds of problem take further keywords, and each refuses those that it has no use for.
     """
-    if not isinstance(problem, Problem | Multiflow):
-        raise UnsupportedError("vary takes a routing, multiflow or design problem")
-    network, scale, known = problem.network, checked_scale(demand_scale), columns_of(problem)
-    weights = {WEIGHTS[n]: checked_weight(n, changes.pop(n)) for n in WEIGHTS if n in changes}
+    network, known = as_problem(problem, "vary").network, problem.link_columns
+    scale = checked_scale(demand_scale)
+    for key in [*changes] if demand is None else ["demand", *changes]:
+        if key in ("demand", *WEIGHTS) and key not in problem.keywords:
+            raise InputError(
+                f"cannot vary {key!r}: {problem.noun} takes no new demand table and no weights"
+            )
+    options = {key: changes.pop(key) for key in problem.keywords if key in changes}
     columns = dict[str, Floats]()
     for key, given in changes.items():
         name = key if key in known else key.removesuffix("_scale")
         if name not in known:
-            raise InputError(f"cannot vary {key!r}; the link columns are {', '.join(known)}")
+            others = ", ".join(["demand_scale", "close", *problem.keywords])
+            raise InputError(
+                f"cannot vary {key!r}; the link columns are {', '.join(known)}, "
+                f"and the other keywords {others}"
+            )
         columns[name] = _changed(network, columns.get(name, known[name]), given, key, key != name)
     columns = {n: c for n, c in columns.items() if not np.array_equal(c, known[n], equal_nan=True)}
-    shut = np.any([np.zeros(network.link_count, bool), *network.meant(close)], axis=0)
-    if isinstance(problem, Multiflow):
-        if demand is not None or weights:
-            raise InputError("a design or multiflow takes no new demand table and no weights")
-        return _multiflow(problem, columns, scale, shut)
-
-    costs, pairs = problem.costs, problem.demand
-    if columns or weights:
-        for name, column in columns.items():
-            alone = replace(network, columns={**network.columns, name: column})
-            if _same(costs.rebound(alone, weights), costs.rebound(network, weights)):
-                raise InputError(
-                    f"varying {name!r} would change nothing: the cost does not read it"
-                )
-        network = replace(network, columns={**network.columns, **columns})
-        costs = costs.rebound(network, weights)
-    if shut.any():
-        network = replace(network, shut=shut if network.shut is None else shut | network.shut)
+    closed = np.any([np.zeros(network.link_count, bool), *network.meant(close)], axis=0)
+    pairs = None
     if demand is not None:
         instance = _with_demand(network, demand)
-        assert instance.demand is not None
         network, pairs = instance.network, instance.demand
-    if shut.any() or demand is not None:
-        check_connected(network, pairs)
-    return Problem(network, pairs.scaled(scale), costs)
+    return problem.varied(Change(network, columns, closed, scale, pairs, options))
 
 
-def columns_of(problem: Problem | Multiflow) -> dict[str, Floats]:
-    """The network's, and the parameters that its cost has by default."""
-    columns = dict(problem.network.columns)
-    if isinstance(problem, Problem) and len(problem.costs.groups) == 1:
-        return {**problem.costs.groups[0].parameters, **columns}
-    return columns
-
-
-def _changed(network: Network, old: Floats, given: Any, name: str, is_factor: bool) -> Floats:
+def _changed(network: Network, old: Floats, given: object, name: str, is_factor: bool) -> Floats:
     new = old.copy()
     for link, value in given.items() if isinstance(given, Mapping) else [(None, given)]:
         where = slice(None) if link is None else network.meant(link)[0]
@@ -95,16 +77,7 @@ def _changed(network: Network, old: Floats, given: Any, name: str, is_factor: bo
     return new
 
 
-def _same(one: LinkCosts, other: LinkCosts) -> bool:
-    pairs = zip(one.groups, other.groups, strict=True)
-    return np.array_equal(one.surcharge, other.surcharge) and all(
-        np.array_equal(a.parameters[name], b.parameters.get(name, ()))
-        for a, b in pairs
-        for name in a.parameters
-    )
-
-
-def _with_demand(network: Network, demand: Any) -> Instance:
+def _with_demand(network: Network, demand: object) -> Instance:
     """Where the zones have ids of their own, as in GMNS, the new demand is by those too."""
     from manyflow.instances.tables import trips_of
 
@@ -126,27 +99,3 @@ def _with_demand(network: Network, demand: Any) -> Instance:
     origin, destination = network.names[nodes[ends]]
     located = replace(trips, origin=origin, destination=destination)
     return with_trips(replace(instance, locate=lambda *_: located), trips)
-
-
-def _multiflow(
-    problem: Multiflow, columns: dict[str, Floats], scale: float, shut: Bools
-) -> Multiflow:
-    network, table = (
-        replace(problem.network, columns={**problem.network.columns, **columns}),
-        problem.commodities,
-    )
-    for name, column in columns.items():
-        network.source.check(np.where(column == np.inf, 0, column), name)
-    if "cost" in columns:
-        if not np.array_equal(table.cost, problem.network.columns["cost"][table.link]):
-            raise InputError("cannot vary 'cost': the commodities have costs of their own")
-        table = replace(table, cost=columns["cost"][table.link])
-    kept = ~shut[table.link]
-    table = replace(
-        table,
-        **{name: getattr(table, name)[kept] for name in ("commodity", "link", "cost", "bound")},
-    )
-    if isinstance(problem, Design):
-        check_connected(replace(network, shut=shut), problem.pairs)
-        return replace(problem, commodities=table).resized(network, scale)
-    return Multiflow(network, replace(table, supply=scale * table.supply))

@@ -1,8 +1,9 @@
 """The commands that look at a problem or a stored result, and solve nothing."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -12,7 +13,7 @@ from manyflow.errors import InputError, choose
 
 
 @flags.taking(flags.problem)
-def info(source: flags.Input, as_json: flags.Json = False, **given: Any) -> None:
+def info(source: flags.Input, as_json: flags.Json = False, **given: object) -> None:
     """Read and check a problem, and describe it."""
     from manyflow.decomposition.methods import candidates
     from manyflow.reports import files, text
@@ -33,7 +34,7 @@ def check(
         float, typer.Option(metavar="X", help="Relative, on flows and on claimed values.")
     ] = 1e-6,
     as_json: flags.Json = False,
-    **given: Any,
+    **given: object,
 ) -> None:
     """Verify a result, and recompute its objective and gap, without a solver."""
     from manyflow.reports import checking, files, text
@@ -64,7 +65,7 @@ def export(
     from manyflow.reports import exports, staging, tables
 
     result = manyflow.load(stored)
-    makers: dict[str, Any] = {
+    makers: dict[str, Callable[..., object]] = {
         "links": lambda result: result,
         "paths": tables.paths,
         "commodities": tables.commodity_flows,

@@ -36,7 +36,7 @@ def sweep(
     from manyflow.sweeps import sweep as sweeps
     from manyflow.sweeps.scenarios import LABELS
 
-    def tell(row: Mapping[str, Any]) -> None:
+    def tell(row: Mapping[str, object]) -> None:
         label = next((f"{row[name]}: " for name in LABELS if name in row), "")
         print(f"{label}{row['status']} {row['message']}".rstrip(), file=sys.stderr)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,13 +11,26 @@ import numpy as np
 
 from manyflow.algebra.expression import substitute, symbol
 from manyflow.arrays import Floats, Ints
-from manyflow.costs.delays import BPR, FLOW, Kleinrock
-from manyflow.costs.link_costs import LinkCosts
+from manyflow.costs.delays import BPR, FLOW, Columns, Kleinrock, Polynomial
+from manyflow.costs.link_costs import CostLike, LinkCosts
 from manyflow.errors import choose
+from manyflow.instances.network import Network
+from manyflow.models import verification
+from manyflow.models.base import cost_identity
+from manyflow.models.change import Change
 from manyflow.models.extension import Extension, values_of
 from manyflow.models.problem import Problem
+from manyflow.models.verification import Findings
+from manyflow.structure.solution import Solution
 
 _GOLDEN = (5**0.5 - 1) / 2
+
+
+def with_trace_of_capacity(network: Network, total_demand: float) -> Network:
+    """So that a link which is not built has a finite cost."""
+    capacity = Columns(network, np.arange(network.link_count)).amount("capacity", None)
+    capacity = np.maximum(capacity, 1e-9 * total_demand)
+    return replace(network, columns={**network.columns, "capacity": capacity})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +46,73 @@ class CapacityDesign(Extension):
     """Per unit, if the investment is linear."""
     bilevel: bool
     """Whether travellers choose their own routes."""
+
+    keywords = Problem.keywords
+
+    @classmethod
+    def of(cls, problem: Problem, investment: CostLike | None, bilevel: bool) -> CapacityDesign:
+        """With the limits, and without an `investment` the prices, of the link columns."""
+        network = problem.network
+        columns = Columns(network, np.arange(network.link_count))
+        most = columns.read("most_added", None, default=np.inf)
+        columns.require(most >= 0, "most_added is negative or not a number", most)
+        price = columns.amount("capacity_price", None) if investment is None else None
+        if price is not None:
+            columns.require((price > 0) | (most < np.inf), "capacity is free and unlimited", price)
+        outlay = LinkCosts.bind(network, investment or Polynomial([0, price]), "user", {})
+        return cls(network, problem, most, outlay, price, bilevel)
+
+    @property
+    def link_columns(self) -> Mapping[str, Floats]:
+        return {**self.problem.link_columns, "most_added": self.most}
+
+    def varied(self, change: Change) -> CapacityDesign:
+        problem = self.problem.varied(replace(change, columns={}))
+        investment = self.investment.groups[0].cost if self.price is None else None
+
+        def on(network: Network) -> CapacityDesign:
+            network = with_trace_of_capacity(network, problem.demand.total)
+            routing = Problem(network, problem.demand, problem.costs.rebound(network, {}))
+            return self.of(routing, investment, self.bilevel)
+
+        def read(network: Network) -> object:
+            design = on(network)
+            return (
+                cost_identity(design.problem.costs),
+                cost_identity(design.investment),
+                design.most,
+            )
+
+        change.require_effect(read)
+        return on(change.new_network())
+
+    def verify(self, solution: Solution, tolerance: float) -> Findings:
+        """The flows must be a routing at the new capacities and, if bilevel, an equilibrium."""
+        network, flow, faults = self.network, solution.flow, []
+        assert flow is not None
+        added = np.zeros(len(flow)) if solution.added is None else solution.added
+        outside = np.maximum(-added, added - self.most)
+        for link in verification.worst(outside, tolerance * (self.capacity + np.abs(added))):
+            limits = f"outside 0 to {self.most[link]:.9g}"
+            faults.append(f"{network.describe(link)} has {added[link]:.9g} added, {limits}")
+        added, flow = added.clip(0), flow.clip(0)
+        costs = self.costs(added, "user" if self.bilevel else "system")
+        routing = replace(self.problem, costs=costs).verify(solution, tolerance)
+        faults += routing.faults
+        if self.bilevel and (saving := routing.relative_gap or 0) > tolerance:
+            faults.append(f"this is no equilibrium: shortest paths would save {saving:.2e} of it")
+        bound = None if faults or self.bilevel else self._lower_bound(flow)
+        objective = self.total(flow, added).sum()
+        return replace(routing, faults=faults, objective=objective, lower_bound=bound)
+
+    def _lower_bound(self, flow: Floats) -> float | None:
+        """From the tangent of the link costs at their best capacities, if those are convex."""
+        projected, demand = self.projected, self.problem.demand
+        price = projected.marginal(flow)
+        if len(projected.nonconvex_links(demand.total)) or not (price >= 0).all():
+            return None
+        least = verification.pair_distances(self.network, demand, price) @ demand.amount
+        return float(projected.value(flow).sum() + least - price @ flow)
 
     def costs(self, added: Floats, objective: str = "system") -> LinkCosts:
         costs = self.problem.costs.under(objective)

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from numbers import Real
+from typing import Any, cast
 
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.costs.delays import FLOW, Columns, Linear
-from manyflow.costs.link_costs import LinkCosts
+from manyflow.costs.link_costs import CostLike, LinkCosts
 from manyflow.errors import InputError, choose
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
+from manyflow.models.base import cost_identity, declared_problem, network_identity
+from manyflow.models.change import Change
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import checked_scale
+from manyflow.models.verification import Findings
+from manyflow.structure.solution import Solution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,11 +32,14 @@ class Design(Multiflow):
     """A cost of congestion, which is added with the weight `delay_weight`."""
     delay_weight: float = 1.0
 
+    default_gap = 1e-4
+    keywords = ("delay_weight",)
+
     @classmethod
     def of(
         cls,
         instance: Instance,
-        cost: Any,
+        cost: CostLike | Sequence[CostLike] | None,
         objective: str | None,
         demand_scale: float,
         delay_weight: float | None,
@@ -40,25 +49,50 @@ class Design(Multiflow):
         columns = Columns(network, np.arange(network.link_count))
         for name in ("capacity", "fixed_cost"):
             columns.amount(name, None)
-        congested = (
-            cost is not None
-            and not isinstance(cost, Linear)
-            and not (isinstance(cost, str) and cost == "linear")
-        )
-        if delay_weight is not None and not (congested and 0 < delay_weight < np.inf):
-            raise InputError(
-                "the delay weight must be positive, and needs a cost such as kleinrock"
-            )
-        delay = LinkCosts.bind(network, cost, objective, {}) if congested else None
-        design = cls(network, table, delay, delay_weight or 1.0)
+        delay = None
+        if not (
+            cost is None or isinstance(cost, Linear) or (isinstance(cost, str) and cost == "linear")
+        ):
+            delay = LinkCosts.bind(network, cost, objective, {})
+        design = cls(network, table, delay)._weighted(delay_weight)
         check_connected(network, design.pairs)
         return design if scale == 1 else design.resized(network, scale)
 
-    def resized(self, network: Network, scale: float) -> Design:
-        """With other link columns and a multiple of the demand.
+    def _weighted(self, weight: object) -> Design:
+        if weight is None:
+            return self
+        if not (self.delay and isinstance(weight, Real) and 0 < float(weight) < np.inf):
+            raise InputError(
+                "the delay weight must be positive, and needs a cost such as kleinrock"
+            )
+        return replace(self, delay_weight=cast(float, weight))
 
-        A bound that was no more than the demand or the capacity stays so.
-        """
+    def varied(self, change: Change) -> Design:
+        design = super().varied(change)
+        check_connected(change.new_network(), self.pairs)
+        return design._weighted(change.options.get("delay_weight"))
+
+    def identity(self) -> object:
+        network, delay = network_identity(self.network), cost_identity(self.delay)
+        return network, self.commodities, *delay, self.delay_weight
+
+    def verify(self, solution: Solution, tolerance: float) -> Findings:
+        flow, delay, faults = solution.flow, self.delay, []
+        assert flow is not None
+        opened = flow > 0 if solution.open is None else solution.open > 0.5
+        if solution.open is not None and np.abs(solution.open - opened).max() > 100 * tolerance:
+            faults.append("a link is neither open nor closed")
+        limit = np.where(opened, self.capacity, 0)
+        cost = float(self.network.columns["fixed_cost"] @ opened)
+        if delay is not None:
+            limit = np.minimum(limit, delay.limit)
+            cost += self.delay_weight * delay.value(flow.clip(0, delay.pole)).sum()
+        flows = self._verify_within(limit, solution, tolerance)
+        objective = None if flows.objective is None else flows.objective + cost
+        return Findings(flows.evidence, faults + flows.faults, objective)
+
+    def resized(self, network: Network, scale: float) -> Design:
+        """A bound that was no more than the demand or the capacity stays so."""
         table, demand = self.commodities, self.demand[self.commodities.commodity]
         before, after = (n.columns["capacity"][table.link] for n in (self.network, network))
         own = np.where(table.bound < np.minimum(demand, before), table.bound, np.inf)
@@ -151,6 +185,6 @@ class Design(Multiflow):
         model.cost.expr += model.parameters.delay_weight * pyo.quicksum(model.link_cost.values())
 
 
-def is_design(subject: Any) -> bool:
+def is_design(subject: object) -> bool:
     """Whether this is a design or a model of one."""
-    return isinstance(getattr(subject, "_multiflow", subject), Design)
+    return isinstance(declared_problem(subject) or subject, Design)

@@ -7,12 +7,15 @@ import numpy as np
 
 from manyflow.instances import generators
 from manyflow.models import road_tables, supply_tables
+from manyflow.models.base import BaseProblem
 
 Table = dict[str, Any]
 _MOST_ROUTES = 5_000_000
 
 
-def _roads(nodes: float, links: float, pairs: float, seed: float) -> tuple[Table, Table, Any]:
+def _roads(
+    nodes: float, links: float, pairs: float, seed: float
+) -> tuple[Table, Table, np.random.Generator]:
     instance = generators.design(nodes, links, pairs, capacity=max(links / nodes, 2), seed=seed)
     assert instance.commodities is not None
     network, supply = instance.network, instance.commodities.supply
@@ -27,7 +30,7 @@ def _roads(nodes: float, links: float, pairs: float, seed: float) -> tuple[Table
 
 def elastic(
     nodes: float, links: float, pairs: float, *, exponential: float = 0, seed: float = 0
-) -> Any:
+) -> BaseProblem:
     """elastic:N,A,K[,exponential=0,seed=0]"""
     table, demand, random = _roads(nodes, links, pairs, seed)
     demand["slope"] = random.uniform(0.01, 0.05, int(pairs)) * (
@@ -36,7 +39,7 @@ def elastic(
     return road_tables.traffic(table, demand, curve="exponential" if exponential else "linear")
 
 
-def classes(nodes: float, links: float, pairs: float, *, seed: float = 0) -> Any:
+def classes(nodes: float, links: float, pairs: float, *, seed: float = 0) -> BaseProblem:
     """classes:N,A,K[,seed=0]"""
     table, demand, random = _roads(nodes, links, pairs, seed)
     table["background"] = random.uniform(0, 0.3, int(links)) * table["capacity"]
@@ -56,14 +59,16 @@ def classes(nodes: float, links: float, pairs: float, *, seed: float = 0) -> Any
 
 def capacity(
     nodes: float, links: float, pairs: float, *, bilevel: float = 0, seed: float = 0
-) -> Any:
+) -> BaseProblem:
     """capacity:N,A,K[,bilevel=0,seed=0]"""
     table, demand, random = _roads(nodes, links, pairs, seed)
     table["capacity_price"] = random.uniform(0.1, 0.5, int(links)) * table["free_flow_time"]
     return road_tables.capacity_design(table, demand, bilevel=bool(bilevel))
 
 
-def _market(facilities: float, customers: float, seed: float) -> tuple[Table, Table, Table, Any]:
+def _market(
+    facilities: float, customers: float, seed: float
+) -> tuple[Table, Table, Table, np.random.Generator]:
     """Facilities and customers at random in a square, with routes that cost their length."""
     m, n = int(facilities), int(customers)
     if (m, n) != (facilities, customers) or min(m, n) < 1 or m * n > _MOST_ROUTES or seed < 0:
@@ -85,14 +90,14 @@ def _market(facilities: float, customers: float, seed: float) -> tuple[Table, Ta
     return sizes, routes, {"customer": buyers, "demand": demand}, random
 
 
-def customers(facilities: float, buyers: float, *, user: float = 0, seed: float = 0) -> Any:
+def customers(facilities: float, buyers: float, *, user: float = 0, seed: float = 0) -> BaseProblem:
     """customers:M,N[,user=0,seed=0]"""
     return supply_tables.competing_customers(
         *_market(facilities, buyers, seed)[:3], objective="user" if user else "system"
     )
 
 
-def stochastic(facilities: float, customers: float, *, seed: float = 0) -> Any:
+def stochastic(facilities: float, customers: float, *, seed: float = 0) -> BaseProblem:
     """stochastic:M,N[,seed=0]"""
     from scipy import stats
 
@@ -103,7 +108,9 @@ def stochastic(facilities: float, customers: float, *, seed: float = 0) -> Any:
     return supply_tables.stochastic_transport(plants, routes, buyers)
 
 
-def intermediary(facilities: float, customers: float, *, buyers: float = 1, seed: float = 0) -> Any:
+def intermediary(
+    facilities: float, customers: float, *, buyers: float = 1, seed: float = 0
+) -> BaseProblem:
     """intermediary:M,N[,buyers=1,seed=0]"""
     if buyers not in range(1, 101):
         raise ValueError("buyers must be a whole number from 1 to 100")
@@ -118,7 +125,7 @@ def intermediary(facilities: float, customers: float, *, buyers: float = 1, seed
     return supply_tables.intermediary(plants, routes, orders)
 
 
-GENERATORS: Mapping[str, Callable[..., Any]] = {
+GENERATORS: Mapping[str, Callable[..., BaseProblem]] = {
     generator.__name__: generator
     for generator in (elastic, classes, capacity, customers, stochastic, intermediary)
 }

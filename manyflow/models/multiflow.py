@@ -3,25 +3,81 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, Self
 
 import numpy as np
 
 from manyflow.arrays import Floats
-from manyflow.display import Summarised
+from manyflow.errors import InputError
 from manyflow.instances.network import Commodities, Network
+from manyflow.models import verification
+from manyflow.models.base import BaseProblem, network_identity
+from manyflow.models.change import Change
+from manyflow.models.verification import Findings
+from manyflow.structure.solution import Solution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Multiflow(Summarised):
+class Multiflow(BaseProblem):
     """Made by `manyflow.read` from Mnetgen files. Every method solves it through its model."""
 
-    network: Network
     commodities: Commodities
 
-    def __deepcopy__(self, memo: Any) -> Multiflow:
-        return self  # It never changes, so a clone of its model shares it.
+    noun = "a design or multiflow"
+
+    def varied(self, change: Change) -> Self:
+        """A link is closed by dropping the records that let commodities use it."""
+        table, old, new = self.commodities, self.network.columns, change.columns
+        for name, column in new.items():
+            self.network.source.check(np.where(column == np.inf, 0, column), name)
+        if "cost" in new and not np.array_equal(table.cost, old["cost"][table.link]):
+            raise InputError("cannot vary 'cost': the commodities have costs of their own")
+        cost = new["cost"][table.link] if "cost" in new else table.cost
+        kept = ~change.closed[table.link]
+        table = Commodities(
+            table.commodity[kept], table.link[kept], cost[kept], table.bound[kept], table.supply
+        )
+        network = replace(self.network, columns={**old, **new})
+        return replace(self, commodities=table).resized(network, change.demand_scale)
+
+    def resized(self, network: Network, scale: float) -> Self:
+        """With other link columns and a multiple of the demand."""
+        table = replace(self.commodities, supply=scale * self.commodities.supply)
+        return replace(self, network=network, commodities=table)
+
+    def identity(self) -> object:
+        # The names of the files in released sweeps depend on this very layout.
+        return network_identity(self.network), self.commodities, None, None, None
+
+    def verify(self, solution: Solution, tolerance: float) -> Findings:
+        return self._verify_within(self.capacity, solution, tolerance)
+
+    def _verify_within(self, limit: Floats, solution: Solution, tolerance: float) -> Findings:
+        network, table = self.network, self.commodities
+        flow, parts = solution.flow, solution.by_commodity
+        assert flow is not None
+        limit = np.where(np.bincount(table.link, minlength=len(flow)) > 0, limit, 0)
+        supply = table.supply.sum(axis=0)
+        faults = list(verification.link_faults(network, flow, limit, supply, tolerance))
+        if parts is None:
+            unit = np.zeros(network.link_count)
+            unit[table.link] = table.cost
+            is_shared = np.array_equal(unit[table.link], table.cost)
+            return Findings("link totals", faults, float(unit @ flow) if is_shared else None)
+        verification.require_count(parts, len(table.supply), "commodities")
+        bounds = np.zeros(parts.shape)
+        bounds[table.commodity, table.link] = table.bound
+        own = (
+            f"commodity {k}: {fault}"
+            for k, supply in enumerate(table.supply)
+            for fault in verification.link_faults(network, parts[k], bounds[k], supply, tolerance)
+        )
+        faults += islice(own, 3)
+        faults += verification.sum_faults(network, parts, flow, tolerance)
+        objective = float(table.cost @ parts[table.commodity, table.link])
+        return Findings("commodities", faults, objective)
 
     def summary(self) -> dict[str, str | int | float]:
         network, supply = self.network, self.commodities.supply

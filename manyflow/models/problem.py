@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import starmap
 from numbers import Real
@@ -13,17 +13,21 @@ import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.costs.link_costs import CostLike, LinkCosts
-from manyflow.display import Summarised
 from manyflow.errors import InputError, notice, some_of
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
+from manyflow.models import verification
+from manyflow.models.base import BaseProblem, cost_identity, network_identity
+from manyflow.models.change import Change
+from manyflow.models.verification import Findings
+from manyflow.structure.solution import Solution
 
 WEIGHTS = {"distance_weight": "length", "toll_weight": "toll"}
 """Each option, and the link column that it prices."""
 
 
-def checked_weight(name: str, weight: float) -> float:
-    if not (isinstance(weight, Real) and 0 <= weight < math.inf):
+def checked_weight(name: str, weight: object) -> float:
+    if not (isinstance(weight, Real) and 0 <= float(weight) < math.inf):
         raise InputError(f"the {name.replace('_', ' ')} must be zero or more, not {weight!r}")
     return float(weight)
 
@@ -34,13 +38,20 @@ def checked_scale(demand_scale: float) -> float:
     return float(demand_scale)
 
 
+def columns_with_defaults(network: Network, costs: LinkCosts) -> dict[str, Floats]:
+    """The network's columns, and the parameters that its one cost has by default."""
+    defaults = costs.groups[0].parameters if len(costs.groups) == 1 else {}
+    return {**defaults, **network.columns}
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Problem(Summarised):
+class Problem(BaseProblem):
     """Made by `manyflow.read` and `manyflow.from_tables`."""
 
-    network: Network
     demand: Demand
     costs: LinkCosts
+
+    keywords = ("demand", *WEIGHTS)
 
     @classmethod
     def of(
@@ -82,8 +93,75 @@ class Problem(Summarised):
         ends = zip(self.demand.origin[pairs], self.demand.destination[pairs], strict=True)
         return f"no path is left for {some_of(starmap(self.network.label, ends), pairs.sum())}"
 
+    @property
+    def od_pairs(self) -> Demand:
+        return self.demand
+
+    @property
+    def capacity(self) -> Floats:
+        """As the costs have it, since a model's parameters may have been changed."""
+        capacity = super().capacity.copy()
+        for group in self.costs.groups:
+            own = group.parameters.get("capacity", capacity[group.links])
+            capacity[group.links] = np.where((capacity[group.links] == 0) & (own == 1), 0, own)
+        return capacity
+
+    @property
+    def link_columns(self) -> Mapping[str, Floats]:
+        return columns_with_defaults(self.network, self.costs)
+
+    def varied(self, change: Change) -> Problem:
+        weights = {WEIGHTS[name]: checked_weight(name, w) for name, w in change.options.items()}
+        change.require_effect(lambda network: cost_identity(self.costs.rebound(network, weights)))
+        network, costs = change.new_network(), self.costs
+        demand = self.demand if change.demand is None else change.demand
+        if change.columns or weights:
+            costs = costs.rebound(network, weights)
+        if change.closed.any() or change.demand is not None:
+            check_connected(network, demand)
+        return Problem(network, demand.scaled(change.demand_scale), costs)
+
+    def under(self, objective: str) -> Problem:
+        return replace(self, costs=self.costs.under(objective))
+
+    def identity(self) -> object:
+        # The names of the files in released sweeps depend on this very layout.
+        return network_identity(self.network), self.demand, *cost_identity(self.costs), None
+
+    def verify(self, solution: Solution, tolerance: float) -> Findings:
+        network, demand, costs, flow = self.network, self.demand, self.costs, solution.flow
+        assert flow is not None
+        paths = verification.paths_in(solution)
+        evidence = "link totals" if paths is None else "paths"
+        faults = [
+            *verification.routing_faults(network, demand, flow, costs.limit, paths, tolerance),
+            *verification.pole_faults(network, costs, flow),
+        ]
+        flow = flow.clip(0)
+        objective = float(costs.value(flow).sum())
+        if not (np.isfinite(objective) and (flow < costs.pole).all()):
+            return Findings(evidence, faults or ["the objective is not finite"], None)
+
+        # Whatever the prices, a routing of the demand pays at least what shortest paths cost.
+        bounds = []
+        for price in verification.trial_prices(costs, flow, solution.prices):
+            paid = float(price @ flow)
+            least = float(verification.pair_distances(network, demand, price) @ demand.amount)
+            if least > paid * (1 + tolerance) and not faults:
+                faults = ["the flows cost less than shortest paths would, so they miss some demand"]
+            bounds.append(least + verification.conjugates(costs, price, flow, demand.total))
+        if faults or not bounds:
+            return Findings(evidence, faults, objective)
+        return Findings(
+            evidence,
+            faults,
+            objective,
+            lower_bound=None if len(self.nonconvex_links) else max(bounds),
+            relative_gap=max(1 - least / paid, 0.0) if paid else 0.0,
+            average_excess_cost=max(paid - least, 0.0) / (demand.total or 1.0),
+        )
+
     def summary(self) -> dict[str, str | int | float]:
-        """Sizes and options, as `manyflow info` shows them."""
         network, demand = self.network, self.demand
         return {
             "name": network.source.name,

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from manyflow.costs.delays import Columns, Linear, Polynomial
-from manyflow.costs.link_costs import CostLike, LinkCosts
+from manyflow.costs.delays import Columns, Linear
+from manyflow.costs.link_costs import CostLike
 from manyflow.errors import InputError, choose
 from manyflow.instances.network import Demand, Source, Trips
-from manyflow.instances.reach import check_connected
 from manyflow.instances.tables import amounts, frame, from_tables
-from manyflow.models.capacity import CapacityDesign
+from manyflow.models.base import Table
+from manyflow.models.capacity import CapacityDesign, with_trace_of_capacity
 from manyflow.models.problem import Problem
 from manyflow.models.traffic import Deterred, Traffic, UserClass, with_background
 
 
 def traffic(
-    links: Any,
-    demand: Any,
+    links: Table,
+    demand: Table,
     classes: Mapping[Hashable, Mapping[str, Any]] | None = None,
     *,
     curve: str = "linear",
@@ -36,9 +36,8 @@ def traffic(
     may have an `equivalent` in cars, a `toll` (a column or numbers) and `barred` link positions.
     """
     problem = Problem.of(from_tables(links, demand, closed_zones), cost=cost, objective=objective)
-    network, costs, source = problem.network, problem.costs, Source("demand")
-    if "background" in network.columns:
-        costs = with_background(network, costs)
+    network, source = problem.network, Source("demand")
+    costs = with_background(network, problem.costs)
     table = frame(demand, source, ["class"] * (classes is not None))
     slope = amounts(table, "slope", source, default=0)
     kinds = table["class"] if "class" in table else pd.Series("all", table.index)
@@ -68,27 +67,24 @@ def traffic(
         rows = np.flatnonzero((kinds == name).to_numpy() & travels)
         rows = rows[np.lexsort((destination[rows], origin[rows]))]
         pairs = Demand(origin[rows], destination[rows], equivalent * trips.amount[rows])
-        toll, allowed = (
-            columns.amount("toll", given.get("toll", 0)),
-            ~np.isin(columns.links, barred),
-        )
+        priced = given.get("toll", 0)
+        if priced is None:  # As for a cost's parameter, this means the column of its name.
+            priced = "toll"
+        toll, allowed = columns.amount("toll", priced), ~np.isin(columns.links, barred)
+        column = priced if isinstance(priced, str) else None
         own_slope = slope[rows] * (equivalent if linear else 1)
-        described.append(UserClass(name, equivalent, toll, allowed, pairs, own_slope, rows))
+        described.append(UserClass(name, equivalent, toll, allowed, pairs, own_slope, rows, column))
     whole = Traffic(network, costs, described, Deterred(curve.lower()), len(table))
-    for users in described:
-        try:
-            check_connected(whole.network_of(users), users.demand)
-        except InputError as error:
-            raise InputError(f"class {users.name!r}: {error}") from None
+    whole.require_paths()
     return whole
 
 
 def capacity_design(
-    links: Any,
-    demand: Any,
+    links: Table,
+    demand: object,
     *,
     cost: CostLike | None = None,
-    investment: Callable[..., Any] | None = None,
+    investment: Callable[..., object] | None = None,
     bilevel: bool = False,
     closed_zones: Iterable[Hashable] = (),
 ) -> CapacityDesign:
@@ -98,13 +94,8 @@ def capacity_design(
     `bilevel`, travellers choose their routes.
     """
     instance = from_tables(links, demand, closed_zones)
-    network = instance.network
     assert instance.demand is not None
-    columns = Columns(network, np.arange(network.link_count))
-    most = columns.read("most_added", None, default=np.inf)
-    columns.require(most >= 0, "most_added is negative or not a number", most)
-    capacity = np.maximum(columns.amount("capacity", None), 1e-9 * instance.demand.total)
-    network = replace(network, columns={**network.columns, "capacity": capacity})
+    network = with_trace_of_capacity(instance.network, instance.demand.total)
     problem = Problem.of(replace(instance, network=network), cost=cost, objective="system")
     for group in problem.costs.groups:
         custom_pole = "pole" in group.parameters
@@ -112,8 +103,4 @@ def capacity_design(
             raise InputError(
                 "the cost must be bpr, kleinrock, or a function of `capacity` with no pole"
             )
-    price = columns.amount("capacity_price", None) if investment is None else None
-    if price is not None:
-        columns.require((price > 0) | (most < np.inf), "capacity is free and unlimited", price)
-    outlay = LinkCosts.bind(network, investment or Polynomial([0, price]), "user", {})
-    return CapacityDesign(network, problem, most, outlay, price, bool(bilevel))
+    return CapacityDesign.of(problem, investment, bool(bilevel))

@@ -1,19 +1,21 @@
 """What a stored result knows of its problem."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from manyflow.display import Summarised
-from manyflow.instances.network import Demand, Network
+from manyflow.instances.network import Demand
+from manyflow.models.base import Outline
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot(Summarised):
+class Snapshot(Outline):
     """The network and the demand. The costs are not stored, since they may be code."""
 
-    network: Network
     demand: Demand | None
-    description: dict[str, Any]
+    description: dict[str, object]
 
-    def summary(self) -> dict[str, Any]:
+    @property
+    def od_pairs(self) -> Demand | None:
+        return self.demand
+
+    def summary(self) -> dict[str, object]:
         return self.description

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
@@ -11,12 +10,13 @@ from manyflow.costs.delays import Kleinrock, Linear
 from manyflow.errors import InputError
 from manyflow.instances.network import Network, Source
 from manyflow.instances.tables import amounts, frame, from_tables, network_of
+from manyflow.models.base import Table
 from manyflow.models.problem import Problem
-from manyflow.models.supply import Intermediary, StochasticTransport
+from manyflow.models.supply import Intermediary, Pricing, Rows, StochasticTransport
 
 
 def competing_customers(
-    facilities: Any, routes: Any, customers: Any, *, objective: str = "system"
+    facilities: Table, routes: Table, customers: Table, *, objective: str = "system"
 ) -> Problem:
     """Customers choose among facilities with queues. It is routing from a node called `supply`.
 
@@ -45,7 +45,7 @@ def competing_customers(
     return Problem.of(from_tables(links, demand), cost=cost, objective=objective)
 
 
-def stochastic_transport(facilities: Any, routes: Any, customers: Any) -> StochasticTransport:
+def stochastic_transport(facilities: Table, routes: Table, customers: Table) -> StochasticTransport:
     """`facilities` has `facility, capacity` and `routes` has `facility, customer, cost`.
 
     `customers` has `customer, shortage_cost, surplus_cost`, and a `distribution` of demand such as
@@ -68,11 +68,11 @@ def stochastic_transport(facilities: Any, routes: Any, customers: Any) -> Stocha
 
 
 def intermediary(
-    facilities: Any,
-    routes: Any,
-    orders: Any,
+    facilities: Table,
+    routes: Table,
+    orders: Table,
     *,
-    pricing: Mapping[Hashable, Callable[[Mapping[Hashable, Any]], Any]] | None = None,
+    pricing: Pricing | None = None,
 ) -> Intermediary:
     """`facilities` has `facility, producer, price, strain`, `routes` has `facility, customer,
     cost`, and `orders` has `customer, demand` and, with many buyers, `buyer`.
@@ -99,7 +99,7 @@ def intermediary(
     return Intermediary(network, plants, list(listed), pricing or {})
 
 
-def _rows(data: Any, name: str, key: str, numbers: Mapping[str, float | None]) -> dict[Any, Any]:
+def _rows(data: Table, name: str, key: str, numbers: Mapping[str, float | None]) -> Rows:
     """Each row by its key. `numbers` gives a default, or None, for each column of amounts."""
     table = frame(data, source := Source(name), [key])
     for row in np.flatnonzero(table[key].duplicated())[:1]:
@@ -110,7 +110,9 @@ def _rows(data: Any, name: str, key: str, numbers: Mapping[str, float | None]) -
     return dict(zip(table[key].tolist(), table.assign(**checked).to_dict("records"), strict=True))
 
 
-def _routes(data: Any, facilities: Mapping[Any, Any], customers: Mapping[Any, Any]) -> Network:
+def _routes(
+    data: Table, facilities: Mapping[Hashable, object], customers: Mapping[Hashable, object]
+) -> Network:
     table = frame(data, source := Source("routes"), ["facility", "customer"])
     for name in facilities.keys() & customers.keys():
         raise InputError(f"{name!r} is both a facility and a customer; give them different names")

@@ -9,7 +9,7 @@ W a pair's inverse demand, the objective is
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,13 +17,21 @@ from typing import Any
 import numpy as np
 
 from manyflow.algebra.expression import Expr, substitute, symbol
+from manyflow.algebra.numeric import evaluate
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.costs.delays import FLOW, Columns, Cost
 from manyflow.costs.link_costs import CostGroup, LinkCosts
-from manyflow.errors import choose
+from manyflow.errors import InputError, choose
 from manyflow.instances.network import Demand, Network
+from manyflow.instances.reach import check_connected
+from manyflow.kernels.path_flows import PathFlows
+from manyflow.models import verification
+from manyflow.models.base import cost_identity
+from manyflow.models.change import Change
 from manyflow.models.extension import Extension, values_of
-from manyflow.models.problem import Problem
+from manyflow.models.problem import Problem, columns_with_defaults
+from manyflow.models.verification import Findings
+from manyflow.structure.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +47,8 @@ class UserClass:
     """Of each pair's demand curve. Zero makes the demand fixed."""
     rows: Ints
     """Each pair's row in the user's table."""
+    toll_column: str | None = None
+    """The link column that the toll was read from."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +70,7 @@ class Deterred(Cost):
             return x**2 / (2 * p["slope"])
         return (x + (p["most"] - x) * np.log(1 - x / p["most"] + 1e-300)) / p["slope"]
 
-    def pole(self, p: Mapping[str, Floats]) -> Any:
+    def pole(self, p: Mapping[str, Floats]) -> Floats | float:
         return np.inf if self.curve == "linear" else p["most"]
 
     limit = pole
@@ -68,6 +78,12 @@ class Deterred(Cost):
     def benefit(self, most: Any, slope: Any) -> Any:
         """The whole integral of the inverse demand."""
         return most**2 / (2 * slope) if self.curve == "linear" else most / slope
+
+    def demand(self, most: Floats, slope: Floats, cost: Floats) -> Floats:
+        """The trips that are made at a cost."""
+        if self.curve == "linear":
+            return (most - slope * cost).clip(0)
+        return most * np.exp(-slope * cost)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +115,13 @@ class _Loaded(Cost):
     def limit(self, p: Mapping[str, Any]) -> Any:
         return self.cost.limit(p) - p["background"]
 
-    def pole(self, p: Mapping[str, Floats]) -> Any:
+    def pole(self, p: Mapping[str, Floats]) -> Floats:
         return self.cost.pole(p) - p["background"]
 
 
 def with_background(network: Network, costs: LinkCosts) -> LinkCosts:
+    if "background" not in network.columns:
+        return costs
     groups = []
     for group in costs.groups:
         columns, cost = Columns(network, group.links), _Loaded(group.cost)
@@ -139,7 +157,14 @@ class Traffic(Extension):
         """The links that a class may use, without their columns."""
         network = self.network
         tail, head = network.tail[users.allowed], network.head[users.allowed]
-        return replace(network, tail=tail, head=head, columns={})
+        return replace(network, tail=tail, head=head, columns={}, shut=None)
+
+    def require_paths(self) -> None:
+        for users in self.classes:
+            try:
+                check_connected(self.network_of(users), users.demand)
+            except InputError as error:
+                raise InputError(f"class {users.name!r}: {error}") from None
 
     @cached_property
     def curves(self) -> CostGroup:
@@ -148,6 +173,119 @@ class Traffic(Extension):
         slope = np.concatenate([users.slope for users in self.classes])
         parameters = {"most": most[slope > 0], "slope": slope[slope > 0]}
         return CostGroup(self.deterred, np.arange(np.count_nonzero(slope)), parameters, "user")
+
+    @property
+    def link_columns(self) -> Mapping[str, Floats]:
+        background = np.zeros(self.network.link_count)
+        return {"background": background} | columns_with_defaults(self.network, self.costs)
+
+    def varied(self, change: Change) -> Traffic:
+        """The demand is scaled at every cost, and a closed link is barred to every class."""
+        change.require_effect(lambda n: (cost_identity(self._costs_on(n)), self._tolls_on(n)))
+        network, scale = change.new_network(), change.demand_scale
+        slope_scale = scale if self.deterred.curve == "linear" else 1
+        classes = [
+            replace(
+                users,
+                toll=toll,
+                allowed=users.allowed & ~change.closed,
+                demand=users.demand.scaled(scale),
+                slope=users.slope * slope_scale,
+            )
+            for users, toll in zip(self.classes, self._tolls_on(network), strict=True)
+        ]
+        traffic = replace(self, network=network, costs=self._costs_on(network), classes=classes)
+        traffic.require_paths()
+        return traffic
+
+    def _costs_on(self, network: Network) -> LinkCosts:
+        groups = [
+            replace(group, cost=group.cost.cost) if isinstance(group.cost, _Loaded) else group
+            for group in self.costs.groups
+        ]
+        return with_background(network, replace(self.costs, groups=groups).rebound(network, {}))
+
+    def _tolls_on(self, network: Network) -> list[Floats]:
+        columns = Columns(network, np.arange(network.link_count))
+        return [columns.amount("toll", users.toll_column or users.toll) for users in self.classes]
+
+    def verify(self, solution: Solution, tolerance: float) -> Findings:
+        network, costs, flow = self.network, self.costs, solution.flow
+        assert flow is not None
+        faults = list(verification.pole_faults(network, costs, flow))
+        if solution.by_commodity is None or solution.demand is None:
+            return self._verify_totals(flow, faults, tolerance)
+        verification.require_count(solution.by_commodity, len(self.classes), "classes")
+        verification.require_count(solution.demand, self.row_count, "rows of demand")
+        parts = solution.by_commodity * [[users.equivalent] for users in self.classes]
+        served = [solution.demand[users.rows] * users.equivalent for users in self.classes]
+        faults += verification.link_faults(network, flow, costs.limit, None, tolerance)
+        faults += verification.sum_faults(network, parts, flow, tolerance)
+        paths = verification.paths_in(solution)
+        for k, users in enumerate(self.classes):
+            own_paths = paths and paths._replace(flow=paths.flow * (paths.commodity == k))
+            found = self._class_faults(users, parts[k], served[k], own_paths, tolerance)
+            faults += [f"class {users.name!r}: {fault}" for fault in found]
+        flow = flow.clip(0)
+        tolls = np.sum(parts * [users.toll for users in self.classes])
+        objective = costs.value(flow).sum() + tolls - self._benefit(served)
+        bound = None if faults else self._lower_bound(flow, solution.prices)
+        return Findings("classes" if paths is None else "paths", faults, objective, bound)
+
+    def _verify_totals(self, flow: Floats, faults: list[str], tolerance: float) -> Findings:
+        """They show neither the trips made nor who pays a toll."""
+        network, classes = self.network, self.classes
+        limit = np.where(np.any([users.allowed for users in classes], axis=0), self.costs.limit, 0)
+        if len(self.curves.links):
+            faults += verification.link_faults(network, flow, limit, None, tolerance)
+            return Findings("link totals", faults, None)
+        tables = [(u.demand.origin, u.demand.destination, u.demand.amount) for u in classes]
+        demand = Demand.collect(*map(np.concatenate, zip(*tables, strict=True)))
+        faults += verification.routing_faults(network, demand, flow, limit, None, tolerance)
+        if any((users.toll != classes[0].toll).any() for users in classes):
+            return Findings("link totals", faults, None)
+        objective = self.costs.value(flow.clip(0)).sum() + classes[0].toll @ flow
+        bound = None if faults else self._lower_bound(flow.clip(0), None)
+        return Findings("link totals", faults, objective, bound)
+
+    def _class_faults(
+        self,
+        users: UserClass,
+        flow: Floats,
+        served: Floats,
+        paths: PathFlows | None,
+        tolerance: float,
+    ) -> Iterator[str]:
+        network, wanted = self.network, users.demand
+        least = np.where(users.slope > 0, 0, wanted.amount)
+        outside = np.maximum(served - wanted.amount, least - served)
+        for k in verification.worst(outside, tolerance * wanted.amount):
+            pair = network.label(wanted.origin[k], wanted.destination[k])
+            yield f"{pair} makes {served[k]:.9g} trips, for a demand of {wanted.amount[k]:.9g}"
+        demand, limit = replace(wanted, amount=served), np.where(users.allowed, np.inf, 0)
+        yield from verification.routing_faults(network, demand, flow, limit, paths, tolerance)
+
+    def _benefit(self, served: Sequence[Floats]) -> float:
+        """The integrals of the inverse demands, up to the trips that each class makes."""
+        curves, elastic = self.curves, np.concatenate([users.slope > 0 for users in self.classes])
+        deterred = (curves.parameters["most"] - np.concatenate(served)[elastic]).clip(0)
+        lost = evaluate(curves.value, {**curves.parameters, FLOW: deterred})
+        return float(np.sum(self.deterred.benefit(**curves.parameters) - lost))
+
+    def _lower_bound(self, flow: Floats, claimed: Floats | None) -> float | None:
+        """At link prices, each pair takes a shortest path, as often as its demand curve says."""
+        total, bounds = sum(users.demand.total for users in self.classes), []
+        if len(self.costs.nonconvex_links(total)):
+            return None
+        for price in verification.trial_prices(self.costs, flow, claimed):
+            bound, served = verification.conjugates(self.costs, price, flow, total), []
+            for users in self.classes:
+                length = (price + users.toll)[users.allowed]
+                cost = verification.pair_distances(self.network_of(users), users.demand, length)
+                served.append(self.deterred.demand(users.demand.amount, users.slope, cost))
+                bound += float(cost @ served[-1])
+            bounds.append(bound - self._benefit(served))
+        return max(bounds, default=None)
 
     def _build(self, form: str) -> Any:
         import pyomo.environ as pyo

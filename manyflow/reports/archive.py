@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -21,6 +21,9 @@ from manyflow.models.snapshot import Snapshot
 from manyflow.reports.staging import inputs_of, write_whole
 from manyflow.runs.result import Progress, Result
 from manyflow.structure.solution import Excess, Overload, Solution
+
+Record = dict[str, Any]
+"""Named JSON values or arrays, whose types a file decides."""
 
 FORMAT_VERSION = 1
 FIGURES = (
@@ -48,21 +51,19 @@ def write(result: Result, path: Path) -> None:
     if not isinstance(result, Result):
         raise InputError(f"expected a result from solve or load, not {result!r:.60}")
     solution = replace(result.solution, unit_costs=result.unit_costs)
-    header: dict[str, Any] = {"format_version": FORMAT_VERSION} | {
+    header: Record = {"format_version": FORMAT_VERSION} | {
         name: getattr(result, name) for name in FIGURES
     }
     header |= {"excess": solution.excess, "history": result.progress}
     header["duals"] = {str(row): dual for row, dual in solution.duals.items() if dual == dual}
-    groups: dict[str, dict[str, Any]] = {
-        "solution": {name: getattr(solution, name) for name in _ARRAYS}
-    }
+    groups: dict[str, Record] = {"solution": {name: getattr(solution, name) for name in _ARRAYS}}
     groups["memory"] = dict(result.memory)
     if result.overload is not None:
         groups["overload"] = {
             name: getattr(result.overload, name) for name in ("links", "capacity", "length")
         }
     if result.problem is not None:
-        network, demand = result.problem.network, getattr(result.problem, "demand", None)
+        network, demand = result.problem.network, result.problem.od_pairs
         columns = dict(network.columns)
         if (capacity := result.capacity) is not None:
             columns["capacity"] = capacity
@@ -81,7 +82,7 @@ def write(result: Result, path: Path) -> None:
         groups["network"] |= {
             "columns": np.reshape(list(columns.values()), (-1, network.link_count))
         }
-        if isinstance(demand, Demand):
+        if demand is not None:
             groups["demand"] = {
                 name: getattr(demand, name) for name in ("origin", "destination", "amount")
             }
@@ -97,11 +98,11 @@ def write(result: Result, path: Path) -> None:
                         np.lib.format.write_array(stream, np.asarray(array), allow_pickle=False)
 
 
-def _plain(name: Any) -> Any:
+def _plain(name: object) -> object:
     return name.item() if isinstance(name, np.generic) else str(name)
 
 
-def check_version(header: Any, newest: int, path: Path) -> None:
+def check_version(header: object, newest: int, path: Path) -> None:
     version = header.get("format_version") if isinstance(header, dict) else None
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{path}: this is not a manyflow result: it has no format version")
@@ -115,9 +116,9 @@ def read(path: Path) -> Result:
     try:
         with zipfile.ZipFile(path) as archive:
             check_limit(sum(part.file_size for part in archive.infolist()), "result bytes", path)
-            header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
+            header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else {}
             check_version(header, FORMAT_VERSION, path)
-            groups: dict[str, dict[str, Any]] = {}
+            groups: dict[str, Record] = {}
             for name in archive.namelist():
                 if name.endswith(".npy"):
                     group, _, key = name.removesuffix(".npy").partition("/")
@@ -134,7 +135,7 @@ def read(path: Path) -> Result:
     return result
 
 
-def _result(header: Any, groups: dict[str, dict[str, Any]], path: Path) -> Result:
+def _result(header: Record, groups: dict[str, Record], path: Path) -> Result:
     solution = Solution(
         **{name: groups.get("solution", {}).get(name) for name in _ARRAYS},
         excess=header["excess"] and Excess(*header["excess"]),
@@ -153,7 +154,7 @@ def _result(header: Any, groups: dict[str, dict[str, Any]], path: Path) -> Resul
     )
 
 
-def _snapshot(problem: Any, groups: dict[str, dict[str, Any]], path: Path) -> Snapshot:
+def _snapshot(problem: Record, groups: dict[str, Record], path: Path) -> Snapshot:
     arrays = groups["network"]
     network = Network(
         _names(problem["names"]),
@@ -166,6 +167,7 @@ def _snapshot(problem: Any, groups: dict[str, dict[str, Any]], path: Path) -> Sn
         {_hashable(zone): node for zone, node in problem["zones"]},
         arrays.get("coordinates"),
         problem["crs"],
+        files=[path.absolute()],
         shut=arrays.get("shut"),
     )
     demand = None
@@ -175,19 +177,19 @@ def _snapshot(problem: Any, groups: dict[str, dict[str, Any]], path: Path) -> Sn
     return Snapshot(network, demand, problem["summary"])
 
 
-def _names(names: list[Any]) -> Any:
+def _names(names: list[object]) -> np.ndarray:
     whole = all(type(name) is int and abs(name) < 2**63 for name in names)
     return np.array(names, np.int64) if whole else objects([_hashable(name) for name in names])
 
 
-def _hashable(name: Any) -> Any:
+def _hashable(name: object) -> Hashable:
     return tuple(map(_hashable, name)) if isinstance(name, list) else name
 
 
-def _soundness(result: Result) -> Iterator[Any]:
+def _soundness(result: Result) -> Iterator[object]:
     """Compiled code trusts its indices, so every one is checked here."""
 
-    def within(indices: Any, size: int, count: int) -> Any:
+    def within(indices: np.ndarray, size: int, count: int) -> object:
         fits = indices.shape == (size,) and indices.dtype.kind in "iu"
         return fits and (not size or 0 <= indices.min() <= indices.max() < count)
 
@@ -208,7 +210,7 @@ def _soundness(result: Result) -> Iterator[Any]:
     ):
         yield array is None or (array.shape == (links,) and array.dtype.kind in "fiub")
     yield solution.by_commodity is None or solution.by_commodity.shape[1:] == (links,)
-    if isinstance(demand := getattr(result.problem, "demand", None), Demand):
+    if (demand := result.problem.od_pairs) is not None:
         yield within(demand.origin, len(demand), nodes) and within(
             demand.destination, len(demand), nodes
         )

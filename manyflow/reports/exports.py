@@ -8,10 +8,11 @@ import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from manyflow.arrays import Floats
 from manyflow.errors import InputError, choose, notice, optional
 from manyflow.filenames import PathLike, as_path
 from manyflow.instances.formats.flows import as_text
@@ -22,10 +23,12 @@ from manyflow.runs.result import Result
 if TYPE_CHECKING:
     import pandas as pd
 
+Exportable: TypeAlias = "Result | pd.DataFrame"
+
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_575, 16_384
 
 
-def export(subject: Result | pd.DataFrame, path: PathLike) -> None:
+def export(subject: Exportable, path: PathLike) -> None:
     """Write a result's links, or any table, in the format that the file's ending names.
 
     `.csv` and `.xlsx` take any table. `.tntp`, a flow file, and `.geojson` take a result.
@@ -34,7 +37,7 @@ def export(subject: Result | pd.DataFrame, path: PathLike) -> None:
     write_whole({target: partial(writer_for(target), subject)}, inputs_of(subject))
 
 
-def writer_for(target: Path, network: Network | None = None) -> Callable[[Any, Path], None]:
+def writer_for(target: Path, network: Network | None = None) -> Callable[[Exportable, Path], None]:
     """Given the network, this also says at once if the format needs something that it lacks."""
     write = choose(_WRITERS, target.suffix, f"ending of {target}:")
     if write is _write_excel:
@@ -44,7 +47,7 @@ def writer_for(target: Path, network: Network | None = None) -> Callable[[Any, P
     return write
 
 
-def _table(subject: Any) -> pd.DataFrame:
+def _table(subject: Exportable) -> pd.DataFrame:
     """Its names are all columns, and a path is one cell."""
     import pandas as pd
 
@@ -60,7 +63,7 @@ def _table(subject: Any) -> pd.DataFrame:
     return table
 
 
-def write_csv(subject: Any, path: Path) -> None:
+def write_csv(subject: Exportable, path: Path) -> None:
     table = _table(subject)
     for place, kind in enumerate(table.dtypes):
         if kind.kind not in "biufmM":
@@ -68,14 +71,14 @@ def write_csv(subject: Any, path: Path) -> None:
     table.rename(columns=as_text).to_csv(path, index=False, lineterminator="\n")
 
 
-def _write_excel(subject: Any, path: Path) -> None:
+def _write_excel(subject: Exportable, path: Path) -> None:
     openpyxl, table = optional("openpyxl", "excel", "writing a workbook"), _table(subject)
     if len(table) > _EXCEL_ROWS or table.shape[1] > _EXCEL_COLUMNS:
         raise InputError(f"a table of {len(table):,} rows does not fit in Excel; write CSV")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("links" if isinstance(subject, Result) else "table")
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, int | float) and abs(value) < 1e15:
@@ -92,13 +95,13 @@ def _write_excel(subject: Any, path: Path) -> None:
     book.save(path)
 
 
-def _solved(subject: Any) -> tuple[Network, pd.DataFrame]:
+def _solved(subject: Exportable) -> tuple[Network, pd.DataFrame]:
     from manyflow.reports.tables import solved
 
     return solved(subject)[0], subject.links
 
 
-def _write_tntp(subject: Any, path: Path) -> None:
+def _write_tntp(subject: Exportable, path: Path) -> None:
     links = _solved(subject)[1][["tail", "head", "flow", "cost"]].astype(
         {"tail": object, "head": object}
     )
@@ -106,7 +109,7 @@ def _write_tntp(subject: Any, path: Path) -> None:
     links.to_csv(path, sep="\t", index=False, lineterminator="\n")
 
 
-def _coordinates(network: Network) -> Any:
+def _coordinates(network: Network) -> Floats:
     if network.coordinates is None:
         raise InputError(
             f"{network.source.name}: GeoJSON needs coordinates; give a table of node, x and y "
@@ -115,20 +118,22 @@ def _coordinates(network: Network) -> Any:
     return network.coordinates
 
 
-def _write_geojson(subject: Any, path: Path) -> None:
+def _write_geojson(subject: Exportable, path: Path) -> None:
     network, links = _solved(subject)
     places = _coordinates(network)
     lines = np.stack([places[network.tail], places[network.head]], axis=1)
-    placed = np.isfinite(lines).all(axis=(1, 2))
+    placed = np.asarray(np.isfinite(lines).all(axis=(1, 2)))
     features = [
         {
             "type": "Feature",
             "geometry": {"type": "LineString", "coordinates": line} if known else None,
             "properties": {name: None if value != value else value for name, value in row.items()},
         }
-        for line, known, row in zip(lines.tolist(), placed, links.to_dict("records"), strict=True)
+        for line, known, row in zip(
+            lines.tolist(), placed.tolist(), links.to_dict("records"), strict=True
+        )
     ]
-    collection: dict[str, Any] = {"type": "FeatureCollection", "features": features}
+    collection: dict[str, object] = {"type": "FeatureCollection", "features": features}
     if not placed.all():
         notice(f"{(~placed).sum():,} links have an end without coordinates, and so no geometry")
     if (code := network.crs.upper().removeprefix("EPSG:")).isdigit() and code != "4326":

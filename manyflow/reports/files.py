@@ -3,7 +3,6 @@
 import json
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from manyflow.reports.exports import write_csv
 from manyflow.reports.staging import Writers
@@ -13,7 +12,7 @@ FORMAT_VERSION = 1
 LINKS, SUMMARY = "links.csv", "summary.json"
 
 
-def to_json(data: Any) -> str:
+def to_json(data: object) -> str:
     return json.dumps(data, indent=2, allow_nan=False)
 
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from html import escape
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -85,7 +84,7 @@ def _table(heading: str, table: pd.DataFrame) -> str:
 
 
 def _picture(
-    heading: str, size: tuple[float, float], panels: int, draw: Callable[[Any], object]
+    heading: str, size: tuple[float, float], panels: int, draw: Callable[..., object]
 ) -> str:
     try:
         matplotlib = optional("matplotlib", "plot", f"the picture '{heading}'")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,10 @@ from manyflow.instances.network import Network
 from manyflow.reports.layout import places
 from manyflow.reports.tables import solved
 from manyflow.runs.result import Progress, Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 Runs: TypeAlias = Result | Iterable[Result] | Mapping[str, Result] | pd.DataFrame
 _LABELLED = 60  # Nodes, up to which their names are shown.
@@ -36,7 +40,7 @@ def histories(runs: Runs) -> list[tuple[str, Sequence[Progress]]]:
     return [(str(name), result.progress) for name, result in zip(names, listed, strict=True)]
 
 
-def plot_convergence(runs: Runs, axes: Any = None) -> Any:
+def plot_convergence(runs: Runs, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """Bounds and gap against time, for results or for the table from `compare`.
 
     Draws on two Matplotlib axes, new ones by default, and returns them.
@@ -48,11 +52,11 @@ def plot_convergence(runs: Runs, axes: Any = None) -> Any:
         pyplot = optional("matplotlib.pyplot", "plot", "plotting")
         axes = pyplot.subplots(1, 2, figsize=(10, 3.6), layout="constrained")[1]
     bounds, gaps = axes
-    lines = []
+    lines: list[Line2D] = []
     for number, (_, table) in enumerate(found):
         _, seconds, objective, lower, gap = table.T
-        style = {"color": f"C{number}", "drawstyle": "steps-post", "marker": "o", "markersize": 3}
-        style["markevery"] = [-1] if len(table) > 40 else None
+        style: dict[str, Any] = {"color": f"C{number}", "drawstyle": "steps-post", "marker": "o"}
+        style |= {"markersize": 3, "markevery": [-1] if len(table) > 40 else None}
         bounds.plot(seconds, objective, **style)
         bounds.plot(seconds, lower, linestyle="--", **style)
         lines += gaps.plot(seconds, np.maximum(gap, 1e-16), **style)
@@ -75,15 +79,16 @@ def plot_convergence(runs: Runs, axes: Any = None) -> Any:
         axis.grid(alpha=0.25)
     if any(np.isfinite(table[:, 4]).any() for _, table in found):
         gaps.set_yscale("log")
+    names = [name for name, _ in found]
     legend = gaps.legend(
-        lines, [name for name, _ in found], frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+        handles=lines, labels=names, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
     return axes
 
 
-def plot_network(result: Result, axes: Any = None) -> Any:
+def plot_network(result: Result, axes: Axes | None = None) -> Axes:
     """Links as wide as their flow and coloured by utilisation. A design's closed links are faint.
 
     Without coordinates, the nodes are laid out by their distances. Draws on one Matplotlib axes,
@@ -122,9 +127,9 @@ def plot_network(result: Result, axes: Any = None) -> Any:
     if network.node_count <= _LABELLED:
         start, along = segments[order, 0], segments[order, 1] - segments[order, 0]
         heading = along / np.linalg.norm(along, axis=1, keepdims=True).clip(1e-300)
-        arrows = {"pivot": "mid", "units": "inches", "scale": 12, "width": 0.02, "headwidth": 4}
-        arrows |= {"headlength": 4.2, "headaxislength": 3.6, "color": "0.15", "zorder": 2.5}
-        arrows |= {"edgecolor": "white", "linewidth": 0.5}
+        arrows: dict[str, Any] = {"pivot": "mid", "units": "inches", "scale": 12, "width": 0.02}
+        arrows |= {"headwidth": 4, "headlength": 4.2, "headaxislength": 3.6, "zorder": 2.5}
+        arrows |= {"color": "0.15", "edgecolor": "white", "linewidth": 0.5}
         axes.quiver(*(start + 0.6 * along).T, *heading.T, **arrows)
         box = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": "0.5"}
         for name, (x, y) in zip(network.names.tolist(), place, strict=True):

@@ -6,18 +6,19 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 from manyflow.errors import InputError
+from manyflow.models.base import Outline
+from manyflow.runs.result import Result
 
 Writers = Mapping[Path, Callable[[Path], object]]
 """For each file, a function that writes its content to a given path."""
 
 
-def inputs_of(*subjects: Any) -> list[Path]:
+def inputs_of(*subjects: object) -> list[Path]:
     """The files that were read for these problems or results."""
-    networks = (getattr(getattr(s, "problem", s), "network", None) for s in subjects)
-    return [path for network in networks if network is not None for path in network.files]
+    problems = (s.problem if isinstance(s, Result) else s for s in subjects)
+    return [path for p in problems if isinstance(p, Outline) for path in p.network.files]
 
 
 def check_targets(targets: Iterable[Path], inputs: Iterable[Path]) -> None:

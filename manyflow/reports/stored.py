@@ -3,10 +3,10 @@
 import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from manyflow.arrays import Ints
 from manyflow.errors import InputError, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.instances.assembly import matching
@@ -39,14 +39,10 @@ def load(path: PathLike) -> Result:
         raise InputError(f"{source}: {error.strerror}") from None
     if not is_archive:
         return _of_flows(source, {})
-    result = archive.read(source)
-    if isinstance(result.problem, Snapshot):
-        network = replace(result.problem.network, files=[source.absolute()])
-        result = replace(result, problem=replace(result.problem, network=network))
-    return result
+    return archive.read(source)
 
 
-def _summary(path: Path) -> dict[str, Any]:
+def _summary(path: Path) -> archive.Record:
     try:
         summary = json.loads(TextFile(path, Options()).text)
     except (json.JSONDecodeError, RecursionError) as error:
@@ -58,7 +54,7 @@ def _summary(path: Path) -> dict[str, Any]:
     return summary
 
 
-def _of_flows(path: Path, summary: dict[str, Any]) -> Result:
+def _of_flows(path: Path, summary: archive.Record) -> Result:
     figures = {
         "status": "unknown",
         "method": path.name,
@@ -67,7 +63,7 @@ def _of_flows(path: Path, summary: dict[str, Any]) -> Result:
         "message": "",
     }
     summary = {"upper_bound": summary.get("objective")} | figures | summary
-    known: dict[str, Any] = {name: summary.get(name) for name in archive.FIGURES}
+    known: archive.Record = {name: summary.get(name) for name in archive.FIGURES}
     options = Options()
     links = read_flows(TextFile(path, options))
     if not links.link_count:
@@ -89,7 +85,7 @@ def _of_flows(path: Path, summary: dict[str, Any]) -> Result:
     return Result(**known, problem=Snapshot(network, None, description), solution=solution)
 
 
-def on_network(result: Result, network: Network) -> tuple[Solution, Any]:
+def on_network(result: Result, network: Network) -> tuple[Solution, Ints]:
     """The solution in this network's order of links, and where each of its own links went."""
     assert result.problem is not None
     own = result.problem.network
@@ -102,7 +98,7 @@ def on_network(result: Result, network: Network) -> tuple[Solution, Any]:
     if absent := network.link_count - len(place):
         notice(f"{own.source.name}: {absent:,} links are not listed, and are taken to be empty")
     moved = {}
-    for name in ("flow", "prices", "open", "by_commodity"):
+    for name in ("flow", "prices", "open", "added", "by_commodity"):
         if (values := getattr(result.solution, name)) is not None:
             moved[name] = np.zeros((*values.shape[:-1], network.link_count))
             moved[name][..., place] = values

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy import sparse
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import InputError, choose
 from manyflow.instances.names import objects
-from manyflow.instances.network import Demand, Link, Network
+from manyflow.instances.network import Link, Network
 from manyflow.instances.reach import distances
 from manyflow.runs.result import Result
 
@@ -87,7 +87,7 @@ def skims(result: Result, by: str = "cost") -> pd.DataFrame:
     `by` may also be `price` or a link column such as `length`. A design uses only its open links.
     """
     network, _ = solved(result)
-    measures: dict[str, Any] = {name.lower(): column for name, column in network.columns.items()}
+    measures = {name.lower(): column for name, column in network.columns.items()}
     measures |= {"cost": result.unit_costs} | (
         {} if result.prices is None else {"price": result.prices}
     )
@@ -105,8 +105,9 @@ def _zones(result: Result, network: Network) -> tuple[list[Hashable], Ints]:
     """Those that the input names, or else the ends of the demand, or else every node."""
     if network.zones:
         return list(network.zones), np.array(list(network.zones.values()))
-    demand, nodes = getattr(result.problem, "demand", None), np.arange(network.node_count)
-    if isinstance(demand, Demand) and len(demand):
+    assert result.problem is not None
+    demand, nodes = result.problem.od_pairs, np.arange(network.node_count)
+    if demand is not None and len(demand):
         nodes = np.union1d(demand.origin, demand.destination)
     return network.names[nodes].tolist(), nodes
 

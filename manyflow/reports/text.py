@@ -1,21 +1,20 @@
 """Summaries as fixed-width text, which reads the same in a terminal and in a log."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from manyflow.display import figure, known, title
 
 _COMPARED = ("method", "status", "objective", "lower_bound", "gap", "seconds", "speedup")
 
 
-def listing(summary: Mapping[str, Any]) -> str:
+def listing(summary: Mapping[str, object]) -> str:
     """A line for each known figure."""
     shown = known(summary)
     width = max(map(len, shown)) + 2
     return "\n".join(f"{name:{width}}{text}" for name, text in shown.items())
 
 
-def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> str:
+def table(rows: Sequence[Mapping[str, object]], columns: Sequence[str]) -> str:
     """Text is set to the left and numbers to the right."""
     aligned = []
     for name in columns:
@@ -25,6 +24,6 @@ def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> str:
     return "\n".join("  ".join(line).rstrip() for line in zip(*aligned, strict=True))
 
 
-def comparison(rows: Sequence[Mapping[str, Any]]) -> str:
+def comparison(rows: Sequence[Mapping[str, object]]) -> str:
     notes = [f"\n{row['method']}: {row['message']}" for row in rows if row["message"]]
     return "\n".join([table(rows, _COMPARED), *notes])

@@ -14,7 +14,7 @@ from manyflow.display import html_listing, html_table
 from manyflow.errors import UnsupportedError
 from manyflow.instances.network import Demand
 from manyflow.kernels.path_flows import PathFlows, of_commodities
-from manyflow.models.extension import Extension
+from manyflow.models.base import BaseProblem
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem
 from manyflow.models.snapshot import Snapshot
@@ -22,10 +22,11 @@ from manyflow.structure.solution import Overload, Solution
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyomo.environ as pyo
 
     from manyflow.kernels.paths import Paths
 
-AnyProblem = Problem | Multiflow | Extension
+AnyProblem = BaseProblem
 Status = Literal[
     "optimal",
     "local",
@@ -72,22 +73,22 @@ class Result:
     iterations: int
     seconds: float
     message: str
-    problem: AnyProblem | Snapshot | None
+    problem: BaseProblem | Snapshot | None
     solution: Solution = field(default_factory=Solution)
     progress: Sequence[Progress] = ()
     overload: Overload | None = None
-    make_master: Callable[[], Any] | None = None
+    make_master: Callable[[], pyo.Block] | None = None
     memory: Mapping[str, Any] = field(default_factory=dict)
     """Arrays for a warm start, such as cuts and multipliers, under the method's own names."""
     basis: Basis | None = None
 
     @property
-    def duals(self) -> Mapping[Any, float]:
+    def duals(self) -> Mapping[object, float]:
         """By Pyomo constraint, where the method knows it: the optimum's slope in its bound."""
         return self.solution.duals
 
     @cached_property
-    def master(self) -> Any:
+    def master(self) -> pyo.Block | None:
         """The master problem as a Pyomo block, with its cuts, if the method has one."""
         return None if self.make_master is None else self.make_master()
 
@@ -138,7 +139,7 @@ class Result:
 
     @property
     def _pairs(self) -> Demand | None:
-        return self.problem.demand if isinstance(self.problem, Problem | Snapshot) else None
+        return None if self.problem is None else self.problem.od_pairs
 
     @cached_property
     def path_flows(self) -> PathFlows:
@@ -160,13 +161,8 @@ class Result:
 
     @property
     def capacity(self) -> Floats | None:
-        """As the costs have it, since a model's parameters may have been changed."""
         assert self.problem is not None
-        network = self.problem.network
-        capacity = network.columns.get("capacity", np.full(network.link_count, np.inf)).copy()
-        for group in self.problem.costs.groups if isinstance(self.problem, Problem) else ():
-            own = group.parameters.get("capacity", capacity[group.links])
-            capacity[group.links] = np.where((capacity[group.links] == 0) & (own == 1), 0, own)
+        capacity = self.problem.capacity.copy()
         return capacity if np.isfinite(capacity).any() else None
 
     @cached_property
@@ -176,7 +172,7 @@ class Result:
         if self.problem is None or self.flow is None:
             return _frame([], columns=["link", "tail", "head", "flow", "cost"])
         network, flow, solution = self.problem.network, self.flow, self.solution
-        columns: dict[str, Any] = {"flow": flow, "cost": self.unit_costs}
+        columns: dict[str, object] = {"flow": flow, "cost": self.unit_costs}
         columns["open"] = None if solution.open is None else np.round(solution.open).astype(int)
         columns["added"] = solution.added
         if (capacity := self.capacity) is not None:
@@ -207,9 +203,9 @@ class Result:
         names = ["status", "method", "objective", "lower_bound", "gap", "iterations", "seconds"]
         names += ["relative_gap", "average_excess_cost", "total_cost", "message"]
         summary = {name: getattr(self, name) for name in names}
-        for kind in ("intrazonal", "dropped"):
-            if amount := getattr(self._pairs, kind, 0):
-                summary[f"{kind}_demand"] = amount
+        if (pairs := self._pairs) is not None:
+            unassigned = {"intrazonal_demand": pairs.intrazonal, "dropped_demand": pairs.dropped}
+            summary |= {name: amount for name, amount in unassigned.items() if amount}
         if self.overload is not None:
             summary["binding_links"] = self.overload.links.tolist()
         return summary
@@ -230,7 +226,7 @@ class Result:
         return f"{listing}<p>The busiest {len(busiest)} of {len(links):,} links:</p>{table}"
 
 
-def _frame(data: Any, **options: Any) -> pd.DataFrame:
+def _frame(data: object, **options: object) -> pd.DataFrame:
     import pandas as pd  # Only here: it would add a fifth to the command line's start-up.
 
     return pd.DataFrame(data, **options)

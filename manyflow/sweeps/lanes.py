@@ -15,13 +15,16 @@ from concurrent.futures import (
     wait,
 )
 from dataclasses import dataclass
-from typing import Any
+
+from manyflow.runs.result import Result
+
+Start = Result | str | None
 
 
 @dataclass
 class Lane:
     waiting: deque[int]
-    start: Any
+    start: Start
     executor: Executor | None
     is_own: bool = False
     """Whether the executor is a process that serves this lane alone."""
@@ -37,8 +40,8 @@ class Lane:
 
 
 def run_lanes(
-    task: Callable[[int], Callable[[Any], Any]], lanes: Sequence[Lane]
-) -> Iterator[tuple[int, Any]]:
+    task: Callable[[int], Callable[[Start], Result]], lanes: Sequence[Lane]
+) -> Iterator[tuple[int, Result | BaseException]]:
     """Each task's number with its result or its exception, as it ends.
 
     A process that dies breaks its whole pool. Each lane of that pool then gets a process of its
@@ -72,9 +75,9 @@ def run_lanes(
             if isinstance(error, BrokenExecutor):
                 lane.isolate()
             if not innocent:
-                outcome: Any = future.result() if error is None else error
+                outcome = future.result() if error is None else error
                 yield lane.waiting.popleft(), outcome
-                if error is None and outcome.objective is not None:
+                if isinstance(outcome, Result) and outcome.objective is not None:
                     lane.start = outcome
             if lane.waiting:
                 submit(lane)

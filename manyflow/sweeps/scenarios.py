@@ -1,16 +1,20 @@
 """A table of scenarios: reading it, checking its headings, and applying one of its rows."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from manyflow.api.varying import columns_of, vary
-from manyflow.errors import InputError, UnsupportedError
+from manyflow.api.varying import vary
+from manyflow.decomposition.methods import check_subject
+from manyflow.errors import InputError
 from manyflow.filenames import as_path
 from manyflow.instances.formats import workbook
 from manyflow.instances.formats.numerals import is_number
@@ -21,9 +25,14 @@ from manyflow.instances.network import Source
 from manyflow.instances.options import Options
 from manyflow.instances.spellings import plain
 from manyflow.instances.tables import frame
-from manyflow.models.extension import Extension
-from manyflow.models.multiflow import Multiflow
-from manyflow.models.problem import WEIGHTS, Problem, checked_scale
+from manyflow.models.base import BaseProblem, Subject, declared_problem
+from manyflow.models.problem import checked_scale
+
+if TYPE_CHECKING:
+    import pyomo.environ as pyo
+
+Row = Mapping[str, Any]
+"""A scenario's cells, by heading."""
 
 LABELS = ("scenario", "name", "id", "label", "note", "description")
 """Headings that change nothing."""
@@ -32,7 +41,7 @@ _TEXTS = (*LABELS, "close", "demand")
 _ON_LINK = re.compile(r"\s*([^\[\]]*?)\s*(?:\[(.+)\])?\s*")
 
 
-def read_scenarios(scenarios: Any, subject: Any) -> pd.DataFrame:
+def read_scenarios(scenarios: object, baseline: Baseline) -> pd.DataFrame:
     """With each heading in its usual spelling. One that the subject does not have is an error."""
     if isinstance(scenarios, str | os.PathLike):
         table = _of_file(as_path(scenarios))
@@ -42,7 +51,7 @@ def read_scenarios(scenarios: Any, subject: Any) -> pd.DataFrame:
     if table.empty:
         raise InputError("the table of scenarios has no rows")
     return frame(
-        table.rename(columns=lambda name: _heading(str(name), subject)), Source("scenarios"), ()
+        table.rename(columns=lambda name: baseline.heading(str(name))), Source("scenarios"), ()
     )
 
 
@@ -74,35 +83,103 @@ def _of_file(path: Path) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _heading(text: str, subject: Any) -> str:
-    if isinstance(subject, Extension):
-        raise UnsupportedError("sweep over this problem's model, mf.formulate(problem), instead")
-    is_problem = isinstance(subject, Problem | Multiflow)
-    if not is_problem and _parameter(subject, text) is not None:
-        return text
-    links = (
-        [f"{c}{end}" for c in columns_of(subject) for end in ("", "_scale")] if is_problem else []
-    )
-    whole = [
-        "demand_scale",
-        "close",
-        *(["demand", *WEIGHTS] if isinstance(subject, Problem) else []),
-    ]
-    whole = whole if is_problem or hasattr(subject, "_formulation") else []
-    name, link = parts.groups() if (parts := _ON_LINK.fullmatch(text)) else (text, None)
-    spelled = {plain(known): known for known in (links if link else [*links, *whole, *LABELS])}
-    if plain(name) not in spelled:
-        others = (
-            ", ".join(links[::2]) + " (each also with _scale or [LINK])"
-            if is_problem
-            else "mutable parameters"
+def changes_in(row: Row) -> Row:
+    """The cells that ask for something. An empty one leaves the subject as it is."""
+
+    def is_empty(value: object) -> bool:
+        return pd.api.types.is_scalar(value) and (pd.isna(value) or value == "")
+
+    return {name: v for name, v in row.items() if name not in LABELS and not is_empty(v)}
+
+
+@dataclass(frozen=True)
+class ProblemBaseline:
+    """A problem, which each scenario varies."""
+
+    problem: BaseProblem
+
+    def heading(self, text: str) -> str:
+        columns = list(self.problem.link_columns)
+        keywords = ["demand_scale", "close", *self.problem.keywords]
+        others = ", ".join(columns) + " (each also with _scale or [LINK])"
+        return _spelled(
+            text, keywords, [c + end for c in columns for end in ("", "_scale")], others
         )
-        choices = ", ".join(["scenario", *whole, others])
+
+    def changed(self, changes: Row) -> BaseProblem:
+        problem = self.problem
+        for name in sorted(changes, key=lambda name: "[" in name):  # Single links come last.
+            column, _, link = name.removesuffix("]").partition("[")
+            if name not in ("demand_scale", "close"):
+                value = dict.fromkeys(_links(link), changes[name]) if link else changes[name]
+                keyword: Row = {column: value}
+                problem = vary(problem, **keyword)
+        closed = _links(changes.get("close", []))
+        return vary(problem, demand_scale=changes.get("demand_scale", 1), close=closed)
+
+    def identity(self) -> object:
+        return self.problem.identity()
+
+
+@dataclass(frozen=True)
+class ModelBaseline:
+    """A Pyomo model, of which each scenario edits a clone."""
+
+    model: pyo.ConcreteModel
+
+    def heading(self, text: str) -> str:
+        model, keywords = self.model, []
+        if _parameter(model, text) is not None:
+            return text
+        if declared_problem(model) is not None:
+            if model.find_component("parameters.demand") is not None:
+                keywords.append("demand_scale")
+            if "flow" in model.component_map() and model.flow.ctype.__name__ == "Var":
+                keywords.append("close")
+        return _spelled(text, keywords, [], "mutable parameters")
+
+    def changed(self, changes: Row) -> pyo.ConcreteModel:
+        model, problem = self.model.clone(), declared_problem(self.model)
+        for name, value in changes.items():
+            if (parameter := _parameter(model, name)) is not None:
+                parameter.set_value(value)
+            elif name == "close":
+                assert problem is not None
+                for link in np.nonzero(problem.network.meant(_links(value)))[-1]:
+                    model.flow[link].setub(0)
+            else:
+                for amount in model.parameters.demand.values():
+                    amount.set_value(amount.value * checked_scale(value))
+        return model
+
+    def identity(self) -> object:
+        from manyflow.structure.reading import Reading
+
+        reading = Reading.of(self.model)
+        bars = reading.routed and reading.routed.bars
+        return reading.compiled.program, bars, reading.problem and reading.problem.identity()
+
+
+Baseline = ProblemBaseline | ModelBaseline
+
+
+def baseline_of(subject: Subject) -> Baseline:
+    if isinstance(subject, BaseProblem):
+        return ProblemBaseline(subject)
+    return ModelBaseline(check_subject(subject))
+
+
+def _spelled(text: str, keywords: list[str], columns: list[str], others: str) -> str:
+    name, link = parts.groups() if (parts := _ON_LINK.fullmatch(text)) else (text, None)
+    known = columns if link else [*columns, *keywords, *LABELS]
+    spelled = {plain(heading): heading for heading in known}
+    if plain(name) not in spelled:
+        choices = ", ".join(["scenario", *keywords, others])
         raise InputError(f"scenarios: unknown heading {text!r}; choose from {choices}")
     return spelled[plain(name)] + (f"[{link.strip()}]" if link else "")
 
 
-def _parameter(model: Any, name: str) -> Any:
+def _parameter(model: pyo.ConcreteModel, name: str) -> pyo.Param | None:
     try:
         found = model.find_component(name)
     except Exception:  # Pyomo's parser of names raises errors of several kinds.
@@ -111,44 +188,7 @@ def _parameter(model: Any, name: str) -> Any:
     return found if mutable and not found.is_indexed() else None
 
 
-def changes_in(row: Mapping[Any, Any]) -> dict[str, Any]:
-    """The cells that ask for something. An empty one leaves the subject as it is."""
-
-    def is_empty(value: Any) -> bool:
-        return pd.api.types.is_scalar(value) and (pd.isna(value) or value == "")
-
-    return {name: v for name, v in row.items() if name not in LABELS and not is_empty(v)}
-
-
-def apply(subject: Any, changes: Mapping[str, Any]) -> Any:
-    """A changed copy of a problem or model."""
-    if not isinstance(subject, Problem | Multiflow):
-        return _of_model(subject.clone(), changes)
-    for name in sorted(changes, key=lambda name: "[" in name):  # Single links have the last word.
-        column, _, link = name.removesuffix("]").partition("[")
-        value = _links(changes[name]) if name == "close" else changes[name]
-        if name not in ("demand_scale", "close"):
-            change: dict[str, Any] = {column: dict.fromkeys(_links(link), value) if link else value}
-            subject = vary(subject, **change)
-    return vary(
-        subject, demand_scale=changes.get("demand_scale", 1), close=_links(changes.get("close", []))
-    )
-
-
-def _of_model(model: Any, changes: Mapping[str, Any]) -> Any:
-    for name, value in changes.items():
-        if (parameter := _parameter(model, name)) is not None:
-            parameter.set_value(value)
-        elif name == "close":
-            for link in np.nonzero(model._formulation.problem.network.meant(_links(value)))[-1]:
-                model.flow[link].setub(0)
-        else:
-            for amount in model.parameters.demand.values():
-                amount.set_value(amount.value * checked_scale(value))
-    return model
-
-
-def _links(cell: Any) -> Any:
+def _links(cell: object) -> Any:
     """`3 7` is two positions, and `Oslo->Bergen; 4->5` two pairs of nodes."""
     if isinstance(cell, float) and cell.is_integer():
         return int(cell)

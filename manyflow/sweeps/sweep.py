@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -19,24 +19,24 @@ import pandas as pd
 
 from manyflow.api.solving import as_start
 from manyflow.decomposition.method import Method
-from manyflow.decomposition.methods import as_method, check_subject, run
+from manyflow.decomposition.methods import as_method, run
 from manyflow.digest import digest
 from manyflow.errors import InputError, ManyflowError, notice
 from manyflow.filenames import PathLike, as_path
-from manyflow.models.problem import Problem
+from manyflow.models.base import Subject
 from manyflow.reports import archive, exports, staging
-from manyflow.runs.result import AnyProblem, Result
+from manyflow.runs.result import Result
 from manyflow.runs.tracker import Settings
-from manyflow.sweeps.lanes import Lane, run_lanes
-from manyflow.sweeps.scenarios import LABELS, apply, changes_in, read_scenarios
+from manyflow.sweeps.lanes import Lane, Start, run_lanes
+from manyflow.sweeps.scenarios import LABELS, Baseline, Row, baseline_of, changes_in, read_scenarios
 
 TABLE = "results.csv"
 _FIGURES = ("objective", "lower_bound", "gap", "total_cost", "iterations", "seconds")
 
 
 def sweep(
-    subject: Any,
-    scenarios: Any,
+    subject: Subject,
+    scenarios: object,
     method: str | Method = "auto",
     *,
     out: PathLike | None = None,
@@ -47,8 +47,8 @@ def sweep(
     time_limit: float | None = None,
     threads: int | None = None,
     solver: str | None = None,
-    start: Any = None,
-    callback: Callable[[Mapping[str, Any]], object] | None = None,
+    start: Start | PathLike = None,
+    callback: Callable[[Row], object] | None = None,
 ) -> pd.DataFrame:
     """Solve a problem or model once for each row of `scenarios`, a table or its file.
 
@@ -56,11 +56,11 @@ def sweep(
     before. They run on the `executor`, or else on processes. In the folder `out`, each result is
     saved as it ends, and a later call solves only what is missing. `callback` gets each new row.
     """
-    subject = subject if isinstance(subject, AnyProblem) else check_subject(subject)
+    baseline = baseline_of(subject)
     executor, workers = _workforce(executor, workers)
     threads = threads or (1 if workers > 1 else None)
     settings = Settings.of(subject, gap, time_limit, threads, solver, as_start(start))
-    table, chosen = read_scenarios(scenarios, subject), as_method(method)
+    table, chosen = read_scenarios(scenarios, baseline), as_method(method)
     given = table.to_dict("records")
     changes = [changes_in(row) for row in given]
     files: list[Path] = []
@@ -75,7 +75,7 @@ def sweep(
         files = _files(
             as_path(out),
             given,
-            digest(_identity(subject), chosen, settings.gap, time_limit, solver),
+            digest(baseline.identity(), chosen, settings.gap, time_limit, solver),
         )
         staging.check_targets([as_path(out) / TABLE], inputs)
 
@@ -96,8 +96,8 @@ def sweep(
         lane.isolate()
     settings = replace(settings, start=None, keep_paths=bool(files))
 
-    def task(number: int) -> Callable[[Any], Result]:
-        return partial(_solve, subject, changes[number], chosen, settings, warm)
+    def task(number: int) -> Callable[[Start], Result]:
+        return partial(_solve, baseline, changes[number], chosen, settings, warm)
 
     with suppress(KeyboardInterrupt), closing(run_lanes(task, lanes)) as ended:  # type: ignore[type-var]
         for number, outcome in ended:
@@ -139,21 +139,23 @@ def _workforce(executor: Any, workers: int | None) -> tuple[Executor | None, int
 
 
 def _solve(
-    subject: Any,
-    changes: Mapping[str, Any],
+    baseline: Baseline,
+    changes: Row,
     method: Method,
     settings: Settings,
     warm: bool,
-    start: Any,
+    start: Start,
 ) -> Result:
     """The result has no ties to a model, so that it can travel between processes."""
-    result = run(method, apply(subject, changes), replace(settings, start=start if warm else None))
+    result = run(
+        method, baseline.changed(changes), replace(settings, start=start if warm else None)
+    )
     duals = {str(row): dual for row, dual in result.duals.items()}
     solution = replace(result.solution, duals=duals, values=None, row_duals=None)
     return replace(result, solution=solution, make_master=None)
 
 
-def _row(result: Result, file: Path | None) -> dict[str, Any]:
+def _row(result: Result, file: Path | None) -> dict[str, object]:
     row = {name: getattr(result, name) for name in ("status", "method", *_FIGURES, "message")}
     return row | ({"file": str(file)} if file else {})
 
@@ -166,7 +168,7 @@ def _saved(file: Path) -> Result | None:
         return None
 
 
-def _files(folder: Path, rows: list[dict[Any, Any]], run_key: str) -> list[Path]:
+def _files(folder: Path, rows: list[Row], run_key: str) -> list[Path]:
     """A name holds a digest of all that decides the result, so a stale file is never taken."""
     files = []
     for row in rows:
@@ -177,27 +179,9 @@ def _files(folder: Path, rows: list[dict[Any, Any]], run_key: str) -> list[Path]
     return files
 
 
-def _content(value: Any) -> Any:
+def _content(value: object) -> object:
     if isinstance(value, str | os.PathLike) and os.path.isfile(value):  # noqa: PTH113
         return np.fromfile(value, np.uint8)
     if isinstance(value, pd.DataFrame | pd.Series):
         return value.to_csv()
     return float(value) if isinstance(value, int | float) else value
-
-
-def _identity(subject: Any) -> Any:
-    """The data alone, whichever path it was read from."""
-    if not isinstance(subject, AnyProblem):
-        from manyflow.structure.reading import Reading
-
-        reading = Reading.of(subject)
-        bars = reading.routed and reading.routed.bars
-        return reading.compiled.program, bars, reading.problem and _identity(reading.problem)
-    network = subject.network
-    links = network.names, network.tail, network.head, network.closed, network.shut, network.columns
-    costs = subject.costs if isinstance(subject, Problem) else getattr(subject, "delay", None)
-    terms = costs and [(group.value, group.links, group.parameters) for group in costs.groups]
-    demand = (
-        subject.demand if isinstance(subject, Problem) else getattr(subject, "commodities", None)
-    )
-    return links, demand, terms, costs and costs.surcharge, getattr(subject, "delay_weight", None)
