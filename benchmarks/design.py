@@ -10,7 +10,6 @@ from benchmarks import common
 from benchmarks.common import Rows, Run, Wrong, data, table
 from manyflow.solvers.base import Request
 from manyflow.solvers.highs import Highs
-from manyflow.structure.fixed_charge import DesignTask
 
 STEPS = 500
 # The paper's Lagrangian methods. HiGHS stands in for CPLEX in the other two, CPXW and CPXS.
@@ -41,8 +40,8 @@ def values(quantity: str) -> dict[str, float]:
 
 def whole_lp(design: Any, strong: bool, limit: float) -> tuple[float, float | None]:
     """HiGHS's own time on a linear relaxation, and its value if it finished."""
-    task = DesignTask.of(design)
-    solver = Highs(task.program(task.bound > 0, strong=strong, integer=False))
+    arrays = design.flow_program().fixed_charge
+    solver = Highs(arrays.program(arrays.bound > 0, strong=strong, integer=False))
     seconds, outcome = common.timed(lambda: solver.solve(Request(time_limit=limit)))
     return seconds, outcome.objective if outcome.status == "optimal" else None
 

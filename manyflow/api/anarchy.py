@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+from manyflow.api.running import run
 from manyflow.arrays import Floats
-from manyflow.decomposition.methods import Auto, run
+from manyflow.decomposition.methods import Auto
 from manyflow.errors import InputError, SolverError
 from manyflow.models.base import BaseProblem
 from manyflow.runs.result import Result
-from manyflow.runs.tracker import Settings
+from manyflow.runs.settings import Settings
 
 
 class Anarchy(NamedTuple):

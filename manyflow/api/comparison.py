@@ -1,31 +1,36 @@
 """Several methods on one subject, timed alike."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from manyflow.api.running import run
 from manyflow.decomposition.method import Method
-from manyflow.decomposition.methods import as_method, check_subject, run
+from manyflow.decomposition.methods import as_method
 from manyflow.decomposition.path_newton.method import saturated_example
 from manyflow.errors import InputError, ManyflowError
-from manyflow.models.extension import Extension
-from manyflow.models.multiflow import Multiflow
-from manyflow.runs.result import AnyProblem, Progress
-from manyflow.runs.tracker import Settings
+from manyflow.models.base import Subject, check_subject, name_of
+from manyflow.runs.result import Progress
+from manyflow.runs.settings import Settings
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = dict[str, Any]
 DEFAULT_METHODS = ("monolith", "auto")
 _FIGURES = ("objective", "lower_bound", "gap", "iterations", "seconds")
 
 
 def compare_methods(
-    subject: Any,
+    subject: Subject,
     methods: Iterable[str | Method] | None,
     settings: Settings,
     announce: Callable[[str], object] = lambda name: None,
-) -> tuple[list[dict[str, Any]], list[Sequence[Progress]]]:
+) -> tuple[list[Row], list[Sequence[Progress]]]:
     """Each method's summary, with its `speedup`, and history. Ctrl-C skips those that remain."""
-    if not isinstance(subject, Multiflow | Extension):
-        check_subject(subject)
+    check_subject(subject)
     names = (
         DEFAULT_METHODS if methods is None else [methods] if isinstance(methods, str) else methods
     )
@@ -47,34 +52,30 @@ def compare_methods(
     return rows, list(histories)
 
 
-def as_table(subject: Any, rows: list[dict[str, Any]], histories: list[Sequence[Progress]]) -> Any:
+def as_table(
+    subject: Subject, rows: list[Row], histories: list[Sequence[Progress]]
+) -> pd.DataFrame:
     """A DataFrame that keeps the histories among its `attrs`, for the plots."""
     import pandas as pd
 
     figures = [*_FIGURES, "speedup"]
     table = pd.DataFrame(rows, columns=["method", "status", *figures, "message"])
     table = table.astype(dict.fromkeys(figures, float) | {"iterations": "Int64"})
-    name = subject.summary()["name"] if isinstance(subject, AnyProblem) else subject.name
-    table.attrs = {"name": name, "histories": _Shared(histories)}
+    table.attrs = {"name": name_of(subject), "histories": _Shared(histories)}
     return table
 
 
 class _Shared(list):
-    def __deepcopy__(self, memo: Any) -> Any:
+    def __deepcopy__(self, memo: object) -> list:
         return self  # Pandas copies `attrs` at every step.
 
 
-def _attempt(
-    method: Method, subject: Any, settings: Settings, history: list[Progress]
-) -> dict[str, Any]:
+def _attempt(method: Method, subject: Subject, settings: Settings, history: list[Progress]) -> Row:
     try:
         # A tiny problem first, so that no method is charged for loading libraries and kernels.
         with suppress(ManyflowError):
-            tiny = saturated_example()
-            if (
-                run(type(method)(), tiny, Settings(time_limit=2, solver=settings.solver)).status
-                == "interrupted"
-            ):
+            brief = Settings(time_limit=2, solver=settings.solver)
+            if run(type(method)(), saturated_example(), brief).status == "interrupted":
                 return _without_result(method, "interrupted", "")
         result = run(method, subject, settings)
         history += result.progress
@@ -85,5 +86,5 @@ def _attempt(
         return _without_result(method, "failed", f"{type(error).__name__}: {error}")
 
 
-def _without_result(method: Method, status: str, message: str) -> dict[str, Any]:
+def _without_result(method: Method, status: str, message: str) -> Row:
     return {"status": status, "method": method.name, **dict.fromkeys(_FIGURES), "message": message}

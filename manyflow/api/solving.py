@@ -4,42 +4,56 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from manyflow.api.comparison import as_table, compare_methods
-from manyflow.decomposition.benders.method import STARTS
+from manyflow.api.running import run
 from manyflow.decomposition.method import Method
-from manyflow.decomposition.methods import as_method, for_bound, run
+from manyflow.decomposition.methods import as_method
 from manyflow.errors import InputError
-from manyflow.filenames import as_path
-from manyflow.runs.result import AnyProblem, Progress, Result
-from manyflow.runs.tracker import Settings
+from manyflow.filenames import PathLike, as_path
+from manyflow.models.base import BaseProblem, Subject, declared_problem
+from manyflow.reports.stored import load
+from manyflow.runs.result import Progress, Result
+from manyflow.runs.settings import STARTS, Settings
 
 if TYPE_CHECKING:
     import pandas as pd
-    import pyomo.environ as pyo
+
+Start = Result | PathLike | ArrayLike | None
 
 
-def as_start(start: Any) -> Any:
-    """A file's result, or whatever else was given."""
-    if not isinstance(start, str | os.PathLike) or start in STARTS:
-        return start
-    from manyflow.reports.stored import load
-
-    if not os.path.lexists(as_path(start)):
-        raise InputError(f"the start {start} is no file, nor one of {', '.join(STARTS)}")
-    return load(start)
+def settings_for(
+    subject: Subject,
+    gap: float | None,
+    time_limit: float | None,
+    threads: int | None,
+    solver: str | None,
+    start: Start = None,
+    callback: Callable[[Progress], object] | None = None,
+    relaxation: str | None = None,
+) -> Settings:
+    """With the subject's default for a gap of None, and the result in a start that is a file."""
+    if gap is None:
+        gap = (declared_problem(subject) or BaseProblem).default_gap
+    if isinstance(start, str | os.PathLike) and start not in STARTS:
+        if not os.path.lexists(as_path(start)):
+            raise InputError(f"the start {start} is no file, nor one of {', '.join(STARTS)}")
+        start = load(start)
+    return Settings(gap, time_limit, threads, solver, start, callback, relaxation)
 
 
 def solve(
-    subject: AnyProblem | pyo.ConcreteModel,
+    subject: Subject,
     method: str | Method = "auto",
     *,
     gap: float | None = None,
     time_limit: float | None = None,
     threads: int | None = None,
     solver: str | None = None,
-    start: Any = None,
+    start: Start = None,
     callback: Callable[[Progress], object] | None = None,
 ) -> Result:
     """Solve a problem, or a Pyomo model as it stands, to a relative `gap` (1e-6; for design, 1e-4).
@@ -48,12 +62,12 @@ def solve(
     returns True all end the run with the best solution and bound so far. `start` is an earlier
     result or its file, which may be for other demand, costs, capacities or links.
     """
-    settings = Settings.of(subject, gap, time_limit, threads, solver, as_start(start), callback)
+    settings = settings_for(subject, gap, time_limit, threads, solver, start, callback)
     return run(as_method(method), subject, settings)
 
 
 def bound(
-    subject: AnyProblem | pyo.ConcreteModel,
+    subject: Subject,
     method: str | Method = "auto",
     *,
     relaxation: str = "knapsack",
@@ -61,19 +75,17 @@ def bound(
     time_limit: float | None = None,
     threads: int | None = None,
     solver: str | None = None,
-    start: Any = None,
+    start: Start = None,
     callback: Callable[[Progress], object] | None = None,
 ) -> Result:
     """A lower bound on a design, from the `knapsack`, `shortest-path`, `projected` or `weak`
     relaxation. Anything else gets its bound by being solved."""
-    settings = Settings.of(
-        subject, gap, time_limit, threads, solver, as_start(start), callback, relaxation
-    )
-    return run(for_bound(as_method(method), subject), subject, settings)
+    settings = settings_for(subject, gap, time_limit, threads, solver, start, callback, relaxation)
+    return run(as_method(method), subject, settings)
 
 
 def compare(
-    subject: AnyProblem | pyo.ConcreteModel,
+    subject: Subject,
     methods: Iterable[str | Method] | None = None,
     *,
     gap: float | None = None,
@@ -86,5 +98,5 @@ def compare(
     A method that fails gets the status `failed` and a message. `speedup` is over the monolith
     or, if that found nothing, over the first method that did.
     """
-    settings = Settings.of(subject, gap, time_limit, threads, solver)
+    settings = settings_for(subject, gap, time_limit, threads, solver)
     return as_table(subject, *compare_methods(subject, methods, settings))

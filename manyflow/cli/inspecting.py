@@ -19,7 +19,7 @@ def info(source: flags.Input, as_json: flags.Json = False, **given: object) -> N
     from manyflow.reports import files, text
 
     problem = flags.read(source, given)
-    summary = problem.summary() | {"method": candidates(problem)[0].name}
+    summary = problem.summary() | {"method": next(candidates(problem.flow_program())).name}
     print(files.to_json(summary) if as_json else text.listing(summary))
 
 

@@ -1,9 +1,9 @@
 """The commands that run methods. Each imports the library when it runs, so `--help` is instant."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -11,6 +11,11 @@ from manyflow.cli import flags, ranks
 from manyflow.cli.progress import live_line
 from manyflow.errors import InputError, choose
 
+if TYPE_CHECKING:
+    from manyflow.models.base import BaseProblem
+    from manyflow.runs.settings import Settings
+
+Given = dict[str, Any]
 FOUND, NOT_FOUND, BAD_INPUT, INFEASIBLE, INTERRUPTED = 0, 1, 2, 3, 130
 
 Method = Annotated[
@@ -53,11 +58,9 @@ def bound(
     _run(source, method, relaxation, as_json, given | {"start": start})
 
 
-def _run(
-    source: str, name: str, relaxation: str | None, as_json: bool, given: dict[str, Any]
-) -> None:
+def _run(source: str, name: str, relaxation: str | None, as_json: bool, given: Given) -> None:
+    from manyflow.api.running import run
     from manyflow.cli.output import Output
-    from manyflow.decomposition.methods import as_method, for_bound, run
     from manyflow.reports import files, text
 
     comm = ranks.world()
@@ -69,8 +72,9 @@ def _run(
         problem = flags.read(source, given)
         output = Output(given, problem) if ranks.is_first() else None
         settings = settings_of(problem, given, line.update, relaxation)
-        name = for_bound(as_method(name), problem).name if relaxation else name
-        (chosen,) = methods_of([name if comm is None else "simplicial"], given, problem)
+        (chosen,) = methods_of(
+            [name if comm is None else "simplicial"], given, problem, bool(relaxation)
+        )
         chosen = chosen if comm is None else replace(chosen, comm=comm)
         line.announce(chosen.name)
         result = run(chosen, problem, settings)
@@ -112,30 +116,37 @@ def compare(
 
 
 def settings_of(
-    problem: Any, given: Mapping[str, Any], callback: Any = None, relaxation: str | None = None
-) -> Any:
-    from manyflow.api.solving import as_start
-    from manyflow.runs.tracker import Settings
+    problem: "BaseProblem",
+    given: Given,
+    callback: Callable | None = None,
+    relaxation: str | None = None,
+) -> "Settings":
+    from manyflow.api.solving import settings_for
 
-    options = (given[name] for name in ("gap", "time_limit", "threads", "solver"))
-    return Settings.of(problem, *options, as_start(given.get("start")), callback, relaxation)
+    options = {name: given[name] for name in ("gap", "time_limit", "threads", "solver")}
+    return settings_for(
+        problem, **options, start=given.get("start"), callback=callback, relaxation=relaxation
+    )
 
 
-def methods_of(names: Sequence[str], given: Mapping[str, Any], problem: Any) -> list[Any]:
+def methods_of(
+    names: Sequence[str], given: Given, problem: "BaseProblem", bound_only: bool = False
+) -> list:
     """Each `--set` goes to every method that has the option. For `auto`, that is its pick."""
     from manyflow.decomposition.methods import as_method, candidates
 
     methods = [as_method(name) for name in names]
     if not (texts := flags.assigned(given["assignments"], "--set takes OPTION=VALUE")):
         return methods
-    methods = [candidates(problem)[0] if method.name == "auto" else method for method in methods]
+    pick = next(candidates(problem.flow_program(), bound_only))
+    methods = [pick if method.name == "auto" else method for method in methods]
     known = {name: default for method in methods for name, default in method.options().items()}
     for name in texts:
         choose(known, name, "option")
     return [method.with_options(texts) for method in methods]
 
 
-def exit_code(summaries: Sequence[Mapping[str, Any]]) -> int:
+def exit_code(summaries: Sequence[Mapping[str, object]]) -> int:
     statuses = {summary["status"] for summary in summaries}
     if "interrupted" in statuses:
         return INTERRUPTED

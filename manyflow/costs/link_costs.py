@@ -103,6 +103,12 @@ class LinkCosts:
         groups = [replace(group, objective=objective) for group in self.groups]
         return replace(self, groups=groups, objective=objective)
 
+    def followed_by(self, other: Self) -> Self:
+        """For these links and then the other's."""
+        moved = [replace(g, links=len(self.surcharge) + g.links) for g in other.groups]
+        surcharge = np.r_[self.surcharge, other.surcharge]
+        return replace(other, groups=[*self.groups, *moved], surcharge=surcharge)
+
     def delay(self, flow: Floats) -> Floats:
         return self._evaluate("delay", flow) + self.surcharge
 

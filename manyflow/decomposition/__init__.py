@@ -1,1 +1,1 @@
-"""The methods, the compiled oracles that they share, and the record of a run."""
+"""The methods: a subpackage for each family, and the table that `auto` picks from."""

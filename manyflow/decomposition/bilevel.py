@@ -1,20 +1,21 @@
 """Capacity design over the user equilibrium, by a pattern search on warm-started equilibria."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.decomposition import path_newton
 from manyflow.decomposition.frank_wolfe.methods import Simplicial
 from manyflow.decomposition.method import Method
-from manyflow.decomposition.path_newton import engine
-from manyflow.errors import InputError, UnsupportedError
-from manyflow.models.capacity import CapacityDesign
-from manyflow.models.extension import Extension
+from manyflow.errors import InputError
 from manyflow.runs.result import Result
 from manyflow.runs.tracker import Tracker
-from manyflow.structure.task import Task
+from manyflow.structure.commodities import Commodities
+from manyflow.structure.layers import routing_over
+from manyflow.structure.obstacle import Cause, Obstacle
+from manyflow.structure.outer import Investment
+from manyflow.structure.program import FlowProgram
 
 
 @dataclass(frozen=True)
@@ -25,18 +26,22 @@ class Bilevel(Method):
     """The last step, relative to a link's capacity."""
 
     name = "bilevel"
-    reads = (Extension,)
+    alternatives = "auto"
 
-    def solve(self, subject: Any, tracker: Tracker) -> Result:
-        if not (isinstance(subject, CapacityDesign) and subject.bilevel):
-            raise UnsupportedError(
-                "bilevel takes mf.capacity_design(..., bilevel=True), not its model"
-            )
+    def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        if program.separable is not None and program.separable.bilevel:
+            return None
+        fault = "it needs the {} of mf.capacity_design(..., bilevel=True), not of its model"
+        return Obstacle(Cause.STRUCTURE, "equilibrium", fault)
+
+    def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
+        commodities, separable = program.commodities, program.separable
+        assert commodities is not None and separable and separable.investment
         if not self.resolution > 0:
             raise InputError("bilevel needs a positive resolution")
         tracker.decline_start()
-        tracker.problem = subject
-        system = Simplicial().solve(replace(subject, bilevel=False), tracker.nested(gap=1e-6))
+        relaxed = replace(program, separable=replace(separable, bilevel=False))
+        system = Simplicial().attempt(relaxed, tracker.nested(gap=1e-6))
         if system.status == "infeasible":
             return tracker.result("infeasible", system.message, system.overload)
         if system.solution.added is None or system.flow is None:
@@ -44,15 +49,15 @@ class Bilevel(Method):
         tracker.raise_bound(-np.inf if system.lower_bound is None else system.lower_bound)
         size = np.maximum(system.solution.added, np.maximum(system.flow, system.flow.mean()) / 2)
         for start in (system.solution.added, 0 * size):
-            _Search(subject, tracker).run(start, size, self.resolution)
+            _Search(commodities, separable.investment, tracker).run(start, size, self.resolution)
         status = tracker.status
         note = f"the system optimum is {system.objective:.9g}"
         return tracker.result("local" if status in (None, "optimal") else status, note)
 
 
 class _Search:
-    def __init__(self, design: CapacityDesign, tracker: Tracker) -> None:
-        self.design, self.tracker = design, tracker
+    def __init__(self, commodities: Commodities, design: Investment, tracker: Tracker) -> None:
+        self.commodities, self.design, self.tracker = commodities, design, tracker
         self.best = np.inf
         self.latest: Result | None = None
 
@@ -75,20 +80,18 @@ class _Search:
                         added = trial
                         break
             self.tracker.step()
-            share /= 1 if self.best < before * (1 - 1e-6) else 2
+            if not self.best < before * (1 - 1e-6):
+                share /= 2
 
     def improves(self, added: Floats) -> bool:
         design, tracker = self.design, self.tracker
-        task = Task(replace(design.problem, costs=design.costs(added, "user")))
-        inner = tracker.nested(gap=1e-12, start=self.latest)
-        inner.problem = task.problem
-        found = engine.run(task, inner, rounds=100)
+        routing = routing_over(self.commodities, design.costs(added, "user"))
+        found = path_newton.run(routing, tracker.nested(gap=1e-12, start=self.latest), rounds=100)
         if found.flow is None or (found.gap or 0) > 1e-9:
             return False
         value = float(design.total(found.flow, added).sum())
         if value >= self.best * (1 - 1e-9):
             return False
         self.best, self.latest = value, found
-        delay = task.problem.costs.delay(found.flow)
-        tracker.offer(value, replace(found.solution, added=added, unit_costs=delay))
+        tracker.offer(value, replace(found.solution, added=added))
         return True

@@ -1,25 +1,33 @@
-"""What a method is: a frozen dataclass of its options, with one `solve`."""
-
-from __future__ import annotations
+"""What a method is: a frozen dataclass of its options, with `obstacle` and `solve`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
-from manyflow.errors import InputError, choose
+from manyflow.errors import InputError, UnsupportedError, choose
+from manyflow.kernels.threads import oracle_threads
 from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
+from manyflow.runs.tracker import Stopped, Tracker
+from manyflow.structure.obstacle import Cause, Obstacle, Refusal, granted
+from manyflow.structure.program import FlowProgram
+from manyflow.structure.solution import Infeasible
 
+_ADVICE = {
+    Cause.NONCONVEX: "use monolith, which finds a local optimum",
+    Cause.SIZE: "path-newton and benders solve it without building its commodities",
+}
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 @dataclass(frozen=True)
 class Method(ABC):
     name: ClassVar[str]
-    reads: ClassVar[tuple[type, ...]] = ()
-    """The kinds of problem, besides routing, that it takes as they are and not as Pyomo models."""
+    alternatives: ClassVar[str] = "benders or monolith"
+    """What to use for a convex program that it refuses."""
+    calls_blas: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -33,22 +41,55 @@ class Method(ABC):
         chosen = choose({choice: choice for choice in choices}, getattr(self, option), option)
         object.__setattr__(self, option, chosen)
 
+    def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        """What stands in its way, as far as that shows without solving. It builds no commodity."""
+        return None
+
     @abstractmethod
-    def solve(self, subject: Any, tracker: Tracker) -> Result:
-        """Solve a problem or a Pyomo model, or raise `UnsupportedError` with the reason."""
+    def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
+        """For a program with no obstacle. One that shows only now is raised as a `Refusal`."""
+
+    @property
+    def uses_shortcuts(self) -> bool:
+        """Whether it is worth recognising a model's commodities for it."""
+        return True
+
+    @property
+    def runs_alone(self) -> bool:
+        """False if other processes take part."""
+        return True
+
+    def attempt(self, program: FlowProgram, tracker: Tracker) -> Result:
+        """Solve, or raise `UnsupportedError` with the component in the way and what to use."""
+        tracker.method, tracker.load = self.name, program.load
+        tracker.problem, tracker.sign = program.problem, program.sign
+        try:
+            with tracker.abandonable():
+                granted(self.obstacle(program))
+            with oracle_threads(tracker.settings.workers) if self.calls_blas else nullcontext():
+                return self.solve(program, tracker)
+        except Infeasible as error:
+            return tracker.infeasible(error.proof)
+        except Stopped as reason:
+            return tracker.result(tracker.status or "stalled", str(reason))
+        except Refusal as refused:
+            advice = _ADVICE.get(refused.obstacle.cause, f"use {self.alternatives}")
+            raise UnsupportedError(f"{self.name} cannot take this: {refused}; {advice}") from None
 
     @classmethod
-    def options(cls) -> dict[str, Any]:
+    def options(cls) -> dict[str, object]:
         """Each option's default."""
         return {option.name: option.default for option in fields(cls)}
 
     def with_options(self, texts: Mapping[str, str]) -> Self:
         """A copy with those of the options that it has, read as the types of their defaults."""
-        changes = {}
+        changes: dict = {}
         for name, default in self.options().items():
             if (text := texts.get(name)) is None:
                 continue
-            parse: Any = type(default) if isinstance(default, int | float) else str
+            parse: Callable[[str], object] = (
+                type(default) if isinstance(default, int | float) else str
+            )
             try:
                 changes[name] = _TRUTHS[text.lower()] if parse is bool else parse(text)
             except (KeyError, ValueError):

@@ -1,23 +1,19 @@
 """`monolith`: the whole Pyomo model handed to one solver. It is the baseline."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
 
+from manyflow.arrays import Floats
 from manyflow.decomposition.method import Method
-from manyflow.decomposition.path_newton.engine import overload_of
+from manyflow.decomposition.path_newton import check_fits
 from manyflow.errors import InputError
 from manyflow.kernels.shortest_paths import ShortestPaths
-from manyflow.models.problem import Problem
 from manyflow.runs.result import Result
 from manyflow.runs.tracker import Tracker
+from manyflow.solvers.base import Outcome, Request
+from manyflow.solvers.registry import open_solver
+from manyflow.structure.obstacle import Obstacle
+from manyflow.structure.program import FlowProgram
 from manyflow.structure.solution import Excess, Solution
-from manyflow.structure.task import Task
-
-if TYPE_CHECKING:
-    from manyflow.solvers.base import Outcome
-    from manyflow.solvers.compile import Compiled
 
 
 @dataclass(frozen=True)
@@ -32,25 +28,22 @@ class Monolith(Method):
 
     name = "monolith"
 
-    def solve(self, subject: Any, tracker: Tracker) -> Result:
-        # Pyomo is slow to import, and so waits until a model is needed.
-        from manyflow.models.pyomo_model import formulate
-        from manyflow.structure.reading import read_model
+    @property
+    def uses_shortcuts(self) -> bool:
+        return False
 
+    def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        return None if program.commodities is None else program.commodities.too_large
+
+    def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
         tracker.decline_start()
-        problem = subject if isinstance(subject, Problem) else None
-        if problem is not None:
-            tracker.problem = problem
-            # An interior-point method proves nothing when demand cannot fit.
-            if not len(problem.nonconvex_links) and (proof := overload_of(Task(problem), tracker)):
-                return tracker.infeasible(proof)
-            with tracker.abandonable():
-                subject = formulate(problem, self.form, commodities=self.commodities)
-        reading = read_model(subject, tracker, shortcuts=False)
-        compiled = reading.compiled
-        outcome = _run(compiled, tracker)
+        check_fits(program, tracker)  # An interior-point method proves nothing if it does not.
+        has_forms = program.commodities is not None and program.commodities.supply is None
+        form = {"form": self.form, "commodities": self.commodities} if has_forms else {}
+        whole = tracker.declared(program, shortcuts=False, **form)
+        compiled, outcome = whole.outer.compiled, _run(whole, tracker)
         if outcome.x is not None:
-            excess = _excess(problem, outcome.x[reading.flow_columns]) if problem else None
+            excess = _excess(program, outcome.x[whole.outer.flow_columns])
             tracker.objective = outcome.objective
             tracker.solution = Solution(excess=excess, values=outcome.x, row_duals=outcome.duals)
         if outcome.status == "unbounded":
@@ -60,20 +53,19 @@ class Monolith(Method):
         return tracker.result(outcome.status, outcome.message)
 
 
-def _run(compiled: Compiled, tracker: Tracker) -> Outcome:
-    from manyflow.solvers.base import Request
-    from manyflow.solvers.registry import open_solver
-
+def _run(whole: FlowProgram, tracker: Tracker) -> Outcome:
     def watch(best: Outcome) -> bool:
         tracker.offer(best.objective, Solution(values=best.x))
         tracker.raise_bound(best.bound)
         return tracker.step() not in (None, "optimal")
 
-    settings, program = tracker.settings, compiled.program
-    solver = open_solver(program, settings.solver, compiled.name_rows, compiled.name_columns)
+    settings, compiled = tracker.settings, whole.outer.compiled
+    solver = open_solver(
+        compiled.program, settings.solver, compiled.name_rows, compiled.name_columns
+    )
     # A warm start does an interior-point method little good, and would make timings depend on
     # what ran before. So the variables' values matter only where they may be needed.
-    start = None if tracker.problem is not None and solver.convex else compiled.values()
+    start = None if whole.problem is not None and solver.convex else compiled.values()
     request = Request(settings.gap, tracker.remaining, settings.threads, start, watch)
     outcome = solver.solve(request)
     if outcome.status == "local":
@@ -83,10 +75,13 @@ def _run(compiled: Compiled, tracker: Tracker) -> Outcome:
     return outcome
 
 
-def _excess(problem: Problem, flow: Any) -> Excess | None:
-    """Marginal costs are the prices, unless a hard limit may add to them."""
-    price = problem.costs.marginal(flow)
-    if (flow > 0.999 * problem.costs.limit).any() or not (price >= 0).all():
+def _excess(program: FlowProgram, flow: Floats) -> Excess | None:
+    """For unedited routing, marginal costs are the prices, unless a hard limit may add to them."""
+    commodities, separable = program.commodities, program.separable
+    if separable is None or separable.investment or not (commodities and commodities.are_plain):
         return None
-    least = ShortestPaths(problem.network, problem.demand).least(price)
+    price = separable.costs.marginal(flow)
+    if (flow > 0.999 * separable.costs.limit).any() or not (price >= 0).all():
+        return None
+    least = ShortestPaths(commodities.network, commodities.demand).least(price)
     return Excess(float((price * flow).sum()), least)

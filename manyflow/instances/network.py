@@ -153,6 +153,10 @@ class Network:
             f"all links one value with --fill {name}=VALUE"
         )
 
+    def without(self, links: Bools) -> Network:
+        """This network with some more links closed. All keep their positions."""
+        return replace(self, shut=links if self.shut is None else links | self.shut)
+
     def opened(self) -> Network:
         """This network with through traffic allowed in every zone."""
         return replace(self, closed=np.zeros_like(self.closed))

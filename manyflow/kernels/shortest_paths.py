@@ -1,13 +1,14 @@
 """The shortest-path oracle: every pair's distance at given link prices, and the paths."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple, Self, TypeVar
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints, offsets
+from manyflow.arrays import Floats, Ints
 from manyflow.errors import SolverError
 from manyflow.instances.network import Demand, Network
+from manyflow.kernels.bars import Bars
 from manyflow.kernels.compiling import inlined, kernel
 from manyflow.kernels.paths import NewPaths, Paths
 from manyflow.kernels.threads import in_slices
@@ -20,23 +21,6 @@ _ARCS_PER_TASK = 50_000  # Less work than this is not worth handing to a thread.
 
 class NegativeCycleError(Exception):
     """The prices leave shortest paths undefined."""
-
-
-class Bars(NamedTuple):
-    """Runs of pairs that share an origin and a list of links that they may not use."""
-
-    first_pair: Ints
-    first_link: Ints
-    links: Ints
-
-    @classmethod
-    def of(cls, demand: Demand, commodity: Ints, barred: Mapping[int, Ints]) -> Self:
-        """From each pair's commodity, and the links that are barred to some commodities."""
-        kind = np.where(np.isin(commodity, list(barred)), commodity, -1)
-        first_pair = np.union1d(demand.first_pair, np.flatnonzero(np.diff(kind)) + 1)
-        lists = [barred.get(k, ()) for k in kind[first_pair[:-1]].tolist()]
-        links = np.concatenate([[], *lists]).astype(np.int64)
-        return cls(first_pair, offsets([len(links) for links in lists]), links)
 
 
 class Forest(NamedTuple):

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from abc import ABC
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
-import numpy as np
-
 from manyflow.arrays import Floats
 from manyflow.costs.link_costs import LinkCosts
-from manyflow.display import Summarised
 from manyflow.errors import InputError, UnsupportedError
-from manyflow.instances.network import Demand, Network
+from manyflow.instances.network import Network
 from manyflow.models.change import Change
+from manyflow.models.forms import Form
 from manyflow.models.verification import Findings
+from manyflow.structure.commodities import Commodities
+from manyflow.structure.outer import Separable
+from manyflow.structure.outline import Outline
+from manyflow.structure.program import FlowProgram
 from manyflow.structure.solution import Solution
 
 if TYPE_CHECKING:
@@ -27,30 +29,34 @@ Table: TypeAlias = "pd.DataFrame | Mapping[str, object]"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Outline(Summarised):
-    """What results, tables and saved files need of a problem."""
-
-    network: Network
-
-    @property
-    def od_pairs(self) -> Demand | None:
-        """The demand, where it is one fixed origin-destination table on given links."""
-        return None
-
-    @property
-    def capacity(self) -> Floats:
-        """Of each link, and infinite where it has none."""
-        return self.network.columns.get("capacity", np.full(self.network.link_count, np.inf))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
 class BaseProblem(ABC, Outline):
-    """A kind of problem. Each default either serves any kind, or refuses by name."""
+    """A kind of problem. It must state its model; each default serves any kind, or refuses."""
 
     default_gap: ClassVar[float] = 1e-6
     noun: ClassVar[str] = "this kind of problem"
     keywords: ClassVar[tuple[str, ...]] = ()
     """What `vary` takes besides the link columns, `demand_scale` and `close`."""
+
+    @abstractmethod
+    def model(self, form: Form) -> pyo.ConcreteModel:
+        """Begun by `Declaration.new_model`, and with none of its commodities built yet."""
+
+    def flow_program(self) -> FlowProgram:
+        """By default that of its model. A kind that arrays can state gives those to `_program`."""
+        return self._declared(shortcuts=True)
+
+    def _program(self, commodities: Commodities, separable: Separable) -> FlowProgram:
+        def load(solution: Solution) -> Solution:
+            if solution.flow is None:
+                return solution
+            return self.describe(commodities.with_split(solution), None)
+
+        return FlowProgram(self, commodities, load, self._declared, separable)
+
+    def _declared(
+        self, shortcuts: bool, form: str = "arc", commodities: str | None = None
+    ) -> FlowProgram:
+        return flow_program(self.model(Form(form, commodities)), shortcuts)
 
     @property
     def link_columns(self) -> Mapping[str, Floats]:
@@ -77,6 +83,10 @@ class BaseProblem(ABC, Outline):
         parts = [_identity(getattr(self, field.name)) for field in fields(self)]
         return type(self).__name__, parts
 
+    def identity_beside_model(self) -> object:
+        """For `digest`, beside its model without the commodities. With None, all of that counts."""
+        return None
+
     def summary(self) -> dict[str, str | int | float]:
         """Sizes and options, as `manyflow info` shows them."""
         network = self.network
@@ -97,12 +107,41 @@ def as_problem(subject: object, function: str) -> BaseProblem:
     return subject
 
 
-def declared_problem(model: pyo.ConcreteModel) -> BaseProblem | None:
-    """The problem that a model was formulated from, before any edit."""
-    for tag in ("_extension", "_multiflow"):
-        if hasattr(model, tag):
-            return getattr(model, tag)
-    return model._formulation.problem if hasattr(model, "_formulation") else None
+def check_subject(subject: Subject) -> None:
+    if isinstance(subject, BaseProblem):
+        return
+    if not hasattr(subject, "component_data_objects"):
+        raise InputError(f"expected a problem from read, or a Pyomo model, not {subject!r:.80}")
+    if not subject.parent_component().is_constructed():
+        raise InputError("the model is abstract; solve the result of its create_instance()")
+
+
+def flow_program(subject: Subject, shortcuts: bool = True) -> FlowProgram:
+    """Without `shortcuts`, no block of a model is set aside as a commodity."""
+    if isinstance(subject, BaseProblem):
+        return subject.flow_program()
+    check_subject(subject)
+    from manyflow.structure.recognition import recognise
+
+    return recognise(subject, shortcuts)
+
+
+def declared_problem(subject: Subject) -> BaseProblem | None:
+    """A problem itself, or the one that a model was formulated from, before any edit."""
+    if isinstance(subject, BaseProblem):
+        return subject
+    from manyflow.structure.declaration import Declaration
+
+    declaration = Declaration.of(subject)
+    return (
+        declaration.problem
+        if declaration and isinstance(declaration.problem, BaseProblem)
+        else None
+    )
+
+
+def name_of(subject: Subject) -> str:
+    return subject.network.source.name if isinstance(subject, BaseProblem) else subject.name
 
 
 def network_identity(network: Network) -> tuple[object, ...]:

@@ -5,25 +5,43 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from manyflow.algebra.expression import substitute, symbol
+from manyflow.algebra.expression import Expr
 from manyflow.arrays import Floats, Ints
-from manyflow.costs.delays import BPR, FLOW, Columns, Kleinrock, Polynomial
+from manyflow.costs.delays import BPR, FLOW, Columns, Cost, Kleinrock
 from manyflow.costs.link_costs import CostLike, LinkCosts
-from manyflow.errors import choose
 from manyflow.instances.network import Network
 from manyflow.models import verification
-from manyflow.models.base import cost_identity
+from manyflow.models.base import BaseProblem, cost_identity
 from manyflow.models.change import Change
-from manyflow.models.extension import Extension, values_of
-from manyflow.models.problem import Problem
+from manyflow.models.forms import Form
+from manyflow.models.problem import Problem, nonconvexity
 from manyflow.models.verification import Findings
+from manyflow.structure.commodities import Commodities
+from manyflow.structure.outer import Separable
+from manyflow.structure.program import FlowProgram
 from manyflow.structure.solution import Solution
 
+if TYPE_CHECKING:
+    import pyomo.environ as pyo
+
 _GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class _Priced(Cost):
+    """An investment at a price for each unit added."""
+
+    name = "priced"
+
+    def bind(self, columns: Columns) -> dict[str, Floats]:
+        return {"capacity_price": columns.amount("capacity_price", None)}
+
+    def delay(self, x: Expr, p: Mapping[str, Expr]) -> Expr:
+        return p["capacity_price"] * x
 
 
 def with_trace_of_capacity(network: Network, total_demand: float) -> Network:
@@ -34,7 +52,7 @@ def with_trace_of_capacity(network: Network, total_demand: float) -> Network:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CapacityDesign(Extension):
+class CapacityDesign(BaseProblem):
     """Minimise the total delay plus the investment. Made by `manyflow.capacity_design`."""
 
     problem: Problem
@@ -42,8 +60,6 @@ class CapacityDesign(Extension):
     most: Floats
     investment: LinkCosts
     """Its delay at a flow y is the cost of adding y."""
-    price: Floats | None
-    """Per unit, if the investment is linear."""
     bilevel: bool
     """Whether travellers choose their own routes."""
 
@@ -56,11 +72,17 @@ class CapacityDesign(Extension):
         columns = Columns(network, np.arange(network.link_count))
         most = columns.read("most_added", None, default=np.inf)
         columns.require(most >= 0, "most_added is negative or not a number", most)
-        price = columns.amount("capacity_price", None) if investment is None else None
-        if price is not None:
+        if investment is None:
+            price = columns.amount("capacity_price", None)
             columns.require((price > 0) | (most < np.inf), "capacity is free and unlimited", price)
-        outlay = LinkCosts.bind(network, investment or Polynomial([0, price]), "user", {})
-        return cls(network, problem, most, outlay, price, bilevel)
+        outlay = LinkCosts.bind(network, investment or _Priced(), "user", {})
+        return cls(network, problem, most, outlay, bilevel)
+
+    @property
+    def price(self) -> Floats | None:
+        """Per unit, if the investment is linear."""
+        group = self.investment.groups[0]
+        return group.parameters["capacity_price"] if isinstance(group.cost, _Priced) else None
 
     @property
     def link_columns(self) -> Mapping[str, Floats]:
@@ -85,6 +107,9 @@ class CapacityDesign(Extension):
 
         change.require_effect(read)
         return on(change.new_network())
+
+    def identity_beside_model(self) -> object:
+        return self.problem.identity()
 
     def verify(self, solution: Solution, tolerance: float) -> Findings:
         """The flows must be a routing at the new capacities and, if bilevel, an equilibrium."""
@@ -116,16 +141,10 @@ class CapacityDesign(Extension):
 
     def costs(self, added: Floats, objective: str = "system") -> LinkCosts:
         costs = self.problem.costs.under(objective)
-        groups = [
-            replace(
-                g,
-                parameters={
-                    **g.parameters,
-                    "capacity": g.parameters["capacity"] + added[..., g.links],
-                },
-            )
-            for g in costs.groups
-        ]
+        groups = []
+        for group in costs.groups:
+            capacity = group.parameters["capacity"] + added[..., group.links]
+            groups.append(replace(group, parameters={**group.parameters, "capacity": capacity}))
         return replace(costs, groups=groups)
 
     def total(self, flow: Floats, added: Floats) -> Floats:
@@ -138,51 +157,50 @@ class CapacityDesign(Extension):
         return np.nan_to_num(value, nan=np.inf, posinf=np.inf)
 
     @cached_property
-    def widest(self) -> Problem:
-        return replace(
-            self.problem, costs=self.costs(np.minimum(self.most, 1e9 * self.problem.demand.total))
-        )
+    def widest(self) -> LinkCosts:
+        return self.costs(np.minimum(self.most, 1e9 * self.problem.demand.total))
 
     @cached_property
     def projected(self) -> Projected:
         return Projected(self)
 
-    def _build(self, form: str) -> Any:
-        """The routing model with `added[a]` and, if bilevel, the equilibrium as rows."""
+    def model(self, form: Form) -> pyo.ConcreteModel:
+        """minimise    sum of link_cost[a](flow[a], capacity[a] + added[a]) + investment[a]
+        subject to  the rows of routing, and 0 <= added[a] <= most_added[a]
+        """
         import pyomo.environ as pyo
 
         from manyflow.algebra.to_pyomo import to_pyomo
-        from manyflow.models.pyomo_model import formulate
+        from manyflow.models.link_terms import add_parameters, by_link, mutable
 
         if self.bilevel:
-            choose({"arc": None}, form, "form")
-        model, costs, most = formulate(self.problem, form), self.problem.costs, self.most.tolist()
-        model.added = pyo.Var(model.links, bounds=lambda _, link: (0, most[link]))
+            form.among("arc")
+        model, costs = self.problem.model(form, owner=self), self.problem.costs
+        parameters = model.parameters
+        most = parameters.most_added = mutable(model.links, self.most)
+        parameters.investment = pyo.Block()
+        add_parameters(parameters.investment, self.investment)
+        model.added = pyo.Var(model.links, bounds={a: (0, most[a]) for a in model.links})
         poles = np.flatnonzero(np.isfinite(costs.pole)).tolist()
         model.spare, model.fits = pyo.Var(poles, within=pyo.NonNegativeReals), pyo.Constraint(poles)
         model.delay, model.investment = pyo.Expression(model.links), pyo.Expression(model.links)
-        for link, flow in model.flow.items():
-            group = costs.groups[costs.group_of[link]]
-            values = {name: model.parameters.component(name)[link] for name in group.parameters}
-            values |= {FLOW: flow, "capacity": values["capacity"] + model.added[link]}
+        for a, cost, own in by_link(parameters, costs):
+            flow, capacity = model.flow[a], own["capacity"] + model.added[a]
             flow.setub(None)
-            if link in model.spare:  # A solver keeps to bounds, and so never crosses the pole.
-                model.fits[link] = flow + model.spare[link] == values["capacity"]
-                values["capacity"] = flow + model.spare[link]
-            surcharge = model.parameters.surcharge[link]
-            model.delay[link] = to_pyomo(group.delay, values) + surcharge
-            model.link_cost[link] = to_pyomo(group.value, values) + surcharge * flow
-        for group in self.investment.groups:
-            for i, link in enumerate(group.links.tolist()):
-                numbers = {name: float(column[i]) for name, column in group.parameters.items()}
-                outlay = substitute(group.delay, numbers | {FLOW: symbol("y")})
-                model.investment[link] = to_pyomo(outlay, {"y": model.added[link]})
+            if a in model.spare:  # A solver keeps to bounds, and so never crosses the pole.
+                model.fits[a] = flow + model.spare[a] == capacity
+                capacity = flow + model.spare[a]
+            values = own | {FLOW: flow, "capacity": capacity}
+            model.delay[a] = to_pyomo(cost.delay, values) + parameters.surcharge[a]
+            model.link_cost[a] = to_pyomo(cost.value, values) + parameters.surcharge[a] * flow
+        for a, investment, own in by_link(parameters.investment, self.investment):
+            model.investment[a] = to_pyomo(investment.delay, own | {FLOW: model.added[a]})
         model.cost.expr += pyo.quicksum(model.investment.values())
         if self.bilevel:
             self._add_equilibrium(model)
         return model
 
-    def _add_equilibrium(self, model: Any) -> None:
+    def _add_equilibrium(self, model: pyo.ConcreteModel) -> None:
         """No link shortens a distance, and travellers pay no more than their distances."""
         import pyomo.environ as pyo
 
@@ -202,9 +220,33 @@ class CapacityDesign(Extension):
             expr=sum(model.link_cost.values()) <= (1 + 1e-7) * sum(least)
         )
 
-    def answer(self, model: Any) -> dict[str, Floats]:
-        flow, added = values_of(model.flow), values_of(model.added)
-        return {"flow": flow, "added": added, "unit_costs": self.costs(added).delay(flow)}
+    def flow_program(self) -> FlowProgram:
+        demand = self.problem.demand
+        obstacle = nonconvexity(self.network, self.projected.nonconvex_links(demand.total))
+        separable = Separable(self.widest, obstacle, investment=self, bilevel=self.bilevel)
+        return self._program(Commodities.of(self.network, demand), separable)
+
+    def describe(self, solution: Solution, model: pyo.ConcreteModel | None) -> Solution:
+        """Unless the solution or its model says otherwise, each link gets the best capacity."""
+        flow, added = solution.flow, solution.added
+        assert flow is not None
+        if model is not None:
+            from manyflow.structure.loading import values_of
+
+            added = values_of(model.added.values())
+        elif added is None:
+            added = self.projected.added(flow)
+        return replace(solution, added=added, unit_costs=self.costs(added).delay(flow))
+
+    def present(self, model: pyo.ConcreteModel) -> CapacityDesign:
+        from manyflow.models.link_terms import present_costs, present_values
+
+        return replace(
+            self,
+            problem=self.problem.present(model),
+            most=present_values(model, "parameters.most_added", self.most),
+            investment=present_costs(model, self.investment, "parameters.investment"),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,6 +310,6 @@ class Projected:
     def nonconvex_links(self, most_flow: float) -> Ints:
         """Those whose cost lies above a chord, at one of 130 flows."""
         shares = np.unique(np.r_[np.linspace(0, 1, 65), np.geomspace(1e-5, 1, 65)])
-        flow = np.outer(shares, np.minimum(0.999 * self.design.widest.costs.limit, most_flow))
+        flow = np.outer(shares, np.minimum(0.999 * self.design.widest.limit, most_flow))
         slope = np.diff(self.value(flow), axis=0) / np.diff(flow, axis=0)
         return np.flatnonzero((slope[1:] < slope[:-1] - 1e-6 * np.abs(slope[:-1])).any(axis=0))

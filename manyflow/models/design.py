@@ -6,22 +6,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.costs.delays import FLOW, Columns, Linear
 from manyflow.costs.link_costs import CostLike, LinkCosts
-from manyflow.errors import InputError, choose
+from manyflow.errors import InputError
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
-from manyflow.models.base import cost_identity, declared_problem, network_identity
+from manyflow.models.base import cost_identity, network_identity
 from manyflow.models.change import Change
+from manyflow.models.forms import Form
 from manyflow.models.multiflow import Multiflow
-from manyflow.models.problem import checked_scale
+from manyflow.models.problem import checked_scale, nonconvexity
 from manyflow.models.verification import Findings
+from manyflow.structure.program import FlowProgram
 from manyflow.structure.solution import Solution
+
+if TYPE_CHECKING:
+    import pyomo.environ as pyo
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,12 +123,6 @@ class Design(Multiflow):
     def demand(self) -> Floats:
         return self.commodities.supply.max(axis=1)
 
-    def by_commodity(self, values: Floats) -> Floats:
-        """Values of the records as commodities by links, with zero where a link is barred."""
-        table = np.zeros((len(self.demand), self.network.link_count))
-        table[self.commodities.commodity, self.commodities.link] = values
-        return table
-
     def summary(self) -> dict[str, str | int | float]:
         columns, total = self.network.columns, self.demand.sum()
         transport = total * self.commodities.cost.sum()
@@ -138,7 +137,7 @@ class Design(Multiflow):
             ),
         }
 
-    def model(self, form: str = "strong") -> Any:
+    def model(self, form: Form) -> pyo.ConcreteModel:
         """The multiflow model, with fixed_cost[a] * open[a] in its objective and
 
         flow[a] <= capacity[a] * open[a]                      forcing[a]
@@ -146,18 +145,17 @@ class Design(Multiflow):
         """
         import pyomo.environ as pyo
 
-        strong = choose({"arc": True, "strong": True, "weak": False}, form, "form")
-        model = super().model()
-        parameters, fixed_cost = model.parameters, self.network.columns["fixed_cost"].tolist()
-        parameters.fixed_cost = pyo.Param(model.links, initialize=fixed_cost, mutable=True)
+        from manyflow.models.link_terms import mutable
+
+        declaration, model = self._declaration()
+        parameters = model.parameters
+        parameters.fixed_cost = mutable(model.links, self.network.columns["fixed_cost"])
         model.open = pyo.Var(model.links, within=pyo.Binary)
-        model.forcing = pyo.Constraint(
-            model.links, rule=lambda m, a: m.flow[a] <= parameters.capacity[a] * m.open[a]
-        )
-        for block in model.commodity.values() if strong else ():
-            block.forcing = pyo.Constraint(
-                block.links, rule=lambda b, a: b.flow[a] <= b.flow[a].ub * model.open[a]
-            )
+        model.forcing = pyo.Constraint(model.links)
+        for a in model.links:
+            model.forcing[a] = model.flow[a] <= parameters.capacity[a] * model.open[a]
+        declaration.open = list(model.open.values())
+        declaration.strong = form.among("arc", "strong", "weak") != "weak"
         model.cost.expr += pyo.quicksum(
             parameters.fixed_cost[a] * model.open[a] for a in model.links
         )
@@ -165,7 +163,7 @@ class Design(Multiflow):
             self._add_delay(model, self.delay)
         return model
 
-    def _add_delay(self, model: Any, delay: LinkCosts) -> None:
+    def _add_delay(self, model: pyo.ConcreteModel, delay: LinkCosts) -> None:
         import pyomo.environ as pyo
 
         from manyflow.algebra.to_pyomo import to_pyomo
@@ -174,17 +172,21 @@ class Design(Multiflow):
         model.link_cost = pyo.Expression(model.links)
         for group in delay.groups:
             for position, link in enumerate(group.links.tolist()):
-                values: dict[str, Any] = {
-                    name: float(c[position]) for name, c in group.parameters.items()
-                }
-                if values.get("capacity") == self.network.columns["capacity"][link]:
+                values = {name: float(c[position]) for name, c in group.parameters.items()}
+                if values.get("capacity") == self.capacity[link]:
                     values["capacity"] = model.parameters.capacity[link]
                 model.link_cost[link] = to_pyomo(group.value, values | {FLOW: model.flow[link]})
-                if delay.limit[link] < self.network.columns["capacity"][link]:
+                if delay.limit[link] < self.capacity[link]:
                     model.flow[link].setub(float(delay.limit[link]))
         model.cost.expr += model.parameters.delay_weight * pyo.quicksum(model.link_cost.values())
 
-
-def is_design(subject: object) -> bool:
-    """Whether this is a design or a model of one."""
-    return isinstance(declared_problem(subject) or subject, Design)
+    def flow_program(self) -> FlowProgram:
+        program = super().flow_program()
+        assert program.separable is not None
+        separable = replace(program.separable, fixed_cost=self.network.columns["fixed_cost"])
+        if self.delay is not None:
+            links = self.delay.nonconvex_links(self.demand.sum())
+            separable = replace(
+                separable, is_linear=False, nonconvex_costs=nonconvexity(self.network, links)
+            )
+        return replace(program, separable=separable)

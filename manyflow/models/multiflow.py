@@ -2,28 +2,41 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import islice
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Bools, Floats, offsets
+from manyflow.costs.delays import Linear
+from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError
-from manyflow.instances.network import Commodities, Network
+from manyflow.instances.network import Commodities as Records
+from manyflow.instances.network import Demand, Network
+from manyflow.kernels.path_flows import of_commodities
 from manyflow.models import verification
 from manyflow.models.base import BaseProblem, network_identity
 from manyflow.models.change import Change
+from manyflow.models.forms import Form
 from manyflow.models.verification import Findings
+from manyflow.structure.commodities import Commodities
+from manyflow.structure.outer import Separable
+from manyflow.structure.program import FlowProgram
 from manyflow.structure.solution import Solution
+
+if TYPE_CHECKING:
+    import pyomo.environ as pyo
+
+    from manyflow.structure.declaration import Declaration
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Multiflow(BaseProblem):
-    """Made by `manyflow.read` from Mnetgen files. Every method solves it through its model."""
+    """Made by `manyflow.read` from Mnetgen files."""
 
-    commodities: Commodities
+    commodities: Records
 
     noun = "a design or multiflow"
 
@@ -36,7 +49,7 @@ class Multiflow(BaseProblem):
             raise InputError("cannot vary 'cost': the commodities have costs of their own")
         cost = new["cost"][table.link] if "cost" in new else table.cost
         kept = ~change.closed[table.link]
-        table = Commodities(
+        table = Records(
             table.commodity[kept], table.link[kept], cost[kept], table.bound[kept], table.supply
         )
         network = replace(self.network, columns={**old, **new})
@@ -95,74 +108,71 @@ class Multiflow(BaseProblem):
             type(self).__name__, **self.summary()
         )
 
-    def model(self) -> Any:
+    def model(self, form: Form) -> pyo.ConcreteModel:
+        form.among("arc")
+        return self._declaration()[1]
+
+    def _declaration(self) -> tuple[Declaration, pyo.ConcreteModel]:
         """minimise    sum over k and a of commodity[k].unit_cost[a] * commodity[k].flow[a]
         subject to  flow[a] = sum over k of commodity[k].flow[a] <= capacity      total_flow[a]
                     outflow - inflow = supply, at each node                commodity[k].balance
         """
         import pyomo.environ as pyo
 
-        network, table = self.network, self.commodities
-        capacity = network.columns["capacity"].tolist()
-        model = pyo.ConcreteModel(name="multiflow")
-        model._multiflow = self
-        model.links = pyo.Set(initialize=range(network.link_count))
-        model.commodities = pyo.Set(initialize=range(len(table.supply)))
-        model.parameters = pyo.Block()
-        limit = model.parameters.capacity = pyo.Param(
-            model.links, initialize=capacity, mutable=True
+        from manyflow.models.link_terms import mutable
+        from manyflow.structure.declaration import Declaration
+
+        declaration = Declaration(self, self._arrays)
+        model = declaration.new_model("multiflow")
+        capacity = model.parameters.capacity = mutable(model.links, self.capacity)
+        model.flow = pyo.Var(model.links, bounds={a: (0, capacity[a]) for a in model.links})
+        commodities = declaration.add_commodities(model)
+        declaration.add_total_flow(model, commodities.loads())
+        model.cost = pyo.Objective(expr=commodities.cost())
+        return declaration, model
+
+    def flow_program(self) -> FlowProgram:
+        costs = LinkCosts.bind(self.network, Linear(0.0, self.capacity), "system", {})
+        return self._program(self._arrays, Separable(costs, is_linear=True))
+
+    @cached_property
+    def _arrays(self) -> Commodities:
+        """Each commodity is a class of its own."""
+        table, count = self.commodities, len(self.commodities.supply)
+        cost = np.zeros((count, self.network.link_count))
+        bound = np.full(cost.shape, np.nan)
+        cost[table.commodity, table.link], bound[table.commodity, table.link] = (
+            table.cost,
+            table.bound,
         )
-        model.flow = pyo.Var(model.links, bounds=lambda _, link: (0, limit[link]))
-
-        @model.Block(model.commodities)
-        def commodity(block: Any, k: int) -> None:
-            own = table.commodity == k
-            links = table.link[own].tolist()
-            costs, bounds = (
-                dict(zip(links, c[own].tolist(), strict=True)) for c in (table.cost, table.bound)
-            )
-            block.links = pyo.Set(initialize=links)
-            block.unit_cost = pyo.Param(block.links, initialize=costs, mutable=True)
-            block.flow = pyo.Var(block.links, bounds=lambda _, link: (0, bounds[link]))
-            net: dict[int, list[Any]] = defaultdict(list)
-            for link in links:
-                net[network.tail[link]].append(block.flow[link])
-                net[network.head[link]].append(-block.flow[link])
-            nodes = sorted({*net, *np.flatnonzero(table.supply[k])})
-            block.balance = pyo.Constraint(network.names[nodes].tolist())
-            for node, name in zip(nodes, block.balance.index_set(), strict=True):
-                # A supply at a node with no usable link must still be a row, which cannot be met.
-                outflow = pyo.quicksum(net[node]) if net[node] else 0 * model.flow[0]
-                block.balance[name] = outflow == float(table.supply[k, node])
-            block.cost = pyo.Expression(
-                expr=pyo.quicksum(block.unit_cost[a] * block.flow[a] for a in links)
-            )
-
-        @model.Constraint(model.links)
-        def total_flow(model: Any, link: int) -> Any:
-            blocks = model.commodity.values()
-            return model.flow[link] == pyo.quicksum(b.flow[link] for b in blocks if link in b.links)
-
-        model.cost = pyo.Objective(
-            expr=pyo.quicksum(block.cost for block in model.commodity.values())
+        commodity, sink = np.nonzero(self._sinks)
+        pairs = Demand(
+            table.supply.argmax(axis=1)[commodity], sink, np.abs(table.supply[commodity, sink])
         )
-        return model
+        first_pair = offsets(np.bincount(commodity, minlength=count))
+        return Commodities(
+            self.network, pairs, first_pair, np.arange(count), cost, bound, table.supply
+        )
 
-    def flows_in(self, model: Any) -> tuple[Floats, Floats]:
-        """A solved model's flows, commodities by links, and the unit cost of each link."""
-        flows = np.zeros((len(self.commodities.supply), self.network.link_count))
-        costs = np.full(flows.shape, np.inf)
-        for k, block in model.commodity.items():
-            for link, variable in block.flow.items():
-                flows[k, link], costs[k, link] = variable.value or 0.0, block.unit_cost[link].value
-        return flows, unit_costs(flows, costs)
+    @property
+    def _sinks(self) -> Bools:
+        """Commodities by nodes. One without demand still has a pair, with none."""
+        supply = self.commodities.supply
+        return (supply < 0) | (np.arange(supply.shape[1]) == supply.argmin(axis=1)[:, None])
 
+    def describe(self, solution: Solution, model: pyo.ConcreteModel | None) -> Solution:
+        """A link costs what its average unit pays or, if it is empty, the least that one would."""
+        flows, costs = (
+            solution.by_commodity,
+            np.where(self._arrays.bound > 0, self._arrays.cost, np.inf),
+        )
+        assert flows is not None
+        if model is not None:
+            from manyflow.models.link_terms import present_own_costs
 
-def unit_costs(flows: Floats, costs: Floats) -> Floats:
-    """What the average unit on each link pays or, on an empty link, the least that one would.
-
-    A cost is infinite where the link is barred.
-    """
-    paid, load = (np.where(flows > 0, costs, 0) * flows).sum(axis=0), flows.sum(axis=0)
-    least = np.nan_to_num(costs.min(axis=0, initial=np.inf), posinf=0)
-    return np.divide(paid, load, out=least, where=load > 1e-9 * load.max())
+            costs = present_own_costs(model, costs)
+        paid, load = (np.where(np.isfinite(costs), costs, 0) * flows).sum(axis=0), flows.sum(axis=0)
+        least = np.nan_to_num(costs.min(axis=0, initial=np.inf), posinf=0)
+        unit_costs = np.divide(paid, load, out=least, where=load > 1e-9 * load.max())
+        split = partial(of_commodities, self.network, flows, self.commodities.supply)
+        return replace(solution, unit_costs=unit_costs, split=split, demand=None)

@@ -6,12 +6,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import starmap
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Floats, Ints
 from manyflow.costs.link_costs import CostLike, LinkCosts
 from manyflow.errors import InputError, notice, some_of
 from manyflow.instances.network import Demand, Instance, Network
@@ -19,8 +19,16 @@ from manyflow.instances.reach import check_connected
 from manyflow.models import verification
 from manyflow.models.base import BaseProblem, cost_identity, network_identity
 from manyflow.models.change import Change
+from manyflow.models.forms import Form
 from manyflow.models.verification import Findings
+from manyflow.structure.commodities import Commodities
+from manyflow.structure.obstacle import Cause, Obstacle
+from manyflow.structure.outer import Separable
+from manyflow.structure.program import FlowProgram
 from manyflow.structure.solution import Solution
+
+if TYPE_CHECKING:
+    import pyomo.environ as pyo
 
 WEIGHTS = {"distance_weight": "length", "toll_weight": "toll"}
 """Each option, and the link column that it prices."""
@@ -36,6 +44,13 @@ def checked_scale(demand_scale: float) -> float:
     if not (isinstance(demand_scale, Real) and 0 < demand_scale < math.inf):
         raise InputError(f"the demand scale must be a positive number, not {demand_scale!r}")
     return float(demand_scale)
+
+
+def nonconvexity(network: Network, links: Ints) -> Obstacle | None:
+    if not len(links):
+        return None
+    names = some_of(map(network.describe, links), len(links), most=3)
+    return Obstacle(Cause.NONCONVEX, names, "the cost is not convex on {}")
 
 
 def columns_with_defaults(network: Network, costs: LinkCosts) -> dict[str, Floats]:
@@ -81,17 +96,46 @@ class Problem(BaseProblem):
     def nonconvex_links(self) -> Ints:
         return self.costs.nonconvex_links(self.demand.total)
 
-    def routes_demand(self, flow: Floats) -> bool:
-        """Whether link flows balance the demand at every node, as any routing of it does."""
-        network, demand = self.network, self.demand
-        nodes = np.r_[network.head, network.tail, demand.origin, demand.destination]
-        net = np.bincount(nodes, np.r_[flow, -flow, demand.amount, -demand.amount])
-        return bool((flow >= 0).all() and np.abs(net).max() <= 1e-9 * demand.total)
+    def model(self, form: Form, owner: BaseProblem | None = None) -> pyo.ConcreteModel:
+        """minimise    sum over a of link_cost[a](flow[a])
+        subject to  flow[a] = sum over k of what commodity k puts on link a       total_flow[a]
+                    commodity k delivers its demand                        commodity[k].balance
+                    0 <= flow[a] <= the limit of link a's cost
 
-    def cut_off(self, pairs: Bools) -> str:
-        """The message for pairs that have lost their last path to an edit."""
-        ends = zip(self.demand.origin[pairs], self.demand.destination[pairs], strict=True)
-        return f"no path is left for {some_of(starmap(self.network.label, ends), pairs.sum())}"
+        An `owner` is a problem that goes on to extend this model.
+        """
+        import pyomo.environ as pyo
+
+        from manyflow.models.link_terms import add_costed_flows, mutable
+        from manyflow.structure.declaration import Declaration
+
+        commodities = form.cut(self.network, self.demand)
+        declaration = Declaration(owner or self, commodities, every_route=form.paths is None)
+        model = declaration.new_model("routing")
+        model.pairs = pyo.Set(initialize=range(len(self.demand)))
+        demand = model.parameters.demand = mutable(model.pairs, self.demand.amount)
+        add_costed_flows(model, self.costs)
+        declaration.add_total_flow(
+            model, declaration.add_commodities(model, demand.values()).loads()
+        )
+        model.cost = pyo.Objective(expr=pyo.quicksum(model.link_cost.values()))
+        return model
+
+    def flow_program(self) -> FlowProgram:
+        separable = Separable(self.costs, nonconvexity(self.network, self.nonconvex_links))
+        return self._program(Commodities.of(self.network, self.demand), separable)
+
+    def describe(self, solution: Solution, model: pyo.ConcreteModel | None) -> Solution:
+        assert solution.flow is not None
+        return replace(solution, unit_costs=self.costs.delay(solution.flow))
+
+    def present(self, model: pyo.ConcreteModel) -> Problem:
+        from manyflow.models.link_terms import present_costs, present_values
+
+        amount = present_values(model, "parameters.demand", self.demand.amount)
+        return Problem(
+            self.network, replace(self.demand, amount=amount), present_costs(model, self.costs)
+        )
 
     @property
     def od_pairs(self) -> Demand:
@@ -127,6 +171,8 @@ class Problem(BaseProblem):
     def identity(self) -> object:
         # The names of the files in released sweeps depend on this very layout.
         return network_identity(self.network), self.demand, *cost_identity(self.costs), None
+
+    identity_beside_model = identity
 
     def verify(self, solution: Solution, tolerance: float) -> Findings:
         network, demand, costs, flow = self.network, self.demand, self.costs, solution.flow

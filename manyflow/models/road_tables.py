@@ -11,13 +11,14 @@ import pandas as pd
 
 from manyflow.costs.delays import Columns, Linear
 from manyflow.costs.link_costs import CostLike
+from manyflow.costs.traffic import Deterred, with_background
 from manyflow.errors import InputError, choose
 from manyflow.instances.network import Demand, Source, Trips
 from manyflow.instances.tables import amounts, frame, from_tables
 from manyflow.models.base import Table
 from manyflow.models.capacity import CapacityDesign, with_trace_of_capacity
 from manyflow.models.problem import Problem
-from manyflow.models.traffic import Deterred, Traffic, UserClass, with_background
+from manyflow.models.traffic import Traffic, UserClass
 
 
 def traffic(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from manyflow.instances.network import Demand
-from manyflow.models.base import Outline
+from manyflow.structure.outline import Outline
 
 
 @dataclass(frozen=True, eq=False)

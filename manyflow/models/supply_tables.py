@@ -11,8 +11,10 @@ from manyflow.errors import InputError
 from manyflow.instances.network import Network, Source
 from manyflow.instances.tables import amounts, frame, from_tables, network_of
 from manyflow.models.base import Table
+from manyflow.models.intermediary import Intermediary, Pricing
 from manyflow.models.problem import Problem
-from manyflow.models.supply import Intermediary, Pricing, Rows, StochasticTransport
+from manyflow.models.stochastic import StochasticTransport
+from manyflow.models.supply import Rows
 
 
 def competing_customers(

@@ -8,30 +8,35 @@ W a pair's inverse demand, the objective is
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from manyflow.algebra.expression import Expr, substitute, symbol
 from manyflow.algebra.numeric import evaluate
-from manyflow.arrays import Bools, Floats, Ints
-from manyflow.costs.delays import FLOW, Columns, Cost
+from manyflow.arrays import Bools, Floats, Ints, offsets
+from manyflow.costs.delays import FLOW, Columns
 from manyflow.costs.link_costs import CostGroup, LinkCosts
-from manyflow.errors import InputError, choose
+from manyflow.costs.traffic import Deterred, Loaded, with_background
+from manyflow.errors import InputError
 from manyflow.instances.network import Demand, Network
 from manyflow.instances.reach import check_connected
 from manyflow.kernels.path_flows import PathFlows
 from manyflow.models import verification
-from manyflow.models.base import cost_identity
+from manyflow.models.base import BaseProblem, cost_identity
 from manyflow.models.change import Change
-from manyflow.models.extension import Extension, values_of
-from manyflow.models.problem import Problem, columns_with_defaults
+from manyflow.models.forms import Form
+from manyflow.models.problem import columns_with_defaults, nonconvexity
 from manyflow.models.verification import Findings
+from manyflow.structure.commodities import Commodities
+from manyflow.structure.outer import Separable
+from manyflow.structure.program import FlowProgram
 from manyflow.structure.solution import Solution
+
+if TYPE_CHECKING:
+    import pyomo.environ as pyo
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,93 +56,8 @@ class UserClass:
     """The link column that the toll was read from."""
 
 
-@dataclass(frozen=True, eq=False)
-class Deterred(Cost):
-    """The cost at which x of a pair's `most` travellers stay at home: its inverse demand."""
-
-    curve: str
-
-    name = "deterred"
-
-    def bind(self, columns: Columns) -> dict[str, Floats]:
-        raise TypeError("a demand curve is bound by its traffic")
-
-    def delay(self, x: Expr, p: Mapping[str, Expr]) -> Expr:
-        return (x if self.curve == "linear" else -np.log(1 - x / p["most"])) / p["slope"]
-
-    def integral(self, x: Expr, p: Mapping[str, Expr]) -> Expr:
-        if self.curve == "linear":
-            return x**2 / (2 * p["slope"])
-        return (x + (p["most"] - x) * np.log(1 - x / p["most"] + 1e-300)) / p["slope"]
-
-    def pole(self, p: Mapping[str, Floats]) -> Floats | float:
-        return np.inf if self.curve == "linear" else p["most"]
-
-    limit = pole
-
-    def benefit(self, most: Any, slope: Any) -> Any:
-        """The whole integral of the inverse demand."""
-        return most**2 / (2 * slope) if self.curve == "linear" else most / slope
-
-    def demand(self, most: Floats, slope: Floats, cost: Floats) -> Floats:
-        """The trips that are made at a cost."""
-        if self.curve == "linear":
-            return (most - slope * cost).clip(0)
-        return most * np.exp(-slope * cost)
-
-
-@dataclass(frozen=True, eq=False)
-class _Loaded(Cost):
-    """A cost on top of the parameter `background`."""
-
-    cost: Cost
-
-    name = "loaded"
-
-    def bind(self, columns: Columns) -> dict[str, Floats]:
-        return self.cost.bind(columns) | {"background": columns.amount("background", None)}
-
-    def _at(self, function: str, x: Expr, p: Mapping[str, Expr]) -> Expr:
-        own = {name: value for name, value in p.items() if name != "background"}
-        return substitute(
-            getattr(self.cost, function)(symbol(FLOW), own), {FLOW: x + p["background"]}
-        )
-
-    def delay(self, x: Expr, p: Mapping[str, Expr]) -> Expr:
-        return self._at("delay", x, p)
-
-    def integral(self, x: Expr, p: Mapping[str, Expr]) -> Expr:
-        return self._at("integral", x, p) - self._at("integral", 0 * x, p)
-
-    def total(self, x: Expr, p: Mapping[str, Expr]) -> Expr:
-        return self._at("total", x, p) - self._at("total", 0 * x, p)
-
-    def limit(self, p: Mapping[str, Any]) -> Any:
-        return self.cost.limit(p) - p["background"]
-
-    def pole(self, p: Mapping[str, Floats]) -> Floats:
-        return self.cost.pole(p) - p["background"]
-
-
-def with_background(network: Network, costs: LinkCosts) -> LinkCosts:
-    if "background" not in network.columns:
-        return costs
-    groups = []
-    for group in costs.groups:
-        columns, cost = Columns(network, group.links), _Loaded(group.cost)
-        parameters = cost.bind(columns)
-        fits = cost.limit(parameters) > 0
-        columns.require(
-            np.broadcast_to(fits, len(group.links)),
-            "the background flow fills the link",
-            parameters["background"],
-        )
-        groups.append(replace(group, cost=cost, parameters=parameters))
-    return replace(costs, groups=groups)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Traffic(Extension):
+class Traffic(BaseProblem):
     """Made by `manyflow.traffic`."""
 
     costs: LinkCosts
@@ -200,7 +120,7 @@ class Traffic(Extension):
 
     def _costs_on(self, network: Network) -> LinkCosts:
         groups = [
-            replace(group, cost=group.cost.cost) if isinstance(group.cost, _Loaded) else group
+            replace(group, cost=group.cost.cost) if isinstance(group.cost, Loaded) else group
             for group in self.costs.groups
         ]
         return with_background(network, replace(self.costs, groups=groups).rebound(network, {}))
@@ -287,109 +207,128 @@ class Traffic(Extension):
             bounds.append(bound - self._benefit(served))
         return max(bounds, default=None)
 
-    def _build(self, form: str) -> Any:
+    def model(self, form: Form) -> pyo.ConcreteModel:
+        """minimise    sum of link_cost[a](flow[a]) + sum over classes of tolls - benefit
+        subject to  flow[a] = sum over classes of users[name].flow[a]               total_flow[a]
+                    each commodity delivers demand = potential_demand - deterred
+        """
         import pyomo.environ as pyo
 
-        from manyflow.algebra.to_pyomo import to_pyomo
+        from manyflow.models.link_terms import add_costed_flows
+        from manyflow.structure.declaration import Declaration
 
-        by_path = choose({"arc": False, "path": True}, form, "form")
-        model, costs, limit = (
-            pyo.ConcreteModel(name="traffic"),
-            self.costs,
-            self.costs.limit.tolist(),
-        )
-        model.links = pyo.Set(initialize=range(self.network.link_count))
-        model.flow = pyo.Var(model.links, bounds=lambda _, link: (0, limit[link]))
+        if form.paths is not None:
+            raise InputError("given paths are for plain routing, and not for classes")
+        commodities = self._commodities(form)
+        declaration = Declaration(self, commodities)
+        model = declaration.new_model("traffic")
+        add_costed_flows(model, self.costs)
         model.users = pyo.Block([users.name for users in self.classes])
-        for users, block in zip(self.classes, model.users.values(), strict=True):
-            self._add_class(users, block, by_path)
-
-        @model.Constraint(model.links)
-        def total_flow(model: Any, link: int) -> Any:
-            return model.flow[link] == sum(block.flow[link] for block in model.users.values())
-
-        model.link_cost = pyo.Expression(model.links)
-        for group in costs.groups:
-            for i, link in enumerate(group.links.tolist()):
-                values = {name: float(column[i]) for name, column in group.parameters.items()}
-                own = to_pyomo(group.value, values | {FLOW: model.flow[link]})
-                model.link_cost[link] = own + float(costs.surcharge[link]) * model.flow[link]
-        others = sum(block.tolls - block.benefit for block in model.users.values())
-        model.cost = pyo.Objective(expr=pyo.quicksum(model.link_cost.values()) + others)
+        blocks = list(model.users.values())
+        for number, (users, block) in enumerate(zip(self.classes, blocks, strict=True)):
+            self._add_demand(users, block)
+            members = range(*np.searchsorted(commodities.class_of, [number, number + 1]))
+            loads = declaration.add_commodities(block, block.demand.values(), members).loads()
+            block.flow = pyo.Expression(model.links, initialize=dict(enumerate(loads)))
+            block.toll = pyo.Param(model.links, initialize=users.toll.tolist(), mutable=True)
+            block.tolls = pyo.Expression(
+                expr=pyo.sum_product(block.toll, block.flow, index=model.links)
+            )
+        declaration.add_total_flow(model, [sum(b.flow[a] for b in blocks) for a in model.links])
+        by_class = sum(block.tolls - block.benefit for block in blocks)
+        model.cost = pyo.Objective(expr=pyo.quicksum(model.link_cost.values()) + by_class)
         return model
 
-    def _add_class(self, users: UserClass, block: Any, by_path: bool) -> None:
+    def _add_demand(self, users: UserClass, block: pyo.Block) -> None:
         import pyomo.environ as pyo
 
         from manyflow.algebra.to_pyomo import to_pyomo
-        from manyflow.models.formulation import Formulation
+        from manyflow.models.link_terms import mutable
 
-        network, most, slope = (
-            self.network_of(users),
-            users.demand.amount.tolist(),
-            users.slope.tolist(),
-        )
-        formulation = Formulation.choose(
-            Problem(network, users.demand, self.costs), "path" if by_path else "arc"
-        )
-        link_of, elastic = np.flatnonzero(users.allowed).tolist(), np.flatnonzero(slope).tolist()
-        block.deterred = pyo.Var(elastic, bounds=lambda _, pair: (0, most[pair]))
-        block.demand = pyo.Expression(
-            range(len(most)), rule=lambda b, k: most[k] - (b.deterred[k] if slope[k] else 0)
-        )
-        block.commodity = pyo.Block(range(formulation.commodity_count))
-        carried = defaultdict(list)
-        for k, commodity in block.commodity.items():
-            uses = [(a, i if by_path else link_of[a]) for a, i in formulation.uses(k)]
-            commodity.flow = pyo.Var(sorted({i for _, i in uses}), within=pyo.NonNegativeReals)
-            inflow: dict[Any, Any] = defaultdict(int)
-            for a, i in uses:
-                carried[link_of[a]].append(commodity.flow[i])
-                inflow[network.head[a]] += commodity.flow[i]
-                inflow[network.tail[a]] -= commodity.flow[i]
-            if by_path:
-                commodity.balance = pyo.Constraint(
-                    expr=sum(commodity.flow.values()) == block.demand[k]
-                )
-                continue
-            wanted = {
-                users.demand.destination[pair]: block.demand[pair] for pair in formulation.pairs(k)
-            }
-            del inflow[users.demand.origin[formulation.pairs(k).start]]
-            commodity.balance = pyo.Constraint(network.names[list(inflow)].tolist())
-            for name, node in zip(commodity.balance.index_set(), inflow, strict=True):
-                commodity.balance[name] = inflow[node] == wanted.get(node, 0)
-        links = range(self.network.link_count)
-        block.flow = pyo.Expression(links, rule=lambda _, link: pyo.quicksum(carried[link]))
-        block.toll = pyo.Param(links, initialize=users.toll.tolist(), mutable=True)
-        block.tolls = pyo.Expression(
-            expr=pyo.quicksum(block.toll[a] * block.flow[a] for a in links)
-        )
+        pairs, elastic = range(len(users.demand)), np.flatnonzero(users.slope).tolist()
+        most = block.potential_demand = mutable(pairs, users.demand.amount)
+        slope = block.slope = mutable(elastic, users.slope[elastic])
+        deterred = block.deterred = pyo.Var(elastic, bounds={k: (0, most[k]) for k in elastic})
+        block.demand = pyo.Expression(pairs)
+        for k in pairs:
+            block.demand[k] = most[k] - deterred[k] if k in deterred else most[k]
         block.benefit = pyo.Expression(
             expr=sum(
                 self.deterred.benefit(most[k], slope[k])
                 - to_pyomo(
-                    self.curves.value, {FLOW: block.deterred[k], "most": most[k], "slope": slope[k]}
+                    self.curves.value, {FLOW: deterred[k], "most": most[k], "slope": slope[k]}
                 )
                 for k in elastic
             )
         )
 
-    def answer(self, model: Any) -> dict[str, Floats]:
-        blocks = list(model.users.values())
-        return self.described(
-            *([values_of(b.component(name)) for b in blocks] for name in ("flow", "demand"))
+    def _commodities(self, form: Form) -> Commodities:
+        """Class by class. A pair's cost of unserved demand is the benefit that is lost."""
+        network, classes = self.network, self.classes
+        parts = [form.cut(network.without(~users.allowed), users.demand) for users in classes]
+        tables = [(u.demand.origin, u.demand.destination, u.demand.amount) for u in classes]
+        origin, destination, amount = map(np.concatenate, zip(*tables, strict=True))
+        elastic = np.flatnonzero(np.concatenate([users.slope for users in classes]))
+        by_path = parts[0].paths is not None
+        return Commodities(
+            network=network,
+            pairs=Demand(origin, destination, amount),
+            first_pair=offsets(np.concatenate([np.diff(part.first_pair) for part in parts])),
+            class_of=np.repeat(np.arange(len(parts)), [len(part) for part in parts]),
+            cost=np.array([users.toll for users in classes]),
+            bound=np.where([users.allowed for users in classes], np.inf, np.nan),
+            unserved=replace(self.curves, links=elastic) if len(elastic) else None,
+            paths=[paths for part in parts for paths in part.paths or ()] if by_path else None,
         )
 
-    def described(self, flows: Sequence[Floats], served: Sequence[Floats]) -> dict[str, Floats]:
-        """From each class's link flows and served demand in car units, to vehicles."""
-        demand, flow = np.zeros(self.row_count), np.sum(flows, axis=0)
-        for users, amount in zip(self.classes, served, strict=True):
-            demand[users.rows] = amount.clip(0) / users.equivalent
-        vehicles = np.array(flows) / [[users.equivalent] for users in self.classes]
-        return {
-            "flow": flow,
-            "by_commodity": vehicles,
-            "demand": demand,
-            "unit_costs": self.costs.delay(flow),
-        }
+    def flow_program(self) -> FlowProgram:
+        commodities, curves, costs = self._commodities(Form()), self.curves, self.costs
+        links = costs.nonconvex_links(commodities.pairs.total)
+        if len(curves.links):
+            costs = LinkCosts([curves], "user", np.zeros(len(curves.links))).followed_by(costs)
+        offset = -float(np.sum(self.deterred.benefit(**curves.parameters)))
+        return self._program(
+            commodities, Separable(costs, nonconvexity(self.network, links), offset)
+        )
+
+    def describe(self, solution: Solution, model: pyo.ConcreteModel | None) -> Solution:
+        """From car units to vehicles, from pairs to the user's rows, and paths by class."""
+        flow, classes = solution.flow, self.classes
+        assert flow is not None
+        flows, served = solution.by_commodity, solution.demand
+        if flows is None or served is None:  # It was plain routing.
+            flows, served = flow[None], classes[0].demand.amount
+        class_of = np.repeat(np.arange(len(classes)), [len(users.rows) for users in classes])
+        equivalent = np.array([users.equivalent for users in classes], float)
+        demand = np.zeros(self.row_count)
+        demand[np.concatenate([users.rows for users in classes])] = (
+            served.clip(0) / equivalent[class_of]
+        )
+        return replace(
+            solution,
+            by_commodity=flows / equivalent[:, None],
+            demand=demand,
+            unit_costs=self.costs.delay(flow),
+            split=solution.split and partial(_by_class, solution.split, class_of),
+        )
+
+    def present(self, model: pyo.ConcreteModel) -> Traffic:
+        from manyflow.models.link_terms import present_costs, present_values
+
+        blocks, classes = dict(getattr(model, "users", {}).items()), []
+        for users in self.classes:
+            block = blocks.get(users.name)
+            amount = present_values(block, "potential_demand", users.demand.amount)
+            toll, slope = (
+                present_values(block, "toll", users.toll),
+                present_values(block, "slope", users.slope),
+            )
+            classes.append(
+                replace(users, demand=replace(users.demand, amount=amount), toll=toll, slope=slope)
+            )
+        return replace(self, costs=present_costs(model, self.costs), classes=classes)
+
+
+def _by_class(split: Callable[[], PathFlows], class_of: Ints) -> PathFlows:
+    paths = split()
+    return paths._replace(commodity=class_of[paths.commodity])

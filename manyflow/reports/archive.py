@@ -4,7 +4,6 @@ import json
 import zipfile
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -50,7 +49,7 @@ def save(result: Result, path: PathLike) -> None:
 def write(result: Result, path: Path) -> None:
     if not isinstance(result, Result):
         raise InputError(f"expected a result from solve or load, not {result!r:.60}")
-    solution = replace(result.solution, unit_costs=result.unit_costs)
+    solution = result.solution
     header: Record = {"format_version": FORMAT_VERSION} | {
         name: getattr(result, name) for name in FIGURES
     }
@@ -140,6 +139,7 @@ def _result(header: Record, groups: dict[str, Record], path: Path) -> Result:
         **{name: groups.get("solution", {}).get(name) for name in _ARRAYS},
         excess=header["excess"] and Excess(*header["excess"]),
         duals=header["duals"],
+        retraced=False,
         split=partial(PathFlows, **groups["paths"]) if "paths" in groups else None,
     )
     return Result(

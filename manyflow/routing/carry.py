@@ -17,18 +17,15 @@ from manyflow.kernels.paths import NewPaths, Paths, link_flows, merge, reversed_
 from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.kernels.trees import link_keys
 from manyflow.runs.result import Result
-from manyflow.structure.task import Task
+from manyflow.structure.routing import Routing
 
 
 class Carry:
     """Links are matched by the names of their ends, and pairs by those of their zones."""
 
-    def __init__(self, start: Result, task: Task) -> None:
-        assert start.problem is not None
-        self.start, self._task, new = start, task, task.problem.network
-        self.basis = basis = start.basis
-        # Traffic is routed on a network of its own making, which only its basis has.
-        self._old = old = start.problem.network if basis is None else basis.problem.network
+    def __init__(self, start: Result, old: Network, routing: Routing) -> None:
+        self.start, self._routing, new = start, routing, routing.network
+        self._basis = start.basis if start.basis and start.basis.routing.network is old else None
         self._same = old is new or _agree(old, new, "tail", "head", "names", "closed")
         self.node = (
             np.arange(new.node_count) if self._same else positions(new.names, old.names, "start")
@@ -37,14 +34,22 @@ class Carry:
         """Where each of the earlier links is now, or -1."""
         if 2 * np.count_nonzero(self.link >= 0) < min(old.link_count, new.link_count):
             raise InputError(f"the start is for another network, {old.source.name}")
-        usable = task.limit[: new.link_count] > 0
+        usable = routing.limit[: new.link_count] > 0
         self.lost = ~np.append(usable if new.shut is None else usable & ~new.shut, False)[self.link]
         """Which of the earlier links can carry nothing now."""
         self.closes_zones = bool((np.append(new.closed, False)[self.node] & ~old.closed).any())
 
     @classmethod
-    def of(cls, start: Result | None, task: Task) -> Carry | None:
-        return None if start is None or start.problem is None else cls(start, task)
+    def of(cls, start: Result | None, routing: Routing) -> Carry | None:
+        if start is None:
+            return None
+        basis = start.basis
+        if basis is not None and (basis.routing.shared is None) == (routing.shared is None):
+            return cls(start, basis.routing.network, routing)
+        if routing.shared is not None:  # Only a basis has the paths on the copies of the links.
+            notice("the start has no paths by class to offer")
+            return None
+        return None if start.problem is None else cls(start, start.problem.network, routing)
 
     def moved(self, values: Floats | None, otherwise: Floats) -> Floats:
         """Values of the earlier links, on the present ones."""
@@ -55,10 +60,10 @@ class Carry:
 
     def paths(self, demand: Demand) -> Paths:
         """Those that can still be used, scaled to each pair's demand. A pair may have none."""
-        basis = self.basis
-        untouched = self._same and self._task.bars is None and not self.lost.any()
-        if basis and untouched and _agree(basis.problem.demand, demand, "origin", "destination"):
-            paths, growth = basis.paths, demand.amount / basis.problem.demand.amount
+        basis = self._basis
+        untouched = self._same and self._routing.bars is None and not self.lost.any()
+        if basis and untouched and _agree(basis.routing.demand, demand, "origin", "destination"):
+            paths, growth = basis.paths, demand.amount / basis.routing.demand.amount
             return paths._replace(
                 flow=paths.flow * np.repeat(growth, np.diff(paths.first_path)),
                 links=paths.links[: paths.used],
@@ -66,7 +71,7 @@ class Carry:
         if not basis and self.start.flow is None:
             return Paths.none(len(demand))
         try:
-            found = basis.paths.flows(basis.problem.demand) if basis else self.start.path_flows
+            found = basis.paths.flows(basis.routing.demand) if basis else self.start.path_flows
         except UnsupportedError as error:
             notice(f"the start has no paths to offer: {error}")
             return Paths.none(len(demand))
@@ -81,9 +86,9 @@ class Carry:
 
     def completed(self, oracle: ShortestPaths, price: Callable[[Floats], Floats]) -> Paths:
         """With each pair's shortest path at the prices of their flows, which serves the rest."""
-        demand, paths = self._task.problem.demand, self.paths(self._task.problem.demand)
+        demand, paths = self._routing.demand, self.paths(self._routing.demand)
         flow = np.minimum(
-            link_flows(paths, self._task.problem.network.link_count), 0.9 * self._task.pole
+            link_flows(paths, self._routing.network.link_count), 0.9 * self._routing.pole
         )
         return merge(paths, oracle.new_paths(price(flow), paths)[1], demand.amount)
 
@@ -94,7 +99,7 @@ class Carry:
 
     def surviving(self, found: PathFlows, demand: Demand) -> tuple[Ints, NewPaths]:
         """Which of some earlier paths still serve a pair, and those on the present links."""
-        network, first = self._task.problem.network, found.first_link
+        network, first = self._routing.network, found.first_link
         if not len(found.flow):
             return np.zeros(0, int), NewPaths.none()
         pair = self.pairs(found.origin, found.destination, demand)
@@ -109,9 +114,9 @@ class Carry:
         return kept, NewPaths(pair[kept].astype(np.int64), first_link, backwards, signature)
 
     def _barred(self, pair: Ints, links: Ints, first: Ints) -> Bools | bool:
-        if (bars := self._task.bars) is None:
+        if (bars := self._routing.bars) is None:
             return False
-        width, runs = self._task.problem.network.link_count, np.arange(len(bars.first_pair) - 1)
+        width, runs = self._routing.network.link_count, np.arange(len(bars.first_pair) - 1)
         run = np.repeat(np.searchsorted(bars.first_pair, pair, "right") - 1, np.diff(first))
         return np.isin(
             run * width + links, np.repeat(runs, np.diff(bars.first_link)) * width + bars.links
@@ -119,16 +124,16 @@ class Carry:
 
     def trees(self, demand: Demand) -> tuple[Ints, Ints] | None:
         """Any tree can be repaired, if the arcs and the origins are the same."""
-        basis = self.basis
-        if not (basis and self._same and self._task.bars is None):
+        basis = self._basis
+        if not (basis and self._same and self._routing.bars is None):
             return None
-        old, new = (d.origin[d.first_pair[:-1]] for d in (basis.problem.demand, demand))
+        old, new = (d.origin[d.first_pair[:-1]] for d in (basis.routing.demand, demand))
         fits = np.array_equal(old, new) and len(basis.trees[1]) == len(demand.first_pair) - 1
         return basis.trees if fits else None
 
     def capacity_state(self) -> tuple[Floats, Floats]:
         """Each resource's earlier load and the price of its hard limit, or zeros."""
-        links, resources = self._task.problem.network.link_count, len(self._task.limit)
+        links, resources = self._routing.network.link_count, len(self._routing.limit)
         state = np.zeros((2, resources))
         for row, name in zip(state, ("loads", "multipliers"), strict=True):
             if (values := self.start.memory.get(name)) is not None:

@@ -14,19 +14,19 @@ import numpy as np
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import some_of
 from manyflow.kernels.shortest_paths import NegativeCycleError
+from manyflow.structure.routing import Routing
 from manyflow.structure.solution import Overload
-from manyflow.structure.task import Task
 
 
 def find_overload(
-    task: Task, least: Callable[[Floats], float], loads: Floats, pressure: Floats
+    routing: Routing, least: Callable[[Floats], float], loads: Floats, pressure: Floats
 ) -> Overload | None:
     """Try lengths made from the `pressure` on each resource, those on the fewest first.
 
     `least` gives the cost of shortest paths. `loads` come from any routing. They rule out most
     candidates without a search for paths.
     """
-    limit = task.limit
+    limit = routing.limit
     pressure = np.where(np.isfinite(limit), pressure, 0)
     if not pressure.max() > 0:
         return None
@@ -40,30 +40,30 @@ def find_overload(
             margin = 1e-12 * length @ np.maximum(abs(limit[used]), abs(loads[used]))
             # Flow must stay strictly below a pole, so there a tie is already too much.
             enough = length @ limit[used] + (
-                -margin if (limit == task.pole)[used].any() else margin
+                -margin if (limit == routing.pole)[used].any() else margin
             )
             if length @ loads[used] > enough:
                 lengths = np.zeros(len(limit))
                 lengths[used] = length
                 with suppress(NegativeCycleError):
-                    needed = least(task.link_prices(lengths))
+                    needed = least(routing.link_prices(lengths))
                     if needed > enough:
-                        return _overload(task, used, length, needed)
+                        return _overload(routing, used, length, needed)
     return None
 
 
-def _overload(task: Task, used: Ints, length: Floats, needed: float) -> Overload:
-    network, available = task.problem.network, float(length @ task.limit[used])
-    is_link = used < network.link_count
-    links, rows = used[is_link], used[~is_link] - network.link_count
+def _overload(routing: Routing, used: Ints, length: Floats, needed: float) -> Overload:
+    network, available = (routing.shared or routing).network, float(length @ routing.limit[used])
+    place = used if routing.shared is None else used - routing.network.link_count
+    is_link = (place >= 0) & (place < network.link_count)
+    links, rows = place[is_link], place[place >= network.link_count] - network.link_count
     names = some_of(map(network.describe, links), len(links))
-    if task.shared is not None:
-        names = some_of(map(str, rows), len(rows))
-        message = f"the demand does not fit; the links that bind: {names}"
-        return Overload(rows, task.limit[used[~is_link]], length[~is_link], message)
-    if task.side is not None and len(rows):
-        message = f"no routing meets {some_of((task.side.names[row] for row in rows), len(rows))}"
+    if routing.side is not None and len(rows):
+        rows_named = some_of((routing.side.names[row] for row in rows), len(rows))
+        message = f"no routing meets {rows_named}"
         message += f" within the capacities of {names}" if names else ""
+    elif routing.shared is not None:
+        message = f"the demand does not fit; what binds: {names or 'bounds on single commodities'}"
     else:
         unit = "" if (length == 1).all() else ", weighted by the certificate,"
         message = (
@@ -71,4 +71,4 @@ def _overload(task: Task, used: Ints, length: Floats, needed: float) -> Overload
             f"{available:.9g}, so the demand scale must fall below {available / needed:.6g} "
             f"times its value (--demand-scale). The links that bind: {names}"
         )
-    return Overload(links, task.limit[links], length[is_link], message)
+    return Overload(links, routing.limit[used[is_link]], length[is_link], message)

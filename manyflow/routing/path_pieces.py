@@ -9,8 +9,8 @@ from manyflow.arrays import Floats, Ints, gather
 from manyflow.errors import choose
 from manyflow.kernels.paths import NewPaths, Paths
 from manyflow.kernels.shortest_paths import ShortestPaths
+from manyflow.structure.routing import Routing
 from manyflow.structure.solution import Infeasible
-from manyflow.structure.task import Task
 
 _MOST_PAIRS = 25_000
 
@@ -26,14 +26,11 @@ class Loading(NamedTuple):
 class PathPieces:
     """`keep_paths` is for a model, whose commodities need values. A problem needs only links."""
 
-    def __init__(self, task: Task, oracle: ShortestPaths, cuts: str, keep_paths: bool) -> None:
-        self.task, self.oracle, self._problem, self.keep_paths = (
-            task,
-            oracle,
-            task.problem,
-            keep_paths,
-        )
-        demand = task.problem.demand
+    def __init__(
+        self, routing: Routing, oracle: ShortestPaths, cuts: str, keep_paths: bool
+    ) -> None:
+        self.routing, self.oracle, self.keep_paths = routing, oracle, keep_paths
+        demand = routing.demand
         each, origins = np.arange(len(demand) + 1), demand.first_pair
         groupings = {"commodity": each, "origin": origins, "aggregated": each[[0, -1]]}
         groupings["auto"] = each if len(demand) <= _MOST_PAIRS else origins
@@ -44,7 +41,7 @@ class PathPieces:
         )
         self.first, self.owner = first, np.repeat(np.arange(self.components), np.diff(first))
         """Each component's first pair, and each pair's component."""
-        self._links = task.problem.network.link_count
+        self._links = routing.network.link_count
         self.pool = NewPaths.none()
         self._order: Ints = np.zeros(0, int)
 
@@ -55,7 +52,7 @@ class PathPieces:
         else:
             distance, new = self.oracle.paths(prices)
             if np.isinf(distance).any():
-                raise Infeasible(self._problem.cut_off(np.isinf(distance)))
+                raise Infeasible(self.routing.cut_off(np.isinf(distance)))
             parts = (np.ones(len(new.links)), new.links.astype(np.int32), new.first_link)
             if self.components == 1:  # Rounded as above, so that keeping paths changes nothing.
                 flows = primal = sparse.csr_array(self.oracle.tree_flows()[None])
@@ -65,7 +62,7 @@ class PathPieces:
                 amounts = (self._sum.data, self._number(new), self._sum.indptr)
                 on_paths = sparse.csr_array(amounts, (self.components, len(self.pool.signature)))
                 primal = sparse.hstack([flows, on_paths], format="csr")
-        return Loading(float((distance * self._problem.demand.amount).sum()), flows, primal)
+        return Loading(float((distance * self.routing.demand.amount).sum()), flows, primal)
 
     def carrying(self, paths: Paths) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The `flows` and `primal` of some flow on paths."""

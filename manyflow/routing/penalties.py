@@ -5,7 +5,7 @@ import numpy as np
 from manyflow.arrays import Floats, Ints
 from manyflow.kernels.loads import Loads, reprice
 from manyflow.kernels.marginals import CONSTANT, Marginals, flows_at_prices
-from manyflow.structure.task import FEASIBILITY, POLE_MARGIN, Task
+from manyflow.structure.routing import FEASIBILITY, POLE_MARGIN, Routing
 
 
 class Penalties:
@@ -15,11 +15,11 @@ class Penalties:
     A hard limit is an augmented Lagrangian term, whose multiplier is stiffness * (limit - knee).
     """
 
-    def __init__(self, task: Task) -> None:
-        self._costs = costs = task.problem.costs
-        self._limit, self._pole = limit, pole = task.limit, task.pole
+    def __init__(self, routing: Routing) -> None:
+        self._costs = costs = routing.costs
+        self._limit, self._pole = limit, pole = routing.limit, routing.pole
         self._hard = hard = np.flatnonzero(limit < pole)
-        self._scale = task.scale[hard]
+        self._scale = routing.scale[hard]
         self._violation = np.full(len(hard), np.inf)
         flow, price, curvature, stiffness = np.zeros((4, len(limit)))
         marginals = Marginals.of(costs, spare=len(limit) - len(costs.limit))

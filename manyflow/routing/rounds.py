@@ -1,13 +1,12 @@
 """Path generation: price, certify, add paths, equilibrate. The methods differ in the last step."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from manyflow.arrays import Floats
-from manyflow.errors import UnsupportedError, some_of
+from manyflow.errors import some_of
 from manyflow.kernels.loads import reprice
 from manyflow.kernels.shortest_paths import NegativeCycleError
 from manyflow.routing.carry import Carry
@@ -17,8 +16,9 @@ from manyflow.routing.share import Share
 from manyflow.runs.result import Basis, Result, Status
 from manyflow.runs.team import Team
 from manyflow.runs.tracker import Tracker
-from manyflow.structure.solution import Excess, Overload, Solution
-from manyflow.structure.task import Task
+from manyflow.structure.obstacle import Cause, refusal
+from manyflow.structure.routing import Routing
+from manyflow.structure.solution import Excess, Overload, Solution, unchanged
 
 _PATIENCE = 60
 _MOST_CYCLIC_ROUNDS = 25
@@ -27,9 +27,9 @@ _MOST_CYCLIC_ROUNDS = 25
 class Rounds(ABC):
     """In a team, each member has its share of the paths, and all have the same link flows."""
 
-    def __init__(self, task: Task, tracker: Tracker, threaded: Callable, team: Team) -> None:
-        self.task, self.tracker, self.threaded, self.team = task, tracker, threaded, team
-        self.share, self.penalties = Share(task, threaded, team), Penalties(task)
+    def __init__(self, routing: Routing, tracker: Tracker, team: Team) -> None:
+        self.routing, self.tracker, self.team = routing, tracker, team
+        self.share, self.penalties = Share(routing, tracker.threaded, team), Penalties(routing)
         self.loads = self.penalties.loads
         self._cyclic_rounds = 0
 
@@ -42,9 +42,9 @@ class Rounds(ABC):
         """
 
     def run(self, rounds: int) -> Result:
-        task, tracker, share = self.task, self.tracker, self.share
+        routing, tracker, share = self.routing, self.tracker, self.share
         if not self.start():
-            return tracker.result("infeasible", task.problem.cut_off(share.cut_off()))
+            return tracker.result("infeasible", routing.cut_off(share.cut_off()))
         for turn in range(rounds):
             flow = self.load()
             price, least = self.price()
@@ -73,7 +73,7 @@ class Rounds(ABC):
 
     def start(self) -> bool:
         """Take over an earlier run's paths, and give each pair without one its shortest."""
-        share, carry = self.share, Carry.of(self.tracker.earlier(), self.task)
+        share, carry = self.share, Carry.of(self.tracker.earlier(), self.routing)
         if carry is not None:
             share.paths = carry.paths(share.demand)
             if trees := carry.trees(share.demand):
@@ -92,23 +92,23 @@ class Rounds(ABC):
 
     def load(self) -> Floats:
         flow = self.share.flows()
-        self.loads.flow[:] = self.task.loads(flow)
+        self.loads.flow[:] = self.routing.loads(flow)
         reprice(self.loads)
         return flow
 
     def price(self) -> tuple[Floats, float]:
         """The link prices, and the cost of shortest paths. A passing negative cycle costs zero."""
-        price = self.task.link_prices(self.loads.price)
+        price = self.routing.link_prices(self.loads.price)
         try:
             least, self._cyclic_rounds = self.share.search(price), 0
         except NegativeCycleError:
             self._cyclic_rounds += 1
             if self._cyclic_rounds > _MOST_CYCLIC_ROUNDS:
-                links = np.flatnonzero(price < 0)
+                links, shared = np.flatnonzero(price < 0), self.routing.shared
+                links = links if shared is None else np.unique(shared.usage[links].indices)
                 names = some_of((f"flow[{link}]" for link in links), len(links), most=3)
-                raise UnsupportedError(
-                    f"the model rewards {names} so much that flow would go round in circles"
-                ) from None
+                fault = "the model rewards {} so much that flow would go round in circles"
+                raise refusal(Cause.STRUCTURE, names, fault) from None
             price = np.maximum(price, 0)
             least = self.share.search(price)
         return price, least
@@ -116,14 +116,16 @@ class Rounds(ABC):
     def certify(self, found: Solution, response: Floats, mismatch: float) -> bool:
         """Raise the bound to the Lagrangian at these prices: shortest paths, plus each link's best
         response. Offer the flow if it is feasible, and return whether it is."""
-        task, loads, costs = self.task, self.loads, self.task.problem.costs
+        routing, loads, costs = self.routing, self.loads, self.routing.costs
         assert found.excess is not None
-        costed, links = len(costs.surcharge), task.problem.network.link_count
-        value = task.offset + costs.value(response[:costed]).sum()
+        costed, links = len(costs.surcharge), routing.network.link_count
+        value = routing.offset + costs.value(response[:costed]).sum()
         if not self._cyclic_rounds:
             self.tracker.raise_bound(value + (found.excess.least - (loads.price * response).sum()))
-        if feasible := task.admits(loads.flow):
-            objective = task.offset + costs.value(loads.flow[:costed]).sum() if mismatch else value
+        if feasible := routing.admits(loads.flow):
+            objective = (
+                routing.offset + costs.value(loads.flow[:costed]).sum() if mismatch else value
+            )
             paths = self.share.paths if self.team.size == 1 else None
             multipliers = loads.price[links:].copy()
             self.tracker.offer(objective, replace(found, paths=paths, multipliers=multipliers))
@@ -131,15 +133,17 @@ class Rounds(ABC):
 
     def overload(self) -> Overload | None:
         """What the stand-ins add to the prices points at the resources that cannot cope."""
-        loads, bent, costs = self.loads, self.penalties.bent(), self.task.problem.costs
+        loads, bent, costs = self.loads, self.penalties.bent(), self.routing.costs
         pressure, free = np.zeros((2, len(loads.flow)))
         free[: len(costs.limit)] = costs.marginal(np.zeros(len(costs.limit)))
         pressure[bent] = loads.price[bent] - free[bent]
-        return find_overload(self.task, self.share.least, loads.flow, pressure)
+        return find_overload(self.routing, self.share.least, loads.flow, pressure)
 
     def result(self, status: Status, message: str = "") -> Result:
         tracker, share = self.tracker, self.share
         tracker.memory = self.penalties.memory
         if self.team.size == 1:
-            tracker.basis = Basis(self.task.problem, share.paths, share.oracle.trees)
+            tracker.basis = Basis(
+                replace(self.routing, load=unchanged), share.paths, share.oracle.trees
+            )
         return tracker.result(status, message)

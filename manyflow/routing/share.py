@@ -9,7 +9,7 @@ from manyflow.arrays import Bools, Floats
 from manyflow.kernels.paths import NewPaths, Paths, link_flows, merge
 from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.runs.team import Team
-from manyflow.structure.task import Task
+from manyflow.structure.routing import Routing
 
 _IMBALANCE = 0.05  # Of two neighbours' time together. Less is not worth a transfer.
 
@@ -17,21 +17,21 @@ _IMBALANCE = 0.05  # Of two neighbours' time together. Less is not worth a trans
 class Share:
     """The origins from `first` up to `last`. Methods that return totals wait for the whole team."""
 
-    def __init__(self, task: Task, threaded: Callable, team: Team) -> None:
-        self._task, self._threaded, self._team = task, threaded, team
-        origins = len(task.problem.demand.first_pair) - 1
+    def __init__(self, routing: Routing, threaded: Callable, team: Team) -> None:
+        self._routing, self._threaded, self._team = routing, threaded, team
+        origins = len(routing.demand.first_pair) - 1
         self._hold(*(origins * rank // team.size for rank in (team.rank, team.rank + 1)))
         self.paths, self._found = Paths.none(len(self.demand)), list[NewPaths]()
 
     def _hold(self, first: int, last: int) -> None:
-        problem = self._task.problem
-        self.first, self.last, self.demand = first, last, problem.demand
+        routing = self._routing
+        self.first, self.last, self.demand = first, last, routing.demand
         if self._team.size > 1:
-            self.demand = problem.demand.take(slice(*problem.demand.first_pair[[first, last]]))
-        self.oracle = ShortestPaths(problem.network, self.demand, self._threaded, self._task.bars)
+            self.demand = routing.demand.take(slice(*routing.demand.first_pair[[first, last]]))
+        self.oracle = ShortestPaths(routing.network, self.demand, self._threaded, routing.bars)
 
     def flows(self) -> Floats:
-        links = self._task.problem.network.link_count
+        links = self._routing.network.link_count
         return self._team.sum(link_flows(self.paths, links, self._threaded))
 
     def search(self, price: Floats) -> float:

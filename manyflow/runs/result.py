@@ -13,11 +13,8 @@ from manyflow.arrays import Floats, Ints
 from manyflow.display import html_listing, html_table
 from manyflow.errors import UnsupportedError
 from manyflow.instances.network import Demand
-from manyflow.kernels.path_flows import PathFlows, of_commodities
-from manyflow.models.base import BaseProblem
-from manyflow.models.multiflow import Multiflow
-from manyflow.models.problem import Problem
-from manyflow.models.snapshot import Snapshot
+from manyflow.kernels.path_flows import PathFlows
+from manyflow.structure.outline import Outline
 from manyflow.structure.solution import Overload, Solution
 
 if TYPE_CHECKING:
@@ -25,8 +22,8 @@ if TYPE_CHECKING:
     import pyomo.environ as pyo
 
     from manyflow.kernels.paths import Paths
+    from manyflow.structure.routing import Routing
 
-AnyProblem = BaseProblem
 Status = Literal[
     "optimal",
     "local",
@@ -52,7 +49,7 @@ class Progress(NamedTuple):
 class Basis(NamedTuple):
     """Where path generation ended, for a later run to take up as it is. It is not stored."""
 
-    problem: Problem
+    routing: Routing
     paths: Paths
     trees: tuple[Ints, Ints]
 
@@ -73,12 +70,12 @@ class Result:
     iterations: int
     seconds: float
     message: str
-    problem: BaseProblem | Snapshot | None
+    problem: Outline | None
     solution: Solution = field(default_factory=Solution)
     progress: Sequence[Progress] = ()
     overload: Overload | None = None
     make_master: Callable[[], pyo.Block] | None = None
-    memory: Mapping[str, Any] = field(default_factory=dict)
+    memory: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Arrays for a warm start, such as cuts and multipliers, under the method's own names."""
     basis: Basis | None = None
 
@@ -112,10 +109,10 @@ class Result:
         """The sum of flow times delay, whichever objective was minimised."""
         return None if self.flow is None else float((self.flow * self.unit_costs).sum())
 
-    @cached_property
-    def unit_costs(self) -> Any:
-        if isinstance(self.problem, Problem) and self.flow is not None:
-            return self.problem.costs.delay(self.flow)
+    @property
+    def unit_costs(self) -> Floats:
+        """What a unit pays on each link, for a result that has a flow."""
+        assert self.solution.unit_costs is not None
         return self.solution.unit_costs
 
     @property
@@ -143,20 +140,11 @@ class Result:
 
     @cached_property
     def path_flows(self) -> PathFlows:
-        solution, problem = self.solution, self.problem
-        if solution.split is not None:
-            return solution.split()
-        pairs = getattr(getattr(problem, "problem", problem), "demand", None)
-        if solution.paths is not None and isinstance(pairs, Demand):
-            return solution.paths.flows(pairs)
-        if solution.by_commodity is not None and isinstance(problem, Multiflow):
-            return of_commodities(
-                problem.network, solution.by_commodity, problem.commodities.supply
-            )
+        if self.solution.split is not None:
+            return self.solution.split()
         raise UnsupportedError(
-            "link totals do not say which paths were taken; keep a result with --save or mf.save"
-            if isinstance(problem, Snapshot)
-            else f"{self.method} gives no paths for this model, or they stayed on its ranks"
+            "link totals do not say which paths were taken. A result keeps its paths when it is "
+            f"stored with --save or mf.save, unless {self.method} left them on its ranks"
         )
 
     @property

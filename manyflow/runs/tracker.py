@@ -3,74 +3,29 @@
 from __future__ import annotations
 
 import math
-import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
-from manyflow.errors import InputError, choose, notice
+from manyflow.errors import InputError, notice
 from manyflow.kernels.compiling import compilation
-from manyflow.models.design import is_design
-from manyflow.runs.result import AnyProblem, Basis, Progress, Result, Status
-from manyflow.solvers import SOLVERS
-from manyflow.structure.solution import Overload, Solution
+from manyflow.kernels.threads import threaded_map
+from manyflow.runs.result import Basis, Progress, Result, Status
+from manyflow.runs.settings import Settings
+from manyflow.structure.outline import Outline
+from manyflow.structure.program import FlowProgram
+from manyflow.structure.solution import Load, Overload, Solution, unchanged
 
-RELAXATIONS = ("knapsack", "shortest-path", "projected", "weak")
 _ROUNDING = 4e-15
 _ZERO = 1e-9
 
 
-@dataclass(frozen=True)
-class Settings:
-    """What the user asks of a run, whichever method does it."""
-
-    gap: float = 1e-6
-    time_limit: float | None = None
-    threads: int | None = None
-    solver: str | None = None
-    start: Any = None
-    callback: Callable[[Progress], object] | None = None
-    relaxation: str | None = None
-    """Of a design, when only a bound is wanted."""
-    keep_paths: bool = False
-    """Asks a method that needs only link flows to keep its paths too."""
-
-    @classmethod
-    def of(cls, subject: Any, gap: float | None, *others: Any) -> Settings:
-        """The fields in order, with None for the gap that is the default for this subject."""
-        return cls((1e-4 if is_design(subject) else cls.gap) if gap is None else gap, *others)
-
-    def __post_init__(self) -> None:
-        gap, limit, threads = self.gap, self.time_limit, self.threads
-        if not (isinstance(gap, Real) and 0 <= gap < math.inf):
-            raise InputError(f"the gap must be zero or a positive number, not {gap!r}")
-        if limit is not None and not (isinstance(limit, Real) and limit >= 0):
-            raise InputError(f"the time limit must be a number of seconds, not {limit!r}")
-        if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
-            raise InputError(f"threads must be a whole number from 1, not {threads!r}")
-        if self.solver is not None:
-            choose(SOLVERS, self.solver, "solver")
-        if self.relaxation is not None:
-            choose(dict.fromkeys(RELAXATIONS), self.relaxation, "relaxation")
-        if self.callback is not None and not callable(self.callback):
-            raise InputError(f"the callback must be a function, not {self.callback!r}")
-
-    @property
-    def linear_solver(self) -> str:
-        """For a linear master, which needs a solver that keeps its basis."""
-        return "gurobi" if (self.solver or "").lower() == "gurobi" else "highs"
-
-    @property
-    def workers(self) -> int:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return int(self.threads or cores or 1)
+class Stopped(Exception):
+    """Ends a run from deep within a method, with the best so far and this message."""
 
 
 class Tracker:
@@ -82,14 +37,14 @@ class Tracker:
 
     def __init__(self, method: str, settings: Settings) -> None:
         self.method, self.settings = method, settings
-        self.problem: AnyProblem | None = None
+        self.problem: Outline | None = None
         self.sign = 1
         self.objective, self.bound = math.inf, -math.inf
         self.solution = Solution()
-        self.load: Callable[[Solution], Solution] = lambda solution: solution
+        self.load: Load = unchanged
         """Maps the best solution back to the user's model, however the run ends."""
-        self.master: Callable[[], Any] | None = None
-        self.memory: Callable[[], Mapping[str, Any]] = dict
+        self.master: Callable[[], object] | None = None
+        self.memory: Callable[[], Mapping[str, np.ndarray]] = dict
         self.basis: Basis | None = None
         self.history: list[Progress] = []
         self._brackets: list[tuple[float, float]] = []
@@ -126,6 +81,20 @@ class Tracker:
             return "interrupted"
         return "time_limit" if self.remaining == 0 else None
 
+    @property
+    def threaded(self) -> Callable:
+        """A `map` over the run's threads."""
+        return threaded_map(self.settings.workers)
+
+    def declared(
+        self, program: FlowProgram, shortcuts: bool = True, **form: str | None
+    ) -> FlowProgram:
+        """`program.declared`, for a method that goes on to offer solutions of that."""
+        with self.abandonable():
+            program = program.declared(shortcuts, **form)
+        self.load = program.load
+        return program
+
     def earlier(self) -> Result | None:
         """The start, for a method that takes only a result as one."""
         start = self.settings.start
@@ -137,9 +106,15 @@ class Tracker:
         if self.earlier() is not None:
             notice(f"{self.method} makes no use of a start here")
 
-    def nested(self, **settings: Any) -> Tracker:
+    def nested(
+        self,
+        gap: float = Settings.gap,
+        start: Result | None = None,
+        callback: Callable[[Progress], object] | None = None,
+    ) -> Tracker:
         """A tracker for a run within this one, which ends when this one must."""
-        inner = Tracker(self.method, Settings(threads=self.settings.threads, **settings))
+        settings = Settings(gap, threads=self.settings.threads, start=start, callback=callback)
+        inner = Tracker(self.method, settings)
         inner._outer = self
         return inner
 
@@ -187,22 +162,24 @@ class Tracker:
     def result(self, status: Status, message: str = "", overload: Overload | None = None) -> Result:
         if status == "infeasible":
             self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
+        lower_bound, upper_bound = self._bracket()
         return Result(
-            status,
-            self.method,
-            _known(self.sign * self.objective),
-            *self._bracket(),
-            _known(self.gap),
-            len(self.history),
-            self.seconds,
-            message,
-            self.problem,
-            self.load(self.solution),
-            tuple(self.history),
-            overload,
-            self.master,
-            self.memory(),
-            self.basis,
+            status=status,
+            method=self.method,
+            objective=_known(self.sign * self.objective),
+            lower_bound=lower_bound,
+            upper_bound=upper_bound,
+            gap=_known(self.gap),
+            iterations=len(self.history),
+            seconds=self.seconds,
+            message=message,
+            problem=self.problem,
+            solution=self.load(self.solution),
+            progress=tuple(self.history),
+            overload=overload,
+            make_master=self.master,
+            memory=self.memory(),
+            basis=self.basis,
         )
 
     def infeasible(self, proof: str | Overload) -> Result:
@@ -219,7 +196,7 @@ class Tracker:
     def catching_interrupts(self) -> Iterator[None]:
         """Turn a first Ctrl-C into a request to stop. A second one raises as usual."""
 
-        def handle(*_: Any) -> None:
+        def handle(*_: object) -> None:
             if self._interrupted or self._abandonable:
                 raise KeyboardInterrupt
             self._interrupted = True

@@ -12,14 +12,14 @@ from manyflow.arrays import Bools, Floats, Ints
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.instances.network import Demand, Network
-from manyflow.models.design import Design
-from manyflow.models.problem import Problem
 from manyflow.solvers.program import Program
-from manyflow.structure.task import Task
+from manyflow.structure.commodities import Commodities
+from manyflow.structure.routing import Routing
+from manyflow.structure.solution import Load, unchanged
 
 
 @dataclass(frozen=True, eq=False)
-class DesignTask:
+class FixedCharge:
     """Minimise offset + fixed @ y + sum(cost * x), with lower <= y <= upper, side @ y <= limit.
 
     `cost` and `bound` are commodities by links, and a bound of zero bars the link.
@@ -38,32 +38,33 @@ class DesignTask:
     side: sparse.csr_array
     limit: Floats
     offset: float = 0.0
+    load: Load = unchanged
 
     @classmethod
-    def of(cls, design: Design) -> DesignTask:
-        network, table, links = design.network, design.commodities, design.network.link_count
+    def of(cls, commodities: Commodities, capacity: Floats, fixed_cost: Floats) -> FixedCharge:
+        """Each commodity is one pair."""
+        pairs, links = commodities.pairs, commodities.network.link_count
+        ample = np.minimum(pairs.amount[:, None], capacity)
         return cls(
-            network,
-            design.origin,
-            design.destination,
-            design.demand,
-            design.by_commodity(table.cost),
-            design.by_commodity(table.bound),
-            network.columns["capacity"],
-            network.columns["fixed_cost"],
-            np.zeros(links),
-            np.ones(links),
-            sparse.csr_array((0, links)),
-            np.zeros(0),
+            network=commodities.network,
+            origin=pairs.origin,
+            destination=pairs.destination,
+            demand=pairs.amount,
+            cost=commodities.cost,
+            bound=np.where(np.isinf(commodities.bound), ample, np.nan_to_num(commodities.bound)),
+            capacity=capacity,
+            fixed=fixed_cost,
+            lower=np.zeros(links),
+            upper=np.ones(links),
+            side=sparse.csr_array((0, links)),
+            limit=np.zeros(0),
         )
 
     @cached_property
     def supply(self) -> Floats:
         """Commodities by nodes."""
-        supply, each = (
-            np.zeros((len(self.demand), self.network.node_count)),
-            np.arange(len(self.demand)),
-        )
+        supply = np.zeros((len(self.demand), self.network.node_count))
+        each = np.arange(len(self.demand))
         supply[each, self.origin] += self.demand
         supply[each, self.destination] -= self.demand
         return supply
@@ -87,15 +88,15 @@ class DesignTask:
         scale = np.sqrt(self.demand.mean()) / np.where(largest > 0, largest, 1)
         return scale[:, None] * side, scale * self.limit
 
-    def only(self, commodities: Ints) -> DesignTask:
+    def only(self, commodities: Ints) -> FixedCharge:
         names = ("origin", "destination", "demand", "cost", "bound")
         return replace(self, **{name: getattr(self, name)[commodities] for name in names})
 
-    def routing(self) -> Task:
+    def routing(self) -> Routing:
         """With every link open that may be. If this is infeasible, so is the design."""
         costs = LinkCosts.bind(self.network, Linear(1.0, self.capacity * self.upper), "system", {})
         demand = Demand.collect(self.origin, self.destination, self.demand)
-        return Task(Problem(self.network, demand, costs))
+        return Routing(self.network, demand, costs)
 
     def program(self, usable: Bools, strong: bool = True, integer: bool = True) -> Program:
         """The twin of the Pyomo model. The columns are y, then x where it is `usable`, in order.

@@ -1,102 +1,155 @@
-"""Classes and elastic demand as plain routing, for the engine.
+"""Any commodities as plain routing.
 
-Each class has its own copy of the network, on which a link costs the class's toll. The copies of a
-link share one resource, which has the link's cost. An elastic pair ends at a node of its own, which
-it can also reach by a link for staying at home: Gartner's excess-demand form.
+Each class has its own copy of the network, on which a link has the class's cost and bound. The
+copies of a link share one resource, which has the link's cost. A commodity with several sources
+starts at a node of its own, which feeds each source up to its supply. A pair whose demand may go
+unserved ends at a node of its own, which it can also reach by a bypass: Gartner's excess-demand
+form.
 """
+
+from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import offsets
+from manyflow.arrays import Ints, moving, offsets
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import CostGroup, LinkCosts
 from manyflow.instances.network import Demand, Network
+from manyflow.kernels.bars import Bars
 from manyflow.kernels.path_flows import PathFlows
-from manyflow.models.problem import Problem
-from manyflow.models.traffic import Traffic
-from manyflow.structure.solution import Solution
-from manyflow.structure.task import Task
+from manyflow.structure.commodities import Commodities
+from manyflow.structure.routing import Routing, Shared, SideRows
+from manyflow.structure.solution import Load, Solution, unchanged
+
+if TYPE_CHECKING:
+    from manyflow.kernels.paths import Paths
 
 
-class Layers:
-    """The links are the classes' copies, the elastic pairs' last links, and their home links."""
+def routing_over(
+    commodities: Commodities,
+    costs: LinkCosts,
+    offset: float = 0.0,
+    load: Load = unchanged,
+    side: SideRows | None = None,
+) -> Routing:
+    """`costs` and `side` are over the demand that is left unserved, if any, and then the links."""
+    if commodities.are_plain:
+        demand = commodities.demand
+        bars = _bars(commodities, demand, dict(commodities.barred))
+        return Routing(commodities.network, demand, costs, side, bars, offset, load=load)
+    layers = _Layers(commodities)
+    return replace(
+        layers.routing(costs, side),
+        offset=offset,
+        load=lambda found: load(layers.load(found, side)),
+    )
 
-    def __init__(self, traffic: Traffic) -> None:
-        self._traffic, network, curves = traffic, traffic.network, traffic.curves
+
+def _bars(commodities: Commodities, demand: Demand, barred: dict[int, Ints]) -> Bars | None:
+    return Bars.of(demand, commodities.of_pair[commodities.routed], barred) if barred else None
+
+
+class _Layers:
+    """The links are the copies, the feeds, the last links of elastic pairs, and their bypasses."""
+
+    def __init__(self, commodities: Commodities) -> None:
+        self.commodities, network, pairs = commodities, commodities.network, commodities.pairs
         # Traffic enters a closed zone at a second node, which no copy of a link leaves.
-        size, classes = network.node_count + int(network.closed.sum()), traffic.classes
+        size = network.node_count + int(network.closed.sum())
         entry = np.arange(network.node_count)
         entry[network.closed] = np.arange(network.node_count, size)
-        parts = [
-            (
-                size * layer + network.tail[users.allowed],
-                size * layer + entry[network.head[users.allowed]],
-                size * layer + users.demand.origin,
-                size * layer + entry[users.demand.destination],
-                np.flatnonzero(users.allowed),
-                users.toll[users.allowed],
-                users.demand.amount,
-                users.slope > 0,
-            )
-            for layer, users in enumerate(classes)
-        ]
-        tail, head, origin, destination, original, toll, self._most, self._elastic = map(
-            np.concatenate, zip(*parts, strict=True)
-        )
-        ends = size * len(classes) + curves.links
-        tail = np.r_[tail, destination[self._elastic], origin[self._elastic]].astype(np.int32)
-        head = np.r_[head, ends, ends].astype(np.int32)
-        destination[self._elastic] = ends
-        nodes = np.arange(size * len(classes) + len(ends))
-        layered = Network(nodes, tail, head, {}, nodes < 0, network.source)
+        self.usable = (commodities.bound > 0) & np.isin(range(network.link_count), network.usable)
+        layer, self.original = np.nonzero(self.usable)
+        tails = [size * layer + network.tail[self.original]]
+        heads = [size * layer + entry[network.head[self.original]]]
+        layer = commodities.class_of[commodities.of_pair].astype(int)
+        origin, destination = size * layer + pairs.origin, size * layer + entry[pairs.destination]
+        nodes, self.fed = size * len(self.usable), np.zeros(0)
 
-        self._size, self._original = size, original
-        self._copies, self._homes = len(original), len(original) + len(ends)
-        tolled = {"unit_cost": np.r_[toll, 0 * ends], "capacity": np.full(self._homes, np.inf)}
-        groups = [
-            CostGroup(Linear(), np.arange(self._homes), tolled, "user"),
-            *[replace(curves, links=self._homes + curves.links)] * bool(len(ends)),
-            *(replace(group, links=len(tail) + group.links) for group in traffic.costs.groups),
-        ]
-        surcharge = np.r_[np.zeros(len(tail)), traffic.costs.surcharge]
-        costs = LinkCosts(groups, traffic.costs.objective, surcharge)
-        copies = (np.ones(len(original)), (np.arange(len(original)), original))
-        self.task = Task(
-            Problem(layered, Demand.collect(origin, destination, self._most), costs),
-            offset=-float(np.sum(traffic.deterred.benefit(**curves.parameters))),
-            shared=sparse.csr_array(copies, shape=(len(tail), network.link_count)),
-        )
+        if (supply := commodities.supply) is not None:
+            several = np.count_nonzero(supply > 0, axis=1) > 1
+            commodity, source = np.nonzero((supply > 0) & several[:, None])
+            tails.append(nodes + commodity)
+            heads.append(size * commodity + source)
+            origin = np.where(several[layer], nodes + layer, origin)
+            nodes, self.fed = nodes + len(supply), supply[commodity, source]
 
-    def load(self, solution: Solution) -> Solution:
-        if solution.flow is None:
-            return solution
-        classes, served = self._traffic.classes, self._most.copy()
-        served[self._elastic] = solution.flow[self._copies : self._homes]
-        flows = np.zeros((len(classes), self._traffic.network.link_count))
-        flows[np.array([users.allowed for users in classes])] = solution.flow[: self._copies]
-        by_class = np.split(served, offsets([len(users.demand) for users in classes])[1:-1])
-        described: dict = self._traffic.described(list(flows), by_class)
-        split = partial(self._path_flows, solution.paths)
+        unserved = commodities.unserved
+        self.elastic = np.zeros(0, int) if unserved is None else unserved.links
+        ends = nodes + np.arange(len(self.elastic))
+        tails += [destination[self.elastic], origin[self.elastic]]
+        heads += [ends, ends]
+        destination[self.elastic] = ends
+
+        names = np.arange(nodes + len(ends))
+        tail, head = (np.concatenate(parts).astype(np.int32) for parts in (tails, heads))
+        self.network = Network(names, tail, head, {}, np.zeros(len(names), bool), network.source)
+        layered = Demand(origin.astype(np.int32), destination.astype(np.int32), pairs.amount)
+        self.demand = layered.take(commodities.routed)
+        self.first_bypass = len(tail) - len(ends)
+
+    def routing(self, costs: LinkCosts, side: SideRows | None) -> Routing:
+        commodities, first, count = self.commodities, self.first_bypass, self.network.link_count
+        unit_cost, capacity = np.zeros(first), np.full(first, np.inf)
+        unit_cost[: len(self.original)] = commodities.cost[self.usable]
+        bounds = np.r_[commodities.bound[self.usable], self.fed]
+        capacity[: len(bounds)] = bounds
+        own = CostGroup(
+            Linear(), np.arange(first), {"unit_cost": unit_cost, "capacity": capacity}, "user"
+        )
+        costs = LinkCosts([own], "user", np.zeros(first)).followed_by(costs)
+
+        originals = np.r_[self.original, np.full(count - len(self.original), -1)]
+        copies = moving(originals, commodities.network.link_count)
+        shared = Shared(commodities.network, commodities.demand, copies)
+        if side is not None:
+            bypasses = sparse.eye_array(count, format="csr")[:, first:]
+            usage = sparse.hstack([bypasses, shared.usage])
+            side = replace(side, matrix=sparse.csr_array(side.matrix @ usage.T))
+        copy = np.cumsum(self.usable).reshape(self.usable.shape) - 1
+        barred = {
+            k: copy[commodities.class_of[k], links] for k, links in commodities.barred.items()
+        }
+        bars = _bars(commodities, self.demand, barred)
+        return Routing(self.network, self.demand, costs, side, bars, shared=shared)
+
+    def load(self, solution: Solution, side: SideRows | None) -> Solution:
+        if solution.flow is None or solution.paths is None or solution.multipliers is None:
+            return Solution()
+        flows = np.zeros(self.usable.shape)
+        flows[self.usable] = solution.flow[: len(self.original)]
+        served = self.commodities.pairs.amount.copy()
+        served[self.elastic] -= solution.flow[self.first_bypass :]
+        prices, multipliers = np.split(solution.multipliers, [self.commodities.network.link_count])
+        if side is not None:
+            prices = prices + (multipliers @ side.matrix)[len(self.elastic) :]
         return Solution(
-            excess=solution.excess, prices=solution.multipliers, split=split, **described
+            flow=flows.sum(axis=0),
+            excess=solution.excess,
+            prices=prices,
+            multipliers=multipliers,
+            demand=served,
+            by_commodity=flows,
+            split=partial(self._path_flows, solution.paths),
         )
 
-    def _path_flows(self, paths: Any) -> PathFlows:
-        """In passenger-car units, on the user's links, with the class as the commodity."""
-        layered, network = paths.flows(self.task.problem.demand), self._traffic.network
-        found = [
-            (origin // self._size, self._original[links[links < self._copies]].tolist(), flow)
-            for origin, flow, links in zip(
-                layered.origin,
-                layered.flow,
-                np.split(layered.links, layered.first_link[1:-1]),
-                strict=True,
-            )
-            if links[0] < self._copies
-        ]
-        return PathFlows.of(network, found)
+    def _path_flows(self, paths: Paths) -> PathFlows:
+        """On the user's links, and without the bypasses."""
+        found, network = paths.flows(self.demand), self.commodities.network
+        is_copy = found.links < len(self.original)
+        lengths = np.diff(offsets(is_copy)[found.first_link])
+        travels, links = lengths > 0, self.original[found.links[is_copy]].astype(np.int32)
+        first_link = offsets(lengths[travels])
+        return PathFlows(
+            commodity=self.commodities.routed[found.commodity[travels]],
+            origin=network.tail[links[first_link[:-1]]],
+            destination=network.head[links[first_link[1:] - 1]],
+            flow=found.flow[travels],
+            first_link=first_link,
+            links=links,
+        )

@@ -8,26 +8,29 @@ from manyflow.arrays import Ints
 from manyflow.costs.link_costs import TINY_FLOW
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
-from manyflow.structure.reading import Reading
+from manyflow.structure.commodities import Commodities
+from manyflow.structure.obstacle import Cause, Obstacle
+from manyflow.structure.outer import Outer
 
 
-def obstacle_to_pricing(reading: Reading) -> str | None:
-    """Why the commodities' own variables are needed in place of paths, if they are."""
-    compiled, program, routed = reading.compiled, reading.compiled.program, reading.routed
-    if routed is None or not routed.commodities:
-        return "no commodity is a shortest-path problem"
-    if program.integer.any():
-        return f"{compiled.name_columns(np.flatnonzero(program.integer))} is an integer"
-    nonlinear, columns = program.nonlinear, reading.flow_columns
+def obstacle_to_pricing(commodities: Commodities | None, outer: Outer) -> Obstacle | None:
+    if commodities is None or not (commodities.any_recognised and commodities.are_plain):
+        return Obstacle(Cause.STRUCTURE, "commodity", "no {} is a plain shortest-path problem")
+    if outer.integrality is not None:
+        return outer.integrality
+    program, columns = outer.program, outer.flow_columns
+    nonlinear = program.nonlinear
     entangled = (nonlinear.row != OBJECTIVE) | (np.diff(nonlinear.incidence.indptr) > 1)
     if len(joined := np.intersect1d(nonlinear.incidence[entangled].indices, columns)):
-        return f"{compiled.name_columns(joined)} is in a nonlinear row or a joint term"
+        names = outer.compiled.name_columns(joined)
+        return Obstacle(Cause.NONLINEAR, names, "{} is in a nonlinear row or a joint term")
     nearly_empty = np.clip(TINY_FLOW, program.lower, program.upper)
     at_zero = replace(
         program, cost=program.reduced_costs(nearly_empty, np.zeros(program.row_count))
     )
-    for link in favours_flow(at_zero, columns, routed.link_rows)[:1]:
-        return f"the model may call for more flow[{link}] than paths bring"
+    for link in favours_flow(at_zero, columns, outer.link_rows)[:1]:
+        fault = "the model may call for more {} than paths bring"
+        return Obstacle(Cause.STRUCTURE, f"flow[{link}]", fault)
     return None
 
 

@@ -1,17 +1,22 @@
 """The variables and constraints that the user names, and those that couple a model's blocks."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from manyflow.arrays import Ints
 from manyflow.errors import InputError
-from manyflow.structure.reading import Reading
+from manyflow.structure.outer import Outer
+
+if TYPE_CHECKING:
+    import pyomo.environ as pyo
+    from pyomo.core.base.component import ComponentBase
 
 
-def _components(given: Any, model: Any, option: str) -> Iterator[Any]:
+def _components(given: Any, model: pyo.Block, option: str) -> Iterator[ComponentBase]:
     """From a component or its name, or any nesting of lists of them."""
     if isinstance(given, str):
         if (found := model.find_component(given)) is None:
@@ -28,43 +33,46 @@ def _components(given: Any, model: Any, option: str) -> Iterator[Any]:
         yield given
 
 
-def variables_in(given: Any, model: Any, option: str) -> Iterator[Any]:
+def _members(component: ComponentBase) -> Iterable[ComponentBase]:
+    return component.values() if component.is_indexed() else [component]
+
+
+def variables_in(given: object, model: pyo.Block, option: str) -> Iterator[ComponentBase]:
     """A block stands for all of its variables."""
+    from pyomo.environ import Block, Var
+
     for component in _components(given, model, option):
-        members = component.values() if component.is_indexed() else [component]
-        if component.ctype is pyo.Var:
+        members = _members(component)
+        if component.ctype is Var:
             yield from members
-        elif component.ctype is pyo.Block:
-            yield from (v for block in members for v in block.component_data_objects(pyo.Var))
+        elif component.ctype is Block:
+            yield from (v for block in members for v in block.component_data_objects(Var))
         else:
             raise InputError(f"{option}: {component.name} is not a variable")
 
 
-def rows_in(given: Any, reading: Reading, option: str) -> Ints:
-    """The rows of the active constraints. Naming `total_flow` does not cause it to be built."""
-    compiled, rows = reading.compiled, [np.zeros(0, int)]
+def rows_in(given: object, outer: Outer, option: str) -> Ints:
+    """The rows of the active constraints."""
+    from pyomo.environ import Constraint
+
+    compiled, rows = outer.compiled, [np.zeros(0, int)]
     for component in _components(given, compiled.block, option):
-        if component.ctype is not pyo.Constraint:
+        if component.ctype is not Constraint:
             raise InputError(f"{option}: {component.name} is not a constraint")
-        if reading.has_links and component is compiled.block.total_flow:
-            rows.append(reading.link_rows)
-        else:
-            rows.append(
-                compiled.rows_of(component.values() if component.is_indexed() else [component])
-            )
+        rows.append(compiled.rows_of(_members(component)))
     found = np.concatenate(rows)
     return found[found >= 0]
 
 
-def coupling_rows(reading: Reading) -> Ints:
+def coupling_rows(outer: Outer) -> Ints:
     """The rows whose variables lie in several Pyomo blocks, and those on a network's link flows."""
-    compiled, entries = reading.compiled, reading.compiled.program.matrix.tocoo()
+    compiled, entries = outer.compiled, outer.compiled.program.matrix.tocoo()
     owner = np.array(
         [id(variable.parent_block()) for variable in compiled.variables], dtype=np.int64
     )
     first = np.zeros(entries.shape[0], np.int64)
     first[entries.row] = owner[entries.col]
     couples = owner[entries.col] != first[entries.row]
-    if reading.has_links:
-        couples |= np.isin(entries.col, reading.flow_columns)
+    if outer.has_links:
+        couples |= np.isin(entries.col, outer.flow_columns)
     return np.unique(entries.row[couples])

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from manyflow.arrays import Floats, Ints
 from manyflow.kernels.path_flows import PathFlows
 
 if TYPE_CHECKING:
+    from pyomo.core.base.constraint import ConstraintData
+
     from manyflow.kernels.paths import Paths
 
 
@@ -58,6 +60,16 @@ class Solution:
     values: Floats | None = None
     """Of the columns of a compiled model, as `row_duals` are of its rows."""
     row_duals: Floats | None = None
-    duals: Mapping[Any, float] = field(default_factory=dict)
+    duals: Mapping[ConstraintData | str, float] = field(default_factory=dict)
     split: Callable[[], PathFlows] | None = None
-    """Works out the flow on paths, for a method that does not keep them."""
+    """Works out the flow on paths when someone asks for it."""
+    retraced: bool = False
+    """Whether that takes the whole run again."""
+
+
+Load = Callable[[Solution], Solution]
+"""One step of the way back, from a method's terms towards the user's."""
+
+
+def unchanged(solution: Solution) -> Solution:
+    return solution

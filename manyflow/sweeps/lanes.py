@@ -16,9 +16,11 @@ from concurrent.futures import (
 )
 from dataclasses import dataclass
 
+from numpy.typing import ArrayLike
+
 from manyflow.runs.result import Result
 
-Start = Result | str | None
+Start = Result | ArrayLike | None
 
 
 @dataclass

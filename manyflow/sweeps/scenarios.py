@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from manyflow.api.varying import vary
-from manyflow.decomposition.methods import check_subject
 from manyflow.errors import InputError
 from manyflow.filenames import as_path
 from manyflow.instances.formats import workbook
@@ -25,7 +24,7 @@ from manyflow.instances.network import Source
 from manyflow.instances.options import Options
 from manyflow.instances.spellings import plain
 from manyflow.instances.tables import frame
-from manyflow.models.base import BaseProblem, Subject, declared_problem
+from manyflow.models.base import BaseProblem, Subject, check_subject, declared_problem, flow_program
 from manyflow.models.problem import checked_scale
 
 if TYPE_CHECKING:
@@ -153,11 +152,17 @@ class ModelBaseline:
         return model
 
     def identity(self) -> object:
-        from manyflow.structure.reading import Reading
-
-        reading = Reading.of(self.model)
-        bars = reading.routed and reading.routed.bars
-        return reading.compiled.program, bars, reading.problem and reading.problem.identity()
+        """The names of the files in released sweeps depend on this very layout."""
+        problem = declared_problem(self.model)
+        beside = problem and problem.present(self.model).identity_beside_model()
+        program = flow_program(self.model, shortcuts=beside is not None)
+        matrices, commodities = program.outer.program, program.commodities
+        if commodities is None or not commodities.any_recognised:
+            return matrices, None, beside
+        if commodities.size > 20_000:
+            rows, last = np.arange(matrices.row_count), program.outer.link_rows
+            matrices = matrices.only_rows(np.r_[np.setdiff1d(rows, last), last[last >= 0]])
+        return matrices, program.priced.bars, beside
 
 
 Baseline = ProblemBaseline | ModelBaseline
@@ -166,7 +171,8 @@ Baseline = ProblemBaseline | ModelBaseline
 def baseline_of(subject: Subject) -> Baseline:
     if isinstance(subject, BaseProblem):
         return ProblemBaseline(subject)
-    return ModelBaseline(check_subject(subject))
+    check_subject(subject)
+    return ModelBaseline(subject)
 
 
 def _spelled(text: str, keywords: list[str], columns: list[str], others: str) -> str:

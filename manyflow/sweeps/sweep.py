@@ -17,16 +17,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from manyflow.api.solving import as_start
+from manyflow.api.running import run
+from manyflow.api.solving import settings_for
 from manyflow.decomposition.method import Method
-from manyflow.decomposition.methods import as_method, run
+from manyflow.decomposition.methods import as_method
 from manyflow.digest import digest
 from manyflow.errors import InputError, ManyflowError, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.models.base import Subject
 from manyflow.reports import archive, exports, staging
 from manyflow.runs.result import Result
-from manyflow.runs.tracker import Settings
+from manyflow.runs.settings import Settings
 from manyflow.sweeps.lanes import Lane, Start, run_lanes
 from manyflow.sweeps.scenarios import LABELS, Baseline, Row, baseline_of, changes_in, read_scenarios
 
@@ -59,7 +60,7 @@ def sweep(
     baseline = baseline_of(subject)
     executor, workers = _workforce(executor, workers)
     threads = threads or (1 if workers > 1 else None)
-    settings = Settings.of(subject, gap, time_limit, threads, solver, as_start(start))
+    settings = settings_for(subject, gap, time_limit, threads, solver, start)
     table, chosen = read_scenarios(scenarios, baseline), as_method(method)
     given = table.to_dict("records")
     changes = [changes_in(row) for row in given]

@@ -8,7 +8,6 @@ import manyflow as mf
 from manyflow.decomposition.design import search
 from manyflow.decomposition.relaxations.flow_relaxation import FlowRelaxation
 from manyflow.decomposition.relaxations.knapsack import Knapsack
-from manyflow.structure.fixed_charge import DesignTask
 from tests.checker import check_design
 from tests.designs import best_by_enumeration, tiny, tiny_tables
 from tests.edits import assert_loaded_and_feasible
@@ -42,7 +41,7 @@ class TestTwins:
     @pytest.mark.parametrize("seed", range(4))
     def test_knapsack(self, seed):
         design, random = mf.read(SMALL), np.random.default_rng(seed)
-        model, oracle = mf.formulate(design), Knapsack(DesignTask.of(design))
+        model, oracle = mf.formulate(design), Knapsack(design.flow_program().fixed_charge)
         u = oracle.start * random.uniform(1, 2.5, len(oracle.start))
         potential = u.reshape(7, 8) / np.sqrt(design.demand)
         rows = [
@@ -63,20 +62,20 @@ class TestTwins:
             mf.read(SMALL.replace("capacity=3", "capacity=2")),
             np.random.default_rng(seed),
         )
-        task, model = DesignTask.of(design), mf.formulate(design)
-        oracle = FlowRelaxation(task, kind)
+        arrays, model = design.flow_program().fixed_charge, mf.formulate(design)
+        oracle = FlowRelaxation(arrays, kind)
         u = random.exponential(40, len(oracle.lower)) * (random.random(len(oracle.lower)) < 0.5)
-        alpha = u[:24] / np.sqrt(np.minimum(task.capacity, task.demand.sum()))
-        beta = u[24:].reshape(8, 24) / np.sqrt(task.bound) if kind != "weak" else 0 * task.bound
+        alpha = u[:24] / np.sqrt(np.minimum(arrays.capacity, arrays.demand.sum()))
+        beta = u[24:].reshape(8, 24) / np.sqrt(arrays.bound) if kind != "weak" else 0 * arrays.bound
         rows = [(b.forcing[a], beta[k, a]) for k, b in model.commodity.items() for a in b.links]
         for a in model.links:
             model.flow[a].setub(None)
             if kind == "shortest-path":
                 rows.append((model.forcing[a], alpha[a]))
                 continue
-            model.cost.expr += alpha[a] * (model.flow[a] - task.capacity[a])
+            model.cost.expr += alpha[a] * (model.flow[a] - arrays.capacity[a])
             model.open[a].domain = pyo.NonNegativeReals
-            if task.fixed[a] < beta[:, a] @ task.bound[:, a]:
+            if arrays.fixed[a] < beta[:, a] @ arrays.bound[:, a]:
                 model.open[a].fix(1)
                 model.forcing[a].deactivate()
         value, slope, _ = oracle(u)

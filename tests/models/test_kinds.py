@@ -142,11 +142,7 @@ def test_a_system_optimum_is_no_bilevel_solution():
 
 
 @every_kind
-def test_a_sweep_solves_each_variant_and_resumes(kind, tmp_path, request):
-    if kind == "classes":
-        request.applymarker(
-            pytest.mark.xfail(reason="a saved traffic result is refused as a start")
-        )
+def test_a_sweep_solves_each_variant_and_resumes(kind, tmp_path):
     links, make, column = KINDS[kind]
     rows = [{"demand_scale": 1.1}, {"close": CLOSED}, {f"{column}_scale": 2}]
     first = mf.sweep(make(links, 1), rows, out=tmp_path)
@@ -239,10 +235,7 @@ def test_a_column_that_nothing_reads_is_refused(kind):
 
 @every_kind
 def test_the_tables_add_up_to_the_flow(kind):
-    problem, result = solved(kind)
-    if KINDS[kind][0] is ROUTES:
-        paths = problem.path_flows(result.solution)
-        result = replace(result, solution=replace(result.solution, split=lambda: paths))
+    _, result = solved(kind)
     assert sum(path.flow * len(path.links) for path in mf.paths(result).itertuples()) == (
         pytest.approx(result.flow.sum())
     )
@@ -270,6 +263,9 @@ def test_a_new_kind_varies_its_columns_and_refuses_the_rest():
     @dataclass(frozen=True, eq=False, repr=False)
     class Budgeted(BaseProblem):
         budget: float
+
+        def model(self, form):
+            raise NotImplementedError
 
     problem = Budgeted(solved("routing")[0].network, 5)
     assert mf.vary(problem, capacity=2).capacity.tolist() == [2] * 6

@@ -3,6 +3,7 @@ import io
 import pyomo.environ as pyo
 
 import manyflow as mf
+from manyflow.decomposition.methods import METHODS
 from tests.decomposition.test_benders import farmer
 
 
@@ -17,7 +18,9 @@ def test_an_edited_routing_model(capsys):
     lines = explained(capsys, model)
     assert "terms 0 linear, 14 separable, 0 other" in lines
     assert "Coupling rows total_flow (14), corridor (1)" in lines
-    assert "path-newton yes, with prices on corridor" in lines
+    assert {"priced rows corridor", "path-newton applies", "benders applies"} <= set(lines)
+    assert "ncp no, corridor is a constraint on link flows" in lines
+    assert all(any(line.startswith(f"{name} ") for line in lines) for name in METHODS)
     assert lines[-1] == "auto picks path-newton"
 
     model.commodity[1].flow[6].setub(0.1)
@@ -41,14 +44,12 @@ def test_another_model_is_explained_and_left_unchanged(capsys):
 
 def test_a_design_names_the_edit_that_costs_its_relaxations(capsys):
     model = mf.formulate(mf.read("design:5,12,4"))
-    mf.explain(model)
-    assert capsys.readouterr().out.split()[-4:] == ["yes", "auto", "picks", "design-search"]
+    lines = explained(capsys, model)
+    assert {"design-search applies", "volume applies", "auto picks design-search"} <= set(lines)
     model.cap = pyo.Constraint(expr=model.flow[0] + model.flow[1] <= 5)
-    mf.explain(model)
-    assert (
-        "cap is a new or changed row on flows\nauto picks            monolith"
-        in capsys.readouterr().out
-    )
+    lines = explained(capsys, model)
+    assert "design-search no, cap is a new or changed row on flows" in lines
+    assert lines[-1] == "auto picks monolith"
 
 
 def test_an_extended_problem_names_the_method_that_solves_it(capsys):

@@ -1,22 +1,44 @@
-"""`benders` as a method."""
+"""`benders` as a method: from a flow program to the partition, the master and the search."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
+import numpy as np
+import pyomo.environ as pyo
+
+from manyflow.arrays import Floats, Ints
+from manyflow.decomposition.benders import memory, starts
+from manyflow.decomposition.benders.cuts import Units
+from manyflow.decomposition.benders.declaration import Declaration
+from manyflow.decomposition.benders.master import Master, with_estimates
+from manyflow.decomposition.benders.partition import Partition, complicating_columns
+from manyflow.decomposition.benders.pricing import Pricing
+from manyflow.decomposition.benders.search import Search
 from manyflow.decomposition.method import Method
+from manyflow.decomposition.path_newton import check_fits
 from manyflow.errors import InputError
+from manyflow.kernels.shortest_paths import ShortestPaths
+from manyflow.routing.carry import Carry
 from manyflow.runs.result import Result
+from manyflow.runs.settings import STARTS
 from manyflow.runs.tracker import Tracker
+from manyflow.structure.monotone import favours_flow
+from manyflow.structure.obstacle import Obstacle
+from manyflow.structure.program import FlowProgram
 
-STARTS = ("quadratic", "linear", "values")
+_ORDERS = {"linear": 1, "quadratic": 2}
+
+
+class _NeedsBlocks(Exception):
+    """The user's extension rules out pricing."""
 
 
 @dataclass(frozen=True, eq=False)
 class Benders(Method):
     """Generalized Benders decomposition, for convex models with or without integers."""
 
-    complicating: Any = None
+    complicating: object = None
     """The master's variables, or their names or blocks. Integer variables are always among them."""
     split: bool = True
     """A cut for each subproblem, or one for all of them."""
@@ -29,11 +51,12 @@ class Benders(Method):
     """A cut that has been slack for this many iterations is removed. With 0, none is."""
     shortcuts: bool = True
     """If false, a solver does the work of the analytic cuts, and no path is priced."""
-    extend: Callable[[Any], object] | None = None
+    extend: Callable[[pyo.ConcreteModel], object] | None = None
     """Gets the master, a Pyomo block, before the run."""
     max_iterations: int = 10_000
 
     name = "benders"
+    alternatives = "monolith"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,9 +65,116 @@ class Benders(Method):
         if self.extend is not None and not callable(self.extend):
             raise InputError(f"extend must be a function of the master, not {self.extend!r}")
 
-    def solve(self, subject: Any, tracker: Tracker) -> Result:
-        from manyflow.decomposition.benders import setup  # It imports Pyomo.
+    @property
+    def uses_shortcuts(self) -> bool:
+        return self.shortcuts and self.form == "path" and self.complicating is None
 
+    def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        return program.terms.nonconvexity
+
+    def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
         if isinstance(start := tracker.settings.start, str) and start not in STARTS:
             raise InputError(f"unknown start {start!r}; choose from {', '.join(STARTS)}")
-        return setup.solve(self, subject, tracker)
+        check_fits(program, tracker)
+        if (
+            self.uses_shortcuts
+            and (program := tracker.declared(program)).obstacle_to_pricing is None
+        ):
+            with suppress(_NeedsBlocks):
+                return _run(self, program, tracker)
+        is_routing = program.commodities is not None and program.commodities.are_plain
+        listed = is_routing and self.form == "path" and not self.shortcuts
+        form = {"form": "path"} if listed else {}
+        return _run(self, tracker.declared(program, shortcuts=False, **form), tracker)
+
+
+def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
+    with tracker.abandonable():
+        complicating = complicating_columns(program, options.complicating, options.shortcuts)
+        partition = Partition(program.outer.compiled, complicating)
+    count = len(partition) if options.split else 1
+    plain = extended = with_estimates(partition.program, count)
+    declaration = None
+    rows: Ints = np.arange(plain.row_count)
+    if options.extend is not None:
+        declaration = Declaration(partition, plain, count)
+        extended, rows = declaration.extend(options.extend)
+    solver = tracker.settings.linear_solver
+    master = Master(extended, len(partition.columns), count, solver, _units(program))
+    pricing = _pricing(program, partition, master, rows, tracker) if program.has_shortcuts else None
+    search = Search(
+        partition,
+        master,
+        pricing,
+        tracker,
+        split=options.split,
+        stabilise=options.stabilise,
+        patience=options.patience,
+        max_iterations=options.max_iterations,
+    )
+    tracker.master = lambda: (declaration or Declaration(partition, plain, count)).write_back(
+        master, pricing, search.best.point
+    )
+    earlier = tracker.settings.start
+    if isinstance(earlier, Result) and (
+        cuts := memory.recall(partition, earlier.memory, options.split)
+    ):
+        master.add(cuts)
+    tracker.memory = lambda: memory.remember(partition, master.cuts, search.best.point)
+    start = _start(options, program, search)
+    if isinstance(start, Result):
+        return tracker.result(start.status, start.message, start.overload)
+    status = search.run(start)
+    troubles = [search.trouble, *(subproblem.trouble for subproblem in partition.subproblems)]
+    reason = next(filter(None, troubles), "the cuts no longer move the master")
+    return tracker.result(status, reason if status == "stalled" else "")
+
+
+def _pricing(
+    program: FlowProgram, partition: Partition, master: Master, rows: Ints, tracker: Tracker
+) -> Pricing:
+    """`rows` says where the partition's rows are in the master, after any extension."""
+    outer, routing, extended = program.outer, program.priced, master.program
+    present = outer.flow_columns >= 0
+    columns = np.where(present, np.searchsorted(partition.columns, outer.flow_columns), -1)
+    link_rows = rows[np.searchsorted(partition.rows, outer.link_rows)]
+    extension = replace(extended, cost=extended.cost - master.widened(partition.program.cost))
+    if extended.integer.any() or len(favours_flow(extension, columns, link_rows)):
+        raise _NeedsBlocks
+    oracle = ShortestPaths(routing.network, routing.demand, tracker.threaded, routing.bars)
+    return Pricing(master, routing.demand.amount, oracle, columns, link_rows)
+
+
+def _units(program: FlowProgram) -> Units:
+    commodities, matrices = program.commodities, program.outer.program
+    scale = matrices.column_scale[~matrices.integer]
+    unit = float(np.median(scale)) if len(scale) else 1.0
+    if commodities is not None and commodities.supply is None and commodities.pairs.amount.any():
+        unit = float(commodities.pairs.amount.mean())
+    gradient = matrices.reduced_costs(matrices.interior(), np.zeros(matrices.row_count))
+    costs = np.abs(gradient) * np.where(matrices.integer, 1, unit)
+    costs = costs[(costs > 0) & (costs < np.inf)]
+    return Units(unit, float(np.median(costs)) if len(costs) else 1.0)
+
+
+def _start(options: Benders, program: FlowProgram, search: Search) -> Floats | Result | None:
+    """The master's first point, or a result that makes the search needless."""
+    pricing, partition, tracker = search.pricing, search.partition, search.tracker
+    start = options.start if tracker.settings.start is None else tracker.settings.start
+    order = _ORDERS.get(start) if isinstance(start, str) else None
+    if pricing is None and order is None:
+        return search.master.widened(starts.given(program, partition, start))
+    if pricing is None:
+        v = starts.approximate(program, partition, order or 2, tracker)
+        return None if v is None else search.master.widened(v)
+    routing = program.priced
+    if isinstance(start, Result) and start.flow is not None and (carry := Carry.of(start, routing)):
+        paths = carry.completed(pricing.oracle, routing.costs.marginal)
+        if np.diff(paths.first_path).all():
+            return pricing.seed(paths)
+    found = starts.approximate_by_paths(program, order or 2, tracker)
+    if found.status in ("infeasible", "interrupted", "time_limit"):
+        return found
+    if not order:  # Link flows alone give cuts, and the paths come from the approximation.
+        search.visit_flows(starts.given(program, partition, start))
+    return None if found.solution.paths is None else pricing.seed(found.solution.paths)

@@ -1,11 +1,8 @@
 """A model divided into the master's part and independent subproblems."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,40 +10,40 @@ from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.benders.cuts import Answer, Units
 from manyflow.decomposition.benders.subproblem import Subproblem
 from manyflow.decomposition.benders.tangents import Tangents
-from manyflow.errors import UnsupportedError
-from manyflow.models.design import is_design
 from manyflow.solvers.base import Request
 from manyflow.solvers.compile import Compiled
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.structure.blocks import OUTSIDE, Blocks
-from manyflow.structure.reading import Reading
+from manyflow.structure.obstacle import Cause, refusal
+from manyflow.structure.program import FlowProgram
 from manyflow.structure.selection import variables_in
 
 _WORTH_A_THREAD = 3e-3  # Seconds per subproblem. Below this, Python takes most of the time.
 
 
-def complicating_columns(reading: Reading, given: Any, analytic: bool = True) -> Bools:
+def complicating_columns(program: FlowProgram, given: object, analytic: bool = True) -> Bools:
     """The integer columns, with those of the given variables or else a choice that suits."""
-    compiled, program = reading.compiled, reading.compiled.program
-    chosen = program.integer.copy()
+    compiled, matrices = program.outer.compiled, program.outer.program
+    chosen = matrices.integer.copy()
     if given is not None:
         columns = compiled.columns_of(variables_in(given, compiled.block, "complicating"))
         chosen[columns[columns >= 0]] = True
         return chosen
     nested = np.array([v.parent_block() is not compiled.block for v in compiled.variables], bool)
-    if is_design(compiled.block):  # Under congestion the cuts are analytic, and need the flows.
-        return chosen | bool(program.nonlinear and analytic)
-    if reading.formulation is None:
+    if program.is_design:  # Under congestion the cuts are analytic, and need the flows.
+        return chosen | bool(matrices.nonlinear and analytic)
+    if program.commodities is None or program.commodities.supply is not None:
         return chosen if chosen.any() and not nested.any() else chosen | ~nested
-    is_flow = np.isin(np.arange(len(chosen)), reading.flow_columns)
-    in_rows = program.nonlinear.row != OBJECTIVE
-    curved = [program.nonlinear.incidence[in_rows], program.matrix[program.nonlinear.row[in_rows]]]
+    is_flow = np.isin(np.arange(len(chosen)), program.outer.flow_columns)
+    nonlinear = matrices.nonlinear
+    in_rows = nonlinear.row != OBJECTIVE
+    curved = [nonlinear.incidence[in_rows], matrices.matrix[nonlinear.row[in_rows]]]
     in_curved_row = np.isin(np.arange(len(chosen)), np.concatenate([m.indices for m in curved]))
     return chosen | np.where(is_flow, analytic, nested | ~in_curved_row)
 
 
 def convex_blocks(compiled: Compiled, complicating: Bools) -> Blocks:
-    """The finest blocks that are convex. Raises `UnsupportedError` if there are none."""
+    """The finest blocks that are convex. Raises a `Refusal` if there are none."""
     program = compiled.program
     blocks = Blocks.find(program, complicating)
     rows, terms = blocks.nonconvex()
@@ -55,10 +52,10 @@ def convex_blocks(compiled: Compiled, complicating: Bools) -> Blocks:
         blocks = Blocks.find(program, complicating, together=together)
         rows, terms = blocks.nonconvex()
     if len(rows) or terms.any():
-        raise UnsupportedError(
-            f"benders cannot take this: {compiled.name_rows(rows if len(rows) else [OBJECTIVE])} "
-            "is not convex in all of its variables together, so cuts would not be valid; "
-            "monolith finds a local optimum"
+        raise refusal(
+            Cause.NONCONVEX,
+            compiled.name_rows(rows if len(rows) else [OBJECTIVE]),
+            "{} is not convex in all of its variables together, so cuts would not be valid",
         )
     return blocks
 

@@ -11,7 +11,6 @@ from manyflow.decomposition.benders.master import TOLERANCE, Master
 from manyflow.kernels.paths import Paths
 from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.solvers.base import Outcome, Request
-from manyflow.structure.reading import Routed
 
 
 class Pricing:
@@ -20,12 +19,12 @@ class Pricing:
     def __init__(
         self,
         master: Master,
-        routed: Routed,
+        demand: Floats,
         oracle: ShortestPaths,
         flow_columns: Ints,
         link_rows: Ints,
     ) -> None:
-        self._master, self.oracle, self._demand = master, oracle, routed.demand.amount
+        self._master, self.oracle, self._demand = master, oracle, demand
         self._flow_columns, self._link_rows = flow_columns, link_rows
         solver, pairs = master.solver, len(self._demand)
         self.pair_rows = solver.program.row_count + np.arange(pairs)

@@ -1,11 +1,8 @@
 """The iterations: the master proposes a point, and the subproblems answer with cuts."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,9 +15,6 @@ from manyflow.runs.result import Status
 from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
 from manyflow.structure.solution import Solution
-
-if TYPE_CHECKING:
-    from manyflow.decomposition.benders.method import Benders
 
 _PATIENCE = 500
 _MOST_POLISHING = 100
@@ -40,35 +34,37 @@ class Bracket:
 
 @dataclass
 class Search:
-    options: Benders
     partition: Partition
     master: Master
     pricing: Pricing | None
     tracker: Tracker
-    run_threaded: Callable
+    split: bool
+    stabilise: bool
+    patience: int
+    max_iterations: int
 
     def __post_init__(self) -> None:
         self.best = Bracket()
         self.trouble = ""
-        if len(self.partition.tangents) and (self.options.split or not self.partition.subproblems):
+        if len(self.partition.tangents) and (self.split or not self.partition.subproblems):
             self.master.add(self.merge(self.partition.tangents.first_cuts(), np.zeros(0)).cuts)
 
     def run(self, start: Floats | None) -> Status:
         master, gap = self.master, self.tracker.settings.gap
         if start is not None:
             self.visit(start, self.best)
-        if len(master.integer) and self.options.stabilise:
+        if len(master.integer) and self.stabilise:
             with master.continuous():  # Linear programs are the cheap way to the first cuts.
                 status = self.converge(Bracket(), max(gap, 1e-4), _PATIENCE)
             if status == "infeasible":
                 return status
-        return self.tracker.status or self.converge(self.best, 0.0, self.options.max_iterations)
+        return self.tracker.status or self.converge(self.best, 0.0, self.max_iterations)
 
     def converge(self, bracket: Bracket, gap: float, most: int, proving: bool = True) -> Status:
         """Iterate on the master as it stands. Unless `proving`, its bound is not the model's."""
         tracker = self.tracker
         for _ in range(most):
-            if len(tracker.history) >= self.options.max_iterations:
+            if len(tracker.history) >= self.max_iterations:
                 break
             request = self.request()
             proposal = self.propose(request)
@@ -87,14 +83,14 @@ class Search:
                 return "stalled"
             if proving and tracker.stalled(_PATIENCE):
                 return "stalled"
-            if self.is_integer and self.options.stabilise:
+            if self.is_integer and self.stabilise:
                 self.polish(proposal.x)
         return tracker.status or "iteration_limit"
 
     def separate(self, proposal: Outcome, bracket: Bracket) -> bool:
         """Answer a proposal with paths and cuts. Returns whether there were any."""
         assert proposal.x is not None
-        master, patience = self.master, self.options.patience
+        master, patience = self.master, self.patience
         bound, paths = self.pricing.price(proposal) if self.pricing else (proposal.bound, 0)
         bracket.lower = max(bracket.lower, bound)
         if patience and not len(master.integer):
@@ -126,7 +122,7 @@ class Search:
     def request(self) -> Request:
         """An integer master need not be solved much more closely than the gap that remains."""
         tracker = self.tracker
-        loose = min(tracker.gap / 10, 0.01) * self.options.stabilise
+        loose = min(tracker.gap / 10, 0.01) if self.stabilise else 0.0
         gap, threads = max(tracker.settings.gap / 2, loose), tracker.settings.threads
         return Request(gap, tracker.remaining, threads, watch=lambda _: bool(tracker.status))
 
@@ -142,7 +138,7 @@ class Search:
 
     def trials(self, proposed: Floats, bracket: Bracket) -> Iterator[Floats]:
         """In-out stabilisation: first halfway to the best point, where cuts are of more use."""
-        if self.options.stabilise and bracket.point is not None and not self.is_integer:
+        if self.stabilise and bracket.point is not None and not self.is_integer:
             yield (proposed + self.master.widened(bracket.point)) / 2
         yield proposed
 
@@ -159,7 +155,7 @@ class Search:
         request = Request(
             max(tracker.settings.gap / 100, 1e-11), tracker.remaining, tolerance=TOLERANCE
         )
-        answer = partition.answer(v, master.units, request, self.run_threaded)
+        answer = partition.answer(v, master.units, request, tracker.threaded)
         values, cuts = self.merge(answer, v)
         size = min(abs(bracket.upper), abs(bracket.lower)) if bracket.closed(1.0) else 0.0
         added = master.add(
@@ -185,4 +181,4 @@ class Search:
         self.pricing = pricing
 
     def merge(self, answer: Answer, v: Floats) -> Answer:
-        return answer if self.options.split else answer.merged(v)
+        return answer if self.split else answer.merged(v)

@@ -1,1 +1,1 @@
-"""Fixed-charge network design: relaxations for bounds, and a search for good designs."""
+"""Fixed-charge network design: its methods, and the search for good designs."""

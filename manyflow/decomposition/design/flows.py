@@ -11,7 +11,7 @@ from manyflow.kernels.trees import Graph
 from manyflow.solvers.base import Request
 from manyflow.solvers.highs import Highs
 from manyflow.solvers.program import Program
-from manyflow.structure.fixed_charge import DesignTask, balances
+from manyflow.structure.fixed_charge import FixedCharge, balances
 
 
 class Plan(NamedTuple):
@@ -26,30 +26,30 @@ class Flows:
     """Commodities with the same origin, costs and barred links share one flow, unless a bound of
     their own could bind. That makes the program many times smaller."""
 
-    def __init__(self, task: DesignTask) -> None:
-        self._task, self._graph = task, Graph.of(task.network)
-        plain = np.minimum(task.demand[:, None], task.capacity)
-        special = np.count_nonzero((task.bound > 0) & (task.bound < plain), axis=1) > 0
+    def __init__(self, design: FixedCharge) -> None:
+        self._design, self._graph = design, Graph.of(design.network)
+        plain = np.minimum(design.demand[:, None], design.capacity)
+        special = np.count_nonzero((design.bound > 0) & (design.bound < plain), axis=1) > 0
         keys = np.c_[
-            task.origin, special * np.arange(1, len(special) + 1), task.cost, task.bound > 0
+            design.origin, special * np.arange(1, len(special) + 1), design.cost, design.bound > 0
         ]
         _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        self._group, self._cost = group.ravel(), task.cost[first]
+        self._group, self._cost = group.ravel(), design.cost[first]
         self._bound = np.where(
-            special[first, None] | (task.bound[first] == 0), task.bound[first], np.inf
+            special[first, None] | (design.bound[first] == 0), design.bound[first], np.inf
         )
-        self._supply = np.zeros((len(first), task.network.node_count))
-        np.add.at(self._supply, self._group, task.supply)
+        self._supply = np.zeros((len(first), design.network.node_count))
+        np.add.at(self._supply, self._group, design.supply)
 
     def solve(self, allowed: Bools, surcharge: Floats | float, time_limit: float) -> Floats | None:
         """The groups' flows over the allowed links, with a surcharge per unit on each."""
-        task = self._task
+        design = self._design
         group, link = np.nonzero((self._bound > 0) & allowed)
-        balance, supply = balances(task.network, self._supply, group, link)
+        balance, supply = balances(design.network, self._supply, group, link)
         loads = sparse.csr_array(
             (np.ones(len(link)), (link, np.arange(len(link)))), (len(allowed), len(link))
         )
-        sides = (np.r_[supply, np.full(len(allowed), -np.inf)], np.r_[supply, task.capacity])
+        sides = (np.r_[supply, np.full(len(allowed), -np.inf)], np.r_[supply, design.capacity])
         cost, rows = (self._cost + surcharge)[group, link], sparse.vstack([balance, loads])
         program = Program.of(cost, (0, self._bound[group, link]), rows, sides)
         outcome = Highs(program).solve(Request(time_limit=time_limit, threads=1, tolerance=1e-9))
@@ -61,18 +61,20 @@ class Flows:
 
     def plan(self, y: Floats, time_limit: float, to_beat: float = np.inf) -> Plan | None:
         """The design with its cheapest flows and no idle links, if it is feasible and better."""
-        task = self._task
+        design = self._design
         if (flows := self.solve(y > 0.5, 0.0, time_limit)) is None:
             return None
-        lean = np.maximum(y * ((flows.sum(axis=0) > 0) | (task.fixed < 0)), task.lower)
-        y = lean if task.allows(lean) else y
+        lean = np.maximum(y * ((flows.sum(axis=0) > 0) | (design.fixed < 0)), design.lower)
+        y = lean if design.allows(lean) else y
         if (
-            not task.allows(y)
-            or task.offset + task.fixed @ y + (self._cost * flows).sum() >= to_beat
+            not design.allows(y)
+            or design.offset + design.fixed @ y + (self._cost * flows).sum() >= to_beat
         ):
             return None
-        x = _separate(self._graph, flows, self._group, task.origin, task.destination, task.demand)
-        return Plan(task.value(y, x), y, x)
+        x = _separate(
+            self._graph, flows, self._group, design.origin, design.destination, design.demand
+        )
+        return Plan(design.value(y, x), y, x)
 
 
 @kernel

@@ -10,7 +10,7 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.design.flows import Flows
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume
-from manyflow.structure.fixed_charge import DesignTask
+from manyflow.structure.fixed_charge import FixedCharge
 
 
 class Guidance(NamedTuple):
@@ -22,11 +22,11 @@ class Guidance(NamedTuple):
     gain: Floats
     """At least what opening a link adds to the bound or, if negative, what shutting it does."""
 
-    def fixings(self, task: DesignTask, to_beat: float) -> tuple[Floats, Floats]:
+    def fixings(self, design: FixedCharge, to_beat: float) -> tuple[Floats, Floats]:
         """The bounds on y that every better design must keep to."""
-        decided = (self.bound + np.abs(self.gain) >= to_beat) & (task.lower < task.upper)
-        return np.where(decided & (self.gain < 0), 1, task.lower), np.where(
-            decided & (self.gain > 0), 0, task.upper
+        decided = (self.bound + np.abs(self.gain) >= to_beat) & (design.lower < design.upper)
+        return np.where(decided & (self.gain < 0), 1, design.lower), np.where(
+            decided & (self.gain > 0), 0, design.upper
         )
 
 
@@ -43,18 +43,18 @@ def consult(oracle: Knapsack, start: Floats, factor: float, iterations: int) -> 
 
 
 def slope_scaling(
-    task: DesignTask, flows: Flows, y: Floats, remaining: Callable[[], float]
+    design: FixedCharge, flows: Flows, y: Floats, remaining: Callable[[], float]
 ) -> Iterator[Floats]:
     """Spread each fixed cost over the flow that its link had last time, starting from y."""
-    load = np.maximum(y, 0.01) * np.minimum(task.capacity, task.demand.sum())
-    charged = np.maximum(task.fixed, 0) * (1 - task.lower)
+    load = np.maximum(y, 0.01) * np.minimum(design.capacity, design.demand.sum())
+    charged = np.maximum(design.fixed, 0) * (1 - design.lower)
     for _ in range(4):
         if (
-            found := flows.solve(task.upper > 0, charged / np.maximum(load, 1e-9), remaining())
+            found := flows.solve(design.upper > 0, charged / np.maximum(load, 1e-9), remaining())
         ) is None:
             return
         used = found.sum(axis=0)
-        yield np.maximum(used > 0, task.lower)
+        yield np.maximum(used > 0, design.lower)
         load = np.where(used > 0, used, load / 2)
 
 

@@ -9,18 +9,18 @@ from manyflow.decomposition.design.flows import Plan
 from manyflow.decomposition.design.guidance import Guidance
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.highs import Highs
-from manyflow.structure.fixed_charge import DesignTask
+from manyflow.structure.fixed_charge import FixedCharge
 
 
-def solve_part(task: DesignTask, usable: Bools, plan: Plan | None, request: Request) -> Outcome:
+def solve_part(design: FixedCharge, usable: Bools, plan: Plan | None, request: Request) -> Outcome:
     """The strong program over some of the flows, started from a plan if there is one."""
-    usable = usable & (task.bound > 0) & (task.upper > 0)
+    usable = usable & (design.bound > 0) & (design.upper > 0)
     start = None if plan is None else np.r_[plan.y, plan.x[usable]]
-    return Highs(task.program(usable)).solve(replace(request, start=start))
+    return Highs(design.program(usable)).solve(replace(request, start=start))
 
 
 def reroute(
-    task: DesignTask,
+    design: FixedCharge,
     plan: Plan,
     guide: Guidance,
     random: np.random.Generator,
@@ -28,9 +28,9 @@ def reroute(
     request: Request,
 ) -> Outcome:
     """Free the commodities on some neighbouring links. The others keep their flows and links."""
-    network, uses = task.network, plan.x > 0
-    free, order = np.zeros(len(task.demand), bool), np.flatnonzero(uses.any(axis=0))
-    doubt = (1.05 - guide.y) * (1 + task.fixed.clip(0)) / uses.sum(axis=0).clip(1)
+    network, uses = design.network, plan.x > 0
+    free, order = np.zeros(len(design.demand), bool), np.flatnonzero(uses.any(axis=0))
+    doubt = (1.05 - guide.y) * (1 + design.fixed.clip(0)) / uses.sum(axis=0).clip(1)
     near = np.zeros(network.node_count)
     while len(order) and free.sum() < size:
         weight = doubt[order] * (1 + 10 * (near[network.tail[order]] + near[network.head[order]]))
@@ -38,13 +38,13 @@ def reroute(
         free |= uses[:, link]
         near[[network.tail[link], network.head[link]]] = 1
         order = order[order != link]
-    load, part = plan.x[~free].sum(axis=0), task.only(np.flatnonzero(free))
-    capacity = np.maximum(task.capacity - load, 0)
+    load, part = plan.x[~free].sum(axis=0), design.only(np.flatnonzero(free))
+    capacity = np.maximum(design.capacity - load, 0)
     part = replace(
         part,
         capacity=capacity,
-        lower=np.maximum(task.lower, load > 0),
-        upper=np.maximum(task.upper, plan.y),
+        lower=np.maximum(design.lower, load > 0),
+        upper=np.maximum(design.upper, plan.y),
     )
     links = (plan.y > 0) | (guide.y > 0.02) | (random.random(len(load)) < 20 / len(load))
     return solve_part(
@@ -53,7 +53,7 @@ def reroute(
 
 
 def recombine(
-    task: DesignTask,
+    design: FixedCharge,
     plan: Plan,
     other: Plan,
     guide: Guidance,
@@ -70,7 +70,7 @@ def recombine(
     free = np.isin(np.arange(len(doubt)), chosen)
     lower, upper = (
         np.where(free, extreme(bound, plan.y), plan.y)
-        for bound, extreme in ((task.lower, np.minimum), (task.upper, np.maximum))
+        for bound, extreme in ((design.lower, np.minimum), (design.upper, np.maximum))
     )
     usable = (plan.x > 0) | (other.x > 0) | (guide.x > 0)
-    return solve_part(replace(task, lower=lower, upper=upper), usable, plan, request)
+    return solve_part(replace(design, lower=lower, upper=upper), usable, plan, request)

@@ -17,15 +17,14 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.design import neighbourhoods
 from manyflow.decomposition.design.flows import Flows, Plan
 from manyflow.decomposition.design.guidance import Guidance, consult, dive, slope_scaling
-from manyflow.decomposition.relaxations.bounds import beyond_any_design, relaxation_of, remember
+from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume
 from manyflow.instances.assembly import matching
-from manyflow.models.multiflow import unit_costs
 from manyflow.runs.result import Result
 from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
-from manyflow.structure.fixed_charge import DesignTask
+from manyflow.structure.fixed_charge import FixedCharge
 from manyflow.structure.solution import Solution
 
 _SMALL = 15_000  # Flow variables, up to which the whole program gets a core at once.
@@ -35,9 +34,9 @@ _POOL = 6
 
 
 class Search:
-    def __init__(self, task: DesignTask, tracker: Tracker, seed: int) -> None:
-        self.task, self.tracker, self.seed = task, tracker, seed
-        self.flows, self.lock, self.done = Flows(task), threading.Lock(), threading.Event()
+    def __init__(self, design: FixedCharge, tracker: Tracker, seed: int) -> None:
+        self.design, self.tracker, self.seed = design, tracker, seed
+        self.flows, self.lock, self.done = Flows(design), threading.Lock(), threading.Event()
         self.plans: list[Plan] = []
         """The best few, best first."""
         self.fruitless, self.proving, self.infeasible = 0, False, False
@@ -50,22 +49,16 @@ class Search:
         return self.done.is_set() or self.tracker.status is not None
 
     def run(self) -> Result:
-        task, tracker = self.task, self.tracker
-        self.offer(task.upper)
+        design, tracker = self.design, self.tracker
+        self.offer(design.upper)
         if (start := tracker.earlier()) and start.problem and start.solution.open is not None:
-            opened, link = (
-                np.zeros(len(task.upper) + 1),
-                matching(start.problem.network, task.network),
-            )
-            opened[link] = start.solution.open
-            self.offer(opened[:-1].clip(task.lower, task.upper))
-        oracle = (
-            relaxation_of(task, tracker) if tracker.settings.relaxation is None else Knapsack(task)
-        )
+            opened = np.zeros(len(design.upper) + 1)
+            opened[matching(start.problem.network, design.network)] = start.solution.open
+            self.offer(opened[:-1].clip(design.lower, design.upper))
+        oracle = Knapsack(design)
+        bounds.recall(oracle, tracker, "knapsack")
         for iteration, best in enumerate(volume(oracle, oracle.start)):
-            tracker.raise_bound(best.value)
-            if infeasible := beyond_any_design(task, tracker):
-                return infeasible
+            bounds.raise_bound(best.value, design, tracker)
             if iteration % 100 == 99 and tracker.step():
                 break
             if tracker.seconds > 2 * tracker.remaining:
@@ -74,7 +67,7 @@ class Search:
             oracle, best.u, 0.003, 200 if tracker.remaining > tracker.seconds / 2 else 1
         )
         tracker.raise_bound(guide.bound)
-        remember(tracker, best.u)
+        bounds.remember(best.u, tracker, "knapsack")
 
         with ThreadPoolExecutor(tracker.settings.workers) as pool:
             workers = [
@@ -109,20 +102,20 @@ class Search:
         with self.lock:
             if plan is None or any(np.array_equal(plan.y, other.y) for other in self.plans):
                 return
-            self.fruitless *= plan.value >= self.best
+            if plan.value < self.best:
+                self.fruitless = 0
             self.plans = sorted([*self.plans, plan], key=lambda plan: plan.value)[:_POOL]
-            paid = unit_costs(plan.x, np.where(self.task.bound > 0, self.task.cost, np.inf))
-            found = Solution(plan.x.sum(axis=0), open=plan.y, by_commodity=plan.x, unit_costs=paid)
+            found = Solution(plan.x.sum(axis=0), open=plan.y, by_commodity=plan.x)
             self.tracker.offer(plan.value, found)
 
     def work(self, number: int, guide: Guidance) -> None:
-        task, tracker = self.task, self.tracker
-        random, oracle = np.random.default_rng([self.seed, number]), Knapsack(task)
+        design, tracker = self.design, self.tracker
+        random, oracle = np.random.default_rng([self.seed, number]), Knapsack(design)
         if number == tracker.settings.workers - 1:
-            for y in slope_scaling(task, self.flows, guide.y, lambda: tracker.remaining):
+            for y in slope_scaling(design, self.flows, guide.y, lambda: tracker.remaining):
                 self.offer(y)
         self.dive(oracle, guide, random, noise=0.1 * number, keep=0)
-        sizes = {"reroute": min(20.0, len(task.demand)), "recombine": 40.0}
+        sizes = {"reroute": min(20.0, len(design.demand)), "recombine": 40.0}
         spent = dict.fromkeys(["dive", *sizes], 0.0)
         while not self.stop():
             if self.claim_proof(guide):
@@ -135,7 +128,7 @@ class Search:
             else:
                 outcome = self.explore(move, guide, random, sizes[move])
                 sizes[move] *= 0.8 if outcome.status == "time_limit" else 1.15
-                sizes[move] = min(sizes[move], max(task.cost.shape))
+                sizes[move] = min(sizes[move], max(design.cost.shape))
             spent[move] += (tracker.seconds - began) * (1 if self.best == before else 0.3)
             self.fruitless += 1
 
@@ -148,8 +141,8 @@ class Search:
         keep: float,
     ) -> None:
         """Keep about this share of the best design's links open: those outside a random region."""
-        network, links = self.task.network, len(guide.y)
-        lower, upper = guide.fixings(self.task, self.best)
+        network, links = self.design.network, len(guide.y)
+        lower, upper = guide.fixings(self.design, self.best)
         if self.plans and keep:
             outside = random.random(network.node_count) < keep**0.5 * 0.95
             kept = outside[network.tail] & outside[network.head] & (random.random(links) < 0.95)
@@ -165,16 +158,18 @@ class Search:
     def explore(
         self, move: str, guide: Guidance, random: np.random.Generator, size: float
     ) -> Outcome:
-        plans, (lower, upper) = self.plans, guide.fixings(self.task, self.best)
-        task = replace(
-            self.task, lower=np.minimum(lower, plans[0].y), upper=np.maximum(upper, plans[0].y)
+        plans, (lower, upper) = self.plans, guide.fixings(self.design, self.best)
+        design = replace(
+            self.design, lower=np.minimum(lower, plans[0].y), upper=np.maximum(upper, plans[0].y)
         )
         request = Request(1e-4, min(_SLICE, self.tracker.remaining), 1, watch=lambda _: self.stop())
         if move == "reroute":
-            outcome = neighbourhoods.reroute(task, plans[0], guide, random, size, request)
+            outcome = neighbourhoods.reroute(design, plans[0], guide, random, size, request)
         else:
             other = plans[random.integers(len(plans))]
-            outcome = neighbourhoods.recombine(task, plans[0], other, guide, random, size, request)
+            outcome = neighbourhoods.recombine(
+                design, plans[0], other, guide, random, size, request
+            )
         if outcome.x is not None and not np.array_equal(
             y := np.round(outcome.x[: len(guide.y)]), plans[0].y
         ):
@@ -183,7 +178,7 @@ class Search:
 
     def claim_proof(self, guide: Guidance) -> bool:
         """One worker takes the whole program. A lone one waits until the moves have run dry."""
-        size = np.count_nonzero(self.task.bound[:, guide.fixings(self.task, self.best)[1] > 0])
+        size = np.count_nonzero(self.design.bound[:, guide.fixings(self.design, self.best)[1] > 0])
         small = size <= _SMALL and (self.tracker.settings.workers > 1 or self.fruitless > 10)
         with self.lock:
             claimed = not self.proving and (small or self.fruitless > _FRUITLESS or not self.plans)
@@ -192,10 +187,10 @@ class Search:
 
     def prove(self, guide: Guidance) -> None:
         tracker, plan, known = self.tracker, next(iter(self.plans), None), self.best
-        lower, upper = guide.fixings(self.task, known)
+        lower, upper = guide.fixings(self.design, known)
         if plan is not None:
             lower, upper = np.minimum(lower, plan.y), np.maximum(upper, plan.y)
-        usable, links, seen = (self.task.bound > 0) & (upper > 0), len(lower), [known]
+        usable, links, seen = (self.design.bound > 0) & (upper > 0), len(lower), [known]
 
         def watch(best: Outcome) -> bool:
             if best.x is not None and best.objective < min(seen[0], self.best):
@@ -217,7 +212,7 @@ class Search:
             0.99 * tracker.settings.gap, tracker.remaining, 1, watch=watch, better=better
         )
         outcome = neighbourhoods.solve_part(
-            replace(self.task, lower=lower, upper=upper), usable, plan, request
+            replace(self.design, lower=lower, upper=upper), usable, plan, request
         )
         watch(outcome)
         self.infeasible = outcome.status == "infeasible" and not self.plans

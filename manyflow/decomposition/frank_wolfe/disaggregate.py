@@ -6,7 +6,6 @@ summed over the team, and one line search in the links gives the step for all.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from manyflow.routing.rounds import Rounds
 from manyflow.runs.result import Result, Status
 from manyflow.runs.team import Team
 from manyflow.runs.tracker import Tracker
-from manyflow.structure.task import Task
+from manyflow.structure.routing import Routing
 
 
 class Choices(NamedTuple):
@@ -40,10 +39,8 @@ class Choices(NamedTuple):
 
 
 class Disaggregate(Rounds):
-    def __init__(
-        self, task: Task, tracker: Tracker, threaded: Callable, team: Team, rule: str
-    ) -> None:
-        super().__init__(task, tracker, threaded, team)
+    def __init__(self, routing: Routing, tracker: Tracker, team: Team, rule: str) -> None:
+        super().__init__(routing, tracker, team)
         self.rule, self.searches = rule, 0
 
     def equilibrate(self, excess: float | None) -> None:
@@ -81,9 +78,8 @@ class Disaggregate(Rounds):
         return sparse.diags_array(self.loads.curvature)
 
     def result(self, status: Status, message: str = "") -> Result:
-        return super().result(
-            status, f"{self.searches} line searches" + f"; {message}" * bool(message)
-        )
+        note = f"{self.searches} line searches"
+        return super().result(status, f"{note}; {message}" if message else note)
 
 
 @kernel

@@ -1,32 +1,25 @@
-"""`frank-wolfe` and `simplicial` as methods. Their algorithms load when one of them runs."""
+"""`frank-wolfe` and `simplicial` as methods."""
 
-from __future__ import annotations
-
-from abc import abstractmethod
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from manyflow.decomposition.frank_wolfe import descent, directions, masters, simplicial, subproblems
+from manyflow.decomposition.frank_wolfe.disaggregate import Disaggregate
+from manyflow.decomposition.frank_wolfe.network_space import NetworkSpace
+from manyflow.decomposition.frank_wolfe.program_space import ProgramSpace
+from manyflow.decomposition.frank_wolfe.space import Space
 from manyflow.decomposition.method import Method
 from manyflow.digest import digest
-from manyflow.errors import InputError, UnsupportedError
-from manyflow.kernels.threads import oracle_threads
-from manyflow.models.capacity import CapacityDesign
-from manyflow.models.extension import Extension
-from manyflow.models.problem import Problem
-from manyflow.routing.subjects import task_of
+from manyflow.errors import InputError
 from manyflow.runs.result import Result
 from manyflow.runs.team import Team
 from manyflow.runs.tracker import Tracker
-from manyflow.structure.solution import Infeasible, Solution
-from manyflow.structure.task import Task
-
-if TYPE_CHECKING:
-    from manyflow.decomposition.frank_wolfe.space import Space
+from manyflow.structure.layers import routing_over
+from manyflow.structure.obstacle import Cause, Obstacle
+from manyflow.structure.program import FlowProgram
+from manyflow.structure.routing import Routing
 
 _STEPS = ("exact", "armijo", "quadratic")
 _ON_VERTICES = ("plain", "partan", "conjugate", "biconjugate")
@@ -34,21 +27,10 @@ _ON_VERTICES = ("plain", "partan", "conjugate", "biconjugate")
 
 @dataclass(frozen=True)
 class _Linearising(Method):
-    reads = (Extension,)
+    calls_blas = True
 
-    def solve(self, subject: Any, tracker: Tracker) -> Result:
-        try:
-            with oracle_threads(tracker.settings.workers) as threaded:
-                return self._run(subject, tracker, threaded)
-        except Infeasible as error:
-            return tracker.infeasible(error.proof)
-        except TimeoutError:
-            return tracker.result(tracker.status or "stalled", "no flow that fits was found")
-        except UnsupportedError as error:
-            raise UnsupportedError(f"{self.name} cannot take this: {error}") from None
-
-    @abstractmethod
-    def _run(self, subject: Any, tracker: Tracker, threaded: Callable) -> Result: ...
+    def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        return program.terms.integrality or program.terms.nonlinear_row
 
 
 @dataclass(frozen=True)
@@ -75,20 +57,22 @@ class FrankWolfe(_Linearising):
         if not self.weight > 0:
             raise InputError("frank-wolfe: weight must be positive")
 
-    def _run(self, subject: Any, tracker: Tracker, threaded: Callable) -> Result:
-        from manyflow.decomposition.frank_wolfe import descent, directions
+    @property
+    def uses_shortcuts(self) -> bool:
+        return self.shortcuts and self.variant in _ON_VERTICES
 
-        space = partial(_space, subject, tracker, threaded)
+    def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
+        routing = _free_routing(program) if self.uses_shortcuts else None
         if self.variant in _ON_VERTICES:
-            where = space("aggregated", self.shortcuts, self.max_iterations + self.starts + 1)
+            room = self.max_iterations + self.starts + 1
+            space = _space(program, routing, tracker, "aggregated", room)
             variant = getattr(directions, self.variant.title())
         else:
-            from manyflow.decomposition.frank_wolfe import subproblems
-
-            where, variant = space("commodity", False), getattr(subproblems, self.variant.title())
+            space = _space(program, None, tracker, "commodity")
+            variant = getattr(subproblems, self.variant.title())
         options = (self.distance, self.weight) if self.variant == "regularized" else ()
-        fresh = partial(variant, where, self.step, *options)
-        return descent.run(where, fresh, self.starts, self.seed, self.max_iterations)
+        fresh = partial(variant, space, self.step, *options)
+        return descent.run(space, fresh, self.starts, self.seed, self.max_iterations)
 
 
 @dataclass(frozen=True)
@@ -102,7 +86,7 @@ class Simplicial(_Linearising):
     step: str = "exact"
     shortcuts: bool = True
     max_iterations: int = 10_000
-    comm: Any = None
+    comm: object = None
     """An MPI communicator, whose ranks share the origins. Each must call `solve` alike."""
 
     name = "simplicial"
@@ -113,89 +97,78 @@ class Simplicial(_Linearising):
         self._check_choice("master", ("auto", "rfw", "newton"))
         self._check_choice("step", _STEPS)
 
-    def _run(self, subject: Any, tracker: Tracker, threaded: Callable) -> Result:
-        from manyflow.decomposition.frank_wolfe import masters, simplicial
-        from manyflow.decomposition.frank_wolfe.disaggregate import Disaggregate
-        from manyflow.decomposition.frank_wolfe.network_space import NetworkSpace
+    @property
+    def uses_shortcuts(self) -> bool:
+        return self.shortcuts
 
-        team, task = Team(self.comm), None
-        if self.blocks == "commodity" and self.master != "newton" and self.shortcuts:
-            subject, task = _free_task(subject, tracker)
-        if task is not None and (team.size == 1 or isinstance(subject, Problem)):
-            _check_alike(task, team)
-            return Disaggregate(task, tracker, threaded, team, self.step).run(self.max_iterations)
-        if team.size > 1:
-            raise UnsupportedError(
-                "over several ranks it takes a convex routing problem without hard capacities, "
-                "with the default blocks and master"
-            )
-        where = _space(subject, tracker, threaded, self.blocks, self.shortcuts)
-        on_pairs = isinstance(where, NetworkSpace) and self.blocks == "commodity"
+    @property
+    def runs_alone(self) -> bool:
+        return Team(self.comm).size == 1
+
+    def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        if self.runs_alone or (program.separable is not None and self._pairwise(program)):
+            return super().obstacle(program)
+        fault = (
+            "over several ranks of {} it takes a convex routing problem without hard capacities, "
+            "with the default blocks and master"
+        )
+        return Obstacle(Cause.STRUCTURE, "comm", fault)
+
+    def _pairwise(self, program: FlowProgram) -> Routing | None:
+        """The routing, if DSD-RFW's own kernels take it."""
+        if self.blocks != "commodity" or self.master == "newton" or not self.shortcuts:
+            return None
+        routing = program.routing
+        return routing if isinstance(routing, Routing) and _is_free(routing) else None
+
+    def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
+        if (routing := self._pairwise(program)) is not None:
+            team, tracker.load = Team(self.comm), routing.load
+            _check_alike(routing, team)
+            return Disaggregate(routing, tracker, team, self.step).run(self.max_iterations)
+        routing = _free_routing(program) if self.shortcuts else None
+        space = _space(program, routing, tracker, self.blocks)
+        on_pairs = routing is not None and self.blocks == "commodity"
         rfw = self.master == "rfw" or (self.master == "auto" and on_pairs)
         master = masters.regularized if rfw else masters.newton
-        return simplicial.Simplicial(where, master, self.step).run(self.max_iterations)
+        return simplicial.Simplicial(space, master, self.step).run(self.max_iterations)
 
 
-def _free_task(subject: Any, tracker: Tracker) -> tuple[Any, Task | None]:
-    """The subject, read if it is a model, and its task if that is convex with no hard limit."""
-    if not isinstance(subject, Problem | Extension):
-        from manyflow.structure.reading import read_model
-
-        subject = read_model(subject, tracker)
-    with suppress(UnsupportedError):
-        if not isinstance(subject, Extension) and _is_free(task := task_of(subject, tracker)):
-            return subject, task
-    return subject, None
-
-
-def _check_alike(task: Task, team: Team) -> None:
+def _check_alike(routing: Routing, team: Team) -> None:
     if team.size > 1:
-        problem = task.problem
-        delay = problem.costs.delay(np.minimum(task.limit / 2, 1))
-        if len(set(team.gather(digest(problem.network.head, problem.demand, delay)))) > 1:
+        delay = routing.costs.delay(np.minimum(routing.limit / 2, 1))
+        if len(set(team.gather(digest(routing.network.head, routing.demand, delay)))) > 1:
             raise InputError("the ranks have different problems; give each the same input")
 
 
+def _free_routing(program: FlowProgram) -> Routing | None:
+    """The program as routing that no hard limit can bind. An unedited one need not be convex."""
+    commodities, separable = program.commodities, program.separable
+    if separable is not None and commodities is not None and commodities.are_plain:
+        routing = routing_over(commodities, separable.costs, separable.offset, program.load)
+        return routing if separable.investment or _is_free(routing) else None
+    found = program.routing
+    return found if isinstance(found, Routing) and _is_free(found) else None
+
+
+def _is_free(routing: Routing) -> bool:
+    if routing.usage is not None or (routing.limit < routing.pole).any() or not len(routing.demand):
+        return False
+    return routing.costs.marginal(np.zeros(routing.network.link_count)).min() >= 0
+
+
 def _space(
-    subject: Any, tracker: Tracker, threaded: Callable, blocks: str, shortcuts: bool, room: int = 0
+    program: FlowProgram, routing: Routing | None, tracker: Tracker, blocks: str, room: int = 0
 ) -> Space:
-    """Shortest paths where the subject is routing that no hard limit can bind, or else HiGHS."""
-    from manyflow.decomposition.frank_wolfe.network_space import NetworkSpace
-
-    network = partial(NetworkSpace, tracker=tracker, threaded=threaded, blocks=blocks, room=room)
-    wanted = tracker.settings.keep_paths or tracker.settings.start is not None
-    if isinstance(subject, CapacityDesign) and shortcuts and not subject.bilevel:
-        tracker.problem, tracker.load = subject, partial(_with_capacities, subject)
-        return network(Task(subject.widest), keep_paths=wanted, costs=subject.projected)
-    if isinstance(subject, Problem) and shortcuts and _is_free(task := Task(subject)):
-        tracker.problem = subject
-        return network(task, keep_paths=wanted or (not room and blocks == "commodity"))
-
-    from manyflow.decomposition.frank_wolfe.program_space import ProgramSpace
-    from manyflow.models.pyomo_model import formulate
-    from manyflow.structure.reading import read_model
-    from manyflow.structure.routing import Routing
-
-    with tracker.abandonable():
-        subject = formulate(subject) if isinstance(subject, Problem | Extension) else subject
-    reading = read_model(subject, tracker, shortcuts)
-    with suppress(UnsupportedError):
-        if _is_free((routing := Routing.of(reading)).task):
-            tracker.load = routing.load
-            return network(routing.task, keep_paths=True)
-    compiled = read_model(reading, tracker, shortcuts=False).compiled
-    return ProgramSpace(compiled, tracker, split=blocks != "aggregated")
-
-
-def _is_free(task: Task) -> bool:
-    problem = task.problem
-    cheapest = problem.costs.marginal(np.zeros(problem.network.link_count)).min()
-    limited = (task.limit < task.pole).any() or (task.side is not None and task.side.names)
-    return bool(len(problem.demand) and cheapest >= 0 and not limited)
-
-
-def _with_capacities(design: CapacityDesign, solution: Solution) -> Solution:
-    if solution.flow is None:
-        return solution
-    added = design.projected.added(solution.flow)
-    return replace(solution, added=added, unit_costs=design.costs(added).delay(solution.flow))
+    """With shortest paths as the oracle if there is a routing, and otherwise with HiGHS."""
+    if routing is None:
+        outer = tracker.declared(program, shortcuts=False).outer
+        return ProgramSpace(outer, tracker, split=blocks != "aggregated")
+    tracker.load, separable = routing.load, program.separable
+    if separable is None:
+        return NetworkSpace(routing, routing.costs, True, tracker, blocks, True, room)
+    keep_paths = tracker.settings.keep_paths or tracker.settings.start is not None
+    keep_paths |= blocks == "commodity" and not separable.investment
+    costs = separable.investment.projected if separable.investment else routing.costs
+    convex = separable.nonconvexity is None
+    return NetworkSpace(routing, costs, convex, tracker, blocks, keep_paths, room)

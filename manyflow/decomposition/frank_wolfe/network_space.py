@@ -1,56 +1,51 @@
 """Routing without hard limits as a space: link flows, with shortest paths as the oracle."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
-from manyflow.decomposition.path_newton import engine
+from manyflow.decomposition.path_newton import first_fit
 from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.routing.carry import Carry
 from manyflow.routing.path_pieces import PathPieces
-from manyflow.runs.tracker import Tracker
+from manyflow.runs.tracker import Stopped, Tracker
+from manyflow.structure.outer import SmoothCosts
+from manyflow.structure.routing import Routing
 from manyflow.structure.solution import Excess, Infeasible, Solution
-from manyflow.structure.task import Task
 
 
 class NetworkSpace(Space):
     """A point is the link flows and then its weight on each of `room` vertices, in the order in
     which they were found. Link flows alone show neither its paths nor how far it can be extended.
-
-    `costs` stand in for the task's own, if they are given.
     """
 
     def __init__(
         self,
-        task: Task,
+        routing: Routing,
+        costs: SmoothCosts,
+        convex: bool,
         tracker: Tracker,
-        threaded: Callable,
         blocks: str,
         keep_paths: bool,
-        room: int = 0,
-        costs: Any = None,
+        room: int,
     ) -> None:
         super().__init__(tracker)
-        problem, self._task, self._keep_paths = task.problem, task, keep_paths
-        self._costs, self._links = costs or problem.costs, problem.network.link_count
-        self.convex = not len(self._costs.nonconvex_links(problem.demand.total))
-        oracle = ShortestPaths(problem.network, problem.demand, threaded, task.bars)
-        self._pieces = PathPieces(task, oracle, blocks, keep_paths)
+        self._routing, self._costs, self.convex = routing, costs, convex
+        self._links, self._keep_paths = routing.network.link_count, keep_paths
+        oracle = ShortestPaths(routing.network, routing.demand, tracker.threaded, routing.bars)
+        self._pieces = PathPieces(routing, oracle, blocks, keep_paths)
         self._spare, self._vertices = np.zeros(room), list[sparse.csr_array]()
 
     def value(self, x: Floats) -> float:
-        return self._task.offset + float(self._costs.value(x[: self._links].clip(0)).sum())
+        return self._routing.offset + float(self._costs.value(x[: self._links].clip(0)).sum())
 
     def gradient(self, x: Floats) -> Floats:
         return np.concatenate([self._costs.marginal(x[: self._links]), self._spare])
 
     def prices(self, x: Floats) -> tuple[Floats, bool]:
         # A concave cost may be infinitely steep at zero, and would then never attract any flow.
-        least = 0 if self.convex else 1e-6 * self._task.problem.demand.amount.min()
+        least = 0 if self.convex else 1e-6 * self._routing.demand.amount.min()
         return self.gradient(np.maximum(x, least)), self.convex
 
     def hessian(self, x: Floats) -> sparse.csr_array:
@@ -59,21 +54,23 @@ class NetworkSpace(Space):
 
     def start(self) -> Columns:
         """All or nothing at zero flow or, if that passes a pole, the engine's first flow to fit."""
-        task, tracker = self._task, self.tracker
+        routing, tracker = self._routing, self.tracker
         free = self.prices(np.zeros(self._links))[0][: self._links]
         distance = self._pieces.oracle.distances(free)
         if np.isinf(distance).any():
-            raise Infeasible(task.problem.cut_off(np.isinf(distance)))
-        if carry := Carry.of(tracker.earlier(), task):
+            raise Infeasible(routing.cut_off(np.isinf(distance)))
+        if carry := Carry.of(tracker.earlier(), routing):
             paths = carry.completed(self._pieces.oracle, lambda x: self.prices(x)[0][: self._links])
             columns = Columns(*self._pieces.carrying(paths))
         else:
             columns = self.columns(free)
-        if task.admits(super().point(columns)):
+        if routing.admits(super().point(columns)):
             return columns
-        fitted = engine.first_fit(task, tracker)
+        fitted = first_fit(routing, tracker)
         if fitted.solution.paths is None:
-            raise Infeasible(fitted.overload) if fitted.overload else TimeoutError()
+            if fitted.overload is not None:
+                raise Infeasible(fitted.overload)
+            raise Stopped("no flow that fits was found")
         return Columns(*self._pieces.carrying(fitted.solution.paths))
 
     def columns(self, gradient: Floats) -> Columns:
@@ -89,7 +86,7 @@ class NetworkSpace(Space):
         return longest(x[self._links :], -direction[self._links :])
 
     def before_pole(self, x: Floats, direction: Floats) -> float:
-        return (1 - 1e-9) * longest(self._task.pole - x[: self._links], direction[: self._links])
+        return (1 - 1e-9) * longest(self._routing.pole - x[: self._links], direction[: self._links])
 
     def solution(self, x: Floats, primal: Floats | None) -> Solution:
         if primal is None and self._keep_paths:

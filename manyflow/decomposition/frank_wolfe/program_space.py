@@ -8,14 +8,13 @@ from scipy.sparse.csgraph import connected_components
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
-from manyflow.errors import SolverError, UnsupportedError
+from manyflow.errors import SolverError
 from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import FEASIBILITY, Request, Solver
-from manyflow.solvers.compile import Compiled
-from manyflow.solvers.convexity import nonconvex_rows
-from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
+from manyflow.structure.obstacle import Cause, refusal
+from manyflow.structure.outer import Outer
 from manyflow.structure.solution import Infeasible, Solution
 
 
@@ -23,17 +22,12 @@ class ProgramSpace(Space):
     """A column that is only a sum of others, such as a total flow, would join their blocks. So the
     `polytope` is over the `kept` columns alone, and a point of it is `expand`ed to them all."""
 
-    def __init__(self, compiled: Compiled, tracker: Tracker, split: bool = True) -> None:
-        self._compiled, self.program = compiled, compiled.program
-        program = self.program
-        if program.integer.any():
-            names = compiled.name_columns(np.flatnonzero(program.integer))
-            raise UnsupportedError(f"{names} is an integer; use benders or monolith")
-        if len(rows := np.setdiff1d(program.nonlinear.row, OBJECTIVE)):
-            raise UnsupportedError(f"{compiled.name_rows(rows)} is not linear; use monolith")
+    def __init__(self, outer: Outer, tracker: Tracker, split: bool = True) -> None:
+        self._compiled = outer.compiled
+        self.program = program = outer.program
         tracker.decline_start()
         super().__init__(tracker)
-        self.convex = not len(nonconvex_rows(program))
+        self.convex = outer.nonconvexity is None
         rows, self.kept, self.expand = _eliminate_sums(program)
         self.polytope = program.linear_relaxation().only_rows(rows).only_columns(self.kept)
         self.block, self.row_block = _blocks(self.polytope.matrix, split)
@@ -80,7 +74,8 @@ class ProgramSpace(Space):
                 z = self._minimise(solver, cost, needed=margin == 0)
                 if z is not None and np.isfinite(self.value(self.expand @ z)):
                     return self._split(z)
-        raise UnsupportedError("no start with a finite objective was found; give the variables one")
+        fault = "no start with a finite {} was found; give the variables one"
+        raise refusal(Cause.STRUCTURE, self._compiled.objective.name, fault)
 
     def columns(self, gradient: Floats) -> Columns:
         return self._split(self._minimise(self._solver, gradient @ self.expand))
@@ -105,7 +100,10 @@ class ProgramSpace(Space):
         if needed and outcome.status == "infeasible":
             raise Infeasible("no point meets the linear constraints")
         if outcome.status == "unbounded":
-            raise UnsupportedError("the feasible set is unbounded; bound the variables")
+            free = self._compiled.name_columns(
+                self.kept[np.isinf(self.polytope.upper - self.polytope.lower)]
+            )
+            raise refusal(Cause.STRUCTURE, free, "the feasible set is unbounded; bound {}")
         if needed and outcome.status != "optimal":
             raise SolverError(f"the linear subproblem failed: {outcome.message}")
         return outcome.x  # type: ignore[return-value]

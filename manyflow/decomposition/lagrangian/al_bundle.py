@@ -8,27 +8,59 @@ planes that the first chose.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import Ascent, Pieces
 from manyflow.decomposition.lagrangian.link_steps import link_steps
+from manyflow.decomposition.lagrangian.master import QuadraticMaster
+from manyflow.decomposition.lagrangian.memory import resumed
+from manyflow.decomposition.lagrangian.relaxation import Relaxing, obstacle_to_smooth_dual
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.lagrangian.simplex_qp import SimplexQP
+from manyflow.decomposition.method import Method
 from manyflow.errors import InputError
 from manyflow.runs.result import Result
-
-if TYPE_CHECKING:
-    from manyflow.decomposition.lagrangian.master import QuadraticMaster
-    from manyflow.decomposition.lagrangian.methods import AlBundle
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.obstacle import Obstacle
+from manyflow.structure.program import FlowProgram
 
 _SERIOUS, _LOOP = 0.1, 0.2  # The paper's kappa and kappa check.
 _MOST_LOOPS, _MOST_ATTENUATIONS = 30, 25
 _IDLE, _PATIENCE = 20, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class AlBundle(Method):
+    """Kiwiel's alternating linearization bundle method, for routing without hard capacities."""
+
+    t: float = 1.0
+    oracle: Callable[[Floats], tuple[ArrayLike, float]] | None = None
+    """From link prices to link flows, and how much more than the cheapest they may cost."""
+    shortcuts: bool = True
+    max_iterations: int = 50_000
+
+    name = "al-bundle"
+    alternatives = "bundle, benders or monolith"
+    calls_blas = True
+
+    def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        return obstacle_to_smooth_dual(program)
+
+    def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
+        if not self.t > 0:
+            raise InputError("al-bundle: t must be positive")
+        if self.oracle is not None and program.separable is None:
+            raise InputError(
+                "an oracle gives no commodity flows, so it is for a problem, not a model"
+            )
+        dual = Relaxing("aggregated").routing_dual(program, tracker)
+        return _run(resumed(dual, tracker), dual, self)
 
 
 @dataclass
@@ -57,19 +89,14 @@ class _Planes:
     """The cutting planes of Pi, and the first subproblem over them."""
 
     def __init__(self, piece: Pieces, solver: str | None, shortcuts: bool) -> None:
-        self._qp, self._solver, self._shortcuts = (
-            SimplexQP(piece.slope.toarray()[0]),
-            solver,
-            shortcuts,
-        )
+        self._qp = SimplexQP(piece.slope.toarray()[0])
+        self._solver, self._shortcuts = solver, shortcuts
         self.cost, self._primal, self._idle = piece.cost, [piece.primal], np.zeros(1, int)
 
     def at(self, u: Floats) -> Floats:
         return self.cost + self._qp.products(u)
 
     def master(self, centre: Floats, t: float, z: Floats) -> QuadraticMaster:
-        from manyflow.decomposition.lagrangian.master import QuadraticMaster
-
         count, free = len(self.cost), np.full(len(z), np.inf)
         slopes, primal = sparse.csr_array(self._qp.slopes()), sparse.csr_array((count, 1))
         pieces = Pieces(np.zeros(count, int), self.cost, slopes, primal)
@@ -113,7 +140,7 @@ class _Planes:
         self._primal.append(piece.primal)
 
 
-def run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
+def _run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
     tracker, centre = ascent.tracker, dual.start
 
     def oracle(u: Floats, conjugates: float) -> tuple[float, Pieces]:
@@ -128,7 +155,7 @@ def run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
     if (recalled := ascent.recalled) is not None:
         for row in np.flatnonzero(recalled.owner == 0):
             planes.add(recalled.take(np.array([row])), ageing=False)
-        size.t = float(tracker.settings.start.memory.get("al-bundle.t", size.t))
+        size.t = float(ascent.earlier.get("al-bundle.t", size.t))
     ascent.bundle = planes.pieces
     z, promise = dual.response(centre), abs(value) or 1.0
     tracker.master = lambda: planes.master(centre, size.t, z).block()
@@ -179,10 +206,10 @@ def run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
 def _supplied(dual: RoutingDual, options: AlBundle, u: Floats) -> tuple[float, Pieces, float]:
     """The user's routing at these prices, and by how much it may cost more than the cheapest."""
     assert options.oracle is not None
-    prices, problem = dual.prices(u), dual.task.problem
+    prices = dual.prices(u)
     flow, error = options.oracle(prices.copy())
     flow = np.asarray(flow, dtype=float)
-    if flow.shape != prices.shape or not (error >= 0 and problem.routes_demand(flow)):
+    if flow.shape != prices.shape or not (error >= 0 and dual.routing.routes_demand(flow)):
         raise InputError(
             "the oracle must return link flows that route the demand, and an error from 0"
         )

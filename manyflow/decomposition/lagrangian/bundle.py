@@ -2,26 +2,92 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from manyflow.arrays import Floats, layers
-from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Dual, Pieces
+from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Dual, OneComponent, Pieces
 from manyflow.decomposition.lagrangian.master import QuadraticMaster, Step
+from manyflow.decomposition.lagrangian.memory import resumed
 from manyflow.decomposition.lagrangian.planes import CuttingPlanes
 from manyflow.decomposition.lagrangian.proximity import Proximity
-from manyflow.decomposition.lagrangian.restricted import Restricted
+from manyflow.decomposition.lagrangian.recovery import Recovery
+from manyflow.decomposition.lagrangian.relaxation import Oracles, Relaxing
+from manyflow.decomposition.method import Method
+from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.subgradient import Iterate
+from manyflow.errors import InputError
 from manyflow.runs.result import Result
-from manyflow.solvers.base import Request
-
-if TYPE_CHECKING:
-    from manyflow.decomposition.lagrangian.methods import Bundle
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.obstacle import Obstacle, in_the_way
+from manyflow.structure.program import FlowProgram
 
 _SERIOUS = 0.1
 _PATIENCE = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle(Method):
+    """The proximal bundle method, on the dual of any convex model."""
+
+    dualise: object = None
+    """Constraints or their names. By default, those that join blocks."""
+    oracles: Oracles = ()
+    """Pairs of some variables and a function that minimises given costs over their block."""
+    cuts: str = "auto"
+    """A model for each `commodity`, for each `origin`, or one for everything: `aggregated`."""
+    split_links: bool = True
+    strategy: str = "soft"
+    t: float = 0.0
+    """The first proximal parameter. With 0 it is estimated."""
+    size: int = 0
+    """The most pieces for each component. With 0 there is no cap."""
+    patience: int = 20
+    generate: bool = True
+    shortcuts: bool = True
+    max_iterations: int = 10_000
+
+    name = "bundle"
+    calls_blas = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_choice("strategy", ("heuristic", "soft", "hard"))
+        self._check_choice("cuts", ("auto", "commodity", "origin", "aggregated"))
+        if self.size == 1:
+            raise InputError("bundle: size must leave room for two pieces")
+
+    @property
+    def aggregated(self) -> bool:
+        return self.cuts == "aggregated"
+
+    @property
+    def _relaxing(self) -> Relaxing:
+        return Relaxing(self.cuts, self.split_links, self.dualise, self.oracles, self.shortcuts)
+
+    @property
+    def uses_shortcuts(self) -> bool:
+        return self._relaxing.prices_paths or self.dualise is None
+
+    def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        if program.is_design and self.dualise is None:
+            return in_the_way(program.fixed_charge)
+        return self._relaxing.obstacle(program)
+
+    def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
+        if program.is_design and self.dualise is None:
+            return self._bound_design(program, tracker)
+        ascent = resumed(self._relaxing.dual(program, tracker), tracker, self.aggregated)
+        return ProximalBundle(ascent, self).run()
+
+    def _bound_design(self, program: FlowProgram, tracker: Tracker) -> Result:
+        """On one of its relaxations, with a small bundle unless a size is asked for."""
+        design = bounds.design_of(program, tracker)
+        ascent = Ascent(OneComponent(bounds.relaxation_of(design, tracker)), tracker)
+        bundle = ProximalBundle(ascent, replace(self, size=self.size or 20), recovers=False)
+        return bounds.follow(bundle.iterates(), design, tracker, self.max_iterations)
 
 
 class ProximalBundle:
@@ -36,7 +102,7 @@ class ProximalBundle:
         if (recalled := ascent.recalled) is not None:
             self.model.add(_completed(recalled, dual) if options.aggregated else recalled)
         ascent.bundle = lambda: self.model.pieces
-        self.recovery = _Recovery(ascent, self.model, self.oracle)
+        self.recovery = Recovery(ascent, self.model, self.oracle)
         self.recovers = recovers
 
         # The first step should gain about a tenth of the dual's size.
@@ -129,36 +195,3 @@ def _completed(recalled: Pieces, dual: Dual) -> Pieces:
         others = fresh.take(~np.isin(fresh.owner, [RAY, *recalled.owner[layer]]))
         sums.append(Pieces.join([recalled.take(layer), others]).summed())
     return Pieces.join(sums)
-
-
-class _Recovery:
-    """The master's combination meets the dualised rows only in the limit. Near the end, a linear
-    program finds one that meets them exactly, or prices that lead to the pieces that it lacks."""
-
-    def __init__(
-        self, ascent: Ascent, model: CuttingPlanes, oracle: Callable[[Floats], tuple[float, Pieces]]
-    ) -> None:
-        self._ascent, self._model, self._oracle = ascent, model, oracle
-        self._calls, self._fruitless = 0, 0
-
-    @property
-    def exhausted(self) -> bool:
-        return self._fruitless > 30 or not self._calls
-
-    def attempt(self, centre: Floats, primal: Floats, promise: float) -> None:
-        ascent, model, tracker = self._ascent, self._model, self._ascent.tracker
-        self._calls += 1
-        if self._calls % 10 == 0:
-            ascent.check_feasible(centre, primal)
-        if promise > 10 * tracker.settings.gap + 1e-12 and self._calls % 20:
-            return
-        lowest = model.pieces.lowest(centre, model.components)
-        penalty = 100 * np.abs(centre).max(initial=0)
-        master = Restricted(ascent.dual, model.pieces.take(lowest), "highs", penalty)
-        master.add(model.pieces.take(np.delete(np.arange(len(model.pieces.owner)), lowest)))
-        before = tracker.objective
-        best = master.solve(Request(time_limit=tracker.remaining))
-        if best is not None and not ascent.offer(best.primal) and best.broken.any():
-            ascent.check_feasible(best.u, best.primal)
-            model.add(self._oracle(best.u)[1])
-        self._fruitless = 0 if tracker.objective < before else self._fruitless + 1

@@ -1,17 +1,54 @@
 """Column generation: the linear master prices the rows, and the blocks answer with pieces."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from manyflow.decomposition.lagrangian.dual import RAY, Ascent
+from manyflow.decomposition.lagrangian.memory import resumed
+from manyflow.decomposition.lagrangian.relaxation import Oracles, Relaxing
 from manyflow.decomposition.lagrangian.restricted import Restricted
+from manyflow.decomposition.method import Method
 from manyflow.runs.result import Result
+from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import Request
+from manyflow.structure.obstacle import Obstacle
+from manyflow.structure.program import FlowProgram
 
 _GRACE = 8  # Iterations before broken rows are taken as a sign of infeasibility.
 _WORTH = 0.5  # Of the mean saving. Pieces that save less wait for a later iteration.
 
 
-def run(ascent: Ascent, solver: str, max_iterations: int) -> Result:
+@dataclass(frozen=True, eq=False)
+class ColumnGeneration(Method):
+    """Dantzig-Wolfe decomposition with a linear master, which suits linear models."""
+
+    dualise: object = None
+    oracles: Oracles = ()
+    cuts: str = "commodity"
+    shortcuts: bool = True
+    max_iterations: int = 10_000
+
+    name = "column-generation"
+    calls_blas = True
+
+    @property
+    def _relaxing(self) -> Relaxing:
+        return Relaxing(self.cuts, True, self.dualise, self.oracles, self.shortcuts)
+
+    @property
+    def uses_shortcuts(self) -> bool:
+        return self._relaxing.prices_paths
+
+    def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        return self._relaxing.obstacle(program)
+
+    def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
+        ascent = resumed(self._relaxing.dual(program, tracker), tracker)
+        return _run(ascent, tracker.settings.linear_solver, self.max_iterations)
+
+
+def _run(ascent: Ascent, solver: str, max_iterations: int) -> Result:
     tracker = ascent.tracker
     _, pieces = ascent.evaluate(ascent.dual.start)
     # Penalties cap the prices, so they must leave room for those of an earlier run.

@@ -9,12 +9,13 @@ pieces is another piece. That is how a primal solution is recovered.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
+from manyflow.decomposition.relaxations.oracle import Oracle
 from manyflow.runs.result import Result, Status
 from manyflow.runs.tracker import Tracker
 from manyflow.structure.solution import Infeasible, Overload, Solution
@@ -98,6 +99,31 @@ class Dual(Protocol):
         """A proof that there is no feasible point, if theta rises without limit along u."""
 
 
+class OneComponent:
+    """An oracle as a `Dual`, for the bundle method. It gives a bound and recovers no solution."""
+
+    components, constant = 1, 0.0
+
+    def __init__(self, oracle: Oracle) -> None:
+        self._oracle, self.lower, self.start = oracle, oracle.lower, oracle.start
+        self.linear = np.zeros(len(self.lower))
+
+    def evaluate(self, u: Floats) -> tuple[float, Pieces]:
+        value, slope, _ = self._oracle(u)
+        used = np.flatnonzero(slope).astype(np.int32)
+        row = sparse.csr_array((slope[used], used, np.array([0, len(used)], np.int32)), (1, len(u)))
+        return value, Pieces(np.zeros(1, int), value - row @ u, row, sparse.csr_array((1, 1)))
+
+    def recover(self, primal: Floats) -> None:
+        return None
+
+    def priced(self, solution: Solution, u: Floats) -> Solution:
+        return solution
+
+    def refutes(self, u: Floats, primal: Floats) -> None:
+        return None
+
+
 class Ascent:
     """A dual within a run. Every evaluation raises the bound, and every recovery is offered."""
 
@@ -107,8 +133,9 @@ class Ascent:
         """The pieces of an earlier run that are still valid."""
         self.bundle: Callable[[], Pieces | None] = lambda: None
         """A method's present pieces, for a later run."""
-        self.state: dict[str, Any] = {}
+        self.state: dict[str, float] = {}
         """Whatever else it would like a later run to know."""
+        self.earlier = {} if (start := tracker.earlier()) is None else start.memory
 
     def evaluate(self, u: Floats) -> tuple[float, Pieces]:
         value, pieces = self.dual.evaluate(u)
@@ -120,7 +147,7 @@ class Ascent:
             self.best = u
         self.tracker.raise_bound(value)
 
-    def offer(self, primal: Any) -> bool:
+    def offer(self, primal: Floats) -> bool:
         """Whether the combination is feasible."""
         if (found := self.dual.recover(primal)) is not None:
             self.tracker.offer(found[0], self.dual.priced(found[1], self.best))

@@ -4,25 +4,38 @@ A piece stands for a feasible point of its component. If that point is still fea
 is made again at the present costs. Otherwise it is dropped.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
-from manyflow.arrays import layers, moving, packed, unpacked
+from manyflow.arrays import Floats, layers, moving, packed, unpacked
 from manyflow.decomposition.lagrangian import path_memory
-from manyflow.decomposition.lagrangian.dual import RAY, Pieces
+from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Pieces
+from manyflow.decomposition.lagrangian.model_dual import ModelDual
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.instances.names import positions
 from manyflow.routing.carry import Carry
 from manyflow.runs.result import Result
-
-if TYPE_CHECKING:
-    from manyflow.decomposition.lagrangian.model_dual import ModelDual
+from manyflow.runs.tracker import Tracker
 
 
-def remember(dual: Any, pieces: Pieces, summed: bool) -> dict[str, Any]:
+def resumed(dual: RoutingDual | ModelDual, tracker: Tracker, summed: bool = False) -> Ascent:
+    """An ascent that takes up the start's memory, and leaves its own."""
+    start = tracker.earlier()
+    ascent = Ascent(dual, tracker, None if start is None else recall(dual, start))
+
+    def memory() -> dict[str, np.ndarray]:
+        state = {name: np.array(value) for name, value in ascent.state.items()}
+        pieces = ascent.bundle()
+        return (
+            state
+            | multipliers(dual, ascent.best)
+            | (remember(dual, pieces, summed) if pieces else {})
+        )
+
+    tracker.memory = memory
+    return ascent
+
+
+def remember(dual: RoutingDual | ModelDual, pieces: Pieces, summed: bool) -> dict[str, np.ndarray]:
     """`summed` says that each piece is of all components together."""
     pieces = pieces.take(pieces.owner != RAY)
     if isinstance(dual, RoutingDual):
@@ -45,14 +58,14 @@ def remember(dual: Any, pieces: Pieces, summed: bool) -> dict[str, Any]:
     return {} if summed else memory
 
 
-def recall(dual: Any, start: Result) -> Pieces | None:
+def recall(dual: RoutingDual | ModelDual, start: Result) -> Pieces | None:
     """Move the dual's start to the earlier multipliers, and return the pieces that remain valid."""
     parts = _of_routing(dual, start) if isinstance(dual, RoutingDual) else _of_model(dual, start)
     return Pieces.join(parts) if parts else None
 
 
 def _of_routing(dual: RoutingDual, start: Result) -> list[Pieces]:
-    if (carry := Carry.of(start, dual.task)) is None:
+    if (carry := Carry.of(start, dual.routing)) is None:
         return []
     links = len(dual.base)
     if start.prices is not None:
@@ -60,8 +73,8 @@ def _of_routing(dual: RoutingDual, start: Result) -> list[Pieces]:
         multipliers = carry.capacity_state()[1]
         if len(side := start.memory.get("side", ())) == len(multipliers) - links:
             multipliers[links:] = side
-        if dual.task.usage is not None:
-            lifted -= dual.task.usage[:, links:] @ multipliers[links:]
+        if dual.routing.usage is not None:
+            lifted -= dual.routing.usage[:, links:] @ multipliers[links:]
         u = np.r_[lifted, multipliers[links:]][dual.resources]
         dual.start = np.where(np.isfinite(u), np.maximum(u, 0), dual.start)
     owner, flows, primal = path_memory.recall(dual.paths, carry)
@@ -90,17 +103,17 @@ def _of_model(dual: ModelDual, start: Result) -> list[Pieces]:
             column[memory["block.leader"]],
             unpacked("block.point", memory) @ moving(column, len(names)),
         )
-    if dual.paths is not None and (carry := Carry.of(start, dual.paths.task)):
+    if dual.paths is not None and (carry := Carry.of(start, dual.paths.routing)):
         parts.append(dual.path_pieces(*path_memory.recall(dual.paths, carry)))
     return parts
 
 
-def multipliers(dual: Any, u: Any) -> dict[str, Any]:
+def multipliers(dual: RoutingDual | ModelDual, u: Floats) -> dict[str, np.ndarray]:
     """Those that a result's link prices do not tell."""
     if isinstance(dual, RoutingDual):
         return {"side": u[dual.resources >= len(dual.base)]}
     return {"rows": np.array(dual.names(), str), "row_duals": (u @ dual.signs)[dual.rows]}
 
 
-def _variables(dual: Any) -> Any:
+def _variables(dual: ModelDual) -> np.ndarray:
     return np.array([variable.name for variable in dual.variables], str)

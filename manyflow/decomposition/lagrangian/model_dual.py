@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,12 +9,14 @@ from scipy import sparse
 from manyflow.arrays import Bools, Floats, Ints, layers, moving
 from manyflow.decomposition.lagrangian.block_oracles import Scalars, Solved, Supplied
 from manyflow.decomposition.lagrangian.dual import RAY, Pieces
-from manyflow.errors import InputError, UnsupportedError
+from manyflow.errors import InputError
 from manyflow.instances.names import positions
 from manyflow.routing.path_pieces import PathPieces
 from manyflow.solvers.nonlinear import OBJECTIVE
+from manyflow.solvers.program import Program
 from manyflow.structure.blocks import Blocks
-from manyflow.structure.reading import Reading
+from manyflow.structure.obstacle import Cause, refusal
+from manyflow.structure.outer import Outer
 from manyflow.structure.solution import Solution
 
 _FEASIBILITY = 2e-9
@@ -30,19 +31,18 @@ class ModelDual:
 
     def __init__(
         self,
-        reading: Reading,
+        outer: Outer,
         dualised: Bools,
         paths: PathPieces | None = None,
-        oracles: Sequence[tuple[Ints, Callable[[Floats], Any]]] = (),
+        oracles: Sequence[tuple[Ints, Callable]] = (),
     ) -> None:
-        self._reading, self.paths = reading, paths
-        compiled, program = reading.compiled, reading.compiled.program
+        self._outer, self.paths = outer, paths
+        compiled, program = outer.compiled, outer.program
         if len(curved := np.intersect1d(np.flatnonzero(dualised), program.nonlinear.row)):
-            raise UnsupportedError(
-                f"{compiled.name_rows(curved)} is not linear, and cannot be dualised"
-            )
+            fault = "{} is not linear, and cannot be dualised"
+            raise refusal(Cause.NONLINEAR, compiled.name_rows(curved), fault)
         lower, upper = program.row_lower, program.row_upper
-        self._link_rows = reading.routed.link_rows if reading.routed else np.zeros(0, int)
+        self._link_rows = outer.link_rows if paths else np.zeros(0, int)
         floors = np.flatnonzero(dualised & np.isfinite(lower))
         caps = np.flatnonzero(dualised & np.isfinite(upper) & (lower != upper))
         self.rows, sign = np.r_[floors, caps], np.repeat([1.0, -1.0], [len(floors), len(caps)])
@@ -53,7 +53,7 @@ class ModelDual:
         self._slopes = sparse.csr_array(-(self.signs @ program.matrix).T)
         self.constant, self.linear = program.offset, sign * np.r_[lower[floors], upper[caps]]
         self.lower = np.where((lower == upper)[self.rows], -np.inf, 0.0)
-        self._parts = _split(reading, dualised, oracles)
+        self._parts = _split(outer, dualised, oracles)
         self.components = sum(part.components for _, part in self._parts) + (
             paths.components if paths else 0
         )
@@ -64,20 +64,20 @@ class ModelDual:
         self.start = self._start()
 
     def names(self) -> list[str]:
-        return [self._reading.compiled.name_rows([row]) for row in self.rows]
+        return [self._outer.compiled.name_rows([row]) for row in self.rows]
 
     def _start(self) -> Floats:
         """Zero, except that a link's price starts from its marginal cost."""
-        reading, program = self._reading, self._reading.compiled.program
+        outer, program = self._outer, self._outer.program
         duals = np.zeros(program.row_count)
-        if reading.has_links:
+        if outer.has_links:
             slope = program.reduced_costs(program.interior(), duals)
-            present = (reading.flow_columns >= 0) & (reading.link_rows >= 0)
-            duals[reading.link_rows[present]] = np.maximum(slope[reading.flow_columns[present]], 0)
+            present = (outer.flow_columns >= 0) & (outer.link_rows >= 0)
+            duals[outer.link_rows[present]] = np.maximum(slope[outer.flow_columns[present]], 0)
         return np.maximum(self.signs @ duals, self.lower)
 
     def evaluate(self, u: Floats, weight: float = 1.0) -> tuple[float, Pieces]:
-        program = self._reading.compiled.program
+        program = self._outer.program
         charge, width = self._slopes @ u, len(program.cost)
         value, pieces, first = weight * self.constant + float(self.linear @ u), [], 0
         for columns, part in self._parts:
@@ -114,17 +114,17 @@ class ModelDual:
             first += part.components
 
     def recover(self, primal: Floats) -> tuple[float, Solution] | None:
-        reading, program = self._reading, self._reading.compiled.program
+        outer, program = self._outer, self._outer.program
         x, paths = primal[: len(program.cost)].copy(), None
         load, upper = np.zeros(program.row_count), program.row_upper.copy()
         upper[self._link_rows] = program.row_lower[self._link_rows]
         if self.paths is not None:
             load[self._link_rows], paths = self.paths.unpack(primal[len(x) :])
-        if reading.has_links:  # Each link's flow follows from its row.
-            present = (reading.flow_columns >= 0) & (reading.link_rows >= 0)
-            present &= (program.row_lower == upper)[reading.link_rows]
-            rows = reading.link_rows[present]
-            x[reading.flow_columns[present]] -= (
+        if outer.has_links:  # Each link's flow follows from its row.
+            present = (outer.flow_columns >= 0) & (outer.link_rows >= 0)
+            present &= (program.row_lower == upper)[outer.link_rows]
+            rows = outer.link_rows[present]
+            x[outer.flow_columns[present]] -= (
                 program.matrix[rows] @ x - (load + program.row_lower)[rows]
             )
         x = np.clip(x, program.lower, program.upper)
@@ -151,15 +151,15 @@ class ModelDual:
                 rows = self.rows[
                     np.argsort(-np.abs(direction * self.linear))[: np.count_nonzero(direction)]
                 ]
-                return f"no solution of the blocks meets {self._reading.compiled.name_rows(rows)}"
+                return f"no solution of the blocks meets {self._outer.compiled.name_rows(rows)}"
         return None
 
 
 def _split(
-    reading: Reading, dualised: Bools, oracles: Sequence[tuple[Ints, Callable]]
-) -> list[tuple[Ints, Any]]:
+    outer: Outer, dualised: Bools, oracles: Sequence[tuple[Ints, Callable]]
+) -> list[tuple[Ints, Scalars | Solved | Supplied]]:
     """Each part with its columns: the user's, the solvers', and all single columns as one."""
-    compiled = reading.compiled
+    compiled = outer.compiled
     lower = np.where(dualised, -np.inf, compiled.program.row_lower)
     upper = np.where(dualised, np.inf, compiled.program.row_upper)
     program = replace(compiled.program, offset=0.0, row_lower=lower, row_upper=upper)
@@ -167,9 +167,9 @@ def _split(
     rows, terms = blocks.nonconvex()
     if len(rows) or terms.any():
         culprit = compiled.name_rows(rows if len(rows) else [OBJECTIVE])
-        raise UnsupportedError(f"{culprit} is not convex; monolith finds a local optimum")
+        raise refusal(Cause.NONCONVEX, culprit, "{} is not convex")
 
-    def part(columns: Ints) -> tuple[str, Any]:
+    def part(columns: Ints) -> tuple[str, Program]:
         members = np.unique(blocks.of_column[columns])
         terms, rows = (
             np.flatnonzero(np.isin(of, members)) for of in (blocks.of_term, blocks.of_row)
@@ -177,7 +177,7 @@ def _split(
         name = f"the block of {compiled.name_columns(columns)}"
         return name, program.only_terms(terms).only_rows(rows).only_columns(columns)
 
-    parts: list[tuple[Ints, Any]] = []
+    parts: list[tuple[Ints, Scalars | Solved | Supplied]] = []
     taken = np.zeros(len(program.cost), bool)
     for columns, function in oracles:
         whole = np.isin(blocks.of_column, blocks.of_column[columns])

@@ -6,25 +6,49 @@ expansion at the centre. The shortest paths Pi are polyhedral, and are replaced 
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import Ascent
 from manyflow.decomposition.lagrangian.master import QuadraticMaster
+from manyflow.decomposition.lagrangian.memory import resumed
 from manyflow.decomposition.lagrangian.planes import CuttingPlanes
+from manyflow.decomposition.lagrangian.relaxation import Relaxing, obstacle_to_smooth_dual
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
+from manyflow.decomposition.method import Method
 from manyflow.runs.result import Result
-
-if TYPE_CHECKING:
-    from manyflow.decomposition.lagrangian.methods import Ncp
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.obstacle import Obstacle
+from manyflow.structure.program import FlowProgram
 
 _ASCENT = _NULL = 0.1  # The paper's kappa and kappa prime.
 _PATIENCE = 100
 
 
-def run(ascent: Ascent, dual: RoutingDual, options: Ncp) -> Result:
+@dataclass(frozen=True, eq=False)
+class Ncp(Method):
+    """The Newton cutting-plane method, for routing without hard capacities."""
+
+    cuts: str = "commodity"
+    patience: int = 20
+    shortcuts: bool = True
+    max_iterations: int = 10_000
+
+    name = "ncp"
+    alternatives = "bundle, benders or monolith"
+    calls_blas = True
+
+    def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        return obstacle_to_smooth_dual(program)
+
+    def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
+        dual = Relaxing(self.cuts).routing_dual(program, tracker)
+        return _run(resumed(dual, tracker), dual, self)
+
+
+def _run(ascent: Ascent, dual: RoutingDual, options: Ncp) -> Result:
     tracker, centre = ascent.tracker, dual.start
     paths, pieces = dual.path_pieces(centre)
     value = dual.conjugates(centre) + paths
@@ -77,7 +101,7 @@ def _curvature(dual: RoutingDual, flow: Floats, load: Floats) -> Floats:
     whole = np.zeros(len(dual.base))
     least = np.maximum(load / 2, 1e-2 * np.abs(load).mean())
     whole[dual.curved] = np.where(
-        np.isfinite(dual.task.pole[dual.curved]), flow, np.maximum(flow, least)
+        np.isfinite(dual.routing.pole[dual.curved]), flow, np.maximum(flow, least)
     )
     bend = dual.costs.curvature(whole)[dual.curved]
     return 1 / np.maximum(bend, 1e-12 * (np.median(bend) or 1.0)) if len(bend) else bend

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +9,6 @@ from scipy import sparse
 from manyflow.arrays import Ints, moving, packed, unpacked
 from manyflow.errors import UnsupportedError
 from manyflow.kernels.path_flows import PathFlows
-from manyflow.models.snapshot import Snapshot
 from manyflow.routing.carry import Carry
 from manyflow.routing.path_pieces import PathPieces
 
@@ -20,9 +18,11 @@ Recalled = tuple[Ints, sparse.csr_array, sparse.csr_array]
 _ROUNDING = 1e-13
 
 
-def remember(pieces: PathPieces, owner: Ints | None, primal: sparse.csr_array) -> dict[str, Any]:
+def remember(
+    pieces: PathPieces, owner: Ints | None, primal: sparse.csr_array
+) -> dict[str, np.ndarray]:
     """Pieces of these components or, without `owner`, of all of them together."""
-    demand, links = pieces.task.problem.demand, pieces.task.problem.network.link_count
+    demand, links = pieces.routing.demand, pieces.routing.network.link_count
     if not pieces.keep_paths:
         return packed("pieces.flows", primal[:, :links]) | {
             "pieces.pairs": np.stack([demand.origin, demand.destination]),
@@ -40,18 +40,18 @@ def remember(pieces: PathPieces, owner: Ints | None, primal: sparse.csr_array) -
 
 def recall(pieces: PathPieces, carry: Carry) -> Recalled:
     """Those that still route a whole component. Another method's result offers its paths."""
-    start, memory, problem = carry.start, carry.start.memory, pieces.task.problem
+    start, memory, routing = carry.start, carry.start.memory, pieces.routing
     if "pieces.first" in memory and not pieces.keep_paths:
         return _rescaled(pieces, carry, memory)
-    found, shares = PathFlows.of(problem.network, []), None
+    found, shares = PathFlows.of(routing.network, []), None
     if "pieces.shares.data" in memory:
         found = PathFlows(*(memory[f"pieces.{name}"] for name in PathFlows._fields))
         shares = unpacked("pieces.shares", memory)
-    elif start.solution.paths is not None or isinstance(start.problem, Snapshot):
+    elif not start.solution.retraced:
         with suppress(UnsupportedError):
             found = start.path_flows
-    kept, paths = carry.surviving(found, problem.demand)
-    if pieces.components == len(problem.demand):  # Each path is a piece.
+    kept, paths = carry.surviving(found, routing.demand)
+    if pieces.components == len(routing.demand):  # Each path is a piece.
         shares = sparse.eye_array(len(kept), format="csr")
     elif shares is None:
         entries = (found.flow[kept], (pieces.owner[paths.pair], np.arange(len(kept))))
@@ -61,10 +61,10 @@ def recall(pieces: PathPieces, carry: Carry) -> Recalled:
 
     # Within a piece, scale each pair's paths to its demand. Then count the pairs that it serves.
     shares.eliminate_zeros()
-    entries, pairs = shares.tocoo(), len(problem.demand)
+    entries, pairs = shares.tocoo(), len(routing.demand)
     pair = paths.pair[entries.col]
     cells, cell = np.unique(entries.row.astype(np.int64) * pairs + pair, return_inverse=True)
-    amount = entries.data * problem.demand.amount[pair] / np.bincount(cell, entries.data)[cell]
+    amount = entries.data * routing.demand.amount[pair] / np.bincount(cell, entries.data)[cell]
     piece, component = cells // pairs, pieces.owner[cells % pairs]
     owner = np.zeros(shares.shape[0], int)
     owner[piece] = component
@@ -74,14 +74,12 @@ def recall(pieces: PathPieces, carry: Carry) -> Recalled:
     return owner[valid], *pieces.rows(shares, paths)
 
 
-def _rescaled(pieces: PathPieces, carry: Carry, memory: Mapping[str, Any]) -> Recalled:
+def _rescaled(pieces: PathPieces, carry: Carry, memory: Mapping[str, np.ndarray]) -> Recalled:
     """Link flows alone can follow a component's demand only if all of its pairs grew alike."""
-    problem, first, old = pieces.task.problem, memory["pieces.first"], memory["pieces.owner"]
-    flows, pair = (
-        unpacked("pieces.flows", memory),
-        carry.pairs(memory["pieces.pairs"][0], memory["pieces.pairs"][1], problem.demand),
-    )
-    growth = np.where(pair >= 0, problem.demand.amount[pair] / memory["pieces.amount"], np.nan)
+    routing, first, old = pieces.routing, memory["pieces.first"], memory["pieces.owner"]
+    flows = unpacked("pieces.flows", memory)
+    pair = carry.pairs(memory["pieces.pairs"][0], memory["pieces.pairs"][1], routing.demand)
+    growth = np.where(pair >= 0, routing.demand.amount[pair] / memory["pieces.amount"], np.nan)
     owner, leader = pieces.owner[pair], np.repeat(first[:-1], np.diff(first))
     alike = np.isclose(growth, growth[leader], _ROUNDING, 0) & (owner == owner[leader])
     owner, growth = owner[first[:-1]], growth[first[:-1]]
@@ -89,5 +87,5 @@ def _rescaled(pieces: PathPieces, carry: Carry, memory: Mapping[str, Any]) -> Re
     intact &= np.diff(first) == np.diff(pieces.first)[owner]
     valid = intact[old] & (flows @ carry.lost == 0) & (not carry.closes_zones)
     flows = sparse.diags_array(growth[old[valid]]) @ flows[valid]
-    flows = flows @ moving(carry.link, problem.network.link_count)
+    flows = flows @ moving(carry.link, routing.network.link_count)
     return owner[old[valid]], flows, flows

@@ -1,17 +1,17 @@
 """A model's Lagrangian dual as a function that the user can call."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import RAY
-from manyflow.decomposition.lagrangian.relaxation import Relaxing
-from manyflow.decomposition.methods import check_subject
+from manyflow.decomposition.lagrangian.relaxation import Oracles, Relaxing
 from manyflow.errors import InputError
-from manyflow.models.problem import Problem
-from manyflow.runs.tracker import Settings, Tracker
-from manyflow.structure.reading import read_model
+from manyflow.models.base import Subject, flow_program
+from manyflow.runs.settings import Settings
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.obstacle import granted
+from manyflow.structure.program import FlowProgram
 from manyflow.structure.solution import Infeasible
 
 
@@ -22,17 +22,14 @@ class Relaxation:
     each constraint. The value bounds the model's minimum, or minus its maximum, from below.
     """
 
-    def __init__(self, model: Any, dualise: Any, oracles: Any) -> None:
-        tracker = Tracker("relax", Settings())
-        reading = read_model(model, tracker, shortcuts=not oracles)
-        self._dual = Relaxing("origin", dualise=dualise, oracles=oracles).model_dual(
-            reading, tracker
-        )
+    def __init__(self, program: FlowProgram, relaxing: Relaxing) -> None:
+        granted(relaxing.obstacle(program))
+        self._dual = relaxing.model_dual(program, Tracker("relax", Settings(threads=1)))
         self.constraints: list[str] = self._dual.names()
         self.lower: Floats = self._dual.lower.copy()
         self.blocks: int = self._dual.components
 
-    def __call__(self, multipliers: Any) -> tuple[float, Floats]:
+    def __call__(self, multipliers: ArrayLike) -> tuple[float, Floats]:
         u = np.asarray(multipliers, dtype=float)
         if u.shape != self.lower.shape or not (np.isfinite(u) & (u >= self.lower)).all():
             raise InputError(f"give {len(self.lower)} multipliers, none below its entry in `lower`")
@@ -43,9 +40,7 @@ class Relaxation:
         return value, self._dual.linear + (pieces.owner != RAY) @ pieces.slope
 
 
-def relax(model: Any, dualise: Any = None, oracles: Any = ()) -> Relaxation:
+def relax(model: Subject, dualise: object = None, oracles: Oracles = ()) -> Relaxation:
     """The dual of a Pyomo model with some constraints dualised. The options are as for `Bundle`."""
-    model = check_subject(model)
-    if isinstance(model, Problem):
-        raise InputError("relax takes a Pyomo model; make one with formulate")
-    return Relaxation(model, dualise, oracles)
+    relaxing = Relaxing("origin", dualise=dualise, oracles=oracles)
+    return Relaxation(flow_program(model, relaxing.prices_paths), relaxing)

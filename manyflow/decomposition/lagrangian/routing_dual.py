@@ -16,36 +16,36 @@ from manyflow.decomposition.lagrangian.dual import Pieces
 from manyflow.kernels.marginals import CONSTANT, Marginals, flows_at_prices
 from manyflow.routing.infeasibility import find_overload
 from manyflow.routing.path_pieces import PathPieces
+from manyflow.structure.routing import Routing
 from manyflow.structure.solution import Overload, Solution
-from manyflow.structure.task import Task
 
 
 class RoutingDual:
     """The components are the paths', then the curved links', or one for all of those."""
 
-    def __init__(self, task: Task, paths: PathPieces, split_links: bool = True) -> None:
-        self.task, self.paths, self.costs = task, paths, task.problem.costs
-        self._links = links = task.problem.network.link_count
-        self.marginals = Marginals.of(self.costs, spare=len(task.limit) - links)
+    def __init__(self, routing: Routing, paths: PathPieces, split_links: bool = True) -> None:
+        self.routing, self.paths, self.costs = routing, paths, routing.costs
+        self._links = links = routing.network.link_count
+        self.marginals = Marginals.of(self.costs, spare=len(routing.limit) - links)
         bends = self.marginals.form != CONSTANT
-        self.resources = np.flatnonzero(bends | np.isfinite(task.limit))
+        self.resources = np.flatnonzero(bends | np.isfinite(routing.limit))
         """The resource of each multiplier."""
         self.curved = np.flatnonzero(bends)
         self._curved_at = np.searchsorted(self.resources, self.curved)
         self.base = self.costs.marginal(np.zeros(links))
         # No link carries more than all of the demand, which keeps every conjugate finite.
-        most = np.minimum(task.limit, (1 - 1e-14) * task.pole)
-        self.most = np.minimum(most, 2 * task.problem.demand.total)[self.curved]
-        self._usage = task.usage_matrix()[:, self.resources]
+        most = np.minimum(routing.limit, (1 - 1e-14) * routing.pole)
+        self.most = np.minimum(most, 2 * routing.demand.total)[self.curved]
+        self._usage = routing.usage_matrix()[:, self.resources]
 
         self.splits_links = split_links or not len(self.curved)
         self.components = paths.components + (len(self.curved) if self.splits_links else 1)
-        self.constant = task.offset
-        self.linear = np.where(bends, 0, -task.limit)[self.resources]
+        self.constant = routing.offset
+        self.linear = np.where(bends, 0, -routing.limit)[self.resources]
         self.lower = np.zeros(len(self.resources))
-        quarter = np.where(np.isfinite(task.pole), task.limit / 4, 0)[:links]
+        quarter = np.where(np.isfinite(routing.pole), routing.limit / 4, 0)[:links]
         self.start = np.r_[
-            self.costs.marginal(quarter) - self.base, np.zeros(len(task.limit) - links)
+            self.costs.marginal(quarter) - self.base, np.zeros(len(routing.limit) - links)
         ][self.resources]
 
     def prices(self, u: Floats) -> Floats:
@@ -94,7 +94,7 @@ class RoutingDual:
     def recover(self, primal: Floats) -> tuple[float, Solution] | None:
         flow, paths = self.paths.unpack(primal)
         flow = np.maximum(flow, 0)
-        if not self.task.admits(self.task.loads(flow)):
+        if not self.routing.admits(self.routing.loads(flow)):
             return None
         return self.constant + float(self.costs.value(flow).sum()), Solution(flow, paths)
 
@@ -103,7 +103,7 @@ class RoutingDual:
         return replace(solution, prices=self.prices(u), multipliers=multipliers)
 
     def refutes(self, u: Floats, primal: Floats) -> Overload | None:
-        pressure = np.zeros(len(self.task.limit))
+        pressure = np.zeros(len(self.routing.limit))
         pressure[self.resources] = u
-        loads = self.task.loads(primal[: self._links])
-        return find_overload(self.task, self.paths.oracle.least, loads, pressure)
+        loads = self.routing.loads(primal[: self._links])
+        return find_overload(self.routing, self.paths.oracle.least, loads, pressure)

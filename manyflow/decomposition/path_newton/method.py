@@ -1,20 +1,18 @@
-"""`path-newton` as a method: what it takes, and how it refuses the rest."""
+"""`path-newton` as a method."""
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import engine
-from manyflow.errors import UnsupportedError
 from manyflow.instances.generators import bottleneck
 from manyflow.kernels.compiling import compilation
-from manyflow.models.extension import Extension
 from manyflow.models.problem import Problem
-from manyflow.routing.subjects import task_of
 from manyflow.runs.result import Result
-from manyflow.runs.tracker import Settings, Tracker
-from manyflow.structure.task import Task
+from manyflow.runs.settings import Settings
+from manyflow.runs.tracker import Tracker
+from manyflow.structure.obstacle import Obstacle, granted, in_the_way
+from manyflow.structure.program import FlowProgram
 
 
 @dataclass(frozen=True)
@@ -28,20 +26,19 @@ class PathNewton(Method):
     max_iterations: int = 10_000
 
     name = "path-newton"
-    reads = (Extension,)
 
-    def solve(self, subject: Any, tracker: Tracker) -> Result:
-        compiled = compilation.count
-        try:
-            task = task_of(subject, tracker)
-            result = engine.run(task, tracker, self.coupled, self.max_iterations)
-        except UnsupportedError as error:
-            others = "monolith" if "convex" in str(error) else "benders or monolith"
-            raise UnsupportedError(f"path-newton cannot take this: {error}; use {others}") from None
+    def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        return in_the_way(program.routing)
+
+    def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
+        compiled, routing = compilation.count, granted(program.routing)
+        tracker.load = routing.load
+        result = engine.run(routing, tracker, self.coupled, self.max_iterations)
         if compilation.count > compiled and result.status != "interrupted":
             # Compile the kernels that this problem did not need, so that no later run must wait.
             with suppress(KeyboardInterrupt), tracker.abandonable():
-                engine.run(Task(saturated_example()), Tracker(self.name, Settings()))
+                example = granted(saturated_example().flow_program().routing)
+                engine.run(example, Tracker(self.name, Settings()))
         return result
 
 

@@ -1,11 +1,11 @@
 """Lower bounds on a design: a relaxation's dual by some method, or the linear program itself."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.decomposition.path_newton import require_fit
 from manyflow.decomposition.relaxations.flow_relaxation import FlowRelaxation
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.oracle import Oracle
@@ -14,55 +14,69 @@ from manyflow.runs.result import Result
 from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import Request
 from manyflow.solvers.registry import solver_class
-from manyflow.structure.fixed_charge import DesignTask, strong_rows
+from manyflow.structure.fixed_charge import FixedCharge, strong_rows
+from manyflow.structure.obstacle import granted
+from manyflow.structure.program import FlowProgram
+from manyflow.structure.solution import Infeasible
 
 CONVERGED = "the relaxation has converged; it gives a bound and no design"
 
 
-def relaxation_of(task: DesignTask, tracker: Tracker) -> Any:
-    """It starts from an earlier run's multipliers, if those fit and give a better bound."""
-    kind, start = _kind(tracker), tracker.earlier()
-    oracle: Oracle = Knapsack(task) if kind == "knapsack" else FlowRelaxation(task, kind)
-    if start is not None and np.shape(u := start.memory.get(kind, ())) == oracle.start.shape:
-        oracle.start = max(np.maximum(u, oracle.lower), oracle.start, key=lambda u: oracle(u).value)
+def design_of(program: FlowProgram, tracker: Tracker) -> FixedCharge:
+    """The design that the run goes on to solve. Raises `Infeasible` if its demand cannot fit."""
+    design = granted(program.fixed_charge)
+    tracker.load = design.load
+    if (design.lower > design.upper).any():
+        raise Infeasible("a link can be neither open nor closed")
+    require_fit(design.routing(), tracker)
+    return design
+
+
+def relaxation_of(design: FixedCharge, tracker: Tracker) -> Oracle:
+    kind = _kind(tracker)
+    oracle: Oracle = Knapsack(design) if kind == "knapsack" else FlowRelaxation(design, kind)
+    recall(oracle, tracker, kind)
     return oracle
 
 
-def remember(tracker: Tracker, u: Floats) -> None:
-    tracker.memory = lambda: {_kind(tracker): u}
+def recall(oracle: Oracle, tracker: Tracker, kind: str) -> None:
+    """Start from an earlier run's multipliers, if those fit and give a better bound."""
+    start = tracker.earlier()
+    if start is not None and np.shape(u := start.memory.get(kind, ())) == oracle.start.shape:
+        oracle.start = max(np.maximum(u, oracle.lower), oracle.start, key=lambda u: oracle(u).value)
+
+
+def remember(u: Floats, tracker: Tracker, kind: str) -> None:
+    tracker.memory = lambda: {kind: u}
 
 
 def _kind(tracker: Tracker) -> str:
     return (tracker.settings.relaxation or "knapsack").lower()
 
 
-def beyond_any_design(task: DesignTask, tracker: Tracker) -> Result | None:
-    """The result, if the bound has proved that there is no design."""
-    if tracker.bound > task.most + 1e-9 * (1 + abs(task.most)):
-        return tracker.result("infeasible", "the bound exceeds what any design could cost")
-    return None
+def raise_bound(bound: float, design: FixedCharge, tracker: Tracker) -> None:
+    """Raises `Infeasible` if the bound proves that there is no design."""
+    tracker.raise_bound(bound)
+    if bound > design.most + 1e-9 * (1 + abs(design.most)):
+        raise Infeasible("the bound exceeds what any design could cost")
 
 
-def follow(iterates: Iterator[Iterate], task: DesignTask, tracker: Tracker, most: int) -> Result:
+def follow(iterates: Iterator[Iterate], design: FixedCharge, tracker: Tracker, most: int) -> Result:
     for _, best in zip(range(most), iterates, strict=False):
-        tracker.raise_bound(best.value)
-        remember(tracker, best.u)
-        if infeasible := beyond_any_design(task, tracker):
-            return infeasible
+        raise_bound(best.value, design, tracker)
+        remember(best.u, tracker, _kind(tracker))
         if status := tracker.step():
             return tracker.result(status)
-    return (
-        tracker.result("iteration_limit")
-        if len(tracker.history) >= most
-        else tracker.result("stalled", CONVERGED)
-    )
+    if len(tracker.history) >= most:
+        return tracker.result("iteration_limit")
+    return tracker.result("stalled", CONVERGED)
 
 
-def linear_program(task: DesignTask, tracker: Tracker) -> Result:
+def linear_program(design: FixedCharge, tracker: Tracker) -> Result:
     """The weak program and then, unless it is the one asked for, the strong rows it breaks."""
-    usable = (task.bound > 0) & (task.upper > 0)
-    program, link = task.program(usable, strong=False, integer=False), np.nonzero(usable)[1]
-    solver, links = solver_class(tracker.settings.linear_solver)(program), len(task.fixed)
+    usable = (design.bound > 0) & (design.upper > 0)
+    program, link = design.program(usable, strong=False, integer=False), np.nonzero(usable)[1]
+    solver, links = solver_class(tracker.settings.linear_solver)(program), len(design.fixed)
     while True:
         request = Request(
             time_limit=tracker.remaining, watch=lambda _: bool(tracker.status), tolerance=1e-9

@@ -11,23 +11,25 @@ from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.relaxations.oracle import Evaluation
 from manyflow.kernels.compiling import kernel
 from manyflow.kernels.trees import NO_ARC, Graph, new_labels, repair
-from manyflow.structure.fixed_charge import DesignTask
+from manyflow.structure.fixed_charge import FixedCharge
 
 
 class Trees:
     """A shortest-path tree for each commodity, at prices of its own."""
 
-    def __init__(self, task: DesignTask) -> None:
-        self._task, self._graph = task, Graph.of(task.network)
-        self._barred = np.where((task.bound > 0) & (task.upper > 0), 0, np.inf)
-        self._tree = np.empty((len(task.demand), task.network.node_count), np.uint32)
-        self._size = np.zeros(len(task.demand), np.int64)
+    def __init__(self, design: FixedCharge) -> None:
+        self._design, self._graph = design, Graph.of(design.network)
+        self._barred = np.where((design.bound > 0) & (design.upper > 0), 0, np.inf)
+        self._tree = np.empty((len(design.demand), design.network.node_count), np.uint32)
+        self._size = np.zeros(len(design.demand), np.int64)
 
     def route(self, price: Floats) -> tuple[Floats, Floats]:
         """Distances by commodity and node, and flows by commodity and link."""
-        task = self._task
-        ends = (task.origin.astype(np.uint32), task.destination.astype(np.uint32))
-        return _route(self._graph, price + self._barred, ends, task.demand, self._tree, self._size)
+        design = self._design
+        ends = (design.origin.astype(np.uint32), design.destination.astype(np.uint32))
+        return _route(
+            self._graph, price + self._barred, ends, design.demand, self._tree, self._size
+        )
 
 
 @kernel
@@ -54,37 +56,45 @@ class FlowRelaxation:
     Each is scaled by the root of its row's size.
     """
 
-    def __init__(self, task: DesignTask, kind: str) -> None:
-        self.task, self._trees = task, Trees(task)
+    def __init__(self, design: FixedCharge, kind: str) -> None:
+        self.design, self._trees = design, Trees(design)
         self._projected, self._strong = kind != "shortest-path", kind != "weak"
-        self._side, self._limit = task.scaled_side()
-        self._capacity = np.where(task.capacity > 0, task.capacity, 1)
-        self._link_scale = 1 / np.sqrt(np.minimum(self._capacity, task.demand.sum() or 1))
-        self._scale = np.divide(1, np.sqrt(task.bound), out=0 * task.bound, where=task.bound > 0)
-        self._cuts = np.cumsum([len(task.fixed), len(task.limit)])
-        self.lower = np.zeros(self._cuts[-1] + task.cost.size * self._strong)
+        self._side, self._limit = design.scaled_side()
+        self._capacity = np.where(design.capacity > 0, design.capacity, 1)
+        self._link_scale = 1 / np.sqrt(np.minimum(self._capacity, design.demand.sum() or 1))
+        self._scale = np.divide(
+            1, np.sqrt(design.bound), out=0 * design.bound, where=design.bound > 0
+        )
+        self._cuts = np.cumsum([len(design.fixed), len(design.limit)])
+        self.lower = np.zeros(self._cuts[-1] + design.cost.size * self._strong)
         self.start = self.lower.copy()
         if not self._projected:  # The same first bound as the others.
-            self.start[: len(task.fixed)] = task.fixed.clip(0) / self._capacity / self._link_scale
+            self.start[: len(design.fixed)] = (
+                design.fixed.clip(0) / self._capacity / self._link_scale
+            )
 
     def __call__(self, u: Floats) -> Evaluation:
-        task = self.task
+        design = self.design
         alpha, prices, beta = np.split(u, self._cuts)
-        alpha, fixed, price = alpha * self._link_scale, task.fixed + prices @ self._side, task.cost
+        alpha, fixed, price = (
+            alpha * self._link_scale,
+            design.fixed + prices @ self._side,
+            design.cost,
+        )
         if self._strong:
-            beta = beta.reshape(task.cost.shape) * self._scale
-            fixed, price = fixed - np.einsum("ka,ka->a", beta, task.bound), price + beta
+            beta = beta.reshape(design.cost.shape) * self._scale
+            fixed, price = fixed - np.einsum("ka,ka->a", beta, design.bound), price + beta
         if not self._projected:
-            fixed = fixed - alpha * task.capacity
-        y = np.where(fixed < 0, task.upper, task.lower)
-        shared = self._projected & (fixed >= 0) & (task.lower < task.upper)
+            fixed = fixed - alpha * design.capacity
+        y = np.where(fixed < 0, design.upper, design.lower)
+        shared = self._projected & (fixed >= 0) & (design.lower < design.upper)
         distance, x = self._trees.route(price + (alpha + shared * fixed / self._capacity))
-        routing = distance[np.arange(len(x)), task.destination] * task.demand
-        load, room = x.sum(axis=0), task.capacity * (1 if self._projected else y)
+        routing = distance[np.arange(len(x)), design.destination] * design.demand
+        load, room = x.sum(axis=0), design.capacity * (1 if self._projected else y)
         value = routing.sum() + (fixed * y).sum() - (prices * self._limit).sum()
-        value -= (alpha * task.capacity).sum() if self._projected else 0
+        value -= (alpha * design.capacity).sum() if self._projected else 0
         y = np.where(shared, load / self._capacity, y)
         slopes = [(load - room) * self._link_scale, self._side @ y - self._limit]
         if self._strong:
-            slopes.append(((x - task.bound * y) * self._scale).ravel())
-        return Evaluation(task.offset + float(value), np.concatenate(slopes), y)
+            slopes.append(((x - design.bound * y) * self._scale).ravel())
+        return Evaluation(design.offset + float(value), np.concatenate(slopes), y)

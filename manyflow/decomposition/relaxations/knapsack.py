@@ -8,7 +8,7 @@ from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.relaxations.flow_relaxation import Trees
 from manyflow.decomposition.relaxations.oracle import Evaluation
 from manyflow.kernels.compiling import inner, vectorised
-from manyflow.structure.fixed_charge import DesignTask
+from manyflow.structure.fixed_charge import FixedCharge
 
 
 class Links(NamedTuple):
@@ -28,28 +28,28 @@ class Knapsack:
     `lower_y` and `upper_y` may be changed between calls.
     """
 
-    def __init__(self, task: DesignTask) -> None:
-        network, self.task = task.network, task
-        by_link = (np.ascontiguousarray(table.T) for table in (task.cost, task.bound))
-        self._links = Links(network.tail, network.head, task.capacity, *by_link)
-        self._scale = 1 / np.sqrt(np.where(task.demand > 0, task.demand, 1))
-        self._supply = np.ascontiguousarray(task.supply.T)
-        self._side, self._limit = task.scaled_side()
-        self.lower_y, self.upper_y = task.lower.copy(), task.upper.copy()
-        self.lower = np.r_[np.full(self._supply.size, -np.inf), np.zeros(len(task.limit))]
-        self.start = np.r_[(self._potentials() / self._scale).ravel(), np.zeros(len(task.limit))]
+    def __init__(self, design: FixedCharge) -> None:
+        network, self.design = design.network, design
+        by_link = (np.ascontiguousarray(table.T) for table in (design.cost, design.bound))
+        self._links = Links(network.tail, network.head, design.capacity, *by_link)
+        self._scale = 1 / np.sqrt(np.where(design.demand > 0, design.demand, 1))
+        self._supply = np.ascontiguousarray(design.supply.T)
+        self._side, self._limit = design.scaled_side()
+        self.lower_y, self.upper_y = design.lower.copy(), design.upper.copy()
+        self.lower = np.r_[np.full(self._supply.size, -np.inf), np.zeros(len(design.limit))]
+        self.start = np.r_[(self._potentials() / self._scale).ravel(), np.zeros(len(design.limit))]
         self.gain = np.zeros(network.link_count)
         """At the latest multipliers, at most what opening each link adds to the bound."""
         self.y = np.zeros(network.link_count)
         self.x = np.zeros_like(self._links.cost)
         """The latest flows, links by commodities, on the links that were opened."""
-        self._work = (np.empty(len(task.demand)), np.empty(len(task.demand), np.int64))
+        self._work = (np.empty(len(design.demand)), np.empty(len(design.demand), np.int64))
 
     def _potentials(self) -> Floats:
         """Distances from each origin at the costs of the weak relaxation."""
-        task = self.task
-        per_unit = task.fixed.clip(0) / np.where(task.capacity > 0, task.capacity, np.inf)
-        distance = Trees(task).route(task.cost + per_unit)[0]
+        design = self.design
+        per_unit = design.fixed.clip(0) / np.where(design.capacity > 0, design.capacity, np.inf)
+        distance = Trees(design).route(design.cost + per_unit)[0]
         farthest = np.where(np.isfinite(distance), distance, 0).max(
             axis=1, keepdims=True, initial=0
         )
@@ -58,7 +58,7 @@ class Knapsack:
     def __call__(self, u: Floats) -> Evaluation:
         potential = u[: self._supply.size].reshape(self._supply.shape) * self._scale
         prices, imbalance, y = u[self._supply.size :], -self._supply, np.empty(len(self.gain))
-        self.gain[:] = self.task.fixed + prices @ self._side
+        self.gain[:] = self.design.fixed + prices @ self._side
         _decide(
             self._links,
             potential,
@@ -74,7 +74,7 @@ class Knapsack:
         )
         self.y = y
         slope = np.concatenate([(imbalance * self._scale).ravel(), self._side @ y - self._limit])
-        return Evaluation(self.task.offset + float(value), slope, y)
+        return Evaluation(self.design.offset + float(value), slope, y)
 
 
 @inner

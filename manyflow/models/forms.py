@@ -1,23 +1,57 @@
-"""The paths of the path formulation: checked if the user gives them, and else enumerated."""
+"""The forms of a model: how its demand is cut into commodities, and which paths those have."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Integral
 
 import numpy as np
 
-from manyflow.errors import InputError, UnsupportedError, some_of
+from manyflow.errors import InputError, UnsupportedError, choose, some_of
+from manyflow.instances.network import Demand, Network
 from manyflow.instances.reach import Reach
-from manyflow.models.problem import Problem
+from manyflow.structure.commodities import Commodities, PathsByPair
 
-PathsByPair = list[list[tuple[int, ...]]]
+MAX_PATHS = 500_000
 
 _DEAD_ENDS = 4  # Partial paths that may be tried for each complete one that is allowed.
 
 
-def all_paths(problem: Problem, most: int) -> PathsByPair:
+@dataclass(frozen=True)
+class Form:
+    """The options of `formulate`."""
+
+    form: str = "arc"
+    commodities: str | None = None
+    paths: Iterable[Sequence[int]] | None = None
+    max_paths: int = MAX_PATHS
+
+    def among(self, *forms: str) -> str:
+        """For a problem whose commodities are settled: which of its forms is meant."""
+        if (self.commodities, self.paths) != (None, None):
+            raise InputError("this problem has only its own form, without options")
+        return choose({form: form for form in forms}, self.form, "form")
+
+    def cut(self, network: Network, demand: Demand) -> Commodities:
+        each_pair = np.arange(len(demand) + 1)
+        if not choose({"arc": False, "path": True}, self.form, "form"):
+            if self.paths is not None:
+                raise InputError("paths are for form='path'")
+            groupings = {"origin": demand.first_pair, "pair": each_pair}
+            return Commodities.of(
+                network, demand, choose(groupings, self.commodities or "origin", "commodities")
+            )
+        if self.commodities not in (None, "pair"):
+            raise InputError("in path form a commodity is a pair")
+        if self.paths is None:
+            paths = _all_paths(network, demand, self.max_paths)
+        else:
+            paths = _given_paths(network, demand, self.paths)
+        return replace(Commodities.of(network, demand, each_pair), paths=paths)
+
+
+def _all_paths(network: Network, demand: Demand, most: int) -> PathsByPair:
     """Every path without a repeated node, by depth-first search from each origin."""
-    network, demand = problem.network, problem.demand
     tail, head = network.tail.tolist(), network.head.tolist()
     reach = Reach(network)
     paths: PathsByPair = [[] for _ in range(len(demand))]
@@ -52,9 +86,8 @@ def all_paths(problem: Problem, most: int) -> PathsByPair:
     return paths
 
 
-def given_paths(problem: Problem, given: Iterable[Sequence[int]]) -> PathsByPair:
+def _given_paths(network: Network, demand: Demand, given: Iterable[Sequence[int]]) -> PathsByPair:
     """Sort paths, each a sequence of link positions, by the pair that they serve."""
-    network, demand = problem.network, problem.demand
     ends = zip(demand.origin.tolist(), demand.destination.tolist(), strict=True)
     pair_of = {pair: position for position, pair in enumerate(ends)}
     paths: PathsByPair = [[] for _ in range(len(demand))]

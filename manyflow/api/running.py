@@ -1,0 +1,51 @@
+"""One run of a method on a problem or a model."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.method import Method
+from manyflow.errors import UnsupportedError
+from manyflow.kernels.path_flows import PathFlows
+from manyflow.models.base import Subject, flow_program
+from manyflow.runs.result import Result
+from manyflow.runs.settings import Settings
+from manyflow.runs.tracker import Tracker
+
+
+def run(method: Method, subject: Subject, settings: Settings) -> Result:
+    tracker = Tracker(method.name, settings)
+    try:
+        with tracker.catching_interrupts():
+            with tracker.abandonable():
+                program = flow_program(subject, method.uses_shortcuts)
+            result = method.attempt(program, tracker)
+    except KeyboardInterrupt:
+        return tracker.result("interrupted")
+    solution = result.solution
+    if solution.flow is None or solution.split is not None:
+        return result
+    if program.separable is None or not method.runs_alone:  # It is not routing, or has other ranks.
+        return result
+    start = settings.start
+    if isinstance(start, Result) and start.solution.retraced:
+        # With its own way to retrace, it would keep every run before it alive.
+        start = replace(start, solution=replace(start.solution, split=None))
+    again = replace(settings, time_limit=None, callback=None, keep_paths=True, start=start)
+    split = partial(_retrace, method, subject, again, result.iterations, solution.flow)
+    return replace(result, solution=replace(solution, split=split, retraced=True))
+
+
+def _retrace(
+    method: Method, problem: Subject, settings: Settings, iterations: int, flow: Floats
+) -> PathFlows:
+    """Link totals do not tell the paths, but the same iterations with the paths kept do."""
+    result = run(
+        method, problem, replace(settings, callback=lambda now: now.iteration >= iterations)
+    )
+    differs = result.flow is None or np.abs(result.flow - flow).max() > 1e-7 * flow.max()
+    if differs or result.solution.retraced:
+        raise UnsupportedError(f"{method.name} could not retrace its paths; use path-newton")
+    return result.path_flows

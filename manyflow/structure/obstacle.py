@@ -1,0 +1,63 @@
+"""What stands between a flow program and a method or a shortcut."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import TypeVar
+
+from manyflow.errors import UnsupportedError
+
+T = TypeVar("T")
+
+
+class Cause(Enum):
+    NONCONVEX = auto()
+    INTEGER = auto()
+    NONLINEAR = auto()
+    """A row that must be linear, or a term that must be separable, is not."""
+    EDITED = auto()
+    """A commodity or a link's row differs from its declaration."""
+    STRUCTURE = auto()
+    """The program has a part that the method does not take, or lacks one that it needs."""
+    SIZE = auto()
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    cause: Cause
+    component: str
+    """By its name in the Pyomo model."""
+    fault: str
+    """A clause with {} in place of the component."""
+
+    def __str__(self) -> str:
+        return self.fault.replace("{}", self.component)
+
+
+class Refusal(UnsupportedError):
+    """Carries an obstacle up from where it was met."""
+
+    def __init__(self, obstacle: Obstacle) -> None:
+        super().__init__(obstacle)
+        self.obstacle = obstacle
+
+
+def refusal(cause: Cause, component: str, fault: str) -> Refusal:
+    return Refusal(Obstacle(cause, component, fault))
+
+
+def attempted(work: Callable[[], T]) -> T | Obstacle:
+    try:
+        return work()
+    except Refusal as refused:
+        return refused.obstacle
+
+
+def granted(found: T | Obstacle) -> T:
+    if isinstance(found, Obstacle):
+        raise Refusal(found)
+    return found
+
+
+def in_the_way(found: object) -> Obstacle | None:
+    return found if isinstance(found, Obstacle) else None

@@ -1,0 +1,129 @@
+"""The outer program: everything in a flow program but its recognised commodities.
+
+An unedited problem states it in closed form, as `Separable`. A model's is compiled, as `Outer`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from manyflow.arrays import Floats, Ints
+from manyflow.costs.link_costs import LinkCosts
+from manyflow.solvers.convexity import nonconvex_rows
+from manyflow.solvers.nonlinear import OBJECTIVE
+from manyflow.solvers.program import Program
+from manyflow.structure.obstacle import Cause, Obstacle
+
+if TYPE_CHECKING:
+    from manyflow.solvers.compile import Compiled
+
+
+class SmoothCosts(Protocol):
+    """A function of each link's flow."""
+
+    def value(self, flow: Floats) -> Floats: ...
+
+    def marginal(self, flow: Floats) -> Floats: ...
+
+    def curvature(self, flow: Floats) -> Floats: ...
+
+
+class Investment(Protocol):
+    """Capacity that may be added to each link."""
+
+    @property
+    def projected(self) -> SmoothCosts:
+        """The cost of each link's flow, with the capacity that is best for it."""
+
+    @property
+    def most(self) -> Floats: ...
+
+    def costs(self, added: Floats, objective: str) -> LinkCosts: ...
+
+    def total(self, flow: Floats, added: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Separable:
+    """Minimise offset + a cost of each link's flow, within the limits of those costs."""
+
+    costs: LinkCosts
+    nonconvex_costs: Obstacle | None = None
+    offset: float = 0.0
+    fixed_cost: Floats | None = None
+    """Of each link, if it must be opened to carry flow."""
+    investment: Investment | None = None
+    """With it, `costs` are those with the most capacity added."""
+    bilevel: bool = False
+    """Whether the flows must be the user equilibrium of the capacities."""
+    is_linear: bool = False
+    """False for a design with a cost of congestion, which only its model states."""
+
+    @property
+    def nonconvexity(self) -> Obstacle | None:
+        if self.bilevel:
+            return Obstacle(Cause.NONCONVEX, "equilibrium", "{} is not convex")
+        return self.nonconvex_costs
+
+    @property
+    def integrality(self) -> Obstacle | None:
+        if self.fixed_cost is None:
+            return None
+        return Obstacle(Cause.INTEGER, "open", "{} is an integer")
+
+    @property
+    def nonlinear_row(self) -> Obstacle | None:
+        if not self.bilevel:
+            return None
+        return Obstacle(Cause.NONLINEAR, "equilibrium", "{} is not linear")
+
+
+@dataclass(frozen=True, eq=False)
+class Outer:
+    """The load of the recognised commodities on link a is the slack of `link_rows[a]`.
+
+    A column is -1 if its variable is fixed or unused, and a row if it is missing or not active.
+    """
+
+    compiled: Compiled
+    flow_columns: Ints
+    """Of each `flow[a]`. A model without commodities has none."""
+    link_rows: Ints
+    open_columns: Ints
+    """Of each `open[a]`, in a design."""
+    unserved_columns: Ints
+    """Of the pairs whose demand may go unserved."""
+
+    @property
+    def program(self) -> Program:
+        return self.compiled.program
+
+    @property
+    def has_links(self) -> bool:
+        return bool(len(self.flow_columns))
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.program.nonlinear
+
+    @cached_property
+    def nonconvexity(self) -> Obstacle | None:
+        if not len(rows := nonconvex_rows(self.program)):
+            return None
+        return Obstacle(Cause.NONCONVEX, self.compiled.name_rows(rows), "{} is not convex")
+
+    @property
+    def integrality(self) -> Obstacle | None:
+        if not len(columns := np.flatnonzero(self.program.integer)):
+            return None
+        return Obstacle(Cause.INTEGER, self.compiled.name_columns(columns), "{} is an integer")
+
+    @property
+    def nonlinear_row(self) -> Obstacle | None:
+        if not len(rows := np.setdiff1d(self.program.nonlinear.row, OBJECTIVE)):
+            return None
+        return Obstacle(Cause.NONLINEAR, self.compiled.name_rows(rows), "{} is not linear")

@@ -1,0 +1,127 @@
+"""The flow program: the one form in which a method sees a problem or a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from manyflow.instances.network import Network
+from manyflow.structure.commodities import Commodities
+from manyflow.structure.compiled_costs import link_costs
+from manyflow.structure.design_rows import fixed_charge_of
+from manyflow.structure.fixed_charge import FixedCharge
+from manyflow.structure.layers import routing_over
+from manyflow.structure.monotone import obstacle_to_pricing
+from manyflow.structure.obstacle import Cause, Obstacle, attempted
+from manyflow.structure.outer import Outer, Separable
+from manyflow.structure.outer_routing import routing_of
+from manyflow.structure.outline import Outline
+from manyflow.structure.routing import Routing
+from manyflow.structure.solution import Load
+
+
+@dataclass(frozen=True, eq=False)
+class FlowProgram:
+    """Commodities on a network, an outer program over their total flows, and the way back.
+
+    `routing` and `fixed_charge` are the same program in the form that a shortcut needs, or else
+    what stands in the way of that.
+    """
+
+    problem: Outline | None
+    """What the result is about. For a model, it is at the present values of the parameters."""
+    commodities: Commodities | None
+    """None if there is no network to price paths on."""
+    load: Load
+    """From a solution to the user's problem or model."""
+    declare: Callable[..., FlowProgram]
+    """Reads the Pyomo model afresh, given `shortcuts` and any options of `formulate`."""
+    separable: Separable | None = None
+    """The outer program of an unedited problem, as `compiled` is that of a model."""
+    compiled: Outer | None = None
+
+    @property
+    def network(self) -> Network | None:
+        return None if self.commodities is None else self.commodities.network
+
+    @property
+    def outer(self) -> Outer:
+        """As matrices, over the variables of the Pyomo model."""
+        return self.compiled or self._twin.outer
+
+    @property
+    def terms(self) -> Separable | Outer:
+        """The outer program in whichever form is at hand."""
+        return self.separable or self.outer
+
+    @property
+    def sign(self) -> int:
+        """-1 for a maximised model: a flow program always minimises."""
+        return 1 if self.compiled is None else self.compiled.compiled.sign
+
+    @property
+    def has_shortcuts(self) -> bool:
+        return self.commodities is not None and self.commodities.any_recognised
+
+    def declared(self, shortcuts: bool = True, **form: str | None) -> FlowProgram:
+        """The program of the Pyomo model. Without `shortcuts`, its outer program is all of it."""
+        if self.compiled is None:
+            return self._twin if shortcuts and not form else self.declare(shortcuts, **form)
+        return self if shortcuts or not self.has_shortcuts else self.declare(False)
+
+    @cached_property
+    def _twin(self) -> FlowProgram:
+        return self.declare(True)
+
+    @cached_property
+    def routing(self) -> Routing | Obstacle:
+        """Convex link costs, and linear rows on the link flows."""
+        commodities, separable = self.commodities, self.separable
+        if commodities is None:
+            return Obstacle(Cause.STRUCTURE, "commodity", "the model has no {} from mf.formulate")
+        if separable is None:
+            return attempted(lambda: routing_of(commodities, self.outer, self.load))
+        if separable.investment is not None:
+            return Obstacle(Cause.STRUCTURE, "added", "{} is not a link flow")
+        return (
+            separable.integrality
+            or separable.nonconvexity
+            or routing_over(commodities, separable.costs, separable.offset, self.load)
+        )
+
+    @property
+    def is_design(self) -> bool:
+        """Whether links must be opened before they carry flow."""
+        if self.compiled is not None:
+            return bool(len(self.compiled.open_columns))
+        return self.separable is not None and self.separable.fixed_cost is not None
+
+    @cached_property
+    def fixed_charge(self) -> FixedCharge | Obstacle:
+        """Linear design, with further rows on `open` alone."""
+        commodities, separable = self.commodities, self.separable
+        if commodities is None or not self.is_design:
+            return Obstacle(Cause.STRUCTURE, "open", "the model is not a design, with links to {}")
+        if separable is None or separable.fixed_cost is None:
+            return attempted(lambda: fixed_charge_of(commodities, self.outer, self.load))
+        if not separable.is_linear:
+            return Obstacle(
+                Cause.NONLINEAR, "link_cost", "{}, the cost of congestion, is not linear"
+            )
+        design = FixedCharge.of(commodities, separable.costs.limit, separable.fixed_cost)
+        return replace(design, load=self.load)
+
+    @cached_property
+    def priced(self) -> Routing:
+        """The recognised commodities alone, under the objective's terms in single link flows."""
+        assert self.commodities is not None
+        return routing_over(
+            self.commodities, link_costs(self.outer.program, self.outer.flow_columns)
+        )
+
+    @cached_property
+    def obstacle_to_pricing(self) -> Obstacle | None:
+        """Why a master needs the commodities' own variables in place of paths, if it does."""
+        program = self.declared()
+        return obstacle_to_pricing(program.commodities, program.outer)

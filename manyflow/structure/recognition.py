@@ -1,0 +1,206 @@
+"""A Pyomo model as a flow program: its blocks that are as declared are set aside as commodities.
+
+The model is compiled without building anything. In each sum over blocks, a placeholder variable
+stands for those that were never built, so its column shows how they enter the model.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import NumericValue
+from scipy import sparse
+
+from manyflow.arrays import Floats, Ints, moving
+from manyflow.errors import InputError
+from manyflow.solvers.compile import Compiled, compile_block
+from manyflow.structure.block_check import BlockCheck
+from manyflow.structure.commodities import Commodities
+from manyflow.structure.declaration import OWN_COSTS, Declaration, Family
+from manyflow.structure.deferred import DeferredSum, only_built
+from manyflow.structure.loading import load_model
+from manyflow.structure.obstacle import Cause, Obstacle, Refusal, refusal
+from manyflow.structure.outer import Outer
+from manyflow.structure.program import FlowProgram
+
+_SWITCHED_OFF = Obstacle(Cause.STRUCTURE, "shortcuts", "{} are off")
+_GIVEN_PATHS = Obstacle(Cause.STRUCTURE, "commodity", "the paths of each {} are given")
+
+
+def recognise(model: pyo.ConcreteModel, shortcuts: bool = True, **form: str | None) -> FlowProgram:
+    """Without `shortcuts` no block is set aside. A model has its `form` already."""
+    declaration, commodities = Declaration.of(model), None
+    if declaration is None or declaration.commodities is None:
+        outer = _outer(compile_block(model), None)
+    else:
+        commodities = _present(declaration, declaration.commodities)
+        try:
+            if not (shortcuts and declaration.every_route):
+                raise Refusal(_GIVEN_PATHS if shortcuts else _SWITCHED_OFF)
+            commodities, outer = _set_aside(model, declaration, commodities)
+        except Refusal as refused:
+            every = dict.fromkeys(range(len(commodities)), refused.obstacle)
+            commodities = replace(commodities, refused=every or {0: refused.obstacle})
+            for family in declaration.families:
+                family.check_size()
+            outer = _outer(compile_block(model), declaration)
+    problem = None if declaration is None else declaration.problem.present(model)
+    return FlowProgram(
+        problem=problem,
+        commodities=commodities,
+        load=partial(load_model, outer, commodities, problem),
+        declare=partial(recognise, model),
+        compiled=outer,
+    )
+
+
+def _outer(
+    compiled: Compiled, declaration: Declaration | None, unserved: list | None = None
+) -> Outer:
+    declared = declaration.flow if declaration else ()
+    return Outer(
+        compiled,
+        flow_columns=compiled.columns_of(declared),
+        link_rows=compiled.rows_of(declaration.link_rows if declaration else ()),
+        open_columns=compiled.columns_of(declaration.open if declaration else ()),
+        unserved_columns=compiled.columns_of(unserved or ()),
+    )
+
+
+def _present(declaration: Declaration, commodities: Commodities) -> Commodities:
+    """At the present values of the parameters that give the demand."""
+    amount = commodities.pairs.amount.copy()
+    for family in declaration.families:
+        if family.demand and family.demand[0].is_parameter_type():
+            own = amount[family.pairs] = np.array([p.value for p in family.demand], float)
+            for pair in np.flatnonzero(~(np.isfinite(own) & (own >= 0)))[:1]:
+                raise InputError(
+                    f"{family.demand[pair].name} must be zero or more, not {own[pair]}"
+                )
+    return replace(commodities, pairs=replace(commodities.pairs, amount=amount))
+
+
+class _DemandRow(NamedTuple):
+    """A pair's demand, where that is an expression, to be compiled with the model's rows."""
+
+    name: str
+    body: NumericValue
+
+    def to_bounded_expression(self, evaluate_bounds: bool) -> tuple[int, NumericValue, int]:
+        return 0, self.body, 0
+
+
+class _Placeholders:
+    """Shows a deferred sum as its terms that exist, plus a variable for the rest."""
+
+    def __init__(self, families: list[Family]) -> None:
+        self._terms = {family: family.terms() for family in families}
+        self._variables, self._sums = {}, dict[int, NumericValue]()
+        for family in families:
+            keys = [*range(family.commodities.network.link_count), OWN_COSTS]
+            self._variables[family] = pyo.Var(keys, name=f"{family.name}[:]")
+            self._variables[family].construct()
+
+    def __call__(self, deferred: DeferredSum) -> NumericValue:
+        family, key = deferred.builder, deferred.key
+        if family not in self._terms:
+            raise refusal(Cause.EDITED, deferred.name, "{} belongs to another model")
+        if id(deferred) not in self._sums:
+            rest = self._variables[family][key]
+            terms = self._terms[family].get(key)
+            self._sums[id(deferred)] = pyo.quicksum([*terms, rest]) if terms else rest
+        return self._sums[id(deferred)]
+
+    def columns(self, family: Family, compiled: Compiled) -> Ints:
+        """For each link, and then for the commodities' own costs."""
+        return compiled.columns_of(self._variables[family].values())
+
+
+def _set_aside(
+    model: pyo.ConcreteModel, declaration: Declaration, commodities: Commodities
+) -> tuple[Commodities, Outer]:
+    """Raises a `Refusal` if no commodity can be."""
+    families = declaration.families
+    placeholders = _Placeholders(families)
+    varying = [f for f in families if f.demand and not f.demand[0].is_parameter_type()]
+    demand_rows = [_DemandRow(body.name, body) for family in varying for body in family.demand]
+    with only_built(placeholders):
+        compiled = compile_block(model, declaration.open, demand_rows)
+    outer = _outer(compiled, declaration)
+    program, present = compiled.program, outer.link_rows[outer.link_rows >= 0]
+    if (program.row_lower[present] != program.row_upper[present]).any():
+        raise refusal(Cause.EDITED, "total_flow", "a row of {} is not an equation")
+
+    rows, unserved = compiled.rows_of(demand_rows), None
+    if varying:
+        commodities, unserved = _read_demand(compiled, commodities, rows)
+    columns = [placeholders.columns(family, compiled) for family in families]
+    cost = np.zeros(commodities.cost.shape)
+    for family, own in zip(families, columns, strict=True):
+        _check_unbuilt(model, family, outer, own)
+        paid, classes = np.append(program.cost, 0.0)[own], commodities.class_of[family.members]
+        cost[classes] = paid[:-1] + paid[-1] * commodities.cost[classes]
+    commodities = replace(commodities, cost=cost)
+
+    if built := declaration.built():
+        names = [f"{f.name}[{index}]" for f in families for index in range(len(f.members))]
+        check = BlockCheck(_outer(compiled, declaration, unserved), commodities, built, names)
+        commodities, own_rows, own_columns = check.recognised()
+        rows, columns = np.r_[rows, own_rows], [*columns, own_columns]
+    known = np.concatenate(columns)
+    outer = _outer(compiled.without(rows, known[known >= 0]), declaration, unserved)
+    if commodities.any_recognised:  # Their flow is missing from the link rows.
+        outer.program.row_upper[outer.link_rows[outer.link_rows >= 0]] = np.inf
+    return commodities, outer
+
+
+def _check_unbuilt(model: pyo.ConcreteModel, family: Family, outer: Outer, columns: Ints) -> None:
+    """The commodities that were never built must load each link, and be in no other row."""
+    if len(family.built) == len(family.members):
+        return
+    block = family.blocks
+    while block is not None and block is not model and block.active:
+        block = block.parent_block()
+    if block is not model:
+        raise refusal(Cause.EDITED, family.name, "{} is missing or not active")
+    program, compiled, link_rows = outer.program, outer.compiled, outer.link_rows
+    for link in np.flatnonzero(link_rows < 0)[:1]:
+        raise refusal(Cause.EDITED, f"total_flow[{link}]", "{} is missing or not active")
+    pick = moving(columns, len(program.cost)).T
+    expected = moving(np.append(link_rows, -1), program.row_count).T
+    rows = sparse.coo_array(program.matrix @ pick + expected).row
+    rows = np.r_[rows, program.nonlinear.row[(program.nonlinear.incidence @ pick).sum(axis=1) > 0]]
+    for row in rows[:1]:
+        fault = "{} has been changed" if row in link_rows else f"{family.name} is in {{}}"
+        raise refusal(Cause.EDITED, compiled.name_rows([row]), fault)
+
+
+def _read_demand(
+    compiled: Compiled, commodities: Commodities, rows: Ints
+) -> tuple[Commodities, list]:
+    """Each pair's demand must be a number or, if it is elastic, that less what goes unserved."""
+    program, matrix = compiled.program, compiled.program.matrix[rows]
+    amount: Floats = -program.row_lower[rows]
+    elastic = np.flatnonzero(np.diff(matrix.indptr))
+    faulty = (np.diff(matrix.indptr) > 1) | ~(amount >= 0) | np.isin(rows, program.nonlinear.row)
+    if not faulty.any():
+        columns = matrix.indices
+        faulty[elastic] = (matrix.data != -1) | (np.bincount(columns)[columns] > 1)
+        faulty[elastic] |= (program.lower[columns] < 0) | (program.upper[columns] > amount[elastic])
+        faulty[elastic] |= ~np.isin(
+            elastic, commodities.unserved.links if commodities.unserved else []
+        )
+    for row in rows[faulty][:1]:
+        raise refusal(Cause.EDITED, compiled.name_rows([row]), "{} has been changed")
+    unserved = None
+    if commodities.unserved is not None and len(elastic):
+        kept = np.isin(commodities.unserved.links, elastic)
+        parameters = {name: p[kept] for name, p in commodities.unserved.parameters.items()}
+        unserved = replace(commodities.unserved, links=elastic, parameters=parameters)
+    pairs = replace(commodities.pairs, amount=amount)
+    variables = [compiled.variables[column] for column in matrix.indices]
+    return replace(commodities, pairs=pairs, unserved=unserved), variables
