@@ -1,6 +1,7 @@
 """Expressions as Pyomo expressions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import TypeAlias
 
 import pyomo.environ as pyo
@@ -52,16 +53,33 @@ class IntegralExpression(NumericExpression):
 
 def to_pyomo(root: Expr, components: Mapping[str, Operand]) -> NumericValue:
     """The expression with a Pyomo component or a number in place of each symbol."""
+    values: list[Operand] = []
+    for node, operation, places in _steps(root):
+        if operation is not None:
+            values.append(operation(*[values[place] for place in places]))
+        elif node.op == "symbol":
+            values.append(components[node.value])
+        else:
+            values.append(int(node.value) if node.value.is_integer() else node.value)
+    return values[-1]
 
-    def visit(node: Expr, *args: Operand) -> Operand:
-        if node.op == "number":
-            return int(node.value) if node.value.is_integer() else node.value
-        if node.op == "symbol":
-            return components[node.value]
-        if node.op == "integral":
-            return IntegralExpression(args, node.value)
-        if node.op == "abs":
-            return abs(args[0])
-        return (ARITHMETIC.get(node.op) or getattr(pyo, node.op))(*args)
 
-    return fold(root, visit)
+@lru_cache(256)  # One expression serves thousands of links.
+def _steps(root: Expr) -> list[tuple[Expr, Callable | None, tuple[int, ...]]]:
+    """Each node from the leaves up, with its operation and the places of its arguments."""
+    steps = []
+
+    def visit(node: Expr, *places: int) -> int:
+        steps.append((node, _operation(node), places))
+        return len(steps) - 1
+
+    fold(root, visit)
+    return steps
+
+
+def _operation(node: Expr) -> Callable | None:
+    if node.op in ("number", "symbol"):
+        return None
+    if node.op == "integral":
+        return lambda *args: IntegralExpression(args, node.value)
+    return abs if node.op == "abs" else ARITHMETIC.get(node.op) or getattr(pyo, node.op)

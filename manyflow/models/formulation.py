@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 
 from manyflow.errors import InputError
 from manyflow.models.base import BaseProblem
@@ -26,7 +27,8 @@ def formulate(
     """
     if not isinstance(problem, BaseProblem):
         raise InputError(f"formulate takes a problem from read or from_tables, not {problem!r}")
-    model = problem.model(Form(form, commodities, paths, max_paths))
-    if (declaration := Declaration.of(model)) is not None:
-        declaration.build_if_small()
+    with PauseGC():  # None of the many new objects is garbage.
+        model = problem.model(Form(form, commodities, paths, max_paths))
+        if (declaration := Declaration.of(model)) is not None:
+            declaration.build_if_small()
     return model

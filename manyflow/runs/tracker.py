@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 
@@ -81,7 +82,7 @@ class Tracker:
             return "interrupted"
         return "time_limit" if self.remaining == 0 else None
 
-    @property
+    @cached_property
     def threaded(self) -> Callable:
         """A `map` over the run's threads."""
         return threaded_map(self.settings.workers)

@@ -108,7 +108,8 @@ class Commodities:
     @cached_property
     def demand(self) -> Demand:
         """That of the routed pairs. A method's `Paths` are for these."""
-        return self.pairs if len(self.routed) == len(self.pairs) else self.pairs.take(self.routed)
+        all_routed = not self.refused and self.pairs.amount.all()
+        return self.pairs if all_routed else self.pairs.take(self.routed)
 
     def with_split(self, solution: Solution) -> Solution:
         """With a method's paths as users see them."""
