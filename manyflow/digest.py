@@ -25,7 +25,10 @@ def _chunks(part: object) -> Iterator[bytes]:
         rows = sparse.csr_array(part).sorted_indices()
         part = (rows.shape, rows.indptr.astype(int), rows.indices.astype(int), rows.data)
     elif is_dataclass(part):
-        part = (type(part).__name__, *(getattr(part, field.name) for field in fields(part)))
+        # A field that is not compared counts only when it is set, so adding one keeps old digests.
+        values = [(field, getattr(part, field.name)) for field in fields(part)]
+        counted = [value for field, value in values if field.compare or value is not field.default]
+        part = (type(part).__name__, *counted)
     elif isinstance(part, Mapping | np.ndarray):
         part = list(part.items() if isinstance(part, Mapping) else part)
     if isinstance(part, tuple | list):

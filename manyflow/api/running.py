@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.deadline import Stopped
 from manyflow.decomposition.method import Method
 from manyflow.errors import UnsupportedError
 from manyflow.kernels.path_flows import PathFlows
@@ -21,9 +22,13 @@ def run(method: Method, subject: Subject, settings: Settings) -> Result:
         with tracker.catching_interrupts():
             with tracker.abandonable():
                 program = flow_program(subject, method.uses_shortcuts)
+            if settings.assume_convex:
+                program = program.assumed_convex()
             result = method.attempt(program, tracker)
     except KeyboardInterrupt:
         return tracker.result("interrupted")
+    except Stopped as reason:
+        return tracker.result("time_limit", str(reason))
     solution = result.solution
     if solution.flow is None or solution.split is not None:
         return result

@@ -34,6 +34,7 @@ def settings_for(
     start: Start = None,
     callback: Callable[[Progress], object] | None = None,
     relaxation: str | None = None,
+    assume_convex: bool = False,
 ) -> Settings:
     """With the subject's default for a gap of None, and the result in a start that is a file."""
     if gap is None:
@@ -42,7 +43,16 @@ def settings_for(
         if not os.path.lexists(as_path(start)):
             raise InputError(f"the start {start} is no file, nor one of {', '.join(STARTS)}")
         start = load(start)
-    return Settings(gap, time_limit, threads, solver, start, callback, relaxation)
+    return Settings(
+        gap,
+        time_limit,
+        threads,
+        solver,
+        start,
+        callback,
+        relaxation,
+        assume_convex=bool(assume_convex),
+    )
 
 
 def solve(
@@ -55,14 +65,18 @@ def solve(
     solver: str | None = None,
     start: Start = None,
     callback: Callable[[Progress], object] | None = None,
+    assume_convex: bool = False,
 ) -> Result:
     """Solve a problem, or a Pyomo model as it stands, to a relative `gap` (1e-6; for design, 1e-4).
 
     A model's variables are set to the solution. The time limit, Ctrl-C, and a `callback` that
     returns True all end the run with the best solution and bound so far. `start` is an earlier
-    result or its file, which may be for other demand, costs, capacities or links.
+    result or its file, which may be for other demand, costs, capacities or links. With
+    `assume_convex` you vouch for convexity that cannot be proved, and the bound rests on your word.
     """
-    settings = settings_for(subject, gap, time_limit, threads, solver, start, callback)
+    settings = settings_for(
+        subject, gap, time_limit, threads, solver, start, callback, None, assume_convex
+    )
     return run(as_method(method), subject, settings)
 
 
@@ -92,11 +106,12 @@ def compare(
     time_limit: float | None = None,
     threads: int | None = None,
     solver: str | None = None,
+    assume_convex: bool = False,
 ) -> pd.DataFrame:
     """Run each method in turn, by default `monolith` and `auto`: a table with a row for each.
 
     A method that fails gets the status `failed` and a message. `speedup` is over the monolith
     or, if that found nothing, over the first method that did.
     """
-    settings = settings_for(subject, gap, time_limit, threads, solver)
+    settings = settings_for(subject, gap, time_limit, threads, solver, assume_convex=assume_convex)
     return as_table(subject, *compare_methods(subject, methods, settings))

@@ -31,6 +31,7 @@ class Settings:
     """Of a design, when only a bound is wanted."""
     keep_paths: bool = False
     """Asks a method that needs only link flows to keep its paths too."""
+    assume_convex: bool = False
 
     def __post_init__(self) -> None:
         gap, limit, threads = self.gap, self.time_limit, self.threads

@@ -12,6 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
+from manyflow.deadline import Stopped as Stopped
+from manyflow.deadline import limited_by
 from manyflow.errors import InputError, notice
 from manyflow.kernels.compiling import compilation
 from manyflow.kernels.threads import threaded_map
@@ -23,10 +25,7 @@ from manyflow.structure.solution import Load, Overload, Solution, unchanged
 
 _ROUNDING = 4e-15
 _ZERO = 1e-9
-
-
-class Stopped(Exception):
-    """Ends a run from deep within a method, with the best so far and this message."""
+_GRACE = 0.5  # Seconds past the limit, so that a small model is read and has its first iteration.
 
 
 class Tracker:
@@ -212,12 +211,13 @@ class Tracker:
 
     @contextmanager
     def abandonable(self) -> Iterator[None]:
-        """Work with no iterations, such as building a model: the first Ctrl-C ends it."""
-        self._abandonable = True
+        """Work with no iterations, such as building a model: Ctrl-C or the time limit ends it."""
+        before, self._abandonable = self._abandonable, True
         try:
-            yield
+            with limited_by(lambda: self.remaining + _GRACE):
+                yield
         finally:
-            self._abandonable = False
+            self._abandonable = before
 
 
 def _known(value: float) -> float | None:

@@ -26,7 +26,7 @@ _TOLERANCE = 1e-9
 
 def nonconvex_rows(program: Program) -> Ints:
     """The rows, the objective included, that are not convex on the side where they are bounded."""
-    if not program.nonlinear:
+    if not program.nonlinear or program.assumed_convex:
         return np.zeros(0, dtype=int)
     capped = np.append(np.isfinite(program.row_upper), True)
     floored = np.append(np.isfinite(program.row_lower), False)

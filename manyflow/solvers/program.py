@@ -1,6 +1,6 @@
 """An optimisation problem as arrays: the one form in which the solvers see it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -35,6 +35,8 @@ class Program:
     offset: float = 0.0
     unit: float | None = None
     """The usual size of a column, for a program that was built to a known scale."""
+    assumed_convex: bool = field(default=False, compare=False)
+    """Whether the user vouches for it."""
 
     @classmethod
     def of(cls, cost: ArrayLike, bounds: Bounds, matrix: Matrix, row_bounds: Bounds) -> Self:

@@ -70,6 +70,20 @@ class FlowProgram:
             return self._twin if shortcuts and not form else self.declare(shortcuts, **form)
         return self if shortcuts or not self.has_shortcuts else self.declare(False)
 
+    def assumed_convex(self) -> FlowProgram:
+        """With the user's word in place of a proof."""
+        separable, outer, declare = self.separable, self.compiled, self.declare
+        if separable is not None:
+            separable = replace(separable, nonconvex_costs=None)
+        if outer is not None:
+            program = replace(outer.program, assumed_convex=True)
+            outer = replace(outer, compiled=replace(outer.compiled, program=program))
+
+        def declare_assumed(shortcuts: bool, **form: str | None) -> FlowProgram:
+            return declare(shortcuts, **form).assumed_convex()
+
+        return replace(self, separable=separable, compiled=outer, declare=declare_assumed)
+
     @cached_property
     def _twin(self) -> FlowProgram:
         return self.declare(True)
