@@ -5,7 +5,9 @@ from html import escape
 from numbers import Integral, Real
 
 _LAYOUTS = {
-    **dict.fromkeys(("gap", "relative_gap", "average_excess_cost", "imbalance"), ".2e"),
+    **dict.fromkeys(
+        ("gap", "relative_gap", "average_excess_cost", "imbalance", "violation"), ".2e"
+    ),
     **dict.fromkeys(("flow", "cost", "price", "added"), ",.6g"),
     "utilisation": ".1%",
     "seconds": ".3f",

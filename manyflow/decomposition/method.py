@@ -7,10 +7,11 @@ from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import ClassVar, Self
 
+from manyflow.deadline import Stopped
 from manyflow.errors import InputError, UnsupportedError, choose
 from manyflow.kernels.threads import oracle_threads
 from manyflow.runs.result import Result
-from manyflow.runs.tracker import Stopped, Tracker
+from manyflow.runs.tracker import Tracker
 from manyflow.structure.obstacle import Cause, Obstacle, Refusal, granted
 from manyflow.structure.program import FlowProgram
 from manyflow.structure.solution import Infeasible
@@ -61,8 +62,7 @@ class Method(ABC):
 
     def attempt(self, program: FlowProgram, tracker: Tracker) -> Result:
         """Solve, or raise `UnsupportedError` with the component in the way and what to use."""
-        tracker.method, tracker.load = self.name, program.load
-        tracker.problem, tracker.sign = program.problem, program.sign
+        tracker.begin(self.name, program)
         try:
             with tracker.abandonable():
                 granted(self.obstacle(program))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 
 from manyflow.decomposition.method import Method
-from manyflow.errors import UnsupportedError, choose
+from manyflow.errors import SolverError, UnsupportedError, choose
 from manyflow.runs.result import Result
 from manyflow.runs.tracker import Tracker
 from manyflow.structure.program import FlowProgram
@@ -27,6 +27,7 @@ METHODS = {
     "simplicial": "frank_wolfe.methods.Simplicial",
     "bilevel": "bilevel.Bilevel",
 }
+_ROUNDING = 1e-11  # A gap that no other method would narrow.
 _LARGE = 20_000  # Commodity variables, beyond which the monolith takes many seconds.
 
 
@@ -38,14 +39,18 @@ def as_method(method: str | Method) -> Method:
 
 
 def candidates(program: FlowProgram, bound_only: bool = False) -> Iterator[Method]:
-    """The methods that apply and suit, fastest first. The last need not apply."""
+    """The methods to try in turn, fastest first. The monolith is among them in any case."""
     if bound_only and program.is_design and program.terms.is_linear:
         yield as_method("volume")
         return
-    for method in map(as_method, _suited(program)):
-        if method.obstacle(program) is None:
+    suited = []
+    for name in _suited(program):
+        suited.append(name)
+        if (method := as_method(name)).obstacle(program) is None:
             yield method
     yield as_method("monolith")
+    if "benders" not in suited and (benders := as_method("benders")).obstacle(program) is None:
+        yield benders
 
 
 def _suited(program: FlowProgram) -> Iterator[str]:
@@ -69,10 +74,17 @@ class Auto(Method):
     name = "auto"
 
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
+        """If a method stalls or fails, the next goes on from the best so far."""
+        best, errors = None, []
         for method in candidates(program, bound_only=tracker.settings.relaxation is not None):
-            tracker.restart()
             try:
-                return method.attempt(program, tracker)
-            except UnsupportedError as error:  # Some obstacles show only in the run.
-                refused = error
-        raise refused
+                best = method.attempt(program, tracker)
+            except (UnsupportedError, SolverError) as error:  # Some obstacles show only in the run.
+                errors.append(error)
+                continue
+            if best.status not in ("stalled", "iteration_limit") or tracker.gap <= _ROUNDING:
+                break
+            tracker.hand_over(best)
+        if best is None:
+            raise errors[-1] if len(errors) == 1 else type(errors[-1])(". ".join(map(str, errors)))
+        return best

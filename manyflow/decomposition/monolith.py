@@ -44,8 +44,8 @@ class Monolith(Method):
         compiled, outcome = whole.outer.compiled, _run(whole, tracker)
         if outcome.x is not None:
             excess = _excess(program, outcome.x[whole.outer.flow_columns])
-            tracker.objective = outcome.objective
-            tracker.solution = Solution(excess=excess, values=outcome.x, row_duals=outcome.duals)
+            last = Solution(excess=excess, values=outcome.x, row_duals=outcome.duals)
+            tracker.settle_for(outcome.objective, last)
         if outcome.status == "unbounded":
             raise InputError(f"the model is unbounded: nothing limits {compiled.objective.name}")
         if outcome.status in ("optimal", "interrupted"):

@@ -53,7 +53,7 @@ def write(result: Result, path: Path) -> None:
     header: Record = {"format_version": FORMAT_VERSION} | {
         name: getattr(result, name) for name in FIGURES
     }
-    header |= {"excess": solution.excess, "history": result.progress}
+    header |= {"excess": solution.excess, "history": result.progress, "violation": result.violation}
     header["duals"] = {str(row): dual for row, dual in solution.duals.items() if dual == dual}
     groups: dict[str, Record] = {"solution": {name: getattr(solution, name) for name in _ARRAYS}}
     groups["memory"] = dict(result.memory)
@@ -145,6 +145,7 @@ def _result(header: Record, groups: dict[str, Record], path: Path) -> Result:
     return Result(
         **{name: header[name] for name in FIGURES},
         problem=_snapshot(header["problem"], groups, path) if "problem" in header else None,
+        violation=header.get("violation"),
         solution=solution,
         memory=groups.get("memory", {}),
         progress=tuple(Progress(*row) for row in header["history"]),

@@ -64,6 +64,7 @@ def _of_flows(path: Path, summary: archive.Record) -> Result:
     }
     summary = {"upper_bound": summary.get("objective")} | figures | summary
     known: archive.Record = {name: summary.get(name) for name in archive.FIGURES}
+    known["violation"] = summary.get("violation")
     options = Options()
     links = read_flows(TextFile(path, options))
     if not links.link_count:

@@ -71,6 +71,8 @@ class Result:
     seconds: float
     message: str
     problem: Outline | None
+    violation: float | None = None
+    """The largest that the audit found, relative to the size of that row's terms."""
     solution: Solution = field(default_factory=Solution)
     progress: Sequence[Progress] = ()
     overload: Overload | None = None
@@ -189,7 +191,7 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The figures as plain Python values, as `--json` prints them."""
         names = ["status", "method", "objective", "lower_bound", "gap", "iterations", "seconds"]
-        names += ["relative_gap", "average_excess_cost", "total_cost", "message"]
+        names += ["relative_gap", "average_excess_cost", "total_cost", "violation", "message"]
         summary = {name: getattr(self, name) for name in names}
         if (pairs := self._pairs) is not None:
             unassigned = {"intrazonal_demand": pairs.intrazonal, "dropped_demand": pairs.dropped}

@@ -8,15 +8,17 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from manyflow.deadline import Stopped as Stopped
 from manyflow.deadline import limited_by
 from manyflow.errors import InputError, notice
 from manyflow.kernels.compiling import compilation
 from manyflow.kernels.threads import threaded_map
+from manyflow.runs.audit.violation import TOLERANCE
+from manyflow.runs.repair import Audited, audited
 from manyflow.runs.result import Basis, Progress, Result, Status
 from manyflow.runs.settings import Settings
 from manyflow.structure.outline import Outline
@@ -24,6 +26,7 @@ from manyflow.structure.program import FlowProgram
 from manyflow.structure.solution import Load, Overload, Solution, unchanged
 
 _ROUNDING = 4e-15
+_SUMMING = 1e-12  # Of the terms of a sum: what their order may change.
 _ZERO = 1e-9
 _GRACE = 0.5  # Seconds past the limit, so that a small model is read and has its first iteration.
 
@@ -41,13 +44,18 @@ class Tracker:
         self.sign = 1
         self.objective, self.bound = math.inf, -math.inf
         self.solution = Solution()
+        self.program: FlowProgram | None = None
+        """What the audit checks solutions against. A run within a run may have none."""
         self.load: Load = unchanged
-        """Maps the best solution back to the user's model, however the run ends."""
+        """From the terms in which the method offers solutions to those of the program."""
         self.master: Callable[[], object] | None = None
         self.memory: Callable[[], Mapping[str, np.ndarray]] = dict
         self.basis: Basis | None = None
         self.history: list[Progress] = []
         self._brackets: list[tuple[float, float]] = []
+        self._audited: Audited | None = None
+        """The best point that has passed the audit, which may be an earlier method's."""
+        self._has_offer = self._is_handed_over = False
         self._outer: Tracker | None = None
         self._interrupted = self._abandonable = False
         self._start = time.perf_counter() - compilation.seconds
@@ -66,9 +74,15 @@ class Tracker:
         width = self.objective - self.bound
         if width <= 0:
             return 0.0
-        if abs(self.objective) <= 2 * width <= _ZERO:  # A relative gap means nothing at zero.
-            return width
+        # A relative gap means nothing at zero.
+        if abs(self.objective) <= 2 * width <= _ZERO and 2 * width <= _ZERO * self._unit:
+            return width / self._unit
         return width / abs(self.objective) if self.objective and width < math.inf else math.inf
+
+    @cached_property
+    def _unit(self) -> float:
+        """1 or, if the objective is of a smaller size than that, its size."""
+        return 1.0 if self.program is None else min(1.0, self.program.objective_size)
 
     @property
     def status(self) -> Status | None:
@@ -92,7 +106,7 @@ class Tracker:
         """`program.declared`, for a method that goes on to offer solutions of that."""
         with self.abandonable():
             program = program.declared(shortcuts, **form)
-        self.load = program.load
+        self.program, self.load = program, unchanged
         return program
 
     def earlier(self) -> Result | None:
@@ -103,7 +117,7 @@ class Tracker:
         return start
 
     def decline_start(self) -> None:
-        if self.earlier() is not None:
+        if self.earlier() is not None and not self._is_handed_over:
             notice(f"{self.method} makes no use of a start here")
 
     def nested(
@@ -118,11 +132,19 @@ class Tracker:
         inner._outer = self
         return inner
 
-    def restart(self) -> None:
-        """Forget the bounds and the solution, before another attempt. The clock runs on."""
-        self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
+    def begin(self, method: str, program: FlowProgram) -> None:
+        """The clock, the bound and the best audited solution of an earlier method all stay."""
+        self.method, self.program, self.load = method, program, unchanged
+        self.problem, self.sign = program.problem, program.sign
+        self.objective = math.inf if self._audited is None else self._audited.verdict.objective
+        self.solution, self._has_offer = Solution(), False
         self._brackets.clear()
         self.master, self.memory, self.basis = None, dict, None
+
+    def hand_over(self, result: Result) -> None:
+        """Let the next method start from this one's result."""
+        if result.objective is not None:
+            self.settings, self._is_handed_over = replace(self.settings, start=result), True
 
     def offer(self, objective: float, solution: Solution) -> bool:
         """Keep a feasible solution if it is the best. Within rounding, the later one is better."""
@@ -130,8 +152,12 @@ class Tracker:
             math.isfinite(objective) and objective - _ROUNDING * abs(objective) <= self.objective
         )
         if better:
-            self.objective, self.solution = float(objective), solution
+            self.settle_for(objective, solution)
         return better
+
+    def settle_for(self, objective: float, solution: Solution) -> None:
+        """Keep this one in any case, such as a solver's last point, which has the duals."""
+        self.objective, self.solution, self._has_offer = float(objective), solution, True
 
     def raise_bound(self, bound: float) -> None:
         if bound > self.bound:
@@ -139,9 +165,10 @@ class Tracker:
 
     def step(self) -> Status | None:
         """Record an iteration and tell the callback, which stops the run by returning True."""
-        lower = self._bracket()[0]
-        objective = _known(self.sign * self.objective)
-        progress = Progress(len(self.history) + 1, self.seconds, objective, lower, _known(self.gap))
+        objective, lower, gap = _known(self.sign * self.objective), self._bracket()[0], self.gap
+        if self.bound - self.objective > TOLERANCE * abs(self.objective):  # The audit will judge.
+            lower, gap = None, math.inf
+        progress = Progress(len(self.history) + 1, self.seconds, objective, lower, _known(gap))
         self.history.append(progress)
         self._brackets.append((self.bound, self.objective))
         if self.settings.callback is not None:
@@ -160,8 +187,27 @@ class Tracker:
         return all(math.isclose(old, new, rel_tol=1e-12) for old, new in moved)
 
     def result(self, status: Status, message: str = "", overload: Overload | None = None) -> Result:
-        if status == "infeasible":
+        if status == "infeasible" and self._audited is None:
             self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
+            self._has_offer = False
+        elif status == "infeasible":
+            status, overload = "stalled", None
+            message = f"{self.method} took the model for infeasible, although it has a solution"
+        solution, violation = self.load(self.solution), None
+        if self.program is not None:
+            faults = self._audit(self.program, solution)
+            if faults or (status == "optimal" and self.status != "optimal"):
+                stop = self.status
+                status = stop if stop in ("optimal", "time_limit", "interrupted") else "stalled"
+                message = "; ".join(faults) or "the audited objective leaves a wider gap"
+            if (best := self._audited) is None:
+                prices = Solution(prices=solution.prices, row_duals=solution.row_duals)
+                solution = self.program.load(prices)
+            else:
+                solution, violation = (
+                    best.program.load(best.solution),
+                    best.verdict.violation.amount,
+                )
         lower_bound, upper_bound = self._bracket()
         return Result(
             status=status,
@@ -174,13 +220,40 @@ class Tracker:
             seconds=self.seconds,
             message=message,
             problem=self.problem,
-            solution=self.load(self.solution),
+            violation=violation,
+            solution=solution,
             progress=tuple(self.history),
             overload=overload,
             make_master=self.master,
             memory=self.memory(),
             basis=self.basis,
         )
+
+    def _audit(self, program: FlowProgram, solution: Solution) -> list[str]:
+        """Replace what the method claims by what the audit finds. Returns what was withheld."""
+        faults, best = [], self._audited
+        if self._has_offer:
+            found = audited(program, solution, self.remaining, self.threaded)
+            amount, component = found.verdict.violation
+            if not found.verdict.is_feasible:
+                faults.append(f"a solution was withheld: it violates {component} by {amount:.1e}")
+            elif (
+                best is None
+                or found.verdict.objective <= best.verdict.objective
+                or self.status == "optimal"
+            ):
+                best = found
+        self._audited, self._has_offer = best, False
+        if best is None:
+            self.objective = math.inf
+            return faults
+        if not abs(best.verdict.objective - self.objective) <= _SUMMING * best.verdict.size:
+            self.objective = best.verdict.objective
+        if best.verdict.refutes(self.bound) and self.bound - self.objective > _ZERO * self._unit:
+            claimed = f"{self.sign * self.bound:.9g}"
+            faults.append(f"the bound {claimed} was withheld: the solution is better than that")
+            self.bound = -math.inf
+        return faults
 
     def infeasible(self, proof: str | Overload) -> Result:
         if isinstance(proof, str):

@@ -10,10 +10,10 @@ from manyflow.structure.commodities import Commodities
 from manyflow.structure.fixed_charge import FixedCharge
 from manyflow.structure.obstacle import Cause, Refusal, refusal
 from manyflow.structure.outer import Outer
-from manyflow.structure.solution import Load, Solution
+from manyflow.structure.solution import Solution
 
 
-def fixed_charge_of(commodities: Commodities, outer: Outer, load: Load) -> FixedCharge:
+def fixed_charge_of(commodities: Commodities, outer: Outer) -> FixedCharge:
     """Raises a `Refusal` with the first thing that stands in the way."""
     compiled, program = outer.compiled, outer.program
     flow, opened = outer.flow_columns, outer.open_columns
@@ -45,7 +45,7 @@ def fixed_charge_of(commodities: Commodities, outer: Outer, load: Load) -> Fixed
             return solution
         values = np.zeros(len(program.cost))
         values[opened], values[flow] = solution.open, solution.flow
-        return load(replace(solution, values=values))
+        return replace(solution, values=values)
 
     on_open = program.matrix[rows[~on_flows]][:, opened]
     side = sparse.vstack([on_open, -on_open], format="csr")

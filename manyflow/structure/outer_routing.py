@@ -14,10 +14,10 @@ from manyflow.structure.layers import routing_over
 from manyflow.structure.obstacle import Cause, Refusal, refusal
 from manyflow.structure.outer import Outer
 from manyflow.structure.routing import Routing, SideRows
-from manyflow.structure.solution import Load, Solution
+from manyflow.structure.solution import Solution
 
 
-def routing_of(commodities: Commodities, outer: Outer, load: Load) -> Routing:
+def routing_of(commodities: Commodities, outer: Outer) -> Routing:
     """Raises a `Refusal` with the first thing that stands in the way."""
     for obstacle in commodities.refused.values():
         raise Refusal(obstacle)
@@ -39,7 +39,7 @@ def routing_of(commodities: Commodities, outer: Outer, load: Load) -> Routing:
         values[columns[columns >= 0]] = flows[columns >= 0]
         duals = -(solution.multipliers @ origins) if side.names else np.zeros(origins.shape[1])
         duals[outer.link_rows] = solution.prices
-        return load(replace(solution, values=values, row_duals=duals))
+        return replace(solution, values=values, row_duals=duals)
 
     return routing_over(commodities, costs, outer.program.offset, load_columns, side)
 

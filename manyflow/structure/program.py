@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from manyflow.instances.network import Network
 from manyflow.structure.commodities import Commodities
 from manyflow.structure.compiled_costs import link_costs
@@ -61,6 +63,18 @@ class FlowProgram:
         return 1 if self.compiled is None else self.compiled.compiled.sign
 
     @property
+    def objective_size(self) -> float:
+        """Roughly how large the objective's terms are away from its optimum, or else 1."""
+        if self.separable is not None:
+            return abs(self.separable.offset) or 1.0
+        program = self.outer.program
+        sizes = []
+        for x in (program.interior(), np.clip(1.0, program.lower, program.upper)):
+            terms = np.abs(np.r_[program.offset, program.cost * x, program.nonlinear.terms(x)])
+            sizes.append(float(terms[np.isfinite(terms)].sum()) or 1.0)
+        return min(sizes)
+
+    @property
     def has_shortcuts(self) -> bool:
         return self.commodities is not None and self.commodities.any_recognised
 
@@ -95,13 +109,13 @@ class FlowProgram:
         if commodities is None:
             return Obstacle(Cause.STRUCTURE, "commodity", "the model has no {} from mf.formulate")
         if separable is None:
-            return attempted(lambda: routing_of(commodities, self.outer, self.load))
+            return attempted(lambda: routing_of(commodities, self.outer))
         if separable.investment is not None:
             return Obstacle(Cause.STRUCTURE, "added", "{} is not a link flow")
         return (
             separable.integrality
             or separable.nonconvexity
-            or routing_over(commodities, separable.costs, separable.offset, self.load)
+            or routing_over(commodities, separable.costs, separable.offset)
         )
 
     @property
@@ -118,13 +132,12 @@ class FlowProgram:
         if commodities is None or not self.is_design:
             return Obstacle(Cause.STRUCTURE, "open", "the model is not a design, with links to {}")
         if separable is None or separable.fixed_cost is None:
-            return attempted(lambda: fixed_charge_of(commodities, self.outer, self.load))
+            return attempted(lambda: fixed_charge_of(commodities, self.outer))
         if not separable.is_linear:
             return Obstacle(
                 Cause.NONLINEAR, "link_cost", "{}, the cost of congestion, is not linear"
             )
-        design = FixedCharge.of(commodities, separable.costs.limit, separable.fixed_cost)
-        return replace(design, load=self.load)
+        return FixedCharge.of(commodities, separable.costs.limit, separable.fixed_cost)
 
     @cached_property
     def priced(self) -> Routing:

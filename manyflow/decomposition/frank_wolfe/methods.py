@@ -145,7 +145,7 @@ def _free_routing(program: FlowProgram) -> Routing | None:
     """The program as routing that no hard limit can bind. An unedited one need not be convex."""
     commodities, separable = program.commodities, program.separable
     if separable is not None and commodities is not None and commodities.are_plain:
-        routing = routing_over(commodities, separable.costs, separable.offset, program.load)
+        routing = routing_over(commodities, separable.costs, separable.offset)
         return routing if separable.investment or _is_free(routing) else None
     found = program.routing
     return found if isinstance(found, Routing) and _is_free(found) else None

@@ -4,12 +4,13 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats
+from manyflow.deadline import Stopped
 from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
 from manyflow.decomposition.path_newton import first_fit
 from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.routing.carry import Carry
 from manyflow.routing.path_pieces import PathPieces
-from manyflow.runs.tracker import Stopped, Tracker
+from manyflow.runs.tracker import Tracker
 from manyflow.structure.outer import SmoothCosts
 from manyflow.structure.routing import Routing
 from manyflow.structure.solution import Excess, Infeasible, Solution
