@@ -14,8 +14,9 @@ _SMALL = 0.025
 class Loads(NamedTuple):
     """Prices come from a penalised form of each cost, which is finite at every flow.
 
-    Past `threshold` the cost continues as a parabola, which removes its pole. Past `knee` a
-    quadratic penalty with this `stiffness` takes the place of its hard limit.
+    Past `threshold` a quadratic extension of the cost removes its pole. A hard limit becomes the
+    augmented Lagrangian term penalty * max(flow - shifted_limit, 0) ** 2 / 2, where `penalty` is
+    the penalty parameter and `shifted_limit` is the limit less multiplier / penalty.
     """
 
     flow: Floats
@@ -23,8 +24,8 @@ class Loads(NamedTuple):
     curvature: Floats
     marginals: Marginals
     threshold: Floats
-    knee: Floats
-    stiffness: Floats
+    shifted_limit: Floats
+    penalty: Floats
 
 
 @inlined
@@ -33,9 +34,9 @@ def price_at(loads: Loads, link: int, flow: float) -> tuple[float, float]:
     price, curvature = marginal(loads.marginals, link, min(flow, threshold))
     if flow > threshold:
         price += curvature * (flow - threshold)
-    if flow > loads.knee[link]:
-        price += loads.stiffness[link] * (flow - loads.knee[link])
-        curvature += loads.stiffness[link]
+    if flow > loads.shifted_limit[link]:
+        price += loads.penalty[link] * (flow - loads.shifted_limit[link])
+        curvature += loads.penalty[link]
     return price, curvature
 
 
@@ -48,7 +49,7 @@ def price_near(loads: Loads, link: int, amount: float) -> tuple[float, float]:
     if (
         table.form[link] == POWER
         and order != 3
-        and min(loads.threshold[link], loads.knee[link]) == np.inf
+        and min(loads.threshold[link], loads.shifted_limit[link]) == np.inf
     ):
         share = amount / flow
         if abs(share) * max(order, 1.0) < _SMALL and flow > 1e-50:

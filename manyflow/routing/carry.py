@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -80,8 +79,8 @@ class Carry:
         signatures, first, same = np.unique(new.signature[positive], True, True)
         order = np.argsort(new.pair[positive[first]], kind="stable")
         pair, chosen = new.pair[positive[first[order]]], positive[first[order]]
-        flow: Any = np.bincount(same, found.flow[kept], len(signatures))[order]
-        flow = flow * (demand.amount[pair] / np.bincount(pair, flow, len(demand))[pair])
+        earlier = np.bincount(same, found.flow[kept], len(signatures))[order]
+        flow = earlier * (demand.amount[pair] / np.bincount(pair, earlier, len(demand))[pair])
         return new.with_flows(chosen, flow, len(demand))
 
     def completed(self, oracle: ShortestPaths, price: Callable[[Floats], Floats]) -> Paths:

@@ -29,7 +29,8 @@ class Rounds(ABC):
 
     def __init__(self, routing: Routing, tracker: Tracker, team: Team) -> None:
         self.routing, self.tracker, self.team = routing, tracker, team
-        self.share, self.penalties = Share(routing, tracker.threaded, team), Penalties(routing)
+        self.share = Share(routing, tracker.threaded, team)
+        self.penalties = Penalties(routing)
         self.loads = self.penalties.loads
         self._cyclic_rounds = 0
 
@@ -58,7 +59,7 @@ class Rounds(ABC):
             if tracker.stalled(_PATIENCE):
                 return self.result("stalled", f"no progress in {_PATIENCE} rounds")
 
-            # Stiffer stand-ins slow the shifts down, so they wait until the flows have caught up.
+            # Larger penalties slow the shifts down, so they wait until the flows have caught up.
             size = np.abs(self.loads.price * self.loads.flow).sum()
             caught_up = paid - least <= np.clip(mismatch / 2, 1e-14 * size, 0.03 * size)
             if (mismatch or not feasible) and (caught_up or self._cyclic_rounds):
@@ -100,7 +101,8 @@ class Rounds(ABC):
         """The link prices, and the cost of shortest paths. A passing negative cycle costs zero."""
         price = self.routing.link_prices(self.loads.price)
         try:
-            least, self._cyclic_rounds = self.share.search(price), 0
+            least = self.share.search(price)
+            self._cyclic_rounds = 0
         except NegativeCycleError:
             self._cyclic_rounds += 1
             if self._cyclic_rounds > _MOST_CYCLIC_ROUNDS:
@@ -132,7 +134,7 @@ class Rounds(ABC):
         return feasible
 
     def overload(self) -> Overload | None:
-        """What the stand-ins add to the prices points at the resources that cannot cope."""
+        """What the penalties add to the prices points at the resources that cannot cope."""
         loads, bent, costs = self.loads, self.penalties.bent(), self.routing.costs
         pressure, free = np.zeros((2, len(loads.flow)))
         free[: len(costs.limit)] = costs.marginal(np.zeros(len(costs.limit)))

@@ -1,17 +1,20 @@
 """One process's origins, with their trees and paths. Together the shares are the whole demand."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.kernels.paths import NewPaths, Paths, link_flows, merge
 from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.runs.team import Team
 from manyflow.structure.routing import Routing
 
 _IMBALANCE = 0.05  # Of two neighbours' time together. Less is not worth a transfer.
+
+_Part: TypeAlias = tuple[int, int, Paths, list[Ints]]
+"""The origins from a first up to a last, with their paths and trees."""
 
 
 class Share:
@@ -21,7 +24,8 @@ class Share:
         self._routing, self._threaded, self._team = routing, threaded, team
         origins = len(routing.demand.first_pair) - 1
         self._hold(*(origins * rank // team.size for rank in (team.rank, team.rank + 1)))
-        self.paths, self._found = Paths.none(len(self.demand)), list[NewPaths]()
+        self.paths = Paths.none(len(self.demand))
+        self._found: list[NewPaths] = []
 
     def _hold(self, first: int, last: int) -> None:
         routing = self._routing
@@ -67,20 +71,22 @@ class Share:
         uneven = ours - theirs > _IMBALANCE * (ours + theirs)
         given = min(round(count * (ours - theirs) / (2 * ours)), count // 4) if uneven else 0
         cut = count - given if partner > team.rank else given
-        parts: list[Any] = [self._part(0, cut), self._part(cut, count)] if given else [None, None]
-        outer = int(partner > team.rank)
+        parts: list[_Part | None] = [None, None]
+        if given:
+            parts = [self._part(0, cut), self._part(cut, count)]
+        outer = 1 if partner > team.rank else 0
         received = team.exchange(parts[outer], partner)
         if given or received:
             parts[1 - outer] = parts[1 - outer] or self._part(0, count)
             parts[outer] = received
             self._assemble([part for part in parts if part])
 
-    def _part(self, first: int, last: int) -> tuple[int, int, Paths, Any]:
+    def _part(self, first: int, last: int) -> _Part:
         paths = self.paths.of_pairs(*self.demand.first_pair[[first, last]])
         trees = [array[first:last] for array in self.oracle.trees]
         return self.first + first, self.first + last, paths, trees
 
-    def _assemble(self, parts: list[tuple[int, int, Paths, Any]]) -> None:
+    def _assemble(self, parts: list[_Part]) -> None:
         self._hold(parts[0][0], parts[-1][1])
         self.paths = Paths.join([paths for _, _, paths, _ in parts])
         tree, size = map(np.concatenate, zip(*(trees for *_, trees in parts), strict=True))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, offsets
@@ -40,7 +41,13 @@ class Cuts(NamedTuple):
     """Where an analytic cut touches its function, and otherwise NaN."""
 
     @classmethod
-    def of(cls, owner: Any, constant: Any, slope: sparse.csr_array, source: int = 0) -> Cuts:
+    def of(
+        cls,
+        owner: Sequence[int] | Ints,
+        constant: ArrayLike,
+        slope: sparse.csr_array,
+        source: int = 0,
+    ) -> Cuts:
         owner, count = np.array(owner, int), len(owner)
         return cls(
             owner, np.array(constant, float), slope, np.full(count, source), np.full(count, np.nan)
@@ -84,13 +91,14 @@ class Answer(NamedTuple):
     def merged(self, v: Floats) -> Answer:
         """The answer of all subproblems taken as one, as in the algorithm without split cuts.
 
-        Its optimality cut is the sum of theirs. Its least common breach, the feasibility problem,
-        is the largest of theirs, so only that subproblem's multipliers make the feasibility cut.
+        Its optimality cut is the sum of theirs. Its least common violation, the feasibility
+        problem, is the largest of theirs, so only that subproblem's multipliers make the
+        feasibility cut.
         """
         cuts, total = self.cuts, self.values.sum(keepdims=True)
-        if len(breaches := np.flatnonzero(cuts.owner == FEASIBILITY)):
-            return Answer(total, cuts.take(breaches[[np.argmax(cuts.at(v)[breaches])]]))
+        if len(violated := np.flatnonzero(cuts.owner == FEASIBILITY)):
+            return Answer(total, cuts.take(violated[[np.argmax(cuts.at(v)[violated])]]))
         if len(cuts.owner) < len(self.values):
-            return Answer(total, cuts.take(breaches))
+            return Answer(total, cuts.take(violated))
         slope = sparse.csr_array(cuts.slope.sum(axis=0)[None])
         return Answer(total, Cuts.of([0], [cuts.constant.sum()], slope, ALL))

@@ -5,7 +5,6 @@ go to the solver as arrays. They are written back to the block when someone asks
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -46,7 +45,7 @@ class Declaration:
             if top and not hasattr(block, name) and name not in _RESERVED:
                 block.add_component(name, pyo.Reference(variable))
 
-    def extend(self, extension: Callable[[Any], object]) -> tuple[Program, Ints]:
+    def extend(self, extension: Callable[[pyo.ConcreteModel], object]) -> tuple[Program, Ints]:
         """Let the user edit the block. Returns its program, and where each old row now is."""
         extension(self.block)
         extended = compile_block(self.block, self._variables)
@@ -62,7 +61,9 @@ class Declaration:
         self._variables, self._constraints = list(extended.variables), list(extended.constraints)
         return extended.program, rows
 
-    def write_back(self, master: Master, pricing: Pricing | None, best: Floats | None) -> Any:
+    def write_back(
+        self, master: Master, pricing: Pricing | None, best: Floats | None
+    ) -> pyo.ConcreteModel:
         """Add the paths and cuts that the master ended with, and the values of the best point."""
         block, program = self.block, master.program
         self._variables += [None] * (len(program.cost) - len(self._variables))
@@ -101,7 +102,7 @@ class Declaration:
         span = slice(*program.matrix.indptr[row : row + 2])
         return program.matrix.indices[span], program.matrix.data[span]
 
-    def _sum(self, columns: Sequence[int] | Ints, entries: Floats) -> Any:
+    def _sum(self, columns: Sequence[int] | Ints, entries: Floats) -> LinearExpression:
         """An empty sum stays an expression, so that Pyomo accepts a row that has only that."""
         terms = zip(entries.tolist(), (self._variables[column] for column in columns), strict=True)
         return LinearExpression(

@@ -98,8 +98,8 @@ class Master:
         keep = np.ones(len(units), bool)
         if violated_at is not None:
             estimate = np.append(np.where(self._waiting, -np.inf, violated_at[self.theta]), 0.0)
-            breach = cuts.at(violated_at[:width]) - estimate[cuts.owner]
-            keep = breach > np.maximum(2 * TOLERANCE * units, margin * optimality)
+            violation = cuts.at(violated_at[:width]) - estimate[cuts.owner]
+            keep = violation > np.maximum(2 * TOLERANCE * units, margin * optimality)
         if not keep.any():
             return 0
         cuts, owned = cuts.take(keep), np.flatnonzero(optimality[keep])
@@ -137,10 +137,10 @@ class Master:
         program, first = self.program, self.first_cut
         rows = program.matrix[:first]
         activity, size = rows @ point, abs(rows) @ np.abs(point) + self.solver.row_units[:first]
-        breach = np.abs(
+        violation = np.abs(
             activity - np.clip(activity, program.row_lower[:first], program.row_upper[:first])
         )
-        return bool((breach <= 2 * TOLERANCE * size).all())
+        return bool((violation <= 2 * TOLERANCE * size).all())
 
     def widened(self, point: Floats) -> Floats:
         """A point with zeros for the columns that have been added since."""

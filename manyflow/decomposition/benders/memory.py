@@ -5,28 +5,27 @@ cut is a tangent, and is taken again at the same point, so it survives any chang
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from manyflow.arrays import Floats, moving, packed, unpacked
+from manyflow.arrays import Floats, Ints, moving, packed, unpacked
 from manyflow.decomposition.benders.cuts import ALL, FEASIBILITY, Cuts
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.digest import digest
 from manyflow.instances.names import positions
 
 
-def remember(partition: Partition, cuts: Cuts, best: Floats | None) -> dict[str, Any]:
+def remember(partition: Partition, cuts: Cuts, best: Floats | None) -> dict[str, np.ndarray]:
     named = np.union1d(cuts.slope.indices, np.flatnonzero(partition.program.integer))
     memory = {name: getattr(cuts, name) for name in ("owner", "constant", "source", "point")}
     memory |= {"keys": _keys(partition), "names": _names(partition, named)}
-    memory |= packed("slope", cuts.slope[:, named]) | (
-        {} if best is None else {"best": best[named]}
-    )
+    memory |= packed("slope", cuts.slope[:, named])
+    if best is not None:
+        memory["best"] = best[named]
     return {f"benders.{name}": array for name, array in memory.items()}
 
 
-def recall(partition: Partition, memory: Mapping[str, Any], split: bool) -> Cuts | None:
+def recall(partition: Partition, memory: Mapping[str, np.ndarray], split: bool) -> Cuts | None:
     """The cuts that are still valid."""
     if not (own := _own(memory)):
         return None
@@ -43,7 +42,7 @@ def recall(partition: Partition, memory: Mapping[str, Any], split: bool) -> Cuts
     return Cuts.join([cuts.take(valid & ~analytic), *partition.tangents.again(cuts.take(analytic))])
 
 
-def recall_point(partition: Partition, memory: Mapping[str, Any], v: Floats) -> Floats:
+def recall_point(partition: Partition, memory: Mapping[str, np.ndarray], v: Floats) -> Floats:
     """`v`, with the earlier best value in each column that has one."""
     if "best" in (own := _own(memory)):
         column = _columns(partition, own)
@@ -51,19 +50,19 @@ def recall_point(partition: Partition, memory: Mapping[str, Any], v: Floats) -> 
     return v
 
 
-def _own(memory: Mapping[str, Any]) -> dict[str, Any]:
+def _own(memory: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name[8:]: array for name, array in memory.items() if name.startswith("benders.")}
 
 
-def _columns(partition: Partition, own: Mapping[str, Any]) -> Any:
+def _columns(partition: Partition, own: Mapping[str, np.ndarray]) -> Ints:
     return positions(_names(partition, slice(None)), own["names"], "start", exactly=True)
 
 
-def _names(partition: Partition, columns: Any) -> Any:
+def _names(partition: Partition, columns: Ints | slice) -> np.ndarray:
     return np.array([partition.compiled.variables[c].name for c in partition.columns[columns]], str)
 
 
-def _keys(partition: Partition) -> Any:
+def _keys(partition: Partition) -> np.ndarray:
     """What identifies each subproblem from run to run and, last, all of them together."""
     program, combine = partition.program, partition.tangents.combine
     terms = [

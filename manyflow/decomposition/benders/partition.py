@@ -102,9 +102,10 @@ class Partition:
         """`run` is a threaded map, for HiGHS alone: Ipopt's linear solver is not re-entrant."""
         linear = [subproblem for subproblem in self.subproblems if subproblem.is_linear]
         began = time.perf_counter()
-        solved = (run if self._threaded else map)(
-            lambda s: s.answer(v, units.column, request), linear
-        )
+        if self._threaded:
+            solved = run(lambda s: s.answer(v, units.column, request), linear)
+        else:
+            solved = [s.answer(v, units.column, request) for s in linear]
         answers = dict(zip(linear, solved, strict=True))
         self._threaded |= time.perf_counter() - began > _WORTH_A_THREAD * len(linear)
         in_order = [answers.get(s) or s.answer(v, units.column, request) for s in self.subproblems]

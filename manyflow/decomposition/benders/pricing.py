@@ -58,8 +58,8 @@ class Pricing:
         reduced = np.append(master.program.reduced_costs(outcome.x, duals), 0.0)[self._flow_columns]
         empty = np.append(outcome.x, 0.0)[self._flow_columns] <= 0
         prices = np.maximum(duals[self._link_rows] + empty * np.maximum(reduced, 0), 0)
-        shut = np.append(master.program.upper, 0.0)[self._flow_columns] <= 0
-        prices[shut] = max(2 * prices.sum(), np.max(duals[self.pair_rows], initial=0))
+        closed = np.append(master.program.upper, 0.0)[self._flow_columns] <= 0
+        prices[closed] = max(2 * prices.sum(), np.max(duals[self.pair_rows], initial=0))
         distance, new = self.oracle.paths(prices)
         saving = duals[self.pair_rows] - distance
         wanted = saving[new.pair] > 3 * TOLERANCE * master.units.slope

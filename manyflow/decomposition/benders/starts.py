@@ -65,11 +65,8 @@ def given(program: FlowProgram, partition: Partition, start: Result | ArrayLike)
 
     What is left open is taken from the variables' values too, or else is zero.
     """
-    compiled, columns, commodities = (
-        program.outer.compiled,
-        program.outer.flow_columns,
-        program.commodities,
-    )
+    compiled, columns = program.outer.compiled, program.outer.flow_columns
+    commodities = program.commodities
     x = compiled.values()
     if isinstance(start, str) and len(missing := partition.columns[np.isnan(x[partition.columns])]):
         raise InputError(f"start='values' needs a value for {compiled.name_columns(missing)}")

@@ -19,7 +19,7 @@ from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
 
-_BREACH = 5e-9  # A relative breach up to this is one that the master cannot tell from none.
+_NEGLIGIBLE = 5e-9  # A relative violation up to this is one that the master cannot tell from none.
 _STEEP = 1e7
 
 
@@ -46,10 +46,10 @@ class Subproblem:
         # The simplex method reports infeasibility at once. Ipopt is not asked until it is known.
         outcome = self._solver.solve(request) if self.is_linear else None
         if outcome is None or outcome.status == "infeasible":
-            breach, cut = self._least_breach(v, unit, request)
+            violation, cut = self._least_violation(v, unit, request)
             if cut is not None:
                 return cut
-            outcome = self._solve(request, widening=2 * breach)
+            outcome = self._solve(request, widening=2 * violation)
         if outcome.status == "unbounded":
             raise InputError(f"the model is unbounded: nothing limits {self.name}")
         value = outcome.objective
@@ -76,10 +76,10 @@ class Subproblem:
         self._solver.set_row_bounds(rows, lower, upper)
         return outcome
 
-    def _least_breach(
+    def _least_violation(
         self, v: Floats, unit: float, request: Request
     ) -> tuple[float, Answer | None]:
-        """A breach of the linking rows that is too small to matter, or else a feasibility cut."""
+        """A violation of the linking rows too small to matter, or else a feasibility cut."""
         if not len(self._linking) and not self.program.row_count:
             return 0.0, None
         solver = self._feasibility
@@ -91,13 +91,13 @@ class Subproblem:
         if cut is None:
             return 0.0, None
         size = abs(cut.cuts.slope[:, self.linked]) @ (np.abs(v) + unit)
-        if outcome.objective > _BREACH * size[0] + 1e-12:
+        if outcome.objective > _NEGLIGIBLE * size[0] + 1e-12:
             return outcome.objective, cut
         return max(outcome.objective, 0.0), None
 
     @cached_property
     def _feasibility(self) -> Solver:
-        """Minimise alpha, by which each side of each linking row may be breached."""
+        """Minimise alpha, by which each side of each linking row may be violated."""
         program, linking = self.program, self._linking
         nonlinear = program.nonlinear
         rows_only = nonlinear.moved(np.where(nonlinear.row == OBJECTIVE, NOWHERE, nonlinear.row))

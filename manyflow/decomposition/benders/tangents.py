@@ -104,7 +104,9 @@ class Tangents:
     def approximation(self, order: int) -> Program:
         """The program's linear rows, with the Maclaurin series of these terms in its objective."""
         anchor, program = self._anchor, self._program
-        curvature = np.nan_to_num(self._at(anchor, 0, 0), posinf=0).clip(0) * (order == 2)
+        curvature = np.nan_to_num(self._at(anchor, 0, 0), posinf=0).clip(0)
+        if order != 2:
+            curvature = np.zeros_like(curvature)
         cost = program.cost + (self._at(anchor, 0) - curvature * anchor) @ self.combine
         nonlinear = Nonlinear.squares(self.combine, curvature / 2)
         relaxed = np.zeros_like(program.integer)

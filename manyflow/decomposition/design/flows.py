@@ -14,7 +14,7 @@ from manyflow.solvers.program import Program
 from manyflow.structure.fixed_charge import FixedCharge, balances
 
 
-class Plan(NamedTuple):
+class Incumbent(NamedTuple):
     """A feasible design: its value, its open links, and flows by commodity and link."""
 
     value: float
@@ -59,7 +59,7 @@ class Flows:
         flows[group, link] = np.maximum(outcome.x, 0)
         return flows
 
-    def plan(self, y: Floats, time_limit: float, to_beat: float = np.inf) -> Plan | None:
+    def evaluate(self, y: Floats, time_limit: float, to_beat: float = np.inf) -> Incumbent | None:
         """The design with its cheapest flows and no idle links, if it is feasible and better."""
         design = self._design
         if (flows := self.solve(y > 0.5, 0.0, time_limit)) is None:
@@ -74,7 +74,7 @@ class Flows:
         x = _separate(
             self._graph, flows, self._group, design.origin, design.destination, design.demand
         )
-        return Plan(design.value(y, x), y, x)
+        return Incumbent(design.value(y, x), y, x)
 
 
 @kernel

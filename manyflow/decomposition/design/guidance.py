@@ -20,7 +20,7 @@ class Guidance(NamedTuple):
     """An estimate of the relaxation's design, as `x` is of its flows, by commodity and link."""
     x: Floats
     gain: Floats
-    """At least what opening a link adds to the bound or, if negative, what shutting it does."""
+    """At least what opening a link adds to the bound or, if negative, what closing it does."""
 
     def fixings(self, design: FixedCharge, to_beat: float) -> tuple[Floats, Floats]:
         """The bounds on y that every better design must keep to."""
@@ -68,7 +68,7 @@ def dive(
     """Open the links that the relaxation wants most, a few at a time, and solve it again.
 
     It starts from the oracle's present bounds on y. A link that the relaxation has no use for is
-    shut. Opening never makes the flows infeasible, which rounding both ways would.
+    closed. Opening never makes the flows infeasible, which rounding both ways would.
     """
     preference = 1 + noise * random.standard_normal(len(guide.y))
     while not stop():

@@ -5,8 +5,6 @@ designs, and small integer programs around the best one improve it. The whole pr
 links that the relaxation has decided, proves optimality once it is worth a core.
 """
 
-from __future__ import annotations
-
 import threading
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import replace
@@ -15,7 +13,7 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.design import neighbourhoods
-from manyflow.decomposition.design.flows import Flows, Plan
+from manyflow.decomposition.design.flows import Flows, Incumbent
 from manyflow.decomposition.design.guidance import Guidance, consult, dive, slope_scaling
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.knapsack import Knapsack
@@ -28,7 +26,7 @@ from manyflow.structure.fixed_charge import FixedCharge
 from manyflow.structure.solution import Solution
 
 _SMALL = 15_000  # Flow variables, up to which the whole program gets a core at once.
-_FRUITLESS = 150  # Attempts without a gain, after which it gets one whatever its size.
+_PATIENCE = 150  # Attempts without a gain, after which it gets one whatever its size.
 _SLICE = 4.0  # Seconds for one neighbourhood.
 _POOL = 6
 
@@ -37,13 +35,14 @@ class Search:
     def __init__(self, design: FixedCharge, tracker: Tracker, seed: int) -> None:
         self.design, self.tracker, self.seed = design, tracker, seed
         self.flows, self.lock, self.done = Flows(design), threading.Lock(), threading.Event()
-        self.plans: list[Plan] = []
+        self.incumbents: list[Incumbent] = []
         """The best few, best first."""
-        self.fruitless, self.proving, self.infeasible = 0, False, False
+        self.non_improving = 0
+        self.proving = self.infeasible = False
 
     @property
     def best(self) -> float:
-        return self.plans[0].value if self.plans else np.inf
+        return self.incumbents[0].value if self.incumbents else np.inf
 
     def stop(self) -> bool:
         return self.done.is_set() or self.tracker.status is not None
@@ -97,16 +96,20 @@ class Search:
 
     def offer(self, y: Floats) -> None:
         """Value a design by its cheapest flows, and keep it if it is among the best."""
-        worst = self.plans[-1].value if len(self.plans) == _POOL else np.inf
-        plan = self.flows.plan(np.round(y), max(self.tracker.remaining, 0.2), worst)
+        worst = self.incumbents[-1].value if len(self.incumbents) == _POOL else np.inf
+        incumbent = self.flows.evaluate(np.round(y), max(self.tracker.remaining, 0.2), worst)
         with self.lock:
-            if plan is None or any(np.array_equal(plan.y, other.y) for other in self.plans):
+            if incumbent is None or any(
+                np.array_equal(incumbent.y, other.y) for other in self.incumbents
+            ):
                 return
-            if plan.value < self.best:
-                self.fruitless = 0
-            self.plans = sorted([*self.plans, plan], key=lambda plan: plan.value)[:_POOL]
-            found = Solution(plan.x.sum(axis=0), open=plan.y, by_commodity=plan.x)
-            self.tracker.offer(plan.value, found)
+            if incumbent.value < self.best:
+                self.non_improving = 0
+            self.incumbents = sorted([*self.incumbents, incumbent], key=lambda kept: kept.value)[
+                :_POOL
+            ]
+            found = Solution(incumbent.x.sum(axis=0), open=incumbent.y, by_commodity=incumbent.x)
+            self.tracker.offer(incumbent.value, found)
 
     def work(self, number: int, guide: Guidance) -> None:
         design, tracker = self.design, self.tracker
@@ -123,14 +126,14 @@ class Search:
                 continue
             # Each kind of move gets the same time, and a move that pays gets its time back.
             move, began, before = min(spent, key=spent.__getitem__), tracker.seconds, self.best
-            if move == "dive" or not self.plans:
+            if move == "dive" or not self.incumbents:
                 self.dive(oracle, guide, random, noise=0.15, keep=random.uniform(0.5, 1))
             else:
                 outcome = self.explore(move, guide, random, sizes[move])
                 sizes[move] *= 0.8 if outcome.status == "time_limit" else 1.15
                 sizes[move] = min(sizes[move], max(design.cost.shape))
             spent[move] += (tracker.seconds - began) * (1 if self.best == before else 0.3)
-            self.fruitless += 1
+            self.non_improving += 1
 
     def dive(
         self,
@@ -143,10 +146,10 @@ class Search:
         """Keep about this share of the best design's links open: those outside a random region."""
         network, links = self.design.network, len(guide.y)
         lower, upper = guide.fixings(self.design, self.best)
-        if self.plans and keep:
+        if self.incumbents and keep:
             outside = random.random(network.node_count) < keep**0.5 * 0.95
             kept = outside[network.tail] & outside[network.head] & (random.random(links) < 0.95)
-            lower = np.maximum(lower, self.plans[0].y * kept * upper)
+            lower = np.maximum(lower, self.incumbents[0].y * kept * upper)
         oracle.lower_y[:], oracle.upper_y[:] = lower, upper
         if keep:
             guide = consult(oracle, guide.u, 0.01, 200)
@@ -158,20 +161,23 @@ class Search:
     def explore(
         self, move: str, guide: Guidance, random: np.random.Generator, size: float
     ) -> Outcome:
-        plans, (lower, upper) = self.plans, guide.fixings(self.design, self.best)
+        incumbents = self.incumbents
+        lower, upper = guide.fixings(self.design, self.best)
         design = replace(
-            self.design, lower=np.minimum(lower, plans[0].y), upper=np.maximum(upper, plans[0].y)
+            self.design,
+            lower=np.minimum(lower, incumbents[0].y),
+            upper=np.maximum(upper, incumbents[0].y),
         )
         request = Request(1e-4, min(_SLICE, self.tracker.remaining), 1, watch=lambda _: self.stop())
         if move == "reroute":
-            outcome = neighbourhoods.reroute(design, plans[0], guide, random, size, request)
+            outcome = neighbourhoods.reroute(design, incumbents[0], guide, random, size, request)
         else:
-            other = plans[random.integers(len(plans))]
+            other = incumbents[random.integers(len(incumbents))]
             outcome = neighbourhoods.recombine(
-                design, plans[0], other, guide, random, size, request
+                design, incumbents[0], other, guide, random, size, request
             )
         if outcome.x is not None and not np.array_equal(
-            y := np.round(outcome.x[: len(guide.y)]), plans[0].y
+            y := np.round(outcome.x[: len(guide.y)]), incumbents[0].y
         ):
             self.offer(y)
         return outcome
@@ -179,17 +185,21 @@ class Search:
     def claim_proof(self, guide: Guidance) -> bool:
         """One worker takes the whole program. A lone one waits until the moves have run dry."""
         size = np.count_nonzero(self.design.bound[:, guide.fixings(self.design, self.best)[1] > 0])
-        small = size <= _SMALL and (self.tracker.settings.workers > 1 or self.fruitless > 10)
+        small = size <= _SMALL and (self.tracker.settings.workers > 1 or self.non_improving > 10)
         with self.lock:
-            claimed = not self.proving and (small or self.fruitless > _FRUITLESS or not self.plans)
+            claimed = not self.proving and (
+                small or self.non_improving > _PATIENCE or not self.incumbents
+            )
             self.proving |= claimed
         return claimed
 
     def prove(self, guide: Guidance) -> None:
-        tracker, plan, known = self.tracker, next(iter(self.plans), None), self.best
+        tracker = self.tracker
+        incumbent = next(iter(self.incumbents), None)
+        known = self.best
         lower, upper = guide.fixings(self.design, known)
-        if plan is not None:
-            lower, upper = np.minimum(lower, plan.y), np.maximum(upper, plan.y)
+        if incumbent is not None:
+            lower, upper = np.minimum(lower, incumbent.y), np.maximum(upper, incumbent.y)
         usable, links, seen = (self.design.bound > 0) & (upper > 0), len(lower), [known]
 
         def watch(best: Outcome) -> bool:
@@ -200,20 +210,18 @@ class Search:
             return self.stop()
 
         def better(objective: float) -> Floats | None:
-            best = self.plans[0] if self.plans else None
-            fits = (
-                best is not None
-                and best.value < objective - 1e-9 * abs(best.value)
-                and not best.x[~usable].any()
-            )
-            return np.r_[best.y, best.x[usable]] if best is not None and fits else None
+            best = self.incumbents[0] if self.incumbents else None
+            if best is None or best.x[~usable].any():
+                return None
+            improves = best.value < objective - 1e-9 * abs(best.value)
+            return np.r_[best.y, best.x[usable]] if improves else None
 
         request = Request(
             0.99 * tracker.settings.gap, tracker.remaining, 1, watch=watch, better=better
         )
         outcome = neighbourhoods.solve_part(
-            replace(self.design, lower=lower, upper=upper), usable, plan, request
+            replace(self.design, lower=lower, upper=upper), usable, incumbent, request
         )
         watch(outcome)
-        self.infeasible = outcome.status == "infeasible" and not self.plans
+        self.infeasible = outcome.status == "infeasible" and not self.incumbents
         self.done.set()

@@ -37,13 +37,13 @@ def _descend(space: Space, variant: Plain, x: Floats, most: int) -> Status:
     while len(tracker.history) < most:
         value, (gradient, bounds) = space.value(x), space.prices(x)
         vertex = space.vertex(gradient)
-        promise = float(gradient @ (x - vertex))
+        frank_wolfe_gap = float(gradient @ (x - vertex))
         space.offer(x, value)
         if bounds:
-            tracker.raise_bound(value - promise)
+            tracker.raise_bound(value - frank_wolfe_gap)
         if status := tracker.step():
             return status
-        if not space.convex and promise <= tracker.settings.gap * abs(value):
+        if not space.convex and frank_wolfe_gap <= tracker.settings.gap * abs(value):
             return "local"
         before, x = x, variant.move(x, gradient, vertex)
         if np.array_equal(x, before) or (space.convex and tracker.stalled(_PATIENCE)):

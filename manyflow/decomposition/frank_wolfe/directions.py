@@ -14,10 +14,10 @@ class Plain:
         """The latest."""
 
     def move(self, x: Floats, gradient: Floats, vertex: Floats) -> Floats:
-        return self.along(x, vertex - x)
+        return self.along(x, gradient, vertex - x)
 
-    def along(self, x: Floats, direction: Floats, most: float = 1.0) -> Floats:
-        self.step = search(self.space, self.rule, x, direction, most)
+    def along(self, x: Floats, gradient: Floats, direction: Floats, most: float = 1.0) -> Floats:
+        self.step = search(self.space, self.rule, x, gradient, direction, most)
         return x + self.step * direction
 
 
@@ -27,10 +27,13 @@ class Partan(Plain):
     before: Floats | None = None
 
     def move(self, x: Floats, gradient: Floats, vertex: Floats) -> Floats:
-        before, self.before, plain = self.before, x, self.along(x, vertex - x)
+        before, self.before = self.before, x
+        plain = self.along(x, gradient, vertex - x)
         if before is None:
             return plain
-        return self.along(plain, plain - before, min(self.space.reach(plain, plain - before), 10))
+        direction = plain - before
+        most = min(self.space.reach(plain, direction), 10)
+        return self.along(plain, self.space.prices(plain)[0], direction, most)
 
 
 class Conjugate(Plain):
@@ -49,7 +52,7 @@ class Conjugate(Plain):
         if not gradient @ (target - x) < 0:
             target, self.targets = vertex, ()
         self.targets = (target, *self.targets[:1])
-        return self.along(x, target - x)
+        return self.along(x, gradient, target - x)
 
     def mix(self, x: Floats, vertex: Floats) -> Floats:
         last = self.targets[0]

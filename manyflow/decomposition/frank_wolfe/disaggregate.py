@@ -89,10 +89,8 @@ def _choices(paths: Paths, link_count: int) -> Choices:
         if paths.first_path[pair + 1] - paths.first_path[pair] > 1:
             pairs += 1
             for path in range(paths.first_path[pair], paths.first_path[pair + 1]):
-                columns, entries = (
-                    columns + 1,
-                    entries + int(np.int64(paths.stop[path] - paths.start[path])),
-                )
+                columns += 1
+                entries += int(np.int64(paths.stop[path] - paths.start[path]))
     first, first_link = np.zeros(pairs + 1, np.int64), np.zeros(columns + 1, np.uint64)
     chosen, links = np.empty(columns, np.int64), np.empty(entries + 1, np.uint32)
     users = np.zeros(link_count, np.uint32)

@@ -72,17 +72,18 @@ def newton(
     import piqp
 
     curved, count = np.flatnonzero(hessian.diagonal() > 0), len(weights)
-    promise, blocks = cost @ weights, len(first) - 1
-    unit = sparse.diags_array(np.sqrt(hessian.diagonal()[curved] / promise))
+    gap = cost @ weights  # The master's Frank-Wolfe gap, which scales the objective.
+    blocks = len(first) - 1
+    unit = sparse.diags_array(np.sqrt(hessian.diagonal()[curved] / gap))
     inverse = sparse.diags_array(1 / unit.diagonal())
-    bend = inverse @ hessian[curved][:, curved] @ inverse / promise
+    bend = inverse @ hessian[curved][:, curved] @ inverse / gap
     sums = sparse.csr_array((np.ones(count), np.arange(count), first), (blocks, count))
     moves = sparse.hstack([unit @ points[:, curved].T, -sparse.eye_array(len(curved))])
     sums.resize(blocks, count + len(curved))
     solver = piqp.SparseSolver()
     solver.setup(
         P=sparse.csc_matrix(sparse.block_diag([1e-9 * sparse.eye_array(count), bend])),
-        c=np.r_[cost / promise, np.zeros(len(curved))],
+        c=np.r_[cost / gap, np.zeros(len(curved))],
         A=sparse.csc_matrix(sparse.vstack([sums, moves])),
         b=np.zeros(blocks + len(curved)),
         x_l=np.r_[-weights, np.full(len(curved), -np.inf)],

@@ -119,10 +119,8 @@ class ProgramSpace(Space):
     def reach(self, x: Floats, direction: Floats) -> float:
         program = self.program
         at, rate = (np.r_[v, program.matrix @ v] for v in (x, direction))
-        lower, upper = (
-            np.r_[program.lower, program.row_lower],
-            np.r_[program.upper, program.row_upper],
-        )
+        lower = np.r_[program.lower, program.row_lower]
+        upper = np.r_[program.upper, program.row_upper]
         rate = np.where((lower == upper) | (np.abs(rate) < 1e-12 * np.abs(at)), 0, rate)
         most = min(longest(upper - at, rate), longest(at - lower, -rate), 10)
         # Going far along an equation also magnifies its rounding error.

@@ -23,7 +23,8 @@ class Simplicial:
         self.points, self.primal = space.start()
         self.blocks = self.points.shape[0]
         self.owner, self.weights = np.arange(self.blocks), np.ones(self.blocks)
-        self.first, self.searches = np.arange(self.blocks + 1), 0
+        self.first = np.arange(self.blocks + 1)
+        self.searches = 0
 
     def run(self, most: int) -> Result:
         space, tracker = self.space, self.space.tracker
@@ -32,30 +33,28 @@ class Simplicial:
             value, (gradient, bounds) = space.value(x), space.prices(x)
             found = space.columns(gradient)
             least = found.points @ gradient
-            promise = float(gradient @ x - least.sum())
+            frank_wolfe_gap = float(gradient @ x - least.sum())
             space.offer(x, value, self.weights @ self.primal)
             if bounds:
-                tracker.raise_bound(value - promise)
+                tracker.raise_bound(value - frank_wolfe_gap)
             note = f"{self.searches} line searches"
             if status := tracker.step():
                 return tracker.result(status, note)
-            if not space.convex and promise <= tracker.settings.gap * abs(value):
+            if not space.convex and frank_wolfe_gap <= tracker.settings.gap * abs(value):
                 return tracker.result("local", note)
             if tracker.stalled(_PATIENCE):
                 return tracker.result("stalled" if space.convex else "local", note)
             self.keep(self.weights > 1e-14)
             known = np.minimum.reduceat(self.points @ gradient, self.first[:-1])
             self.add(found, least < known - 1e-13 * np.abs(known))
-            self.minimise(LEFT * min(promise, tracker.objective - tracker.bound))
+            self.minimise(LEFT * min(frank_wolfe_gap, tracker.objective - tracker.bound))
         return tracker.result("iteration_limit")
 
     def add(self, found: Columns, new: Bools) -> None:
         self.primal = self.primal.copy()
         self.primal.resize(len(self.owner), found.primal.shape[1])
-        self.points, self.primal = (
-            sparse.vstack([old, rows[new]], format="csr")
-            for old, rows in zip((self.points, self.primal), found, strict=True)
-        )
+        self.points = sparse.vstack([self.points, found.points[new]], format="csr")
+        self.primal = sparse.vstack([self.primal, found.primal[new]], format="csr")
         self.owner = np.r_[self.owner, np.flatnonzero(new)]
         self.weights = np.r_[self.weights, np.zeros(new.sum())]
         self.keep(np.argsort(self.owner, kind="stable"))
@@ -72,14 +71,15 @@ class Simplicial:
     def minimise(self, enough: float) -> None:
         space, x = self.space, self.weights @ self.points
         for _ in range(MOST_SEARCHES):
-            cost = self.points @ space.prices(x)[0]
+            gradient = space.prices(x)[0]
+            cost = self.points @ gradient
             cost -= np.minimum.reduceat(cost, self.first[:-1])[self.owner]
             if cost @ self.weights <= max(enough, 0) or space.tracker.status:
                 return
             target = self.master(self.first, self.weights, cost, self.points, space.hessian(x))
             change = self.normalised(target) - self.weights
             direction = change @ self.points
-            if not (step := search(space, self.rule, x, direction)):
+            if not (step := search(space, self.rule, x, gradient, direction)):
                 return
             self.weights, x = (self.weights + step * change).clip(0), x + step * direction
             self.searches += 1

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.space import Space
@@ -14,11 +15,14 @@ class Curved(Protocol):
 
     def value(self, x: Floats) -> float: ...
 
-    def hessian(self, x: Floats) -> Any: ...
+    def hessian(self, x: Floats) -> sparse.csr_array: ...
 
 
 Rule = Callable[[Any, Floats, Floats, float, float], float]
-"""From the space, a point, a direction, the slope along it and the longest step, to a step."""
+"""From the space, a point, a direction, the slope along it and the longest step, to a step.
+
+The exact rule needs a `Space`, and the others only a `Curved`.
+"""
 
 _SUFFICIENT = 0.25
 
@@ -27,11 +31,9 @@ def _exact(space: Space, x: Floats, direction: Floats, slope: float, most: float
     from scipy.optimize import brentq  # It is slow to import, and DSD-RFW has a search of its own.
 
     def rise(step: float) -> float:
-        found = (
-            (space.gradient(x + step * direction) * direction)[direction != 0].sum()
-            if step
-            else slope
-        )
+        found = slope
+        if step:
+            found = (space.gradient(x + step * direction) * direction)[direction != 0].sum()
         return float(found) if np.isfinite(found) else -1e6 * slope
 
     with np.errstate(all="ignore"):
@@ -56,9 +58,12 @@ def _quadratic(space: Curved, x: Floats, direction: Floats, slope: float, most: 
 RULES: Mapping[str, Rule] = {"exact": _exact, "armijo": _armijo, "quadratic": _quadratic}
 
 
-def search(space: Space, rule: str, x: Floats, direction: Floats, most: float = 1.0) -> float:
-    """The step, which is zero if the direction does not descend."""
-    slope, most = float(space.prices(x)[0] @ direction), min(most, space.before_pole(x, direction))
+def search(
+    space: Space, rule: str, x: Floats, gradient: Floats, direction: Floats, most: float = 1.0
+) -> float:
+    """The step, which is zero if the direction does not descend. `gradient` is the prices at x."""
+    slope = float(gradient @ direction)
+    most = min(most, space.before_pole(x, direction))
     if not (slope < 0 < most):
         return 0.0
     if space.convex:

@@ -22,7 +22,8 @@ class Cyclic(Plain):
 
     def move(self, x: Floats, gradient: Floats, vertex: Floats) -> Floats:
         for block in range(self.space.blocks):
-            x = self.along(x, self.space.block_direction(block, x, self.space.prices(x)[0]))
+            gradient = self.space.prices(x)[0]
+            x = self.along(x, gradient, self.space.block_direction(block, x, gradient))
         return x
 
 
@@ -31,11 +32,11 @@ class _Nonlinear(Plain):
 
     space: ProgramSpace
 
-    def towards(self, x: Floats, z: Floats, vertex: Floats) -> Floats:
-        """Where the subproblem's solution is too rough to descend, the plain step stands in."""
+    def towards(self, x: Floats, gradient: Floats, z: Floats, vertex: Floats) -> Floats:
+        """Where the subproblem's solution is too rough to descend, it takes the plain step."""
         direction = self.space.expand @ z - x
-        moved = self.along(x, direction, max(self.space.reach(x, direction), 1))
-        return moved if self.step else self.along(x, vertex - x)
+        moved = self.along(x, gradient, direction, max(self.space.reach(x, direction), 1))
+        return moved if self.step else self.along(x, gradient, vertex - x)
 
     def solve(self, program: Program, start: Floats) -> Floats:
         for name in ("piqp", "ipopt") if program.is_quadratic else ("ipopt",):
@@ -60,7 +61,7 @@ class Partial(_Nonlinear):
             part = whole.only_rows(np.flatnonzero(space.row_block == block))
             lower, upper = np.where(own, part.lower, z), np.where(own, part.upper, z)
             target[own] = self.solve(replace(part, lower=lower, upper=upper), z)[own]
-        return self.towards(x, target, vertex)
+        return self.towards(x, gradient, target, vertex)
 
 
 class Regularized(_Nonlinear):
@@ -88,4 +89,4 @@ class Regularized(_Nonlinear):
             weight = diagonal if self.distance == "diagonal" else np.full(len(z), diagonal.mean())
             cost, nonlinear = cost - weight * z, Nonlinear.squares(identity, weight / 2)
         target = self.solve(replace(polytope, cost=cost, nonlinear=nonlinear), z)
-        return self.towards(x, target, vertex)
+        return self.towards(x, gradient, target, vertex)

@@ -6,8 +6,6 @@ linearisation of Phi, whose slope is -z. The second has Phi itself and the combi
 planes that the first chose.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -65,22 +63,22 @@ class AlBundle(Method):
 
 @dataclass
 class Stepsize:
-    """Procedure 7.1: the gain promised should be of the order of the gap, and t has inertia."""
+    """Procedure 7.1: the predicted gain should be of the order of the gap, and t has inertia."""
 
     t: float
     streak: int = 1
     noisy: bool = False
 
     def update(
-        self, serious: bool, loops: int, promise: float, gap: float, relative: float
+        self, serious: bool, loops: int, predicted: float, gap: float, relative: float
     ) -> None:
         old = self.t
         if serious and not loops:
-            if self.streak >= 10 or (promise < gap / 2 and relative <= 0.01):
+            if self.streak >= 10 or (predicted < gap / 2 and relative <= 0.01):
                 self.t *= 2
             self.streak = max(self.streak + 1, 1) if self.t == old else 1
         else:
-            if not self.noisy and self.streak <= -10 and (promise > gap / 2 or relative > 0.01):
+            if not self.noisy and self.streak <= -10 and (predicted > gap / 2 or relative > 0.01):
                 self.t = max(self.t / 5, 1e-20)
             self.streak = min(self.streak - 1, -1) if self.t == old else -1
 
@@ -144,9 +142,11 @@ def _run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
     tracker, centre = ascent.tracker, dual.start
 
     def oracle(u: Floats, conjugates: float) -> tuple[float, Pieces]:
-        paths, piece, error = (
-            _supplied(dual, options, u) if options.oracle else (*dual.path_pieces(u), 0.0)
-        )
+        if options.oracle:
+            paths, piece, error = _supplied(dual, options, u)
+        else:
+            paths, piece = dual.path_pieces(u)
+            error = 0.0
         ascent.note(u, conjugates + paths - error)
         return conjugates + paths, piece
 
@@ -157,17 +157,19 @@ def _run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
             planes.add(recalled.take(np.array([row])), ageing=False)
         size.t = float(ascent.earlier.get("al-bundle.t", size.t))
     ascent.bundle = planes.pieces
-    z, promise = dual.response(centre), abs(value) or 1.0
+    z, predicted = dual.response(centre), abs(value) or 1.0
     tracker.master = lambda: planes.master(centre, size.t, z).block()
 
     for iteration in range(options.max_iterations):
         heights, loops, attenuations = planes.at(centre), 0, 0
         while True:
-            cost, x = planes.combine(centre, heights, size.t, z, max(promise, 1e-9 * abs(value)))
+            cost, x = planes.combine(centre, heights, size.t, z, max(predicted, 1e-9 * abs(value)))
             z = link_steps(dual.marginals, dual.curved, dual.most, centre, size.t, x, z)
             trial = np.maximum(centre + size.t * (x - z), 0)
-            promise = dual.constant + dual.values(z).sum() + cost + ((x - z) * trial).sum() - value
-            if promise < size.t * ((x - z) ** 2).sum() / 2 - 1e-14 * abs(value):
+            predicted = (
+                dual.constant + dual.values(z).sum() + cost + ((x - z) * trial).sum() - value
+            )
+            if predicted < size.t * ((x - z) ** 2).sum() / 2 - 1e-14 * abs(value):
                 # The model lies below the centre's value, so the oracle erred there. Step further.
                 size.t, size.noisy, attenuations = 10 * size.t, True, attenuations + 1
                 if attenuations > _MOST_ATTENUATIONS:
@@ -179,14 +181,14 @@ def _run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
             conjugates = dual.conjugates(trial)
             if (
                 loops == _MOST_LOOPS
-                or conjugates + planes.at(trial).min() >= value + _LOOP * promise
+                or conjugates + planes.at(trial).min() >= value + _LOOP * predicted
             ):
                 break
             loops += 1
 
         if (
             iteration % 10 == 0
-            or promise < 10 * tracker.settings.gap * abs(value)
+            or predicted < 10 * tracker.settings.gap * abs(value)
             or len(heights) < 50
         ):
             ascent.offer(planes.primal())
@@ -195,9 +197,9 @@ def _run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
             return ascent.result(status)
         if tracker.stalled(_PATIENCE):
             return ascent.result("stalled", f"no progress in {_PATIENCE} iterations")
-        if serious := reached >= value + _SERIOUS * promise:
+        if serious := reached >= value + _SERIOUS * predicted:
             centre, value, size.noisy = trial, reached, False
-        size.update(serious, loops, promise, tracker.objective - tracker.bound, tracker.gap)
+        size.update(serious, loops, predicted, tracker.objective - tracker.bound, tracker.gap)
         planes.add(piece)
         ascent.state["al-bundle.t"] = size.t
     return ascent.result("iteration_limit")

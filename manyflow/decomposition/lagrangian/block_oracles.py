@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from manyflow.arrays import Floats
@@ -130,35 +131,36 @@ class Solved(_Block):
         if outcome.x is not None:
             return _one_point(program, outcome.bound * size, outcome.x)
         # Unbounded. A far point gives a steep piece or, in a linear block, a ray bars these costs.
-        reach = (_FAR if program.nonlinear else 1) * program.column_scale
-        box: dict[str, Any] = {
-            "lower": np.fmax(program.lower, -reach),
-            "upper": np.fmin(program.upper, reach),
-        }
-        plain = replace(solver.program, **box) if program.nonlinear else program.linear_relaxation()
+        if program.nonlinear:
+            reach = _FAR * program.column_scale
+            lower, upper = np.fmax(program.lower, -reach), np.fmin(program.upper, reach)
+            plain = replace(solver.program, lower=lower, upper=upper)
+        else:
+            plain = program.linear_relaxation()
         if (x := open_solver(plain).solve(_REQUEST).x) is None:
             raise SolverError(
                 f"{self.name} could not be solved: {outcome.message or outcome.status}"
             )
-        return _one_point(
-            program, -np.inf, x, *([] if program.nonlinear else [self._ray(cost / size)])
-        )
+        if program.nonlinear:
+            return _one_point(program, -np.inf, x)
+        return _one_point(program, -np.inf, x, self._ray(cost / size))
 
-    def _ray(self, cost: Floats) -> Any:
+    def _ray(self, cost: Floats) -> Floats:
         program = self.program
         bounds = (-1.0 * np.isinf(program.lower), 1.0 * np.isinf(program.upper))
         sides = tuple(np.where(np.isinf(b), b, 0) for b in (program.row_lower, program.row_upper))
-        return (
-            open_solver(Program.of(cost, bounds, program.matrix, (sides[0], sides[1])))
-            .solve(_REQUEST)
-            .x
-        )
+        cone = Program.of(cost, bounds, program.matrix, (sides[0], sides[1]))
+        ray = open_solver(cone).solve(_REQUEST).x
+        assert ray is not None  # The cone holds zero, and is cut off by a box.
+        return ray
 
 
 class Supplied(_Block):
     """A block with a linear objective that the user's function minimises, given its costs."""
 
-    def __init__(self, name: str, program: Program, function: Callable[[Floats], Any]) -> None:
+    def __init__(
+        self, name: str, program: Program, function: Callable[[Floats], ArrayLike]
+    ) -> None:
         if (program.nonlinear.row == OBJECTIVE).any():
             raise InputError(f"{name} has a nonlinear objective, so it cannot have an oracle")
         self.name, self.program, self._function = name, program, function

@@ -1,7 +1,5 @@
 """The proximal bundle method, for any `Dual`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -139,10 +137,11 @@ class ProximalBundle:
         dual, model, options = self.dual, self.model, self.options
         h, weights = self.propose()
         trial = np.maximum(self.centre + h, dual.lower)
-        promise = dual.constant + float(dual.linear @ trial) + model.at(trial) - self.value
+        predicted = dual.constant + float(dual.linear @ trial) + model.at(trial) - self.value
         size = abs(self.value) if 0 < abs(self.value) < np.inf else self.gain
-        primal, breach = weights @ model.pieces.primal, dual.linear + weights @ model.pieces.slope
-        joining = ~self.generated & (breach > 0)
+        primal = weights @ model.pieces.primal
+        violation = dual.linear + weights @ model.pieces.slope
+        joining = ~self.generated & (violation > 0)
         self.generated |= joining
 
         # Opposite rays can have any weights, so a combination with rays is left to the recovery.
@@ -151,23 +150,23 @@ class ProximalBundle:
         model.prune(weights, options.patience, options.size or None)
         model.add(pieces)
         if not feasible and self.recovers:
-            self.recovery.attempt(self.centre, primal, promise / size)
+            self.recovery.attempt(self.centre, primal, predicted / size)
         if np.isinf(self.value):  # No centre yet: rays are closing in on the dual's domain.
             self.centre, self.value = trial, reached
             return False
 
         t = self.proximity.t
         norm = float(h @ h) / t**2
-        error = max(promise - t * norm, 0.0)
-        ratio = (reached - self.value) / promise if promise > 0 else 0.0
+        error = max(predicted - t * norm, 0.0)
+        ratio = (reached - self.value) / predicted if predicted > 0 else 0.0
         serious = ratio >= _SERIOUS
         if np.isfinite(reached):
             self.proximity.update(serious, ratio, self.error_of(pieces), norm, error, size)
         if serious:
             self.centre, self.value = trial, reached
             inside = trial > dual.lower + 1e-9 * np.abs(h).max()
-            self.generated = inside | (breach >= 0) | (not options.generate)
-        self.gain = max(promise, 1e-9 * size)
+            self.generated = inside | (violation >= 0) | (not options.generate)
+        self.gain = max(predicted, 1e-9 * size)
         enough = (1e-3 if self.recovers else 0.1) * self.ascent.tracker.settings.gap * size
         return not joining.any() and self.proximity.measure(norm, error) <= enough
 

@@ -15,7 +15,7 @@ from manyflow.solvers.base import Request
 from manyflow.structure.obstacle import Obstacle
 from manyflow.structure.program import FlowProgram
 
-_GRACE = 8  # Iterations before broken rows are taken as a sign of infeasibility.
+_GRACE = 8  # Iterations before violated rows are taken as a sign of infeasibility.
 _WORTH = 0.5  # Of the mean saving. Pieces that save less wait for a later iteration.
 
 
@@ -71,7 +71,7 @@ def _run(ascent: Ascent, solver: str, max_iterations: int) -> Result:
         wanted = saving > 3e-9 * master.cost_unit
         if iteration >= _GRACE:
             ascent.check_feasible(best.u, best.primal)
-        if not (master.stiffen(best.broken) or wanted.any()):
+        if not (master.raise_penalties(best.violated) or wanted.any()):
             return ascent.result("stalled", "no block has a better piece to offer")
         wanted &= saving >= _WORTH * saving[wanted].mean() if wanted.any() else wanted
         master.add(pieces.take(wanted))

@@ -24,7 +24,7 @@ def link_steps(
     """Newton's method from the last z, within a bracket, until z is accurate enough.
 
     The conjugate's linearisation at z errs at u by at most (u - g(z)) * (y - z), where y is the
-    flow at price u. That must be small beside t * (x - z) ** 2, the least gain that is promised.
+    flow at price u. That must be small beside t * (x - z) ** 2, the least predicted gain.
     """
     result = np.empty(len(links))
     for i, link in enumerate(links):

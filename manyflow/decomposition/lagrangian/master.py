@@ -8,7 +8,7 @@ subject to  pi[owner] <= cost + slope @ (centre + h)       for each piece (0 for
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,10 @@ from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.nonlinear import Nonlinear
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
+
+if TYPE_CHECKING:
+    from pyomo.core.expr.relational_expr import RelationalExpression
+    from pyomo.environ import ConcreteModel
 
 _MOST_DENSE = 100
 _SCHUR_FROM, _SCHUR_UP_TO = 200, 6000
@@ -44,7 +48,7 @@ class QuadraticMaster:
     upper: Floats
     """Infinite, or else equal to `lower` for a multiplier that is held."""
 
-    def block(self) -> Any:
+    def block(self) -> ConcreteModel:
         import pyomo.environ as pyo
 
         pieces, heights, size = self.pieces, self.pieces.at(self.centre), len(self.centre)
@@ -53,7 +57,7 @@ class QuadraticMaster:
         pi = block.pi = pyo.Var(range(self.components))
 
         @block.Constraint(range(len(heights)))
-        def cuts(_: Any, piece: int) -> Any:
+        def cuts(_: ConcreteModel, piece: int) -> RelationalExpression:
             row, owner = pieces.slope[[piece]], int(pieces.owner[piece])
             rise = sum(
                 slope * h[j]

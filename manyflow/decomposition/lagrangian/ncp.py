@@ -4,8 +4,6 @@ The dual is Phi + Pi. The links' conjugates Phi are smooth, and are replaced by 
 expansion at the centre. The shortest paths Pi are polyhedral, and are replaced by cutting planes.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,7 +68,7 @@ def _run(ascent: Ascent, dual: RoutingDual, options: Ncp) -> Result:
         load = weights @ model.pieces.slope
         ascent.offer(weights @ model.pieces.primal)
         planes = model.at(centre + h) - paths
-        promise = planes - float(flow @ h + curvature @ h**2 / 2)
+        predicted = planes - float(flow @ h + curvature @ h**2 / 2)
         model.prune(weights, options.patience)
 
         for t in 0.5 ** np.arange(40):
@@ -78,13 +76,13 @@ def _run(ascent: Ascent, dual: RoutingDual, options: Ncp) -> Result:
             trial_paths, pieces = dual.path_pieces(trial)
             reached = dual.conjugates(trial) + trial_paths
             ascent.note(trial, reached)
-            if reached >= value + _ASCENT * t * promise:
+            if reached >= value + _ASCENT * t * predicted:
                 centre, value, paths = trial, reached, trial_paths
                 break
-            if trial_paths <= paths + t * planes - _NULL * t * promise or tracker.status:
+            if trial_paths <= paths + t * planes - _NULL * t * predicted or tracker.status:
                 break
         model.add(pieces)
-        gain = max(promise, 1e-9 * abs(value)) or gain
+        gain = max(predicted, 1e-9 * abs(value)) or gain
         if status := tracker.step():
             return ascent.result(status)
         if tracker.stalled(_PATIENCE):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 _LARGE_ERROR = 3.0  # A new piece with this many times the aggregate's error was found too far out.
-_REASONABLE = 0.1  # Of the target, the least gain that a step should promise.
+_REASONABLE = 0.1  # Of the target, the least gain that should be predicted for a step.
 
 
 @dataclass
@@ -11,8 +11,8 @@ class Proximity:
     """The heuristics fit a parabola along the last step and take t from its top.
 
     Left alone they let t dwindle. A long-term strategy keeps a `target`, the relative accuracy
-    now aimed at, which falls only once it has been reached. When a step promises too little beside
-    it, the `soft` strategy forbids a decrease of t and the `hard` one forces an increase.
+    now aimed at, which falls only once it has been reached. When the predicted gain is small
+    beside it, the `soft` strategy forbids a decrease of t and the `hard` one forces an increase.
     """
 
     t: float
@@ -31,8 +31,11 @@ class Proximity:
     def update(
         self, serious: bool, ratio: float, new_error: float, norm: float, error: float, size: float
     ) -> None:
-        """`ratio` is the gain over the promise, and `size` that of the dual. The aggregate piece
-        has a squared `norm` and an `error` at the centre, as the new piece has a `new_error`."""
+        """`ratio` is the actual gain over the predicted, and `size` that of the dual.
+
+        The aggregate piece has a squared `norm` and an `error` at the centre, as the new piece has
+        a `new_error`.
+        """
         while self.measure(norm, error) <= self.target * size and self.target > 1e-16:
             self.target /= 10
         wanted = _REASONABLE * self.target * size

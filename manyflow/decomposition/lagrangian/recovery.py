@@ -19,18 +19,18 @@ class Recovery:
         self, ascent: Ascent, model: CuttingPlanes, oracle: Callable[[Floats], tuple[float, Pieces]]
     ) -> None:
         self._ascent, self._model, self._oracle = ascent, model, oracle
-        self._calls, self._fruitless = 0, 0
+        self._calls = self._non_improving = 0
 
     @property
     def exhausted(self) -> bool:
-        return self._fruitless > 30 or not self._calls
+        return self._non_improving > 30 or not self._calls
 
-    def attempt(self, centre: Floats, primal: Floats, promise: float) -> None:
+    def attempt(self, centre: Floats, primal: Floats, predicted_gain: float) -> None:
         ascent, model, tracker = self._ascent, self._model, self._ascent.tracker
         self._calls += 1
         if self._calls % 10 == 0:
             ascent.check_feasible(centre, primal)
-        if promise > 10 * tracker.settings.gap + 1e-12 and self._calls % 20:
+        if predicted_gain > 10 * tracker.settings.gap + 1e-12 and self._calls % 20:
             return
         lowest = model.pieces.lowest(centre, model.components)
         penalty = 100 * np.abs(centre).max(initial=0)
@@ -38,7 +38,7 @@ class Recovery:
         master.add(model.pieces.take(np.delete(np.arange(len(model.pieces.owner)), lowest)))
         before = tracker.objective
         best = master.solve(Request(time_limit=tracker.remaining))
-        if best is not None and not ascent.offer(best.primal) and best.broken.any():
+        if best is not None and not ascent.offer(best.primal) and best.violated.any():
             ascent.check_feasible(best.u, best.primal)
             model.add(self._oracle(best.u)[1])
-        self._fruitless = 0 if tracker.objective < before else self._fruitless + 1
+        self._non_improving = 0 if tracker.objective < before else self._non_improving + 1

@@ -18,7 +18,7 @@ from manyflow.structure.solution import Infeasible
 class Relaxation:
     """Call it with a multiplier for each of `constraints`, at least `lower`.
 
-    It returns the dual's value and a supergradient, which is how far the blocks' solution breaks
+    It returns the dual's value and a supergradient, which is how far the blocks' solution violates
     each constraint. The value bounds the model's minimum, or minus its maximum, from below.
     """
 

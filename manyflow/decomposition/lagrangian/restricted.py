@@ -2,7 +2,7 @@
 
 It is kept small in two ways. Each component's first piece is in it from the start with weight 1,
 and a column moves weight from there, so a component with one piece has no row. And an inequality
-has a row only once it has been broken. Every row may be broken at a penalty, which caps its
+has a row only once it has been violated. Every row may be violated at a penalty, which caps its
 price. Penalties start low and rise only where they are paid, which keeps prices from swinging.
 """
 
@@ -23,7 +23,7 @@ from manyflow.solvers.scaled import Scaled
 _TOLERANCE = 1e-9
 _ABSENT = -1
 _MANY_COLUMNS = 500
-_FIRST, _GROWTH, _STIFFEST = 0.01, 2.0, 1e12
+_FIRST, _GROWTH, _LARGEST = 0.01, 2.0, 1e12
 
 
 class Combination(NamedTuple):
@@ -31,7 +31,7 @@ class Combination(NamedTuple):
     u: Floats
     lowest: Floats
     """The least value at u among each component's pieces, followed by 0 for rays."""
-    broken: Bools
+    violated: Bools
     """Which slacks are in use."""
 
 
@@ -94,16 +94,16 @@ class Restricted:
     def pieces(self) -> Pieces:
         return Pieces.join([self._keys, self._columns])
 
-    def stiffen(self, which: Bools | slice = slice(None)) -> bool:
+    def raise_penalties(self, which: Bools | slice = slice(None)) -> bool:
         """Raise the penalty of some slacks. Returns whether any had room to rise."""
         cost, columns = self._solver.program.cost.copy(), self._slacks[which]
-        columns = columns[cost[columns] < _STIFFEST * self._penalty]
+        columns = columns[cost[columns] < _LARGEST * self._penalty]
         cost[columns] *= _GROWTH
         self._solver.set_cost(cost)
         return bool(len(columns))
 
     def solve(self, request: Request) -> Combination | None:
-        """Solves again until no absent row is broken. None if the request ended it first."""
+        """Solves again until no absent row is violated. None if the request ended it first."""
         dual, columns = self._dual, self._columns
         while True:
             outcome = self._solver.solve(
@@ -113,7 +113,7 @@ class Restricted:
             if outcome.status == "unbounded":  # A ray runs past an absent row, or beats a penalty.
                 if len(absent := np.flatnonzero(self._row_of == _ABSENT)):
                     self._add_rows(absent)
-                elif not self.stiffen():
+                elif not self.raise_penalties():
                     raise InputError("the model is unbounded")
                 continue
             if outcome.status in ("time_limit", "interrupted"):
@@ -121,8 +121,8 @@ class Restricted:
             if outcome.x is None or outcome.duals is None:
                 raise SolverError(f"the linear master failed: {outcome.message or outcome.status}")
             weights = np.maximum(outcome.x[self._weights], 0)
-            broken = self._excess + weights @ self._shift > _TOLERANCE * self._size
-            if not len(absent := np.flatnonzero(broken & (self._row_of == _ABSENT))):
+            violated = self._excess + weights @ self._shift > _TOLERANCE * self._size
+            if not len(absent := np.flatnonzero(violated & (self._row_of == _ABSENT))):
                 break
             self._add_rows(absent)
         duals = np.append(outcome.duals, 0.0)

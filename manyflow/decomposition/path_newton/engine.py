@@ -61,14 +61,13 @@ class _Engine(Rounds):
             left = bound_swaps(paths, members, swaps, loads.price)
             if cycle == 0:
                 # Where a sweep is cheap beside pricing, more of them save whole rounds.
-                cheapness = (self.share.oracle.work + _OVERHEAD) / (
-                    _SWEEP_COST * len(swaps.link) + 1
-                )
-                cheapness = min(max(cheapness, 1), 10)
-                goal, tolerated = _AIM / cheapness**3 * left, _TOLERATED * left
+                pricing_work = self.share.oracle.work + _OVERHEAD
+                sweep_work = _SWEEP_COST * len(swaps.link) + 1
+                work_ratio = min(max(pricing_work / sweep_work, 1), 10)
+                goal, tolerated = _AIM / work_ratio**3 * left, _TOLERATED * left
                 if len(swaps.link) > _FEW_ENTRIES:
                     goal = max(goal, min(enough, tolerated))
-            left = sweep(swaps, loads, goal, int(_SWEEPS * cheapness))
+            left = sweep(swaps, loads, goal, int(_SWEEPS * work_ratio))
             if self.coupled and left > tolerated:
                 newton_step(swaps, loads, tolerated / 2, self.effort)
                 self.effort = min(2 * self.effort, _MOST_EFFORT)

@@ -1,4 +1,4 @@
-"""A preconditioner for M + D'HD that is exact in the stiffest links and diagonal in the rest.
+"""A preconditioner for M + D'HD that is exact in the most curved links and diagonal elsewhere.
 
 A few nearly saturated links have far more curvature than all others, and a diagonal alone leaves
 conjugate gradients to crawl. Clip H at a level, keep the diagonal N of what remains, and let S be
@@ -74,7 +74,8 @@ def _level(curvature: Floats, most: int) -> float:
     for _ in range(40):
         above = 0
         for value in curvature:
-            above += value > level
+            if value > level:
+                above += 1
         if above > most:
             break
         level /= 2

@@ -73,7 +73,7 @@ def follow(iterates: Iterator[Iterate], design: FixedCharge, tracker: Tracker, m
 
 
 def linear_program(design: FixedCharge, tracker: Tracker) -> Result:
-    """The weak program and then, unless it is the one asked for, the strong rows it breaks."""
+    """The weak program and then, unless it is the one asked for, the strong rows it violates."""
     usable = (design.bound > 0) & (design.upper > 0)
     program, link = design.program(usable, strong=False, integer=False), np.nonzero(usable)[1]
     solver, links = solver_class(tracker.settings.linear_solver)(program), len(design.fixed)
@@ -87,9 +87,9 @@ def linear_program(design: FixedCharge, tracker: Tracker) -> Result:
         tracker.raise_bound(outcome.bound)
         if (status := tracker.step()) or outcome.status != "optimal" or outcome.x is None:
             return tracker.result(status or "stalled", outcome.message)
-        broken = np.flatnonzero(
+        violated = np.flatnonzero(
             outcome.x[links:] > program.upper[links:] * (outcome.x[link] + 1e-8)
         )
-        if not len(broken) or _kind(tracker) == "weak":
+        if not len(violated) or _kind(tracker) == "weak":
             return tracker.result("stalled", CONVERGED)
-        solver.add_rows(*strong_rows(program, links + broken, link[broken]))
+        solver.add_rows(*strong_rows(program, links + violated, link[violated]))

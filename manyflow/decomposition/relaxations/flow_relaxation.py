@@ -76,11 +76,9 @@ class FlowRelaxation:
     def __call__(self, u: Floats) -> Evaluation:
         design = self.design
         alpha, prices, beta = np.split(u, self._cuts)
-        alpha, fixed, price = (
-            alpha * self._link_scale,
-            design.fixed + prices @ self._side,
-            design.cost,
-        )
+        alpha = alpha * self._link_scale
+        fixed = design.fixed + prices @ self._side
+        price = design.cost
         if self._strong:
             beta = beta.reshape(design.cost.shape) * self._scale
             fixed, price = fixed - np.einsum("ka,ka->a", beta, design.bound), price + beta

@@ -98,7 +98,7 @@ def _decide(
         saving, load = _fill(
             links.cost[link], potential[tail], potential[head], links.bound[link], reduced, flow
         )
-        # Capacity only lessens the saving, so it is not worked out for a link that stays shut.
+        # Capacity only lessens the saving, so it is not computed for a link that stays closed.
         if load > links.capacity[link] and (gain[link] + saving < 0 or bounds[0][link] > 0):
             saving += _shed(reduced, flow, load - links.capacity[link], order)
         gain[link] += saving
@@ -145,11 +145,9 @@ def _shed(reduced: Floats, flow: Floats, surplus: float, order: Ints) -> float:
             lost -= reduced[order[position]] * flow[order[position]]
             flow[order[position]] = 0.0
         part = min(flow[pivot], surplus - amount)
-        flow[pivot], lost, surplus = (
-            flow[pivot] - part,
-            lost - reduced[pivot] * part,
-            surplus - amount - part,
-        )
+        flow[pivot] -= part
+        lost -= reduced[pivot] * part
+        surplus = surplus - amount - part
         if flow[pivot] > 0:
             break
         low, high = split, high - 1

@@ -64,9 +64,10 @@ def subgradient(oracle: Oracle, rule: str, project: bool, factor: float) -> Iter
     while factor > 1e-7:
         yield best
         direction = slope + RULES[rule](slope, direction) * direction
-        step, usable = (
-            _projected(v, u, oracle.lower) if project else v for v in (direction, slope)
-        )
+        step, usable = direction, slope
+        if project:
+            step = _projected(direction, u, oracle.lower)
+            usable = _projected(slope, u, oracle.lower)
         # A direction at right angles to the slope must not make the step infinite.
         along = max(_dot(slope, step), 0.1 * _dot(usable, usable))
         if along == 0:
