@@ -55,6 +55,10 @@ def main() -> None:
     except ManyflowError as error:
         is_input = isinstance(error, InputError | UnsupportedError)
         ranks.fail(str(error), BAD_INPUT if is_input else NOT_FOUND)
+    except MemoryError as error:
+        traceback.clear_frames(error.__traceback__)  # They hold what filled the memory.
+        detail = " ".join(str(error).split())
+        ranks.fail(f"out of memory: {detail}" if detail else "out of memory", NOT_FOUND)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     except Exception:

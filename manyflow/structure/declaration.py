@@ -23,6 +23,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
 from manyflow.arrays import Ints
+from manyflow.deadline import check_deadline
 from manyflow.structure.commodities import Commodities
 from manyflow.structure.deferred import DeferredBlock, DeferredSum
 from manyflow.structure.obstacle import Refusal
@@ -43,6 +44,9 @@ class Built(NamedTuple):
     """By node. In path form the one row is that of the destination."""
     forcing: dict[int, ConstraintData]
     cost: NumericValue | None
+
+    def members(self) -> list[VarData | ConstraintData]:
+        return [*self.flow.values(), *self.balance.values(), *self.forcing.values()]
 
 
 @dataclass(eq=False)
@@ -145,6 +149,7 @@ class Family:
         """Those of each sum that come from the blocks that exist."""
         terms = defaultdict(list)
         for commodity, built in sorted(self.built.items()):
+            check_deadline("building the model")
             links, indices = self.commodities.uses(commodity)
             for link, index in zip(links.tolist(), indices.tolist(), strict=True):
                 terms[link].append(built.flow[index])
@@ -153,17 +158,29 @@ class Family:
         return terms
 
     def whole_sum(self, key: int) -> NumericValue:
+        check_deadline("building the model")
         return pyo.quicksum(self._all_terms[key])
 
     @cached_property
     def _all_terms(self) -> dict[int, list[NumericValue]]:
         if self.blocks.parent_block() is not None:
             self.blocks.build()
-        for index, commodity in enumerate(self.members):
-            if commodity not in self.built:  # The model has lost the blocks, but not their flows.
-                self.check_size()
-                self.build(pyo.Block(concrete=True), index)
+        if len(self.built) < len(self.members):
+            self.check_size()
+        for commodity in self.members:
+            self.require(commodity)
         return self.terms()
+
+    def require(self, commodity: int) -> Built:
+        """Build it if need be, even if the model has lost the blocks: it still has their flows."""
+        if commodity not in self.built:
+            check_deadline("building the model")
+            index = commodity - self.members.start
+            if self.blocks.parent_block() is None:
+                self.build(pyo.Block(concrete=True), index)
+            else:
+                self.blocks[index]
+        return self.built[commodity]
 
     def build(self, block: BlockData, index: int) -> None:
         commodity, commodities = self.members[index], self.commodities

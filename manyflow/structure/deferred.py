@@ -7,14 +7,17 @@ and printers do, builds all of them. From then on they are ordinary Pyomo.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Protocol
 
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData, IndexedBlock
 from pyomo.core.base.expression import ExpressionData, NamedExpressionData
 from pyomo.core.expr.numvalue import NumericValue
+
+from manyflow.deadline import check_deadline
 
 Partial = Callable[["DeferredSum"], NumericValue]
 _partial: ContextVar[Partial | None] = ContextVar("partial", default=None)
@@ -29,6 +32,13 @@ def only_built(partial: Partial) -> Iterator[None]:
         yield
     finally:
         _partial.reset(token)
+
+
+def unlisted() -> AbstractContextManager[None]:
+    """Within this, a listing shows only the blocks that exist, and a sum is an unknown number."""
+    unknown = pyo.Var(name="unknown")
+    unknown.construct()
+    return only_built(lambda _: unknown)
 
 
 class Builder(Protocol):
@@ -52,8 +62,10 @@ class DeferredBlock(IndexedBlock):
     def build(self) -> None:
         if self.unbuilt:
             self._builder.check_size()
-        for index in sorted(self.unbuilt):
-            self[index]
+        with PauseGC():  # None of the many new objects is garbage.
+            for index in sorted(self.unbuilt):
+                check_deadline("building the model")
+                self[index]
 
     def keys(self, *arguments: object, **options: object) -> Iterator[int]:
         if _partial.get() is not None:

@@ -6,12 +6,14 @@ stands for those that were never built, so its column shows how they enter the m
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base import ConstraintData
 from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
@@ -26,6 +28,7 @@ from manyflow.structure.loading import load_model
 from manyflow.structure.obstacle import Cause, Obstacle, Refusal, refusal
 from manyflow.structure.outer import Outer
 from manyflow.structure.program import FlowProgram
+from manyflow.structure.reformulation.steps import needs_reformulation, reformulated
 
 _SWITCHED_OFF = Obstacle(Cause.STRUCTURE, "shortcuts", "{} are off")
 _GIVEN_PATHS = Obstacle(Cause.STRUCTURE, "commodity", "the paths of each {} are given")
@@ -33,21 +36,13 @@ _GIVEN_PATHS = Obstacle(Cause.STRUCTURE, "commodity", "the paths of each {} are 
 
 def recognise(model: pyo.ConcreteModel, shortcuts: bool = True, **form: str | None) -> FlowProgram:
     """Without `shortcuts` no block is set aside. A model has its `form` already."""
-    declaration, commodities = Declaration.of(model), None
-    if declaration is None or declaration.commodities is None:
-        outer = _outer(compile_block(model), None)
+    if needs_reformulation(model):
+        copy = reformulated(model, partial(_read, True))
+        commodities, outer = _read(shortcuts, copy.model)
+        outer = replace(outer, compiled=copy.in_own_terms(outer.compiled))
     else:
-        commodities = _present(declaration, declaration.commodities)
-        try:
-            if not (shortcuts and declaration.every_route):
-                raise Refusal(_GIVEN_PATHS if shortcuts else _SWITCHED_OFF)
-            commodities, outer = _set_aside(model, declaration, commodities)
-        except Refusal as refused:
-            every = dict.fromkeys(range(len(commodities)), refused.obstacle)
-            commodities = replace(commodities, refused=every or {0: refused.obstacle})
-            for family in declaration.families:
-                family.check_size()
-            outer = _outer(compile_block(model), declaration)
+        commodities, outer = _read(shortcuts, model)
+    declaration = Declaration.of(model)
     problem = None if declaration is None else declaration.problem.present(model)
     return FlowProgram(
         problem=problem,
@@ -56,6 +51,29 @@ def recognise(model: pyo.ConcreteModel, shortcuts: bool = True, **form: str | No
         declare=partial(recognise, model),
         compiled=outer,
     )
+
+
+def _read(
+    shortcuts: bool,
+    model: pyo.ConcreteModel,
+    rows: Sequence[ConstraintData] = (),
+    ignored: Collection[type] = (),
+) -> tuple[Commodities | None, Outer]:
+    """With some further `rows`, and without the components of the `ignored` types."""
+    declaration = Declaration.of(model)
+    if declaration is None or declaration.commodities is None:
+        return None, _outer(compile_block(model, rows=rows, ignored=ignored), None)
+    commodities = _present(declaration, declaration.commodities)
+    try:
+        if not (shortcuts and declaration.every_route):
+            raise Refusal(_GIVEN_PATHS if shortcuts else _SWITCHED_OFF)
+        return _set_aside(model, declaration, commodities, rows, ignored)
+    except Refusal as refused:
+        every = dict.fromkeys(range(len(commodities)), refused.obstacle)
+        commodities = replace(commodities, refused=every or {0: refused.obstacle})
+    for family in declaration.families:
+        family.check_size()
+    return commodities, _outer(compile_block(model, rows=rows, ignored=ignored), declaration)
 
 
 def _outer(
@@ -121,7 +139,11 @@ class _Placeholders:
 
 
 def _set_aside(
-    model: pyo.ConcreteModel, declaration: Declaration, commodities: Commodities
+    model: pyo.ConcreteModel,
+    declaration: Declaration,
+    commodities: Commodities,
+    further_rows: Sequence[ConstraintData],
+    ignored: Collection[type],
 ) -> tuple[Commodities, Outer]:
     """Raises a `Refusal` if no commodity can be."""
     families = declaration.families
@@ -129,7 +151,7 @@ def _set_aside(
     varying = [f for f in families if f.demand and not f.demand[0].is_parameter_type()]
     demand_rows = [_DemandRow(body.name, body) for family in varying for body in family.demand]
     with only_built(placeholders):
-        compiled = compile_block(model, declaration.open, demand_rows)
+        compiled = compile_block(model, declaration.open, [*further_rows, *demand_rows], ignored)
     outer = _outer(compiled, declaration)
     program, present = compiled.program, outer.link_rows[outer.link_rows >= 0]
     if (program.row_lower[present] != program.row_upper[present]).any():

@@ -1,0 +1,93 @@
+"""Bounds for a big M: each holds at some optimal solution, if there is one.
+
+They are the variables' own, tightened by the linear rows and by what all the disjuncts of a
+disjunction have in common. This is feasibility-based bound tightening.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pyomo.core.base import VarData
+
+from manyflow.arrays import Bools, Floats, Ints
+from manyflow.deadline import check_deadline
+from manyflow.solvers.compile import Compiled
+from manyflow.solvers.program import Program
+
+_PASSES = 50
+_MARGIN = 1e-12  # Of the terms of a row, against rounding.
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    compiled: Compiled
+    """With the tightened bounds on its columns."""
+    set_aside: Mapping[int, float]
+    """Upper bounds of variables that have no column, by their ids."""
+
+    def of(self, variable: VarData) -> tuple[float, float]:
+        if variable.fixed and variable.value is not None:
+            return variable.value, variable.value
+        (column,) = self.compiled.columns_of([variable])
+        if column >= 0:
+            program = self.compiled.program
+            return float(program.lower[column]), float(program.upper[column])
+        lower, upper = variable.bounds
+        limit = self.set_aside.get(id(variable), np.inf)
+        return -np.inf if lower is None else lower, limit if upper is None else min(upper, limit)
+
+
+def tightened(program: Program, rows: Ints) -> Program:
+    """With finite bounds in place of infinite ones, where these rows imply any."""
+    rows = np.setdiff1d(rows, program.nonlinear.row)
+    entries = program.matrix[rows].tocoo()
+    row, column, entry = entries.row, entries.col, entries.data
+    lower, upper = program.lower.copy(), program.upper.copy()
+    for _ in range(_PASSES):
+        check_deadline("building the model")
+        least, most = np.full(len(lower), -np.inf), np.full(len(upper), np.inf)
+        for sign, side in ((1, program.row_upper[rows]), (-1, -program.row_lower[rows])):
+            weight = sign * entry  # Each row now reads: the sum of weight * x is at most side.
+            smallest = weight * np.where(weight > 0, lower[column], upper[column])
+            limit = (side[row] - _sum_of_others(smallest, row)) / weight
+            np.fmin.at(most, column[weight > 0], limit[weight > 0])
+            np.fmax.at(least, column[weight < 0], limit[weight < 0])
+        new_lower, new_upper = _improves(-least, -lower), _improves(most, upper)
+        if not (new_lower.any() or new_upper.any()):
+            break
+        # Bounds that cross would go on crossing for ever. The solver will find the contradiction.
+        lower = np.where(new_lower, np.minimum(least, upper), lower)
+        upper = np.where(new_upper, np.maximum(most, lower), upper)
+    return replace(program, lower=lower, upper=upper)
+
+
+def _improves(new: Floats, old: Floats) -> Bools:
+    """Whether an upper bound is lower by enough to matter."""
+    return np.isfinite(new) & (new + 0.01 * np.abs(new) < old)
+
+
+def _sum_of_others(terms: Floats, row: Ints) -> Floats:
+    """For each term, at most the sum of the others in its row. A term may be minus infinity."""
+    infinite = np.isinf(terms)
+    finite = np.where(infinite, 0.0, terms)
+    others = np.bincount(row, finite)[row] - finite
+    rounding = _MARGIN * np.bincount(row, np.abs(finite))[row] * (np.bincount(row)[row] > 1)
+    return np.where(np.bincount(row, infinite)[row] > infinite, -np.inf, others - rounding)
+
+
+def tightened_by_disjunctions(
+    program: Program, common: Ints, disjunctions: Iterable[Sequence[Ints]]
+) -> Program:
+    """The `common` rows hold, and so do those of at least one disjunct in each disjunction."""
+    for disjuncts in disjunctions:
+        columns = program.matrix[np.concatenate(disjuncts)].indices
+        if np.isfinite(program.upper[columns] - program.lower[columns]).all():
+            continue
+        cases = [tightened(program, np.r_[common, rows]) for rows in disjuncts]
+        lower = np.min([case.lower for case in cases], axis=0)
+        upper = np.max([case.upper for case in cases], axis=0)
+        program = replace(program, lower=lower, upper=upper)
+    return program
