@@ -231,9 +231,10 @@ class CapacityDesign(BaseProblem):
         flow, added = solution.flow, solution.added
         assert flow is not None
         if model is not None:
+            from manyflow.structure.declared_parts import declared_variables
             from manyflow.structure.loading import values_of
 
-            added = values_of(model.added.values())
+            added = values_of(declared_variables(model, "added").values())
         elif added is None:
             added = self.projected.added(flow)
         return replace(solution, added=added, unit_costs=self.costs(added).delay(flow))

@@ -30,5 +30,5 @@ def formulate(
     with PauseGC():  # None of the many new objects is garbage.
         model = problem.model(Form(form, commodities, paths, max_paths))
         if (declaration := Declaration.of(model)) is not None:
-            declaration.build_if_small()
+            declaration.finish(model)
     return model

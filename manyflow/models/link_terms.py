@@ -14,6 +14,7 @@ from manyflow.costs.delays import FLOW
 from manyflow.costs.link_costs import CostGroup, LinkCosts
 from manyflow.errors import InputError
 from manyflow.structure.declaration import Declaration
+from manyflow.structure.declared_parts import declared_part
 
 
 def add_costed_flows(model: pyo.ConcreteModel, costs: LinkCosts) -> None:
@@ -71,10 +72,10 @@ def present_costs(
 def present_values(
     block: pyo.Block, path: str, declared: Floats, index: Iterable[int] | None = None
 ) -> Floats:
-    """Those of a parameter, such as `parameters.demand`. A deleted one keeps the declared value."""
-    for name in path.split("."):
-        block = getattr(block, name, None)
-    values = block.extract_values_sparse() if isinstance(block, pyo.Param) else {}
+    """Those of a parameter, such as `parameters.demand`: the one that the rows were made with,
+    even if it has been replaced. A deleted member keeps the declared value."""
+    parameter = declared_part(block, path)
+    values = {} if parameter is None else parameter.extract_values_sparse()
     entries = zip(range(len(declared)) if index is None else index, declared.tolist(), strict=True)
     return np.array([values.get(i, value) for i, value in entries], float)
 

@@ -98,10 +98,11 @@ class Supply(BaseProblem):
 
     def describe(self, solution: Solution, model: pyo.ConcreteModel) -> Solution:
         from manyflow.models.link_terms import present_values
+        from manyflow.structure.declared_parts import declared_variables
         from manyflow.structure.loading import values_of
 
         unit_costs = present_values(model, "parameters.unit_cost", self.network.columns["cost"])
-        flow = values_of(model.flow.values())
+        flow = values_of(declared_variables(model, "flow").values())
         parts = flow[None] if solution.by_commodity is None else solution.by_commodity
         split = partial(self._path_flows, parts)
         return replace(solution, flow=flow, unit_costs=unit_costs, split=split)

@@ -118,9 +118,10 @@ class BlockCheck:
             return f"{self._variables[flow[place]].name} is in {compiled.name_rows([row[place]])}"
 
         self._refuse(self._owner[flow], ~is_bound, entry, "{}")
-        rows = self._row.clip(0)
-        changed = (program.row_lower[rows] != wanted) | (program.row_upper[rows] != wanted)
-        changed |= np.isin(rows, difference.row) | self._curved_rows[rows]
+        changed, rows = self._row >= 0, self._row
+        present, wanted = rows[changed], wanted[changed]
+        moved = (program.row_lower[present] != wanted) | (program.row_upper[present] != wanted)
+        changed[changed] = moved | np.isin(present, difference.row) | self._curved_rows[present]
         self._refuse(
             self._row_owner, changed, lambda i: compiled.name_rows([rows[i]]), "{} has been changed"
         )

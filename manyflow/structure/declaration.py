@@ -17,7 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
@@ -25,7 +27,8 @@ from pyomo.core.expr.numvalue import NumericValue
 from manyflow.arrays import Ints
 from manyflow.deadline import check_deadline
 from manyflow.structure.commodities import Commodities
-from manyflow.structure.deferred import DeferredBlock, DeferredSum
+from manyflow.structure.declared_parts import remember_parts, remember_variables
+from manyflow.structure.deferred import DeferredBlock, DeferredSum, unlisted
 from manyflow.structure.obstacle import Refusal
 from manyflow.structure.outline import Outline
 from manyflow.structure.routes import Routes
@@ -63,6 +66,8 @@ class Declaration:
     strong: bool = False
     """Whether each commodity has forcing rows of its own."""
     families: list[Family] = field(default_factory=list)
+    parts: list[Component] = field(default_factory=list)
+    """Every component that was declared, so that it outlives its deletion."""
     routes: Routes | None = None
     """The latest solution, for the blocks that are built after it."""
 
@@ -95,7 +100,12 @@ class Declaration:
             model.total_flow[link] = model.flow[link] == load[link]
         self.flow, self.link_rows = list(model.flow.values()), list(model.total_flow.values())
 
-    def build_if_small(self) -> None:
+    def finish(self, model: pyo.ConcreteModel) -> None:
+        """The model is about to go to the user. If it is small, all of it is built."""
+        with unlisted():
+            for block in model.block_data_objects():
+                self.parts += remember_parts(block)
+                remember_variables(block)
         if self.commodities is not None and self.commodities.size <= _BUILT_AT_ONCE:
             for family in self.families:
                 family.blocks.build()
@@ -163,23 +173,22 @@ class Family:
 
     @cached_property
     def _all_terms(self) -> dict[int, list[NumericValue]]:
-        if self.blocks.parent_block() is not None:
-            self.blocks.build()
         if len(self.built) < len(self.members):
             self.check_size()
-        for commodity in self.members:
-            self.require(commodity)
-        return self.terms()
+        with PauseGC():
+            for commodity in self.members:
+                self.require(commodity)
+            return self.terms()
 
     def require(self, commodity: int) -> Built:
         """Build it if need be, even if the model has lost the blocks: it still has their flows."""
         if commodity not in self.built:
             check_deadline("building the model")
             index = commodity - self.members.start
-            if self.blocks.parent_block() is None:
-                self.build(pyo.Block(concrete=True), index)
-            else:
+            if self.blocks.builder is self:
                 self.blocks[index]
+            else:  # A clone shares the deleted blocks of its original.
+                self.build(pyo.Block(concrete=True), index)
         return self.built[commodity]
 
     def build(self, block: BlockData, index: int) -> None:
@@ -196,6 +205,7 @@ class Family:
             for link, own in block.flow.items():
                 block.forcing[link] = own <= own.ub * self.declaration.open[link]
             forcing = dict(block.forcing.items())
+        self.declaration.parts += remember_parts(block)
         flow = dict(block.flow.items())
         self.declaration.set_flows(commodity, flow)
         self.built[commodity] = Built(block, flow, balance, forcing, block.component("cost"))

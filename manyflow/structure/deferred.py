@@ -53,7 +53,7 @@ class Builder(Protocol):
 class DeferredBlock(IndexedBlock):
     def __init__(self, index: pyo.Set, builder: Builder) -> None:
         self.unbuilt: set[int] = set()
-        self._builder = builder
+        self.builder = builder
         super().__init__(index)
 
     def construct(self, data: object = None) -> None:
@@ -61,7 +61,7 @@ class DeferredBlock(IndexedBlock):
 
     def build(self) -> None:
         if self.unbuilt:
-            self._builder.check_size()
+            self.builder.check_size()
         with PauseGC():  # None of the many new objects is garbage.
             for index in sorted(self.unbuilt):
                 check_deadline("building the model")
@@ -78,7 +78,7 @@ class DeferredBlock(IndexedBlock):
             return super()._getitem_when_not_present(index)
         try:
             self.unbuilt.remove(index)
-            self._builder.build(self._setitem_when_not_present(index), index)
+            self.builder.build(self._setitem_when_not_present(index), index)
         except BaseException:  # Ctrl-C must not leave half a block behind.
             self._data.pop(index, None)
             self.unbuilt.add(index)

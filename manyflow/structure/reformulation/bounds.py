@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from pyomo.core.base import VarData
+from pyomo.core.base import BlockData, VarData
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.deadline import check_deadline
@@ -18,7 +18,9 @@ from manyflow.solvers.compile import Compiled
 from manyflow.solvers.program import Program
 
 _PASSES = 50
-_MARGIN = 1e-12  # Of the terms of a row, against rounding.
+
+Limits = Mapping[int, tuple[float, float]]
+"""The lower and upper bounds of some columns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +29,16 @@ class Bounds:
     """With the tightened bounds on its columns."""
     set_aside: Mapping[int, float]
     """Upper bounds of variables that have no column, by their ids."""
+    otherwise: Mapping[int, Limits]
+    """By the id of a disjunct, the bounds that hold when another one is chosen."""
 
-    def of(self, variable: VarData) -> tuple[float, float]:
+    def of(self, variable: VarData, unless: BlockData | None = None) -> tuple[float, float]:
+        """They need not hold when the disjunct `unless` is chosen."""
         if variable.fixed and variable.value is not None:
             return variable.value, variable.value
         (column,) = self.compiled.columns_of([variable])
+        if column in self.otherwise.get(id(unless), ()):
+            return self.otherwise[id(unless)][column]
         if column >= 0:
             program = self.compiled.program
             return float(program.lower[column]), float(program.upper[column])
@@ -41,7 +48,7 @@ class Bounds:
 
 
 def tightened(program: Program, rows: Ints) -> Program:
-    """With finite bounds in place of infinite ones, where these rows imply any."""
+    """With the bounds that the linear ones among these rows imply."""
     rows = np.setdiff1d(rows, program.nonlinear.row)
     entries = program.matrix[rows].tocoo()
     row, column, entry = entries.row, entries.col, entries.data
@@ -74,7 +81,9 @@ def _sum_of_others(terms: Floats, row: Ints) -> Floats:
     infinite = np.isinf(terms)
     finite = np.where(infinite, 0.0, terms)
     others = np.bincount(row, finite)[row] - finite
-    rounding = _MARGIN * np.bincount(row, np.abs(finite))[row] * (np.bincount(row)[row] > 1)
+    # The others are lost to rounding beside a term that is far larger.
+    swamps = (np.bincount(row, finite != 0)[row] > 1) & (np.abs(finite) > 1e6 * np.abs(others))
+    rounding = 1e-15 * np.abs(finite) * swamps
     return np.where(np.bincount(row, infinite)[row] > infinite, -np.inf, others - rounding)
 
 
@@ -91,3 +100,20 @@ def tightened_by_disjunctions(
         upper = np.max([case.upper for case in cases], axis=0)
         program = replace(program, lower=lower, upper=upper)
     return program
+
+
+def limits_otherwise(program: Program, disjuncts: Sequence[Ints]) -> list[Limits]:
+    """For each of two or more disjuncts, given as rows, the bounds that all the others keep."""
+    rows = np.concatenate(disjuncts)
+    curved = program.nonlinear.incidence[np.isin(program.nonlinear.row, rows)]
+    columns = np.union1d(program.matrix[rows].indices, curved.indices)
+    lower, upper = np.zeros((2, len(disjuncts), len(columns)))
+    for number, own in enumerate(disjuncts):
+        case = tightened(program, own)
+        lower[number], upper[number] = case.lower[columns], case.upper[columns]
+    limits: list[Limits] = []
+    for number in range(len(disjuncts)):
+        least = np.delete(lower, number, axis=0).min(axis=0).tolist()
+        most = np.delete(upper, number, axis=0).max(axis=0).tolist()
+        limits.append(dict(zip(columns.tolist(), zip(least, most, strict=True), strict=True)))
+    return limits

@@ -84,7 +84,11 @@ def restate_disjunctions(copy: ModelCopy, bounds: Bounds) -> None:
     rows = [
         (row, disjunct) for disjunct in active(copy.model, Disjunct) for row in own_rows(disjunct)
     ]
-    big_m = {row: _big_m(row, bounds, copy) for row, _ in rows if not _has_own_big_m(row)}
+    big_m = {
+        row: _big_m(row, disjunct, bounds, copy)
+        for row, disjunct in rows
+        if not _has_own_big_m(row)
+    }
     try:
         with unlisted():
             pyo.TransformationFactory("gdp.bigm").apply_to(copy.model, bigM=big_m)
@@ -108,12 +112,14 @@ def _has_own_big_m(row: ConstraintData) -> bool:
     return False
 
 
-def _big_m(row: ConstraintData, bounds: Bounds, copy: ModelCopy) -> tuple[float, float]:
+def _big_m(
+    row: ConstraintData, disjunct: BlockData, bounds: Bounds, copy: ModelCopy
+) -> tuple[float, float]:
     """How far the body can fall below its lower side, as a negative number, and rise above its
     upper. Neither is on the wrong side of zero, since nested disjuncts take multiples of them."""
     check_deadline("building the model")
     variables = list(identify_variables(row.body, include_fixed=False))
-    limits = [bounds.of(variable) for variable in variables]
+    limits = [bounds.of(variable, unless=disjunct) for variable in variables]
     shortfall, excess = _violations(row, variables, limits)
     if math.isfinite(shortfall) and math.isfinite(excess):
         return -shortfall, excess
@@ -155,5 +161,10 @@ def _violations(
         for variable, own in zip(variables, declared, strict=True):
             variable.bounds = own
     least, most = -math.inf if least is None else least, math.inf if most is None else most
-    shortfall = 0.0 if row.lb is None else max(row.lb - least, 0.0)
-    return shortfall, 0.0 if row.ub is None else max(most - row.ub, 0.0)
+    shortfall = 0.0 if row.lb is None else _excess(row.lb, least)
+    return shortfall, 0.0 if row.ub is None else _excess(most, row.ub)
+
+
+def _excess(high: float, low: float) -> float:
+    """A difference that is only rounding would be a tiny entry in the matrix."""
+    return 0.0 if math.isclose(high, low, rel_tol=1e-14) else max(high - low, 0.0)

@@ -11,12 +11,20 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import BlockData, ConstraintData
 from pyomo.gdp import Disjunct, Disjunction
 
+from manyflow.arrays import Ints
+from manyflow.solvers.compile import Compiled
 from manyflow.structure.commodities import Commodities
 from manyflow.structure.declaration import Declaration
 from manyflow.structure.deferred import unlisted
 from manyflow.structure.outer import Outer
 from manyflow.structure.reformulation import disjunctions
-from manyflow.structure.reformulation.bounds import Bounds, tightened, tightened_by_disjunctions
+from manyflow.structure.reformulation.bounds import (
+    Bounds,
+    Limits,
+    limits_otherwise,
+    tightened,
+    tightened_by_disjunctions,
+)
 from manyflow.structure.reformulation.disjunctions import active, own_rows
 from manyflow.structure.reformulation.flow_bounds import commodity_limits, limited_by_demand
 from manyflow.structure.reformulation.model_copy import ModelCopy
@@ -31,22 +39,24 @@ Read = Callable[
 
 
 def needs_reformulation(model: BlockData) -> bool:
-    return any(active(model, kind) for kind in DISCRETE) or _has_piecewise_functions(model)
+    return any(active(model, kind) for kind in DISCRETE) or bool(_piecewise_functions(model))
 
 
-def _has_piecewise_functions(model: BlockData) -> bool:
+def _piecewise_functions(model: BlockData) -> list[pyo.Block]:
     """Those of `pyomo.contrib.piecewise`, which is slow to import. `pyo.Piecewise` is rows."""
-    package = "pyomo.contrib.piecewise"
-    return any(type(block).__module__.startswith(package) for block in active(model, pyo.Block))
+    with unlisted():
+        parts = model.component_objects(active=True, descend_into=(pyo.Block, Disjunct))
+        return [part for part in parts if part.ctype.__name__ == "PiecewiseLinearFunction"]
 
 
 def reformulated(model: BlockData, read: Read) -> ModelCopy:
     """A copy that has only variables and algebraic rows."""
     with PauseGC():
         copy = ModelCopy(model)
-    if _has_piecewise_functions(copy.model):
+    if functions := _piecewise_functions(copy.model):
         with unlisted():
-            pyo.TransformationFactory("contrib.piecewise.inner_repn_gdp").apply_to(copy.model)
+            transformation = pyo.TransformationFactory("contrib.piecewise.inner_repn_gdp")
+            transformation.apply_to(copy.model, targets=functions)
     disjunctions.restate_logic(copy.model, copy.booleans)
     disjunctions.adopt_lone_disjuncts(copy.model)
     sets, choices = active(copy.model, pyo.SOSConstraint), active(copy.model, Disjunction)
@@ -68,12 +78,18 @@ def _bounds(model: BlockData, read: Read) -> Bounds:
     common = np.setdiff1d(np.arange(program.row_count), compiled.rows_of(optional))
     with unlisted():
         outermost = list(model.component_data_objects(Disjunction, active=True))
-    choices = [
-        [compiled.rows_of(own_rows(disjunct)) for disjunct in each.disjuncts if disjunct.active]
-        for each in outermost
-    ]
-    choices = [[rows[rows >= 0] for rows in choice] for choice in choices if choice]
+    choices = [[d for d in each.disjuncts if d.active] for each in outermost]
+    rows = [[_rows_of(disjunct, compiled) for disjunct in choice] for choice in choices]
     program = tightened(replace(program, upper=limited_by_demand(commodities, outer)), common)
-    program = tightened_by_disjunctions(program, common, choices)
+    program = tightened_by_disjunctions(program, common, filter(None, rows))
+    otherwise: dict[int, Limits] = {}
+    for choice, own in zip(choices, rows, strict=True):
+        if len(choice) > 1:
+            otherwise.update(zip(map(id, choice), limits_otherwise(program, own), strict=True))
     set_aside = commodity_limits(Declaration.of(model), commodities, outer, program.upper)
-    return Bounds(replace(compiled, program=program), set_aside)
+    return Bounds(replace(compiled, program=program), set_aside, otherwise)
+
+
+def _rows_of(disjunct: BlockData, compiled: Compiled) -> Ints:
+    rows = compiled.rows_of(own_rows(disjunct))
+    return rows[rows >= 0]

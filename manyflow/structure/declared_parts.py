@@ -1,0 +1,34 @@
+"""The components that a block was declared with, whatever has been deleted or replaced since.
+
+Rows go on using the members of a deleted Param or Var. Pyomo can neither name nor clone a member
+once its component has been freed, so they are all kept.
+"""
+
+from pyomo.core.base import BlockData, Var, VarData
+from pyomo.core.base.component import Component
+
+
+def remember_parts(block: BlockData) -> list[Component]:
+    """Clearing the block makes it forget them, so the caller must keep them too."""
+    block._declared_parts = dict(block.component_map().items())
+    return list(block._declared_parts.values())
+
+
+def declared_part(block: BlockData | None, path: str) -> Component | None:
+    """By a name such as `parameters.demand`."""
+    part = block
+    for name in path.split("."):
+        if part is not None:
+            declared = getattr(part, "_declared_parts", None)
+            part = part.component(name) if declared is None else declared.get(name)
+    return part
+
+
+def remember_variables(block: BlockData) -> None:
+    variables = block.component_map(Var).items()
+    block._declared_variables = {name: dict(variable.items()) for name, variable in variables}
+
+
+def declared_variables(block: BlockData, name: str) -> dict[int, VarData]:
+    """The members that a Var had when the model was formulated."""
+    return getattr(block, "_declared_variables", {}).get(name, {})
