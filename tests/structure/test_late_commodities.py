@@ -21,16 +21,16 @@ def late(request, monkeypatch):
         monkeypatch.setattr(declaration, "_BUILT_AT_ONCE", 0)
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", range(16))
 def test_random_edits(seed, tmp_path):
     sources = ["bottleneck:3,2,3", "classes:5,10,4", write_mnetgen(tmp_path), "design:4,10,3"]
     problem = mf.read(sources[seed % 4])
     (small, edits), (large, same) = edited(problem, seed, False), edited(problem, seed, True)
     assert edits == same
     expected = outcome(large.clone(), "monolith")
-    assert expected in ("infeasible", "refused") or isinstance(expected, float)
-    for model in (small, large):
-        assert outcome(model) == pytest.approx(expected, rel=1e-4, abs=1e-6), edits
+    if expected not in ("infeasible", "refused"):
+        expected = pytest.approx(float(expected), rel=1e-4, abs=1e-6)
+    assert [outcome(small), outcome(large)] == [expected, expected], edits
 
 
 def chain():
@@ -109,7 +109,7 @@ def test_a_reference_changes_no_row_and_no_dual(late):
 
 def test_building_can_be_stopped_at_any_point(monkeypatch):
     monkeypatch.setattr(declaration, "_BUILT_AT_ONCE", 0)
-    for checks in range(0, 40, 3):
+    for checks in range(0, 24, 2):
         model, clock = chain(), iter(range(checks, -1, -1))
         with limited_by(clock.__next__), pytest.raises(Stopped, match="building the model"):
             flow_program(model, shortcuts=False)

@@ -36,7 +36,7 @@ def limited_by_demand(commodities: Commodities | None, outer: Outer) -> Floats:
 def commodity_limits(
     declaration: Declaration | None, commodities: Commodities | None, outer: Outer, upper: Floats
 ) -> dict[int, float]:
-    """By its id, a bound for each flow that has been set aside: that of the links which it loads."""
+    """By its id, a bound for each flow that has been set aside: that of the links it loads."""
     if declaration is None or commodities is None:
         return {}
     by_link = np.where(_plain_links(outer), np.append(upper, 0.0)[outer.flow_columns], np.inf)
