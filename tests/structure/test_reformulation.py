@@ -67,7 +67,9 @@ def test_a_piecewise_linear_function():
         points=POINTS, function=lambda x: float(np.interp(x, POINTS, HEIGHTS))
     )
     model.cost = pyo.Objective(expr=model.curve(model.x))
-    assert solved(model).objective == pytest.approx(2.75)
+    before, result = listing(model), mf.solve(model)  # Old Pyomo cannot evaluate the function.
+    assert (result.status, listing(model)) == ("optimal", before)
+    assert (result.objective, model.x.value) == pytest.approx((2.75, 3.5))
 
 
 @pytest.mark.parametrize("level", [1, 2, 3])
