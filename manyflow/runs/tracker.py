@@ -286,8 +286,9 @@ class Tracker:
     def abandonable(self) -> Iterator[None]:
         """Work with no iterations, such as building a model: Ctrl-C or the time limit ends it."""
         before, self._abandonable = self._abandonable, True
+        limit = math.inf if self.settings.time_limit is None else self.settings.time_limit + _GRACE
         try:
-            with limited_by(lambda: self.remaining + _GRACE):
+            with limited_by(lambda: limit - self.seconds):
                 yield
         finally:
             self._abandonable = before

@@ -77,3 +77,11 @@ def test_compare_survives_a_failure(problem):
     assert table.message[0] == "ZeroDivisionError: by design"
     assert table.objective[1] == pytest.approx(table.objective[2])
     assert table.speedup[1:].tolist() == [table.seconds[2] / table.seconds[1], 1]
+
+
+def test_the_time_limit_reaches_the_reading_of_a_model(monkeypatch):
+    model = mf.formulate(mf.read("braess"))
+    monkeypatch.setattr("manyflow.runs.tracker._GRACE", 0)
+    result = mf.solve(model, time_limit=0)
+    assert result.status == "time_limit"
+    assert result.message == "the time ran out while building the model"
