@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -135,6 +135,9 @@ FUNCTIONS: Mapping[str, Callable[[Expr], Expr]] = {
 }
 """The functions of one argument, under their NumPy names, each with its derivative."""
 
+EXTREMES = ("maximum", "minimum")
+"""The functions of two arguments, under their NumPy names."""
+
 _UFUNCS: Mapping[str, Callable[..., Expr]] = {
     **{getattr(np, name).__name__: lambda x, name=name: apply(name, x) for name in FUNCTIONS},
     "add": operator.add,
@@ -166,6 +169,21 @@ def apply(op: str, *operands: Expr | float) -> Expr:
     if (op == "add" and left == ZERO) or (op == "mul" and left == ONE):
         return right
     return ONE if op == "pow" and right == ZERO else Expr(op, args)
+
+
+def balanced(op: str, operands: Sequence[Expr]) -> Expr:
+    """Any number of operands under an associative operation, as a shallow tree."""
+    if len(operands) == 1:
+        return operands[0]
+    half = len(operands) // 2
+    return apply(op, balanced(op, operands[:half]), balanced(op, operands[half:]))
+
+
+def nodes_of(root: Expr) -> list[Expr]:
+    """Every node, each after its arguments."""
+    found: list[Expr] = []
+    fold(root, lambda node, *_: found.append(node))
+    return found
 
 
 def fold(root: Expr, visit: Callable[..., T]) -> T:
@@ -221,6 +239,9 @@ def derivative(root: Expr, variable: str) -> Expr:
             return (du - node * dv) / v
         if node.op == "pow":
             return v * u ** (v - 1) * du + node * apply("log", u) * dv
+        if node.op in EXTREMES:
+            side = apply("sign", u - v if node.op == "maximum" else v - u)
+            return (1 + side) / 2 * du + (1 - side) / 2 * dv
         return apply(node.op, du, dv)
 
     return fold(root, visit)

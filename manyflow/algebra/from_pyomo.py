@@ -14,8 +14,11 @@ from pyomo.core.base import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import NumericValue, native_numeric_types, value
 
-from manyflow.algebra.expression import FUNCTIONS, Expr, apply, lift, symbol
+from manyflow.algebra.expression import EXTREMES, FUNCTIONS, Expr, apply, balanced, lift, symbol
 from manyflow.algebra.to_pyomo import IntegralExpression
+
+_LONGEST_CHAIN = 100
+"""A longer sum becomes a balanced tree, which recursion can walk."""
 
 
 class UnreadableError(Exception):
@@ -77,6 +80,7 @@ class Reader:
     def term(self, node: NumericValue) -> Term:
         """The shape of one of the nonlinear nodes that `split` returned."""
         arguments: list[dict[int, float]] = []
+        positions: dict[frozenset, int] = {}
         constants: list[float] = []
 
         def constant(number: float) -> tuple:
@@ -93,9 +97,10 @@ class Reader:
                 # Multiples of one combination share an argument, so x / (c - x) has only one.
                 lead = next(iter(part.linear.values()))
                 combination = {column: c / lead for column, c in part.linear.items()}
-                if combination not in arguments:
+                position = positions.setdefault(frozenset(combination.items()), len(arguments))
+                if position == len(arguments):
                     arguments.append(combination)
-                keys.append(scaled(lead, ("symbol", f"a{arguments.index(combination)}")))
+                keys.append(scaled(lead, ("symbol", f"a{position}")))
             if part.constant or not keys:
                 keys.append(constant(part.constant))
             return keys[0] if len(keys) == 1 else ("add", *keys)
@@ -151,6 +156,10 @@ def _operation_of(node: NumericValue) -> str:
         return "div"
     if isinstance(node, nodes.PowExpression):
         return "pow"
+    if isinstance(node, nodes.MaxExpression):
+        return "maximum"
+    if isinstance(node, nodes.MinExpression):
+        return "minimum"
     if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in FUNCTIONS:
         return node.getname()
     raise UnreadableError(f"{node.getname()}() of a variable is not supported")
@@ -164,5 +173,7 @@ def _shape(key: tuple) -> Expr:
         return symbol(rest[0]) if op == "symbol" else lift(rest[0])
     if op == "integral":
         return Expr("integral", tuple(map(_shape, rest[1:])), rest[0])
-    args = map(_shape, rest)
+    args = list(map(_shape, rest))
+    if op in EXTREMES or len(args) > _LONGEST_CHAIN:
+        return balanced(op, args)
     return reduce(Expr.__add__, args) if op == "add" else apply(op, *args)

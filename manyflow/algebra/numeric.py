@@ -1,6 +1,7 @@
 """Expressions as numbers: evaluated on NumPy arrays, or written out as source for Numba."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,22 +16,23 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 def evaluate(root: Expr, values: Mapping[str, ArrayLike]) -> Floats:
     """The value for each element of the broadcast arrays. Outside its domain it is NaN."""
-
-    def visit(node: Expr, *args: Floats) -> Any:
-        if node.op == "number":
-            return np.float64(node.value)
-        if node.op == "symbol":
-            return np.asarray(values[node.value], dtype=float)
-        if node.op == "integral":
-            return integrate(node.value, *args)
-        if node.op in ("cdf", "pdf"):
-            return getattr(node.value, node.op)(*args)
-        return (ARITHMETIC.get(node.op) or getattr(np, node.op))(*args)
-
     with np.errstate(all="ignore"):
-        result = fold(root, visit)
+        result = fold(root, partial(compute, values))
     shape = np.broadcast_shapes(*map(np.shape, values.values()))
     return result if np.shape(result) == shape else np.broadcast_to(result, shape).copy()
+
+
+def compute(values: Mapping[str, ArrayLike], node: Expr, *args: Floats) -> Any:
+    """One node, from the values of its arguments."""
+    if node.op == "number":
+        return np.float64(node.value)
+    if node.op == "symbol":
+        return np.asarray(values[node.value], dtype=float)
+    if node.op == "integral":
+        return integrate(node.value, *args)
+    if node.op in ("cdf", "pdf"):
+        return getattr(node.value, node.op)(*args)
+    return (ARITHMETIC.get(node.op) or getattr(np, node.op))(*args)
 
 
 def integrate(integrand: Expr, *arguments: ArrayLike) -> Floats:
@@ -79,7 +81,7 @@ def source(roots: Sequence[Expr], names: Mapping[str, str]) -> tuple[list[str], 
         if node.op in _SIGNS:
             code = f" {_SIGNS[node.op]} ".join(args)
         else:
-            code = f"np.{getattr(np, node.op).__name__}({args[0]})"
+            code = f"np.{getattr(np, node.op).__name__}({', '.join(args)})"
         return temporaries.setdefault(code, f"t{len(temporaries)}")
 
     results = [fold(root, visit) for root in roots]

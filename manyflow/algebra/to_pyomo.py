@@ -5,9 +5,14 @@ from functools import lru_cache
 from typing import TypeAlias
 
 import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import NumericExpression, NumericValue
+from pyomo.core.expr.numeric_expr import (
+    MaxExpression,
+    MinExpression,
+    NumericExpression,
+    NumericValue,
+)
 
-from manyflow.algebra.expression import ARITHMETIC, Expr, fold
+from manyflow.algebra.expression import ARITHMETIC, EXTREMES, Expr, fold
 from manyflow.algebra.numeric import integrate
 
 Operand: TypeAlias = NumericValue | float
@@ -82,4 +87,6 @@ def _operation(node: Expr) -> Callable | None:
         return None
     if node.op == "integral":
         return lambda *args: IntegralExpression(args, node.value)
+    if node.op in EXTREMES:
+        return lambda *args: (MaxExpression if node.op == "maximum" else MinExpression)(args)
     return abs if node.op == "abs" else ARITHMETIC.get(node.op) or getattr(pyo, node.op)

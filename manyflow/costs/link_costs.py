@@ -8,6 +8,8 @@ from typing import Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from manyflow.algebra.box import Box
+from manyflow.algebra.curvature import proved_convex
 from manyflow.algebra.expression import Expr, derivative, symbol
 from manyflow.algebra.numeric import evaluate
 from manyflow.arrays import Floats, Ints
@@ -22,7 +24,6 @@ TINY_FLOW = 1e-100
 """Derivatives at zero flow are taken here, where x * x ** -0.5 is a number."""
 
 _OBJECTIVES = {"user": "integral", "system": "total"}
-_SAMPLES = np.unique(np.r_[np.linspace(0, 1, 257)[:-1], np.geomspace(1e-9, 1 - 1e-9, 256)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,19 +138,19 @@ class LinkCosts:
         return self._gather(lambda group: group.cost.pole(group.parameters), self.surcharge)
 
     def nonconvex_links(self, most_flow: float) -> Ints:
-        """The links whose marginal cost falls or is undefined somewhere below this flow.
+        """The links whose cost is not proved finite and convex below this flow.
 
-        The closed forms are convex by construction. The others are sampled at 512 flows.
+        The closed forms are convex by construction.
         """
         found = [np.zeros(0, dtype=int)]
         for group in self.groups:
             if isinstance(getattr(group.cost, "cost", group.cost), CustomCost | Polynomial):
-                flow = np.outer(_SAMPLES, np.minimum(self.limit[group.links], most_flow))
-                values = {**group.parameters, FLOW: np.maximum(flow, TINY_FLOW)}
-                slope = evaluate(group.marginal, values)
-                with np.errstate(invalid="ignore"):
-                    rises = slope[1:] >= slope[:-1] - 1e-11 * np.abs(slope[:-1])
-                found.append(group.links[~(rises | (slope[1:] == np.inf)).all(axis=0)])
+                most = np.minimum(self.limit[group.links], most_flow)
+                box = Box({FLOW: (np.zeros(len(most)), most)}, group.parameters)
+                # The domain of a convex function has no holes, so its far end speaks for it.
+                last = evaluate(group.delay, {**group.parameters, FLOW: most * (1 - 1e-9)})
+                defined = ~np.isnan(last)
+                found.append(group.links[~(defined & proved_convex(group.value, box))])
         return np.sort(np.concatenate(found))
 
     def _evaluate(self, expression: str, flow: Floats) -> Floats:

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from manyflow.algebra.box import Box
+from manyflow.algebra.curvature import proved_convex
 from manyflow.algebra.expression import Expr
 from manyflow.arrays import Floats, Ints
 from manyflow.costs.delays import BPR, FLOW, Columns, Cost, Kleinrock
@@ -309,8 +311,23 @@ class Projected:
         return np.maximum(self.marginal(flow) - self.marginal(flow - step), 0) / step
 
     def nonconvex_links(self, most_flow: float) -> Ints:
-        """Those whose cost lies above a chord, at one of 130 flows."""
-        shares = np.unique(np.r_[np.linspace(0, 1, 65), np.geomspace(1e-5, 1, 65)])
-        flow = np.outer(shares, np.minimum(0.999 * self.design.widest.limit, most_flow))
-        slope = np.diff(self.value(flow), axis=0) / np.diff(flow, axis=0)
-        return np.flatnonzero((slope[1:] < slope[:-1] - 1e-6 * np.abs(slope[:-1])).any(axis=0))
+        """Those whose cost is not proved convex in flow and capacity together.
+
+        The least of a jointly convex function over one variable is convex in the other.
+        """
+        design, none = self.design, np.zeros(len(self.design.most))
+        costs, convex = design.costs(none), np.ones(len(none), dtype=bool)
+        for group in costs.groups:
+            constants, links = dict(group.parameters), group.links
+            capacity = constants.pop("capacity")
+            ranges = {
+                FLOW: (none[links], np.minimum(design.widest.limit[links], most_flow)),
+                "capacity": (capacity, capacity + design.most[links]),
+            }
+            convex[links] &= proved_convex(group.value, Box(ranges, constants))
+        for group in design.investment.groups:
+            added = {FLOW: (none[group.links], design.most[group.links])}
+            convex[group.links] &= proved_convex(group.delay, Box(added, group.parameters))
+        fixed = design.most == 0
+        convex[fixed] = ~np.isin(np.flatnonzero(fixed), costs.nonconvex_links(most_flow))
+        return np.flatnonzero(~convex)

@@ -1,138 +1,122 @@
-"""Whether a program is convex, so that a local optimum and its bound can be trusted.
+"""Whether a program is proved convex, so that a local optimum and its bound can be trusted.
 
-Terms in one combination of columns are added up and examined by interval arithmetic, which either
-proves them convex or narrows down on where they are not. Quadratic forms are checked by their
-eigenvalues, and other terms in several combinations by those of their Hessian at sampled points.
+Each term is tried alone, by composition rules. Where that fails, the terms of a row that share
+their one argument are added up and left to interval arithmetic, and the quadratic terms are added
+up and judged by their eigenvalues. A row with a term that none of these covers is not proved.
 """
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from manyflow.algebra.expression import fold
-from manyflow.algebra.intervals import enclose
+from manyflow.algebra.box import Box
+from manyflow.algebra.curvature import proved_by_rules, with_extremes
+from manyflow.algebra.definite import Entries, indefinite_forms
+from manyflow.algebra.expression import Expr, balanced, substitute, symbol
+from manyflow.algebra.one_variable import proved_by_intervals
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms, differentiate
+from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
 from manyflow.solvers.program import Program
-
-_FAR = 1e12  # Stands in for a missing bound.
-_MOST_CELLS = 256
-_SAMPLES = 200
-_TOLERANCE = 1e-9
 
 
 def nonconvex_rows(program: Program) -> Ints:
-    """The rows, the objective included, that are not convex on the side where they are bounded."""
+    """The rows, the objective included, not proved convex on the side where they are bounded."""
     if not program.nonlinear or program.assumed_convex:
         return np.zeros(0, dtype=int)
+    nonlinear, sides = program.nonlinear, bounded_sides(program)
+    rows = np.unique(nonlinear.row)
+    lower, upper = program.implied_bounds
+    low, high = nonlinear.ranges(lower, np.maximum(lower, upper))
+    groups = [replace(g, weight=g.weight * sides[g.row]) for g in nonlinear.groups]
+    groups = [group.take(np.nan_to_num(group.weight) != 0) for group in groups]
+    groups = [group for group in groups if len(group.row)]
+    doubted = [~proved_by_rules(g.shape, g.box(low, high), g.weight) for g in groups]
+    unproved = _rows_of(groups, doubted)
+    # A square may lend its curvature to the other terms in its argument, or to the other squares.
+    for lend_squares in (True, False):
+        if len(unproved):
+            own = [np.isin(group.row, unproved) for group in groups]
+            groups = [group.take(which) for group, which in zip(groups, own, strict=True)]
+            doubted = [doubt[which] for doubt, which in zip(doubted, own, strict=True)]
+            terms = Nonlinear(nonlinear.combinations, groups)
+            unproved = _unproved_together(terms, doubted, low, high, lend_squares)
+            if not any(group.is_quadratic and len(group.row) for group in groups):
+                break
+    return np.union1d(rows[np.isnan(sides[rows])], unproved)
+
+
+def bounded_sides(program: Program) -> Floats:
+    """For each row and then the objective: 1 if it is bounded above, -1 if below, NaN if both."""
     capped = np.append(np.isfinite(program.row_upper), True)
     floored = np.append(np.isfinite(program.row_lower), False)
-    rows = np.unique(program.nonlinear.row)
-    found = [rows[(capped & floored)[rows]]]
-    sign = capped.astype(float) - floored
-    groups = [replace(g, weight=g.weight * sign[g.row]) for g in program.nonlinear.groups]
-    lower, upper = np.clip(program.implied_bounds, -_FAR, _FAR)
-    upper = np.maximum(lower, upper)
-    combinations = program.nonlinear.combinations
-    rising, falling = combinations.maximum(0), combinations.minimum(0)
-    low, high = rising @ lower + falling @ upper, rising @ upper + falling @ lower
-
-    single = [group for group in groups if group.arity == 1]
-    several = [group for group in groups if group.arity > 1]
-    joint = [group.row for group in several]
-    found += [group.row for group in several if _has_kink(group)]
-    for group, bad in zip(single, _falling_slopes(single, low, high), strict=True):
-        # A concave square may be outweighed by squares of other combinations.
-        (joint if group.is_quadratic else found).append(group.row[bad])
-    if len(doubtful := np.unique(np.concatenate([found[0][:0], *joint]))):
-        parts = [group.take(np.isin(group.row, doubtful)) for group in groups]
-        found.append(_indefinite(Nonlinear(combinations, parts), lower, upper))
-    return np.unique(np.concatenate(found))
+    return np.where(capped & floored, np.nan, capped.astype(float) - floored)
 
 
-def _has_kink(group: Terms) -> bool:
-    return bool(fold(group.shape, lambda node, *inner: node.op == "abs" or any(inner)))
+def _rows_of(groups: Sequence[Terms], chosen: Sequence[Bools]) -> Ints:
+    rows = [group.row[which] for group, which in zip(groups, chosen, strict=True)]
+    return np.unique(np.concatenate([np.zeros(0, dtype=int), *rows]))
 
 
-def _falling_slopes(groups: Sequence[Terms], low: Floats, high: Floats) -> list[Bools]:
-    """For each term: does the slope of its sum, the terms with its row and argument, ever fall?"""
-    if not groups:
-        return []
-    keys = [(group.row - OBJECTIVE) * len(low) + group.arguments[:, 0] for group in groups]
-    sums = np.unique(np.concatenate(keys))
-    sum_of = [np.searchsorted(sums, key) for key in keys]
-    members = [
-        sparse.csr_array((np.ones(len(of)), (of, np.arange(len(of)))), shape=(len(sums), len(of)))
-        for of in sum_of
-    ]
-    owner, left, right = np.arange(len(sums)), low[sums % len(low)], high[sums % len(low)]
-    bad = np.zeros(len(sums), dtype=bool)
-
-    def total(measure: Callable[[Terms, Ints], Floats]) -> Floats:
-        """The sum over each cell's terms."""
-        result = np.zeros(len(owner))
-        for group, member in zip(groups, members, strict=True):
-            cell, term = member[owner].nonzero()
-            result += np.bincount(cell, measure(group.take(term), cell), len(owner))
-        return result
-
-    def least_curvature(terms: Terms, cell: Ints) -> Floats:
-        ranges = {f"p{i}": (column, column) for i, column in enumerate(terms.constants.T)}
-        ends = enclose(differentiate(terms.shape, 0, 0), ranges | {"a0": (left[cell], right[cell])})
-        least = terms.weight * np.where(terms.weight > 0, *ends)
-        return np.where(terms.weight == 0, 0, -np.inf if _has_kink(terms) else least)
-
-    def rise(terms: Terms, cell: Ints) -> Floats:
-        inset = 1e-6 * (right - left)[cell]  # An end may be a pole.
-        before, after = terms.at([left[cell] + inset], 0), terms.at([right[cell] - inset], 0)
-        return after - before + _TOLERANCE * (np.abs(after) + np.abs(before))
-
-    with np.errstate(all="ignore"):
-        for _ in range(50):
-            unproved = ~(total(least_curvature) >= 0)
-            owner, left, right = owner[unproved], left[unproved], right[unproved]
-            bad[owner[total(rise) < 0]] = True
-            go_on = ~bad[owner] & (np.bincount(owner, minlength=1)[owner] < _MOST_CELLS)
-            if not go_on.any():
-                break
-            owner, left, right = owner[go_on], left[go_on], right[go_on]
-            # Uneven cuts, so that a kink at a round number does not fall between two cells.
-            cut = np.sinh(0.53 * np.arcsinh(left) + 0.47 * np.arcsinh(right))
-            owner, left, right = np.tile(owner, 2), np.r_[left, cut], np.r_[cut, right]
-    return [bad[of] for of in sum_of]
+def _unproved_together(
+    terms: Nonlinear, doubted: Sequence[Bools], low: Floats, high: Floats, lend_squares: bool
+) -> Ints:
+    """The rows in which the doubted terms are not made up for by others."""
+    groups = terms.groups
+    covered = _convex_sums(groups, doubted, low, high, lend_squares)
+    left = [doubt & ~done for doubt, done in zip(doubted, covered, strict=True)]
+    lost = _rows_of(
+        groups, [rest & (not g.is_quadratic) for g, rest in zip(groups, left, strict=True)]
+    )
+    asked = np.setdiff1d(_rows_of(groups, left), lost)
+    squares, doubtful = [], [np.zeros(0, dtype=bool)]
+    for group, doubt, done in zip(groups, doubted, covered, strict=True):
+        if (which := np.isin(group.row, asked) & ~done).any() and group.is_quadratic:
+            squares.append(group.take(which))
+            doubtful.append(np.tile(doubt[which], len(group.curved_pairs)))
+    if not squares:
+        return lost
+    quadratic = Nonlinear(terms.combinations, squares)
+    second, value = quadratic.second, quadratic.curvatures(np.zeros(terms.combinations.shape[1]))
+    doubts = np.concatenate(doubtful)[second.source]
+    entries = Entries(second.row - OBJECTIVE, second.column, second.other_column, value, doubts)
+    return np.union1d(lost, indefinite_forms(entries) + OBJECTIVE)
 
 
-def _indefinite(terms: Nonlinear, lower: Floats, upper: Floats) -> Ints:
-    """The rows whose Hessian has a negative eigenvalue at one of the sampled points."""
-    second, columns = terms.second, len(lower)
-    keys = (second.row - OBJECTIVE) * columns + np.stack([second.column, second.other_column])
-    nodes, ends = np.unique(keys, return_inverse=True)
-    ends = ends.reshape(keys.shape)
-    graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(nodes),) * 2)
-    block = connected_components(graph, directed=False)[1]
-    sizes = np.bincount(block)
-    place = np.empty(len(nodes), dtype=int)
-    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
-    place[np.argsort(block, kind="stable")] = np.arange(len(nodes)) - starts
-    bad = np.zeros(len(sizes), dtype=bool)
-    random = np.random.default_rng(0)
-    for sample in range(1 if all(group.is_quadratic for group in terms.groups) else _SAMPLES):
-        # Half of the points cover the box evenly, and half come from all scales near zero.
-        radius = _FAR if sample % 2 else 10 ** random.uniform(-1, 6)
-        centre = np.clip(0, lower, upper)
-        x = random.uniform(np.maximum(lower, centre - radius), np.minimum(upper, centre + radius))
-        values = terms.curvatures(x)
-        for size in np.unique(sizes):
-            blocks, entries = np.flatnonzero(sizes == size), sizes[block[ends[0]]] == size
-            hessians = np.zeros((len(blocks), size, size))
-            which = np.searchsorted(blocks, block[ends[0, entries]])
-            with np.errstate(all="ignore"):
-                np.add.at(hessians, (which, *place[ends[:, entries]]), values[entries])
-                scale = np.bincount(which, np.abs(values[entries]), len(blocks))
-            hessians[~np.isfinite(scale)] = 0
-            least = np.linalg.eigvalsh(hessians, UPLO="L")[:, 0]
-            bad[blocks] |= least < -_TOLERANCE * np.maximum(scale, 1e-3 / (1 + x @ x))
-    return np.unique(nodes[bad[block]] // columns + OBJECTIVE)
+def _convex_sums(
+    groups: Sequence[Terms], doubted: Sequence[Bools], low: Floats, high: Floats, lend_squares: bool
+) -> list[Bools]:
+    """For each term, whether it is part of a sum in one argument that intervals prove convex."""
+    sums: dict[tuple[int, int], list[tuple[int, int]]] = defaultdict(list)
+    for number, group in enumerate(groups):
+        if group.arity == 1 and (lend_squares or not group.is_quadratic):
+            keys = zip(group.row.tolist(), group.arguments[:, 0].tolist(), strict=True)
+            for term, key in enumerate(keys):
+                sums[key].append((number, term))
+    alike = defaultdict(list)
+    for members in sums.values():
+        if any(doubted[number][term] for number, term in members):
+            numbers, positions = zip(*members, strict=True)
+            alike[numbers].append(positions)
+    covered = [np.zeros(len(group.row), dtype=bool) for group in groups]
+    for numbers, table in alike.items():
+        if all(groups[number].is_quadratic for number in numbers):
+            continue
+        columns = list(zip(numbers, np.array(table).T, strict=True))
+        parts = [groups[number].take(terms) for number, terms in columns]
+        proved = proved_by_intervals(*_added_up(parts, low, high))
+        for number, terms in columns:
+            covered[number][terms[proved]] = True
+    return covered
+
+
+def _added_up(parts: Sequence[Terms], low: Floats, high: Floats) -> tuple[Expr, Box]:
+    """One expression for the sum of the first terms of all parts, of the second terms, and so on."""
+    summands, constants = [], {}
+    for number, part in enumerate(parts):
+        own = {"weight": part.weight, **part.named_constants}
+        names = {name: symbol(f"{name}_{number}") for name in own}
+        constants |= {names[name].value: values for name, values in own.items()}
+        summands.append(names["weight"] * substitute(with_extremes(part.shape), names))
+    return balanced("add", summands), Box(parts[0].box(low, high).ranges, constants)

@@ -4,20 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from manyflow.algebra.box import Box
 from manyflow.algebra.expression import ZERO, Expr, degree, derivative, symbol
+from manyflow.algebra.hessians import Tape
+from manyflow.algebra.intervals import operate
 from manyflow.algebra.numeric import evaluate
 from manyflow.arrays import Bools, Floats, Ints, Matrix
 
 OBJECTIVE = -1
 """The row number of the objective."""
 NOWHERE = -2
+WIDE = 4
+"""A shape in more arguments is differentiated on a tape, not symbol by symbol."""
 
 
 @cache
@@ -25,6 +30,11 @@ def differentiate(shape: Expr, *arguments: int) -> Expr:
     if not arguments:
         return shape
     return derivative(differentiate(shape, *arguments[:-1]), f"a{arguments[-1]}")
+
+
+@lru_cache(256)
+def _tape(shape: Expr, arity: int) -> Tape:
+    return Tape(shape, [f"a{i}" for i in range(arity)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,16 +57,44 @@ class Terms:
         return degree(self.shape, frozenset(f"a{i}" for i in range(self.arity))) <= 2
 
     @cached_property
-    def curved_pairs(self) -> list[tuple[int, int]]:
+    def curved_pairs(self) -> Ints:
+        """A row (i, j) for each second derivative that is not always zero."""
+        if self.arity > WIDE:
+            return _tape(self.shape, self.arity).curved_pairs
         pairs = product(range(self.arity), repeat=2)
-        return [(i, j) for i, j in pairs if differentiate(self.shape, i, j) != ZERO]
+        curved = [(i, j) for i, j in pairs if differentiate(self.shape, i, j) != ZERO]
+        return np.array(curved, dtype=int).reshape(-1, 2)
+
+    @property
+    def named_constants(self) -> dict[str, Floats]:
+        return {f"p{i}": column for i, column in enumerate(self.constants.T)}
 
     def at(self, arguments: Iterable[Floats], *by: int) -> Floats:
         """Each term at these values of a0, a1, ..., or its derivative by some of them."""
-        values = {f"a{i}": argument for i, argument in enumerate(arguments)}
-        values |= {f"p{i}": column for i, column in enumerate(self.constants.T)}
         with np.errstate(all="ignore"):
-            return self.weight * evaluate(differentiate(self.shape, *by), values)
+            return self.weight * evaluate(differentiate(self.shape, *by), self._named(arguments))
+
+    def slopes(self, arguments: Floats) -> Floats:
+        """For each argument in turn, each term's derivative by it."""
+        if self.arity <= WIDE:
+            return _join([self.at(arguments, i) for i in range(self.arity)])
+        gradient = _tape(self.shape, self.arity).gradient(self._named(arguments), self.weight)
+        return gradient.ravel()
+
+    def curvatures(self, arguments: Floats) -> Floats:
+        """For each of `curved_pairs` in turn, each term's second derivative by it."""
+        if self.arity <= WIDE:
+            return _join([self.at(arguments, *by) for by in self.curved_pairs.tolist()])
+        hessian = _tape(self.shape, self.arity).hessian(self._named(arguments), self.weight)
+        return hessian[*self.curved_pairs.T].ravel()
+
+    def _named(self, arguments: Iterable[Floats]) -> dict[str, Floats]:
+        return {f"a{i}": argument for i, argument in enumerate(arguments)} | self.named_constants
+
+    def box(self, low: Floats, high: Floats) -> Box:
+        """What the shape's symbols stand for, given the range of each combination."""
+        ranges = {f"a{i}": (low[slot], high[slot]) for i, slot in enumerate(self.arguments.T)}
+        return Box(ranges, self.named_constants)
 
     def take(self, which: Ints | Bools) -> Terms:
         row, weight = self.row[which], self.weight[which]
@@ -123,6 +161,14 @@ class Nonlinear:
         entries = (np.ones(len(source)), (terms[source], column))
         return sparse.csr_array(entries, shape=(len(self.row), self.combinations.shape[1]))
 
+    def ranges(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """The least and the most of each combination within these bounds."""
+        entries, count = self.combinations.tocoo(), self.combinations.shape[0]
+        with np.errstate(invalid="ignore"):
+            ends = operate("mul", (entries.data,) * 2, (lower[entries.col], upper[entries.col]))
+        low, high = (np.bincount(entries.row, end, count).astype(float) for end in ends)
+        return low, high
+
     def values(self, x: Floats, rows: int) -> Floats:
         """The sum in each row, followed by that in the objective."""
         return np.bincount(self.row % (rows + 1), self.terms(x), rows + 1).astype(float)
@@ -132,12 +178,12 @@ class Nonlinear:
 
     def slopes(self, x: Floats) -> Floats:
         """The entries of `first`."""
-        slopes = [g.at(arguments, i) for g, arguments in self._at(x) for i in range(g.arity)]
+        slopes = [group.slopes(arguments) for group, arguments in self._at(x)]
         return self.first.factor * _join(slopes)[self.first.source]
 
     def curvatures(self, x: Floats) -> Floats:
         """The entries of `second`."""
-        values = [g.at(arguments, *by) for g, arguments in self._at(x) for by in g.curved_pairs]
+        values = [group.curvatures(arguments) for group, arguments in self._at(x)]
         return self.second.factor * _join(values)[self.second.source]
 
     @cached_property
@@ -150,8 +196,11 @@ class Nonlinear:
     @cached_property
     def second(self) -> Pattern:
         """The lower triangle of each row's Hessian."""
-        slots = [(g.row, *g.arguments.T[[*by]]) for g in self.groups for by in g.curved_pairs]
-        row, left, right = (_join([slot[k] for slot in slots], int) for k in range(3))
+        row = _join([np.tile(g.row, len(g.curved_pairs)) for g in self.groups], int)
+        left, right = (
+            _join([g.arguments.T[g.curved_pairs[:, side]].ravel() for g in self.groups], int)
+            for side in range(2)
+        )
         source, column, factor = self._expand(left)
         entry, other, other_factor = self._expand(right[source])
         lower = column[entry] >= other
