@@ -75,6 +75,11 @@ class Box:
             self._bounds[node] = np.full(self.size, low), np.full(self.size, high)
         return self._bounds[node]
 
+    def note_not_negative(self, node: Expr, where: Bools) -> None:
+        """Keep what was proved by other means, as of x**2 + x * y + y**2, for later bounds."""
+        low, high = self.bounds(node)
+        self._bounds[node] = np.where(where, np.maximum(low, 0), low), high
+
     def exponent(self, node: Expr) -> Floats | None:
         """If the node is a constant power of its first argument."""
         if node.op == "sqrt":

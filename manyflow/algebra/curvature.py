@@ -17,7 +17,8 @@ import numpy as np
 from manyflow.algebra.box import Affine, Box
 from manyflow.algebra.expression import Expr, balanced, fold, lift, symbol
 from manyflow.algebra.intervals import ROUNDING, net
-from manyflow.algebra.one_variable import proved_by_intervals
+from manyflow.algebra.numeric import evaluate
+from manyflow.algebra.one_variable import integrand_of, proved_by_intervals, starts_rising
 from manyflow.algebra.quadratics import quadratic_facts
 from manyflow.arrays import Bools, Floats
 from manyflow.deadline import check_deadline
@@ -105,6 +106,7 @@ class _Rules:
             facts, positive = self._apply(node), self._box.bounds(node)[0] >= 0
             root = np.maximum(facts.root, facts.convex & positive)
             root = np.where(root >= _ONE, root, 0.0)
+            self._box.note_not_negative(node, root > 0)
             self._known[node] = _Facts(facts.convex | (root > 0), facts.concave, root)
         return self._known[node]
 
@@ -169,7 +171,7 @@ class _Rules:
     def _quadratic(self, node: Expr) -> _Facts:
         if (found := quadratic_facts(node, self._box)) is None:
             return self._unknown
-        return _Facts(found.convex, found.concave, 2.0 * found.sum_of_squares)
+        return _Facts(found.convex, found.concave, np.where(found.sum_of_squares, 2.0, 0.0))
 
     def _signs(self, node: Expr) -> tuple[Bools, Bools]:
         """Where the node is never negative, and where never positive."""
@@ -191,7 +193,7 @@ class _Rules:
             self._signs(base),
         )
         whole, odd = exponent == np.round(exponent), exponent % 2 == 1
-        # A fractional power keeps to where its base is positive, which for a concave base is convex.
+        # A fractional power keeps to where its base is positive, a convex set if it is concave.
         kept = ~whole & facts.concave
         rising = np.where(whole | positive, size.root, kept & facts.convex) * exponent
         falling = np.where((size.concave & (whole | positive)) | kept, np.inf, 0.0)
@@ -222,6 +224,8 @@ class _Rules:
                 return _Facts(convex, ~self._yes, np.where(convex, np.inf, 0.0))
             case "log" | "log10":
                 return _Facts(u.root == np.inf, u.concave | self._log_concave(inner), none)
+            case "integral" if inner.op == "symbol" and all(map(box.is_constant, node.args[1:])):
+                return _Facts(self._rises(integrand_of(node)), ~self._yes, none)
             case "cosh":
                 convex = self._size(inner).convex
                 return _Facts(convex, ~self._yes, np.where(convex, np.inf, 0.0))
@@ -245,6 +249,7 @@ class _Rules:
             self._entropy,
             self._perspective,
             self._quadratic,
+            self._rising_factors,
             self._expanded,
         ):
             if not _settled(facts):
@@ -328,6 +333,22 @@ class _Rules:
         signed = positive | negative
         return _Facts(facts.convex & signed, facts.concave & signed, self._unknown.root)
 
+    def _rises(self, node: Expr) -> Bools:
+        """Where a function of one variable is convex and never falls."""
+        if len(self._box.variables_of(node)) != 1 or not (convex := self.of(node).convex).any():
+            return ~self._yes
+        return convex & starts_rising(node, self._box.take(self._yes, node))
+
+    def _rising_factors(self, node: Expr) -> _Facts:
+        """A product of convex functions of one variable that rise and are not negative."""
+        if node.op != "mul" or len(self._box.variables_of(node)) > 1:
+            return self._unknown
+        convex, (name,) = self._yes, self._box.variables_of(node)
+        for factor in node.args:
+            start = evaluate(factor, {**self._box.constants, name: self._box.ranges[name][0]})
+            convex = convex & self._rises(factor) & (start >= 0)
+        return replace(self._unknown, convex=convex)
+
     def _scalings(self, node: Expr) -> list[tuple[Expr, Affine, Expr]]:
         """The ways to read the node as an affine function times another."""
         orders = (node.args, node.args[::-1]) if node.op == "mul" else ()
@@ -390,6 +411,9 @@ class _InRatios(_Rules):
 
     def _part(self, part: Expr, whole: Expr) -> _Facts:
         return self.of(part)
+
+    def _rises(self, node: Expr) -> Bools:
+        return ~self._yes
 
     def _quadratic(self, node: Expr) -> _Facts:
         return self._unknown

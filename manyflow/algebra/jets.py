@@ -24,7 +24,7 @@ class Cells(NamedTuple):
     near: Floats
     far: Floats
 
-    def take(self, which: Ints | Bools | slice) -> Cells:
+    def take(self, which: Ints | Bools) -> Cells:
         return Cells._make(field[which] for field in self)
 
     @property

@@ -16,8 +16,12 @@ from manyflow.deadline import check_deadline
 
 _MOST_CELLS = 4096
 """For one function. It is then given up."""
-_BATCH = 8192
+_MOST_WASTED = 16 * _MOST_CELLS
+"""On functions that were given up. Others of the same shape that are still open then follow."""
+_BATCH = 4096
 _ROUNDS = 60
+_INSTANT = 1e-30
+"""The relative width of a cell that stands for the limit at its anchor."""
 _LEAP = 8.0
 """The factor by which a cell that reaches an anchor or infinity retreats."""
 
@@ -37,7 +41,10 @@ def proved_by_intervals(root: Expr, box: Box) -> Bools:
         depth, cells = waiting.pop()
         cells = cells.take(proved[cells.owner])
         if len(cells.owner) > _BATCH:
-            waiting += [(depth, cells.take(slice(half, None, 2))) for half in range(2)]
+            halves = np.array_split(np.argsort(cells.owner), 2)
+            waiting += [(depth, cells.take(half)) for half in halves]
+        elif spent[spent > _MOST_CELLS].sum() > _MOST_WASTED:
+            proved[cells.owner] = False
         elif len(cells.owner):
             jets = Jets(box, cells)
             curvature = jets.of(root).curvature
@@ -50,11 +57,26 @@ def proved_by_intervals(root: Expr, box: Box) -> Bools:
     return proved
 
 
+@np.errstate(all="ignore")
+def starts_rising(root: Expr, box: Box) -> Bools:
+    """Whether the slope just past the lower end is not negative. If convex, it then never is."""
+    root = fold(root, lambda node, *args: _with_primitive(node, args, box))
+    ((low, _),), none = box.ranges.values(), np.zeros(box.size)
+    reach = _INSTANT * np.where(low == 0, 1.0, np.abs(low))
+    jets = Jets(box, Cells(np.arange(box.size), low, none + 1, none, reach))
+    return np.greater_equal(jets.of(root).slope.low, 0) & jets.defined & np.isfinite(low)
+
+
+def integrand_of(node: Expr) -> Expr:
+    """Of an integral, at its upper limit."""
+    return substitute(node.value, {slot(i): arg for i, arg in enumerate(node.args)})
+
+
 def _with_primitive(node: Expr, args: tuple[Expr, ...], box: Box) -> Expr:
+    node = Expr(node.op, args, node.value) if args else node
     if node.op == "integral" and not box.is_constant(node) and all(map(box.is_constant, args[1:])):
-        integrand = substitute(node.value, {slot(i): arg for i, arg in enumerate(args)})
-        return Expr("primitive", (args[0], integrand))
-    return Expr(node.op, args, node.value) if args else node
+        return Expr("primitive", (args[0], integrand_of(node)))
+    return node
 
 
 def _cuts(root: Expr, box: Box, low: Floats, high: Floats) -> Floats:
@@ -71,7 +93,7 @@ def _halves(cuts: Floats) -> Cells:
     left, right = cuts[:, :-1], cuts[:, 1:]
     wide = right - left > ROUNDING * np.minimum(np.abs(left), np.abs(right))
     owner, left, right = np.nonzero(wide)[0], left[wide], right[wide]
-    anchor, opposite = np.r_[left, right], np.r_[right, left]
+    anchor, opposite = np.concatenate([left, right]), np.concatenate([right, left])
     direction = np.repeat([1.0, -1.0], len(owner))
     tail, bounded = np.isinf(anchor), np.tile(np.isfinite(right - left), 2)
     anchor = np.where(tail, opposite, anchor)
@@ -89,7 +111,7 @@ def _slope_never_falls(root: Expr, box: Box, cells: Cells, low: Floats, high: Fl
     if not len(cells.owner):
         return proved
     # Both sides of a cut are looked at from that cut.
-    cuts = cells._replace(far=1e-25 * cells.far, direction=np.ones(len(cells.owner)))
+    cuts = cells._replace(far=_INSTANT * cells.far, direction=np.ones(len(cells.owner)))
     before, after = Jets(box, cuts._replace(direction=-cuts.direction)), Jets(box, cuts)
     slopes = before.of(root).slope, after.of(root).slope
     most, least = (

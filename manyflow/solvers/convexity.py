@@ -112,8 +112,9 @@ def _convex_sums(
 
 
 def _added_up(parts: Sequence[Terms], low: Floats, high: Floats) -> tuple[Expr, Box]:
-    """One expression for the sum of the first terms of all parts, of the second terms, and so on."""
-    summands, constants = [], {}
+    """One expression for the sum of the parts' first terms, of their second terms, and so on."""
+    summands = []
+    constants: dict[str, Floats] = {}
     for number, part in enumerate(parts):
         own = {"weight": part.weight, **part.named_constants}
         names = {name: symbol(f"{name}_{number}") for name in own}

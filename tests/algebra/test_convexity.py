@@ -51,6 +51,7 @@ CONVEX = [
     ((-np.inf, 5), lambda x, y, z: x / (5 - x) + 1 / (1 - y / 5)),
     (POSITIVE, lambda x, y, z: x * exp(x) + x * abs(x - 3) + 2 * x**2),
     (FREE, lambda x, y, z: x**4 - x**3 + x**2),
+    (POSITIVE, lambda x, y, z: x * (x + sqrt((x - 1) ** 2 + 1e-6 * x))),
     (FREE, lambda x, y, z: x**2 - 0.5 * exp(-(x**2))),
     (FREE, lambda x, y, z: 2 * abs(x - 3) - abs(3 - x)),
     (FREE, lambda x, y, z: x**2 - 2 * x * y + y**2),
