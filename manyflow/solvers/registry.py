@@ -10,6 +10,7 @@ from manyflow.solvers import SOLVERS
 from manyflow.solvers.base import Solver
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.program import Program
+from manyflow.solvers.smoothed import smoothed
 
 Namer = Callable[[Iterable[int]], str]
 
@@ -26,6 +27,14 @@ def open_solver(
     name_columns: Namer = lambda columns: "a column",
 ) -> Solver:
     """The named solver or, by default, HiGHS for a linear program and Ipopt for any other."""
+
+    def name_nonlinear(_: Iterable[int]) -> str:  # The rows that a lifting adds have no names.
+        return name_rows(np.unique(program.nonlinear.row))
+
+    return smoothed(program, lambda smooth: _open(smooth, name, name_nonlinear, name_columns))
+
+
+def _open(program: Program, name: str | None, name_rows: Namer, name_columns: Namer) -> Solver:
     integer = bool(program.integer.any())
     adapter = solver_class(name or ("ipopt" if program.nonlinear else "highs"))
     if adapter.name == "ipopt" and integer:
