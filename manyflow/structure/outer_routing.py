@@ -8,6 +8,7 @@ from scipy import sparse
 from manyflow.arrays import Floats, Ints, moving
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.solvers.convexity import nonconvex_rows
+from manyflow.solvers.domains import domain_bounds
 from manyflow.structure.commodities import Commodities
 from manyflow.structure.compiled_costs import link_costs
 from manyflow.structure.layers import routing_over
@@ -70,6 +71,7 @@ def _costs(commodities: Commodities, outer: Outer, columns: Ints) -> LinkCosts:
         upper = program.upper.copy()
         upper[own] = np.where(upper[own] < most, upper[own], pole[: len(own)])
         program = replace(program, upper=upper)
+    program = replace(program, upper=domain_bounds(program)[1])  # A barrier is a pole.
     costs = link_costs(program, columns, pole)
     for column in columns[~np.isfinite(costs.value(np.zeros(len(columns))))][:1]:
         fault = f"{{}} is undefined where {outer.compiled.name_columns([column])} is 0"
