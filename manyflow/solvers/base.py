@@ -1,11 +1,12 @@
 """The interface that every solver adapter offers."""
 
 import math
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
@@ -18,6 +19,8 @@ FEASIBILITY = 1e-9
 
 WATCH_INTERVAL = 0.1
 """The seconds between two calls of `Request.watch`, for a solver whose steps are much shorter."""
+
+Namer = Callable[[Iterable[int]], str]
 
 Termination = Literal[
     "optimal",
@@ -59,12 +62,15 @@ class Request:
     afresh: bool = False
     """So much has changed that an interior-point method should beat the kept basis."""
 
+    def until(self, deadline: float) -> Self:
+        """With the time that is left until this reading of `time.perf_counter`."""
+        return replace(self, time_limit=max(deadline - time.perf_counter(), 0))
+
 
 class Solver(ABC):
     """Holds one program through any number of edits and solves.
 
-    An adapter needs only `_solve`. One whose solver keeps state, such as a basis, also passes
-    each edit on.
+    Callers get a `Checked` one, which drives a `Backend`.
     """
 
     name: ClassVar[str]
@@ -99,17 +105,17 @@ class Solver(ABC):
     def _solve(self, request: Request) -> Outcome: ...
 
     def set_cost(self, cost: Floats) -> None:
-        self.program = replace(self.program, cost=cost)
+        self.program = self.program.with_vectors(cost=cost)
 
     def set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
         lowers, uppers = self.program.lower.copy(), self.program.upper.copy()
         lowers[columns], uppers[columns] = lower, upper
-        self.program = replace(self.program, lower=lowers, upper=uppers)
+        self.program = self.program.with_vectors(lower=lowers, upper=uppers)
 
     def set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
         lowers, uppers = self.program.row_lower.copy(), self.program.row_upper.copy()
         lowers[rows], uppers[rows] = lower, upper
-        self.program = replace(self.program, row_lower=lowers, row_upper=uppers)
+        self.program = self.program.with_vectors(row_lower=lowers, row_upper=uppers)
 
     def set_integer(self, integer: Bools) -> None:
         self.program = replace(self.program, integer=integer)
@@ -123,19 +129,14 @@ class Solver(ABC):
     def delete_rows(self, rows: Ints) -> None:
         self.program = self.program.only_rows(np.delete(np.arange(self.program.row_count), rows))
 
-    def assess(self, status: Termination, x: Floats, duals: Floats, gap: float) -> Outcome:
-        """What a point and its duals prove, whatever the solver says of them."""
-        program = self.program
-        x = np.clip(x, program.lower, program.upper)
-        if not program.is_quadratic:
-            x = np.clip(x, *program.implied_bounds)
-        bound = program.dual_bound(x, duals) if self.convex else -math.inf
-        objective, rows = program.evaluate(x)
-        if program.violation(x) > FEASIBILITY or not math.isfinite(objective):
-            return Outcome(status, bound=bound)
-        # Near a pole even a tiny violation buys a visible gain, so it is weighed at the duals too.
-        violation = np.abs(rows - np.clip(rows, program.row_lower, program.row_upper))
-        rounding = 1e-13 * np.abs(duals) @ program.row_sizes(x)
-        if np.abs(duals) @ violation > max(gap * abs(objective) / 10, rounding):
-            return Outcome(status, bound=bound)
-        return Outcome(status, x, objective, min(bound, objective), duals)
+
+class Backend(Solver):
+    """One solver's own answer to a scaled program. Nothing in it is believed until it is checked.
+
+    So `x` may be infeasible, and with `infeasible` the duals are a Farkas ray, if there is one.
+    `bound` is that of a search tree, or else comes from `Program.dual_bound`. Only what `watch`
+    sees of a continuous program must have been checked already.
+    """
+
+    keeps_basis: ClassVar[bool] = False
+    """If so it passes each edit on to its solver. If not, it is opened anew for each solve."""

@@ -9,7 +9,10 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.errors import MissingSolverError, SolverError
-from manyflow.solvers.base import WATCH_INTERVAL, Outcome, Request, Solver, Termination
+from manyflow.solvers.base import WATCH_INTERVAL, Backend, Outcome, Request, Termination
+from manyflow.solvers.callbacks import Guard
+from manyflow.solvers.checked import Checked
+from manyflow.solvers.highs import HighsBackend
 from manyflow.solvers.program import Program
 
 try:
@@ -35,11 +38,12 @@ def _environment() -> gp.Env:
         raise SolverError(f"Gurobi did not start: {error}") from None
 
 
-class Gurobi(Solver):
+class GurobiBackend(Backend):
     """Gurobi's rows have one side, so a row with two is kept as two rows."""
 
     name = "gurobi"
     takes = frozenset({"integer", "quadratic", "integer quadratic"})
+    keeps_basis = True
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
@@ -75,15 +79,18 @@ class Gurobi(Solver):
         model.Params.TimeLimit, model.Params.Threads = request.time_limit, request.threads or 0
         model.Params.MIPGap, model.Params.MIPGapAbs = request.gap, 0
         model.Params.BarConvTol = 1e-10
-        model.Params.FeasibilityTol = model.Params.OptimalityTol = request.tolerance
+        model.Params.FeasibilityTol = model.Params.OptimalityTol = max(request.tolerance, 1e-9)
         model.Params.IntFeasTol = 10 * request.tolerance
-        due = time.perf_counter()
+        due, guard = time.perf_counter(), Guard()
 
         def check(_: gp.Model, where: int) -> None:
             nonlocal due
             if request.watch is not None and time.perf_counter() >= due:
                 due = time.perf_counter() + WATCH_INTERVAL
-                if request.watch(Outcome("interrupted")):
+                stop = True
+                with guard.catching():
+                    stop = request.watch(Outcome("interrupted"))
+                if stop:
                     model.terminate()
 
         try:
@@ -94,6 +101,7 @@ class Gurobi(Solver):
                     break
         except gp.GurobiError as error:
             raise SolverError(f"Gurobi failed: {error}") from None
+        guard.reraise()
         status = _STATUSES.get(model.Status, "stalled")
         if status in ("infeasible", "unbounded"):
             return Outcome(status)
@@ -104,7 +112,7 @@ class Gurobi(Solver):
         if integer:
             return Outcome(status, x, model.ObjVal, bound)
         duals = np.array([sum(part.Pi for part in row) for row in self._rows], dtype=float)
-        return Outcome(status, x, model.ObjVal, model.ObjVal, duals)
+        return Outcome(status, x, duals=duals)
 
     def set_cost(self, cost: Floats) -> None:
         super().set_cost(cost)
@@ -150,3 +158,8 @@ class Gurobi(Solver):
         for row in np.sort(rows)[::-1]:
             self._model.remove(self._rows.pop(row))
         self._model.update()
+
+
+class Gurobi(Checked):
+    name, takes = GurobiBackend.name, GurobiBackend.takes
+    backend, simplex = GurobiBackend, HighsBackend

@@ -13,7 +13,10 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.errors import SolverError
-from manyflow.solvers.base import WATCH_INTERVAL, Outcome, Request, Solver, Termination
+from manyflow.solvers.base import WATCH_INTERVAL, Backend, Outcome, Request, Termination
+from manyflow.solvers.callbacks import Guard
+from manyflow.solvers.checked import Checked
+from manyflow.solvers.highs_threads import discard_pool, pool_of
 from manyflow.solvers.program import Program
 
 _STATUSES: dict[str, Termination] = {
@@ -26,15 +29,22 @@ _STATUSES: dict[str, Termination] = {
 }
 
 
-class Highs(Solver):
+class HighsBackend(Backend):
     name = "highs"
     takes = frozenset({"integer", "quadratic"})
+    keeps_basis = True
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
         self._highs = highspy.Highs()
+        self._options: dict[str, str | float] = {}
         self.set_option("output_flag", False)
-        hessian, cost, offset = program.quadratic()
+        self.set_option("small_matrix_value", 1e-12)  # The least that it allows.
+        self.set_option("large_matrix_value", 1e30)
+        hessian, cost, offset = None, program.cost, program.offset
+        if program.nonlinear:
+            hessian, cost, offset = program.quadratic()
+        self._hidden_offset = offset - program.offset
         self._hidden_cost = cost - program.cost
         none = np.zeros(0, np.int32)
         bounds = program.lower, program.upper
@@ -43,20 +53,22 @@ class Highs(Solver):
         self._highs.changeObjectiveOffset(offset)
         if program.integer.any():
             self.set_integer(program.integer)
-        if hessian.nnz:
+        if hessian is not None and hessian.nnz:
             self._check(self._highs.passHessian(len(cost), hessian.nnz, 1, *_parts(hessian)))
             self.set_option("qp_regularization_value", 1e-12)
             # Its active-set method can cycle on nearly equal rows.
             self.set_option("qp_iteration_limit", 1000 + 20 * sum(program.matrix.shape))
 
     def set_option(self, name: str, value: str | float) -> None:
+        if self._options.get(name) == value:
+            return
         if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise SolverError(f"HiGHS does not take the option {name}={value!r}")
+        self._options[name] = value
 
     def _solve(self, request: Request) -> Outcome:
-        highs, integer = self._highs, self.program.integer.any()
-        # HiGHS's clock runs on from one solve to the next.
-        self.set_option("time_limit", highs.getRunTime() + request.time_limit)
+        highs, integer = self._highs, bool(self.program.integer.any())
+        deadline = time.perf_counter() + request.time_limit
         self.set_option("mip_rel_gap", float(request.gap))
         self.set_option("mip_abs_gap", 0.0)
         self.set_option("parallel", "off" if request.threads == 1 else "choose")
@@ -68,43 +80,56 @@ class Highs(Solver):
         start = request.start
         if integer and start is not None and np.isfinite(start).all():
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-        with self._watching(request):
-            highs.run()
-            if highs.getModelStatus().name not in _STATUSES:
-                # Presolve cannot tell infeasible from unbounded, or the old basis went bad.
+        with self._watching(request), pool_of(request.threads, integer) as threads:
+            self.set_option("threads", threads)
+            state = self._run(deadline)
+            if state.name == "kNotset":  # Another user of HiGHS has left a pool of another size.
+                discard_pool()
+                state = self._run(deadline)
+            # Presolve cannot tell infeasible from unbounded, or the old basis went bad.
+            if state.name not in _STATUSES:
                 highs.clearSolver()
                 self.set_option("presolve", "off")
                 self.set_option("solver", "choose")
-                highs.run()
+                state = self._run(deadline)
                 self.set_option("presolve", "choose")
-        state = highs.getModelStatus()
-        if state.name == "kUnboundedOrInfeasible":
-            fits = Highs(self.program.linear_relaxation()).solve(request).x is not None
-            return Outcome("unbounded" if fits else "infeasible")
+            if state.name == "kInfeasible":
+                return Outcome("infeasible", duals=self._farkas_ray())
+        if state.name in ("kUnbounded", "kUnboundedOrInfeasible"):
+            return Outcome("unbounded")
         status = _STATUSES.get(state.name, "stalled")
-        if status in ("infeasible", "unbounded"):
-            return Outcome(status)
-        info, solution = highs.getInfo(), highs.getSolution()
-        feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
-        x, objective = np.array(solution.col_value), info.objective_function_value
-        duals = np.array(solution.row_dual) if solution.dual_valid else None
-        if integer:
-            bound, duals = info.mip_dual_bound, None
-        elif status == "optimal":
-            bound, feasible = objective, True
-        else:
-            bound = -math.inf if duals is None else self.program.dual_bound(x, duals)
-        reason = highs.modelStatusToString(state)
-        message = f"HiGHS ended with: {reason}" if status == "stalled" else ""
-        if not feasible:
+        message = ""
+        if status == "stalled":
+            message = f"HiGHS ended with: {highs.modelStatusToString(state)}"
+        solution = highs.getSolution()
+        x = np.array(solution.col_value) if solution.value_valid else None
+        if not integer:
+            duals = np.array(solution.row_dual) if solution.dual_valid else None
+            return Outcome(status, x, duals=duals, message=message)
+        info = highs.getInfo()
+        bound = -math.inf if status == "stalled" else info.mip_dual_bound
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible and status != "optimal":
             return Outcome(status, bound=bound, message=message)
-        return Outcome(status, x, objective, bound, duals, message)
+        return Outcome(status, x, info.objective_function_value, bound, message=message)
+
+    def _run(self, deadline: float) -> highspy.HighsModelStatus:
+        # HiGHS's clock runs on from one solve to the next, except in a tree search.
+        spent = 0.0 if self.program.integer.any() else self._highs.getRunTime()
+        self.set_option("time_limit", spent + max(deadline - time.perf_counter(), 0))
+        self._highs.run()
+        return self._highs.getModelStatus()
+
+    def _farkas_ray(self) -> Floats | None:
+        if self.program.integer.any() or self.program.nonlinear:
+            return None
+        _, exists, ray = self._highs.getDualRay()
+        return np.array(ray) if exists else None
 
     @contextmanager
     def _watching(self, request: Request) -> Iterator[None]:
         highs, due = self._highs, time.perf_counter()
         integer = bool(self.program.integer.any())
-        best = Outcome("interrupted")
+        best, guard = Outcome("interrupted"), Guard()
 
         def improved(event: HighsCallbackEvent) -> None:
             nonlocal best
@@ -114,14 +139,17 @@ class Highs(Solver):
         def check(event: HighsCallbackEvent) -> None:
             nonlocal due
             stop = False
-            if request.watch is not None and time.perf_counter() >= due:
+            if request.watch is not None and guard.error is None and time.perf_counter() >= due:
                 due = time.perf_counter() + WATCH_INTERVAL
                 bound = event.data_out.mip_dual_bound if integer else -math.inf
-                stop = request.watch(replace(best, bound=bound))
-            event.interrupt(stop)
+                with guard.catching():
+                    stop = request.watch(replace(best, bound=bound))
+            event.interrupt(stop or guard.error is not None)
 
         def supply(event: HighsCallbackEvent) -> None:
-            x = request.better(event.data_out.mip_primal_bound) if request.better else None
+            x = None
+            with guard.catching():
+                x = request.better(event.data_out.mip_primal_bound) if request.better else None
             if x is not None:
                 event.data_in.setSolution(x)
             event.data_in.user_has_solution = x is not None
@@ -129,7 +157,7 @@ class Highs(Solver):
         hooks = [(highs.cbSimplexInterrupt, check), (highs.cbIpmInterrupt, check)]
         if integer:
             hooks = [(highs.cbMipInterrupt, check), (highs.cbMipImprovingSolution, improved)]
-        hooks = hooks if request.watch else []
+        hooks = hooks if request.watch or request.better else []
         if integer and request.better is not None:
             hooks.append((highs.cbMipUserSolution, supply))
         for hook, function in hooks:
@@ -139,10 +167,12 @@ class Highs(Solver):
         finally:
             for hook, _ in hooks:
                 hook.clear()
+            guard.reraise()
 
     def set_cost(self, cost: Floats) -> None:
         super().set_cost(cost)
         self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost + self._hidden_cost)
+        self._highs.changeObjectiveOffset(self.program.offset + self._hidden_offset)
 
     def set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
         super().set_bounds(columns, lower, upper)
@@ -178,13 +208,12 @@ class Highs(Solver):
     @staticmethod
     def _check(status: highspy.HighsStatus) -> None:
         if status == highspy.HighsStatus.kError:
-            raise SolverError("HiGHS refused the model; a coefficient may be beyond 1e15")
+            raise SolverError("HiGHS refused the model; a coefficient or bound may not be finite")
 
 
-def cannot_be_met(program: Program, deadline: float) -> bool:
-    """Whether the linear rows are infeasible, which an interior-point solver does not prove."""
-    remaining = Request(time_limit=max(deadline - time.perf_counter(), 0))
-    return Highs(program.linear_relaxation()).solve(remaining).status == "infeasible"
+class Highs(Checked):
+    name, takes = HighsBackend.name, HighsBackend.takes
+    backend, simplex = HighsBackend, HighsBackend
 
 
 def _parts(matrix: sparse.csr_array | sparse.csc_array) -> tuple[Ints, Ints, Floats]:

@@ -9,8 +9,12 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import MissingSolverError
-from manyflow.solvers.base import FEASIBILITY, Outcome, Request, Solver, Termination
-from manyflow.solvers.highs import cannot_be_met
+from manyflow.solvers.assessment import assess
+from manyflow.solvers.base import FEASIBILITY, Backend, Outcome, Request, Termination
+from manyflow.solvers.callbacks import Guard
+from manyflow.solvers.checked import Checked
+from manyflow.solvers.feasibility import broken_rows
+from manyflow.solvers.highs import HighsBackend
 from manyflow.solvers.nonlinear import OBJECTIVE
 
 try:
@@ -22,6 +26,7 @@ except ImportError as error:
     ) from error
 
 _OPTIONS = {
+    "option_file_name": "",  # Or it would obey an ipopt.opt in the working folder.
     "print_level": 0,
     "sb": "yes",
     "mu_strategy": "adaptive",
@@ -40,7 +45,7 @@ _STATUSES: dict[int, Termination] = {2: "infeasible", 4: "unbounded", -1: "itera
 _PATIENCE = 50
 
 
-class Ipopt(Solver):
+class IpoptBackend(Backend):
     """A convex program stops on its certified gap, not on Ipopt's own measure of error."""
 
     name = "ipopt"
@@ -50,21 +55,27 @@ class Ipopt(Solver):
         program = self.program
         # A row without a free column would make the Jacobian singular, and so is checked here.
         free = (program.lower < program.upper).astype(float)
-        live = abs(program.matrix) @ free > 0
+        live = program.magnitudes @ free > 0
         first = program.nonlinear.first
         live[first.row[(first.row != OBJECTIVE) & (free[first.column] > 0)]] = True
         start = program.interior(request.start)
-        if program.only_rows(np.flatnonzero(~live)).violation(start) > FEASIBILITY:
+        if not live.all() and broken_rows(program, start, program.column_scale)[~live].any():
             return Outcome("infeasible")
         if not free.any():
-            return self.assess("optimal", start, np.zeros(program.row_count), request.gap)
+            status: Termination = "optimal" if self.convex else "local"
+            return Outcome(status, start, duals=np.zeros(program.row_count))
         return _Run(self, request, np.flatnonzero(live), start).finish()
 
 
-class _Run:
-    """One solve: the callbacks that cyipopt asks for, on the program scaled to unit size."""
+class Ipopt(Checked):
+    name, takes = IpoptBackend.name, IpoptBackend.takes
+    backend, simplex = IpoptBackend, HighsBackend
 
-    def __init__(self, solver: Ipopt, request: Request, rows: Ints, start: Floats) -> None:
+
+class _Run:
+    """One solve: the callbacks that cyipopt asks for."""
+
+    def __init__(self, solver: IpoptBackend, request: Request, rows: Ints, start: Floats) -> None:
         self._solver, self._request, self._rows = solver, request, rows
         self._deadline = time.perf_counter() + request.time_limit
         whole = len(rows) == solver.program.row_count
@@ -86,54 +97,45 @@ class _Run:
         self._in_rows = first.row != OBJECTIVE
         self._entry_row = np.r_[self._linear.row, first.row[self._in_rows]]
         self._entry_column = np.r_[self._linear.col, first.column[self._in_rows]]
-        self._scale = program.column_scale
-        self._row_scale, self._cost_scale = np.ones(len(rows)), 1.0
-        self._start = start / self._scale
-        largest = np.zeros(len(rows))
-        np.fmax.at(largest, self._entry_row, np.abs(self.jacobian(self._start)))
-        self._row_scale = 1 / np.where((largest > 0) & (largest < np.inf), largest, 1)
-        slopes = np.abs(self.gradient(self._start))
-        slopes = slopes[(slopes > 0) & (slopes < np.inf)]
-        self._cost_scale = 1 / np.median(slopes) if len(slopes) else 1.0
+        self._start, self._guard = start, Guard()
 
     def finish(self) -> Outcome:
         program, convex = self._program, self._solver.convex
-        bounds = program.lower / self._scale, program.upper / self._scale
-        sides = program.row_lower * self._row_scale, program.row_upper * self._row_scale
-        self._ipopt = cyipopt.Problem(len(self._scale), len(self._rows), self, *bounds, *sides)
+        limits = program.lower, program.upper, program.row_lower, program.row_upper
+        self._ipopt = cyipopt.Problem(len(program.cost), len(self._rows), self, *limits)
         for name, value in (_OPTIONS | {"tol": 1e-15 if convex else 1e-9}).items():
             self._ipopt.add_option(name, value)
-        z, info = self._ipopt.solve(self._start)
-        self._ipopt.close()
-        code = info["status"]
+        try:
+            z, info = self._ipopt.solve(self._start)
+        finally:
+            self._ipopt.close()
+        self._guard.reraise()
+        code, last = info["status"], self._iterate(z, info["mult_g"])
         if not convex and code == 0:
-            return self._assess("local", z, info["mult_g"])
-        if np.isfinite(z).all():
-            self._record(z, info["mult_g"])
+            return replace(last, status="local")
+        self._record(z, info["mult_g"])
         status = self._stop or _STATUSES.get(code, "stalled")
         if self._closed() or code == 0:
             status = "optimal"
         if status == "unbounded":
-            return Outcome(status)
-        if self._best.x is None and status not in ("time_limit", "interrupted"):
-            # Among convex nonlinear rows, a locally least violation is a least one.
-            local = status == "infeasible" and convex and self._in_rows.any()
-            if local or self._stop == "infeasible" or self._cannot_be_met():
-                return Outcome("infeasible")
-        if status in ("infeasible", "stalled") or (status == "optimal" and self._best.x is None):
-            reason = "no progress" if self._stop else info["status_msg"].decode()
-            return replace(self._best, status="stalled", message=f"Ipopt ended with: {reason}")
-        return replace(self._best, status=status)
+            return replace(last, status=status)
+        message = ""
+        if status in ("infeasible", "stalled"):
+            message = (
+                f"Ipopt ended with: {'no progress' if self._stop else info['status_msg'].decode()}"
+            )
+        best = last if self._best.x is None else self._best
+        return replace(best, status=status, bound=self._best.bound, message=message)
 
-    def _assess(self, status: Termination, z: Floats, multipliers: Floats) -> Outcome:
+    def _iterate(self, z: Floats, multipliers: Floats) -> Outcome:
         duals = np.zeros(self._solver.program.row_count)
-        duals[self._rows] = -multipliers * self._row_scale / self._cost_scale
-        x = (z * self._scale)[: len(self._solver.program.cost)]
-        return self._solver.assess(status, x, duals, self._request.gap)
+        duals[self._rows] = -multipliers
+        return Outcome("stalled", z[: len(self._solver.program.cost)], duals=duals)
 
     def _record(self, z: Floats, multipliers: Floats) -> None:
         """Keep the best bound, and the point whose own duals prove the most about it."""
-        new = self._assess("stalled", z, multipliers)
+        program, iterate = self._solver.program, self._iterate(z, multipliers)
+        new = assess(program, iterate, program.column_scale, self._request.gap, self._solver.convex)
         bound, width = max(self._best.bound, new.bound), new.objective - new.bound
         self._idle = self._idle + 1 if width >= 0.99 * self._width and self._width < math.inf else 0
         if (width, new.objective) <= (self._width, self._best.objective):
@@ -142,14 +144,20 @@ class _Run:
 
     def _closed(self) -> bool:
         best = self._best
-        allowed = max(self._request.gap * abs(best.objective), 1e-13 / self._cost_scale)
+        allowed = max(self._request.gap * abs(best.objective), 1e-13)
         return best.x is not None and self._width <= allowed
 
     def _cannot_be_met(self) -> bool:
-        """Ask HiGHS about the linear rows: Ipopt is slow to give up, and proves nothing."""
-        return cannot_be_met(self._program, self._deadline)
+        """Ask HiGHS about the linear rows: Ipopt is slow to give up."""
+        linear = HighsBackend(self._program.linear_relaxation())
+        return linear.solve(Request().until(self._deadline)).status == "infeasible"
 
     def intermediate(self, restoring: int, iteration: int, *_: float) -> bool:
+        with self._guard.catching():
+            return self._goes_on(restoring, iteration)
+        return False
+
+    def _goes_on(self, restoring: int, iteration: int) -> bool:
         if not restoring and (iterate := self._ipopt.get_current_iterate(scaled=False)):
             self._record(iterate["x"], iterate["mult_g"])
         if self._request.watch is not None and self._request.watch(self._best):
@@ -163,14 +171,13 @@ class _Run:
         return not (self._stop or self._closed())
 
     def objective(self, z: Floats) -> float:
-        return self._cost_scale * self._program.evaluate(z * self._scale)[0]
+        return self._program.evaluate(z)[0]
 
     def gradient(self, z: Floats) -> Floats:
-        gradient = self._program.reduced_costs(z * self._scale, np.zeros(len(self._rows)))
-        return self._cost_scale * self._scale * gradient
+        return self._program.reduced_costs(z, np.zeros(len(self._rows)))
 
     def constraints(self, z: Floats) -> Floats:
-        return self._row_scale * self._program.evaluate(z * self._scale)[1]
+        return self._program.evaluate(z)[1]
 
     def jacobianstructure(self) -> tuple[Ints, Ints]:
         return self._entry_row, self._entry_column
@@ -178,8 +185,8 @@ class _Run:
     def jacobian(self, z: Floats) -> Floats:
         entries = self._linear.data
         if self._in_rows.any():
-            entries = np.r_[entries, self._program.nonlinear.slopes(z * self._scale)[self._in_rows]]
-        return entries * self._row_scale[self._entry_row] * self._scale[self._entry_column]
+            entries = np.r_[entries, self._program.nonlinear.slopes(z)[self._in_rows]]
+        return entries
 
     def hessianstructure(self) -> tuple[Ints, Ints]:
         second = self._program.nonlinear.second
@@ -187,9 +194,8 @@ class _Run:
 
     def hessian(self, z: Floats, multipliers: Floats, objective_factor: float) -> Floats:
         nonlinear, second = self._program.nonlinear, self._program.nonlinear.second
-        weights = np.append(multipliers * self._row_scale, objective_factor * self._cost_scale)
-        scale = self._scale[second.column] * self._scale[second.other_column]
+        weights = np.append(multipliers, objective_factor)
         with np.errstate(invalid="ignore"):
-            entries = weights[second.row] * scale * nonlinear.curvatures(z * self._scale)
+            entries = weights[second.row] * nonlinear.curvatures(z)
         fixed = self._program.lower == self._program.upper
         return np.r_[np.where(fixed[second.column] | fixed[second.other_column], 0, entries), 0]

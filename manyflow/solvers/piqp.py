@@ -2,19 +2,19 @@
 
 import math
 import time
-from dataclasses import replace
 
 import numpy as np
 import piqp
 from scipy import sparse
 
-from manyflow.solvers.base import Outcome, Request, Solver
-from manyflow.solvers.highs import cannot_be_met
+from manyflow.solvers.base import Backend, Outcome, Request
+from manyflow.solvers.checked import Checked
+from manyflow.solvers.highs import HighsBackend
 
 _MOST_ITERATIONS = 250
 
 
-class Piqp(Solver):
+class PiqpBackend(Backend):
     """PIQP has no clock and no callback. Under a time limit it runs with a cap on iterations,
     which grows for as long as the next attempt is expected to fit."""
 
@@ -31,7 +31,8 @@ class Piqp(Solver):
         ranged = ~equal & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
         solver = piqp.SparseSolver()
         settings = solver.settings
-        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = 1e-10
+        settings.eps_abs = settings.eps_rel = min(1e-10, request.tolerance / 100)
+        settings.eps_duality_gap_abs = settings.eps_abs / 100
         settings.eps_duality_gap_rel = float(np.clip(request.gap / 10, 1e-13, 1e-6))
         solver.setup(
             sparse.csc_matrix(hessian.T),
@@ -57,14 +58,16 @@ class Piqp(Solver):
 
         result, duals = solver.result, np.zeros(program.row_count)
         duals[equal], duals[ranged] = -result.y, result.z_l - result.z_u
-        outcome = self.assess("optimal", np.array(result.x), duals, request.gap)
-        if state == piqp.PIQP_SOLVED and outcome.x is not None:
-            return outcome
+        x = np.array(result.x)
+        if state == piqp.PIQP_SOLVED:
+            return Outcome("optimal", x, duals=duals)
         if state == piqp.PIQP_MAX_ITER_REACHED and settings.max_iter < _MOST_ITERATIONS:
-            return replace(outcome, status="time_limit")
-        # PIQP's verdicts of infeasibility are heuristic. The simplex method's are not.
-        if outcome.x is None and cannot_be_met(program, deadline):
-            return Outcome("infeasible")
+            return Outcome("time_limit", x, duals=duals)
         if state == piqp.PIQP_DUAL_INFEASIBLE:
             return Outcome("unbounded")
-        return replace(outcome, status="stalled", message=f"PIQP ended with: {state.name}")
+        return Outcome("stalled", x, duals=duals, message=f"PIQP ended with: {state.name}")
+
+
+class Piqp(Checked):
+    name, takes = PiqpBackend.name, PiqpBackend.takes
+    backend, simplex = PiqpBackend, HighsBackend

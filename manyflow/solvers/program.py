@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, Matrix
+from manyflow.solvers.balance import Balance, balance, entry_rows, least_magnitude, means, medians
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear
 
 Bounds = tuple[ArrayLike, ArrayLike]
 
 _DUAL_TOLERANCE = 1e-7
+_NEGLIGIBLE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,15 +87,48 @@ class Program:
 
     @cached_property
     def column_scale(self) -> Floats:
-        """A guess at the size of each column: that of the right-hand sides, within its range."""
-        sides = np.abs(np.concatenate([self.row_lower, self.row_upper]))
-        sides = sides[(sides > 0) & (sides < np.inf)]
-        if not len(sides):
-            sides = np.abs(self.lower[(self.lower == self.upper) & (self.lower != 0)])
-        equal = np.abs(self.row_lower[(self.row_lower == self.row_upper) & (self.row_lower != 0)])
-        typical = equal.mean() if len(equal) else np.median(sides) if len(sides) else 1.0
-        typical, width = self.unit or typical, self.upper - self.lower
-        return np.where(width > 0, np.minimum(width, typical), typical)
+        """A guess at the size of each column, which follows any change of units."""
+        sizes = np.full(len(self.cost), self.unit) if self.unit else self._estimated_sizes()
+        most = np.maximum(-self.lower, self.upper)
+        sizes = np.where(most > 0, np.minimum(sizes, most), sizes)
+        return np.where(self.integer, 1, np.maximum(sizes, least_magnitude(self.lower, self.upper)))
+
+    def _estimated_sizes(self) -> Floats:
+        """The entries give the ratios of sizes, and the demands, which rule out zero, the level.
+
+        A limit may be far from binding, so limits count only where there is no demand.
+        """
+        row_size, size, row_part, part, count = self._balance
+        row_size, row_part = row_size[: self.row_count], row_part[: self.row_count]
+        linear = np.ones(self.row_count + 1)
+        linear[self.nonlinear.row] = 0
+        per_size = linear[:-1] / row_size
+        level = means(row_part, least_magnitude(self.row_lower, self.row_upper) * per_size, count)
+        if np.isnan(level[part[~self.integer]]).any():
+            fixed = means(
+                part, np.where(self.lower == self.upper, abs(self.lower), 0) / size, count
+            )
+            whole = self.magnitudes @ self.integer.astype(float)
+            with np.errstate(invalid="ignore"):
+                sides = np.abs([self.row_lower, self.row_upper, whole]) * per_size
+            bounds = np.abs([self.upper, np.minimum(self.lower, 0)]) / size
+            limit = np.fmin(
+                medians(np.tile(row_part, 3), sides.ravel(), count),
+                medians(np.tile(part, 2), bounds.ravel(), count),
+            )
+            for fallback in (fixed, limit, 1.0):
+                level = np.where(np.isnan(level), fallback, level)
+        return size * level[part]
+
+    @cached_property
+    def _balance(self) -> Balance:
+        """Of the continuous columns, in the rows and in the arguments of nonlinear terms."""
+        matrix = self.matrix
+        if self.nonlinear:
+            matrix = sparse.vstack([matrix, self.nonlinear.combinations], format="csr")
+        used = (matrix.data != 0) & ~self.integer[matrix.indices]
+        row, column = entry_rows(matrix)[used], matrix.indices[used]
+        return balance(row, column, matrix.data[used], matrix.shape)
 
     @cached_property
     def implied_bounds(self) -> tuple[Floats, Floats]:
@@ -119,9 +154,21 @@ class Program:
 
     def row_sizes(self, x: Floats) -> Floats:
         """The size of what each row is made of. A nonlinear part counts as 1."""
-        sizes = self._magnitudes @ (np.abs(x) + self.column_scale)
+        sizes = self.magnitudes @ (np.abs(x) + self.column_scale)
         sizes[self.nonlinear.row[self.nonlinear.row != OBJECTIVE]] += 1
         return np.where(sizes > 0, sizes, 1)
+
+    def term_sizes(self, x: Floats) -> Floats:
+        """The sum of the magnitudes of each row's terms at x."""
+        sizes = self.magnitudes @ np.abs(x)
+        if not self.nonlinear:
+            return sizes
+        nonlinear, first, count = self.nonlinear, self.nonlinear.first, self.row_count + 1
+        with np.errstate(invalid="ignore"):
+            # A term such as log(x) near 1 is only as exact as its argument.
+            entries = np.r_[nonlinear.terms(x), 1e-3 * nonlinear.slopes(x) * x[first.column]]
+        entries = np.nan_to_num(np.abs(entries), posinf=0)
+        return sizes + np.bincount(np.r_[nonlinear.row, first.row] % count, entries, count)[:-1]
 
     def violation(self, x: Floats) -> float:
         """The worst violation of a bound or row, relative to its size."""
@@ -138,29 +185,36 @@ class Program:
         side = np.where(duals > 0, self.row_lower, self.row_upper)
         return np.where(np.isfinite(side), duals, 0.0)
 
-    def dual_bound(self, x: Floats, duals: Floats) -> float:
+    def dual_bound(self, x: Floats, duals: Floats, units: Floats | None = None) -> float:
         """A lower bound on a convex program: the Lagrangian's tangent at x, least over the box.
 
-        A column with no bound on its downhill side would make that infinite. If its reduced cost
-        is within the tolerance, it is charged for a move of ten times its size instead.
+        A column with a distant bound or none on its downhill side would ruin that. If its reduced
+        cost is noise, it is charged for a move of ten times its size instead. Noise is a trace of
+        the reduced cost's own parts or, over the column's size, of the Lagrangian's terms.
         """
-        duals = self.admissible(duals)
         side = np.where(duals > 0, self.row_lower, self.row_upper)
+        bounded = np.isfinite(side)
+        duals, side = np.where(bounded, duals, 0.0), np.where(bounded, side, 0.0)
         objective, rows = self.evaluate(x)
         reduced = self.reduced_costs(x, duals)
-        size = np.abs(x) + self.column_scale
+        size = np.abs(x) + (self.column_scale if units is None else units)
         reach = np.abs(np.where(reduced > 0, self.lower, self.upper) - x)
-        parts = self._gradient_sizes(x, duals, size)
-        noise = np.abs(reduced) <= _DUAL_TOLERANCE * np.maximum(parts, parts.max(initial=0) * 1e-3)
-        reach = np.where(noise, np.minimum(reach, 10 * size), reach)
+        reduced = np.abs(reduced)
+        reach[reduced == 0] = 0
+        if (far := reach > 10 * size).any():
+            noise = reduced <= _DUAL_TOLERANCE * self._gradient_sizes(x, duals, size)
+            if (far & ~noise).any():
+                terms = abs(objective - self.offset) + np.abs(duals * side).sum()
+                noise |= reduced * np.maximum(size, self.column_scale) <= _NEGLIGIBLE * terms
+            reach = np.where(far & noise, 10 * size, reach)
         with np.errstate(invalid="ignore"):
             slack = np.where(duals != 0, duals * (rows - side), 0).sum()
-            bound = objective - slack - np.where(reach > 0, np.abs(reduced) * reach, 0).sum()
+            bound = objective - slack - np.where(reach > 0, reduced * reach, 0).sum()
         return float(bound) if np.isfinite(bound) else -np.inf
 
     def _gradient_sizes(self, x: Floats, duals: Floats, size: Floats) -> Floats:
         """How large the parts of each reduced cost are, or would be a step of `size` away."""
-        parts = np.abs(self.cost) + self._magnitudes.T @ np.abs(duals)
+        parts = np.abs(self.cost) + self._transposed_magnitudes @ np.abs(duals)
         if not self.nonlinear:
             return parts
         nonlinear, weight = self.nonlinear, np.append(np.abs(duals), 1.0)
@@ -172,6 +226,20 @@ class Program:
         bends = np.where(np.isinf(self.upper - self.lower)[second.column], bends, 0)
         entries = np.nan_to_num(np.r_[slopes, bends], posinf=0)
         return parts + np.bincount(np.r_[first.column, second.column], entries, len(x))
+
+    def with_vectors(self, **vectors: Any) -> Self:
+        """With other costs or bounds. What was worked out from the matrix is kept."""
+        program = replace(self, **vectors)
+        kept = ["_transposed", "magnitudes", "_transposed_magnitudes", "_balance"]
+        if vectors.keys() == {"cost"}:
+            kept += ["column_scale", "implied_bounds"]
+        vars(program).update({name: vars(self)[name] for name in kept if name in vars(self)})
+        return program
+
+    def without_objective(self) -> Self:
+        row = self.nonlinear.row
+        terms = self.nonlinear.moved(np.where(row == OBJECTIVE, NOWHERE, row))
+        return replace(self, cost=np.zeros(len(self.cost)), offset=0.0, nonlinear=terms)
 
     def with_rows(self, matrix: Matrix, lower: Floats, upper: Floats) -> Self:
         return replace(
@@ -227,5 +295,10 @@ class Program:
         return self.matrix.T
 
     @cached_property
-    def _magnitudes(self) -> sparse.csr_array:
-        return abs(self.matrix)
+    def magnitudes(self) -> sparse.csr_array:
+        matrix = self.matrix
+        return sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+
+    @cached_property
+    def _transposed_magnitudes(self) -> sparse.csc_array:
+        return self.magnitudes.T

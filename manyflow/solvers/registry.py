@@ -1,21 +1,24 @@
 """The choice of a solver for a program."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from importlib import import_module
 
 import numpy as np
 
 from manyflow.errors import UnsupportedError, choose
 from manyflow.solvers import SOLVERS
-from manyflow.solvers.base import Solver
+from manyflow.solvers.base import Namer, Solver
+from manyflow.solvers.checked import Checked
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.program import Program
 from manyflow.solvers.smoothed import smoothed
 
-Namer = Callable[[Iterable[int]], str]
+
+def _unnamed(rows: Iterable[int]) -> str:
+    return "a row"
 
 
-def solver_class(name: str) -> type[Solver]:
+def solver_class(name: str) -> type[Checked]:
     adapter = choose(SOLVERS, name, "solver")
     return getattr(import_module(f"manyflow.solvers.{name.lower()}"), adapter)
 
@@ -23,7 +26,7 @@ def solver_class(name: str) -> type[Solver]:
 def open_solver(
     program: Program,
     name: str | None = None,
-    name_rows: Namer = lambda rows: "a row",
+    name_rows: Namer = _unnamed,
     name_columns: Namer = lambda columns: "a column",
 ) -> Solver:
     """The named solver or, by default, HiGHS for a linear program and Ipopt for any other."""
@@ -37,12 +40,9 @@ def open_solver(
 def _open(program: Program, name: str | None, name_rows: Namer, name_columns: Namer) -> Solver:
     integer = bool(program.integer.any())
     adapter = solver_class(name or ("ipopt" if program.nonlinear else "highs"))
-    if adapter.name == "ipopt" and integer:
-        from manyflow.solvers.branching import Branching  # It loads Ipopt.
-
-        return Branching(program)
+    namer = None if name_rows is _unnamed else name_rows
     if adapter.name == "ipopt":
-        return adapter(program)
+        return adapter(program, namer)
     kind = ""
     if program.nonlinear:
         convex_quadratic = program.is_quadratic and not len(nonconvex_rows(program))
@@ -50,7 +50,7 @@ def _open(program: Program, name: str | None, name_rows: Namer, name_columns: Na
     if integer:
         kind = f"integer {kind}".strip()
     if not kind or kind in adapter.takes:
-        return adapter(program)
+        return adapter(program, namer)
     causes = []
     if integer:
         causes.append(f"{name_columns(np.flatnonzero(program.integer))} must be whole")

@@ -1,0 +1,89 @@
+"""A back end that works in scaled units, behind edits and answers in the caller's."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats, Ints, Matrix
+from manyflow.solvers import child
+from manyflow.solvers.balance import entry_rows
+from manyflow.solvers.base import Backend, Outcome, Request
+from manyflow.solvers.program import Program
+from manyflow.solvers.units import Units, cost_unit, power_of_two, row_units, scale_matrix
+
+
+class ScaledBackend:
+    def __init__(
+        self, kind: type[Backend], program: Program, units: Units, nonconvex: Ints
+    ) -> None:
+        self.units = units
+        self.backend = kind(units.scale(program))
+        self.backend.nonconvex = nonconvex
+
+    def solve(self, request: Request) -> Outcome:
+        units, watch, better = self.units, request.watch, request.better
+
+        def scaled_watch(best: Outcome) -> bool:
+            return watch is not None and watch(units.restore(best))
+
+        def scaled_better(objective: float) -> Floats | None:
+            x = better(objective * units.cost) if better else None
+            return None if x is None else x / units.columns
+
+        request = replace(
+            request,
+            start=None if request.start is None else request.start / units.columns,
+            watch=scaled_watch if watch else None,
+            better=scaled_better if better else None,
+        )
+        if child.is_needed(self.backend, request):
+            return units.restore(child.solve(self.backend, request))
+        return units.restore(self.backend.solve(request))
+
+    def set_cost(self, cost: Floats, keep_unit: bool) -> None:
+        cost, program = cost * self.units.columns, self.backend.program
+        if not keep_unit:
+            offset = program.offset * self.units.cost
+            self.units = replace(self.units, cost=cost_unit(cost))
+            if offset:
+                self.backend.program = program.with_vectors(offset=offset / self.units.cost)
+        self.backend.set_cost(cost / self.units.cost)
+
+    def set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        units = self.units.columns[columns]
+        self.backend.set_bounds(columns, lower / units, upper / units)
+
+    def set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
+        units = self.units.rows[rows]
+        self.backend.set_row_bounds(rows, lower / units, upper / units)
+
+    def add_rows(self, matrix: Matrix, lower: Floats, upper: Floats, sizes: Floats | None) -> None:
+        matrix, columns = sparse.csr_array(matrix), self.units.columns
+        if sizes is None:
+            entries = matrix.data * columns[matrix.indices]
+            whole = self.backend.program.integer[matrix.indices]
+            sizes = row_units(entry_rows(matrix), entries, whole, len(lower))
+        units = power_of_two(sizes)
+        self.units = replace(self.units, rows=np.concatenate([self.units.rows, units]))
+        self.backend.add_rows(scale_matrix(matrix, units, columns), lower / units, upper / units)
+
+    def add_columns(
+        self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix, size: float | None
+    ) -> None:
+        """By default a column's unit makes its largest entry 1, as far as its bounds allow."""
+        matrix, rows = sparse.csr_array(matrix), self.units.rows
+        if size is None:
+            largest = np.zeros(len(cost))
+            np.maximum.at(largest, matrix.indices, np.abs(matrix.data) / rows[entry_rows(matrix)])
+            with np.errstate(divide="ignore"):
+                units = power_of_two(np.minimum(1 / largest, np.maximum(-lower, upper)))
+        else:
+            units = power_of_two(np.full(len(cost), size))
+        self.units = replace(self.units, columns=np.concatenate([self.units.columns, units]))
+        cost, matrix = cost * units / self.units.cost, scale_matrix(matrix, rows, units)
+        self.backend.add_columns(cost, lower / units, upper / units, matrix)
+
+    def delete_rows(self, rows: Ints) -> None:
+        self.units = replace(self.units, rows=np.delete(self.units.rows, rows))
+        self.backend.delete_rows(rows)
