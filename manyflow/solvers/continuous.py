@@ -20,7 +20,7 @@ TIGHTEST = 1e-10
 
 _REFITS = 3
 _NO_ROWS = np.zeros(0, int)
-_FINAL = ("time_limit", "interrupted", "iteration_limit")
+_FINAL = ("time_limit", "interrupted")
 
 
 class ContinuousSolve:
@@ -64,7 +64,8 @@ class ContinuousSolve:
                     return Outcome("infeasible")
             # At an optimum of zero no relative gap closes, so the cost's unit is the measure.
             at_zero = best.objective - best.bound <= 1e-12 * units.cost
-            hopeless = refits > 1 and not _width(best) < _width(before) / 2
+            patience = 0 if claim.status == "iteration_limit" else 1
+            hopeless = refits > patience and not _width(best) < _width(before) / 2
             last = refits == _REFITS or hopeless or (claim.x is None and refits > 0)
             if best.x is not None and at_zero and (last or _fits(units, best.x)):
                 return replace(best, status="optimal", message="")
@@ -94,6 +95,8 @@ class ContinuousSolve:
     def _given_up(self, best: Outcome, claim: Outcome) -> Outcome:
         if best.status == "local" and best.x is not None:
             return best
+        if claim.status == "iteration_limit":
+            return replace(best, status=claim.status)
         fault = "its duals leave a gap" if best.x is not None else "its point breaks a row"
         if claim.status in ("infeasible", "unbounded"):
             fault = "no evidence for that was found"
@@ -101,9 +104,9 @@ class ContinuousSolve:
         return replace(best, status="stalled", message=claim.message or doubt)
 
     def _has_farkas_ray(self, claim: Outcome, units: Units) -> bool:
-        if claim.status != "infeasible" or claim.duals is None or self._program.nonlinear:
+        if claim.status != "infeasible" or claim.duals is None or not self._convex:
             return False
-        return evidence.is_farkas_ray(self._program, claim.duals, units)
+        return evidence.is_farkas_ray(self._program, claim.duals, units, claim.x)
 
     def _is_infeasible(self, units: Units) -> bool:
         """By the linear rows alone, or else with the convex ones."""

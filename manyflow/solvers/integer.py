@@ -10,6 +10,7 @@ from manyflow.solvers.base import Backend, Outcome, Request
 from manyflow.solvers.branching import Branching
 from manyflow.solvers.continuous import TIGHTEST, ContinuousSolve
 from manyflow.solvers.feasibility import feasible_point
+from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.solvers.scaled_backend import ScaledBackend
 from manyflow.solvers.units import Units, power_of_two
@@ -132,13 +133,15 @@ class IntegerSolve:
     def _unbounded(self, lower: Floats, upper: Floats, request: Request) -> Outcome:
         """An unbounded relaxation makes an unbounded program only with a ray and a whole point."""
         deadline, watch = time.perf_counter() + request.time_limit, request.watch
-        if not self._continuous(lower, upper, request).has_ray(self._scaled.units):
-            return Outcome(
-                "stalled", message="the relaxation seems unbounded, but no ray was found"
-            )
+        has_ray = self._continuous(lower, upper, request).has_ray(self._scaled.units)
+        doubt = Outcome("stalled", message="the relaxation seems unbounded, but has no ray")
+        if not (self._program.cost.any() or OBJECTIVE in self._program.nonlinear.row):
+            return doubt
         rows_only, units = self._program.without_objective(), self._scaled.units
         kind = self._kind if rows_only.nonlinear else self._simplex
         scaled = ScaledBackend(kind, rows_only, units, self._nonconvex)
         blind = replace(request, better=None, watch=watch and (lambda _: watch(Outcome("stalled"))))
         found = IntegerSolve(rows_only, scaled, self._simplex).run(blind.until(deadline))
-        return Outcome(found.status if found.x is None else "unbounded", message=found.message)
+        if found.x is None:
+            return Outcome(found.status, message=found.message)
+        return Outcome("unbounded") if has_ray else doubt

@@ -13,9 +13,11 @@ from manyflow.solvers.assessment import assess
 from manyflow.solvers.base import FEASIBILITY, Backend, Outcome, Request, Termination
 from manyflow.solvers.callbacks import Guard
 from manyflow.solvers.checked import Checked
+from manyflow.solvers.evidence import directions, is_descent_ray, is_farkas_ray
 from manyflow.solvers.feasibility import broken_rows
 from manyflow.solvers.highs import HighsBackend
 from manyflow.solvers.nonlinear import OBJECTIVE
+from manyflow.solvers.units import Units
 
 try:
     import cyipopt
@@ -98,6 +100,7 @@ class _Run:
         self._entry_row = np.r_[self._linear.row, first.row[self._in_rows]]
         self._entry_column = np.r_[self._linear.col, first.column[self._in_rows]]
         self._start, self._guard = start, Guard()
+        self._units = Units(np.ones(len(start)), np.ones(len(rows)), 1.0)
 
     def finish(self) -> Outcome:
         program, convex = self._program, self._solver.convex
@@ -147,10 +150,22 @@ class _Run:
         allowed = max(self._request.gap * abs(best.objective), 1e-13)
         return best.x is not None and self._width <= allowed
 
+    def _is_refuted(self, z: Floats, multipliers: Floats) -> bool:
+        """Whether the multipliers, which grow where there is no solution, prove that."""
+        if self._best.x is not None or not self._solver.convex:
+            return False
+        return is_farkas_ray(self._program, -multipliers, self._units, z)
+
     def _cannot_be_met(self) -> bool:
         """Ask HiGHS about the linear rows: Ipopt is slow to give up."""
         linear = HighsBackend(self._program.linear_relaxation())
         return linear.solve(Request().until(self._deadline)).status == "infeasible"
+
+    def _has_ray(self) -> bool:
+        """Ipopt can take thousands of steps to run far enough along one."""
+        cone = directions(self._program, self._units)
+        ray = HighsBackend(cone).solve(Request().until(self._deadline)).x
+        return ray is not None and is_descent_ray(cone, ray, self._units)
 
     def intermediate(self, restoring: int, iteration: int, *_: float) -> bool:
         with self._guard.catching():
@@ -160,6 +175,9 @@ class _Run:
     def _goes_on(self, restoring: int, iteration: int) -> bool:
         if not restoring and (iterate := self._ipopt.get_current_iterate(scaled=False)):
             self._record(iterate["x"], iterate["mult_g"])
+            if iteration % 10 == 9 and self._is_refuted(iterate["x"], iterate["mult_g"]):
+                self._stop = "infeasible"
+                return False
         if self._request.watch is not None and self._request.watch(self._best):
             self._stop = "interrupted"
         elif time.perf_counter() >= self._deadline:
@@ -168,6 +186,8 @@ class _Run:
             self._stop = "stalled"
         elif iteration == 2 * _PATIENCE and self._best.x is None and self._cannot_be_met():
             self._stop = "infeasible"
+        elif iteration == 2 * _PATIENCE and self._best.bound == -math.inf and self._has_ray():
+            self._stop = "unbounded"
         return not (self._stop or self._closed())
 
     def objective(self, z: Floats) -> float:

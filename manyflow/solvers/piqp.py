@@ -9,9 +9,12 @@ from scipy import sparse
 
 from manyflow.solvers.base import Backend, Outcome, Request
 from manyflow.solvers.checked import Checked
+from manyflow.solvers.continuous import TIGHTEST
 from manyflow.solvers.highs import HighsBackend
+from manyflow.solvers.program import Program
 
 _MOST_ITERATIONS = 250
+_FAR = 1e8
 
 
 class PiqpBackend(Backend):
@@ -26,6 +29,8 @@ class PiqpBackend(Backend):
         if request.time_limit == 0:
             return Outcome("time_limit")
         program = self.program
+        if request.tolerance <= TIGHTEST:  # A second try.
+            program = _without_far_limits(program)
         hessian, cost, _ = program.quadratic()
         equal = program.row_lower == program.row_upper
         ranged = ~equal & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
@@ -66,6 +71,16 @@ class PiqpBackend(Backend):
         if state == piqp.PIQP_DUAL_INFEASIBLE:
             return Outcome("unbounded")
         return Outcome("stalled", x, duals=duals, message=f"PIQP ended with: {state.name}")
+
+
+def _without_far_limits(program: Program) -> Program:
+    """PIQP's tolerances grow with its largest number. The answer is checked against all limits."""
+    return program.with_vectors(
+        lower=np.where(program.lower < -_FAR, -np.inf, program.lower),
+        upper=np.where(program.upper > _FAR, np.inf, program.upper),
+        row_lower=np.where(program.row_lower < -_FAR, -np.inf, program.row_lower),
+        row_upper=np.where(program.row_upper > _FAR, np.inf, program.row_upper),
+    )
 
 
 class Piqp(Checked):

@@ -116,9 +116,27 @@ class Program:
                 medians(np.tile(row_part, 3), sides.ravel(), count),
                 medians(np.tile(part, 2), bounds.ravel(), count),
             )
-            for fallback in (fixed, limit, 1.0):
-                level = np.where(np.isnan(level), fallback, level)
+            level = np.where(np.isnan(level), np.where(np.isnan(fixed), limit, fixed), level)
+            if np.isnan(level[part]).any() and (self.nonlinear.row != OBJECTIVE).any():
+                first = self.nonlinear.first
+                reach = medians(part[first.column], self._reach_of_rows(size)[first.row], count)
+                level = np.where(np.isnan(level), reach, level)
+            level = np.nan_to_num(level, nan=1.0)
         return size * level[part]
+
+    def _reach_of_rows(self, direction: Floats) -> Floats:
+        """The step from zero over which each row moves by half the distance to its side.
+
+        The last entry, for the objective, is NaN, as is that of a row where nothing shows.
+        """
+        reach = np.full(self.row_count + 1, np.nan)
+        with np.errstate(all="ignore"):
+            start = self.evaluate(0 * direction)[1]
+            distance = np.fmin(abs(self.row_lower - start), abs(self.row_upper - start))
+            for step in 8.0 ** np.arange(14, -15, -1):
+                moved = abs(self.evaluate(step * direction)[1] - start)
+                reach[:-1][(moved > distance / 2) & (distance > 0)] = step
+        return reach
 
     @cached_property
     def _balance(self) -> Balance:

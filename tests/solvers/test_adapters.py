@@ -8,20 +8,12 @@ import pyomo.environ as pyo
 import pytest
 
 import manyflow as mf
-from manyflow.solvers import SOLVERS
 from manyflow.solvers.base import Request
 from manyflow.solvers.compile import compile_block
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver, solver_class
 
 INF = np.inf
-
-
-@pytest.fixture(params=SOLVERS)
-def name(request):
-    if request.param == "gurobi":
-        pytest.importorskip("gurobipy")
-    return request.param
 
 
 def close(values):

@@ -1,0 +1,97 @@
+"""Whole means whole, whatever a solver's tolerance."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import manyflow as mf
+
+pytestmark = pytest.mark.parametrize("name", ["highs", "ipopt", "gurobi"], indirect=True)
+
+
+def depots(big, fees=(30, 20, 45), must_serve=False):
+    """Four units are served from depots that cost a fee to open, or are lost at 50 each."""
+    model, sites = pyo.ConcreteModel(), range(len(fees))
+    model.sent = pyo.Var(sites, within=pyo.NonNegativeReals)
+    model.lost = pyo.Var(bounds=(0, 0 if must_serve else None))
+    model.open = pyo.Var(sites, within=pyo.Binary)
+    model.gate = pyo.Constraint(sites, rule=lambda m, i: m.sent[i] <= big * m.open[i])
+    model.need = pyo.Constraint(expr=sum(model.sent.values()) + model.lost >= 4)
+    costs = (fees[i] * model.open[i] + 0.01 * (i + 1) * model.sent[i] for i in sites)
+    model.cost = pyo.Objective(expr=sum(costs) + 50 * model.lost)
+    return model
+
+
+@pytest.mark.parametrize("must_serve", [False, True])
+@pytest.mark.parametrize("big", [1e7, 1e9, 1e12, 1e15])
+def test_a_big_m_lets_nothing_through_a_closed_gate(name, big, must_serve):
+    model = depots(big, must_serve=must_serve)
+    result = mf.solve(model, "monolith", solver=name, gap=1e-7)
+    assert result.status == "optimal"
+    assert [result.lower_bound, result.objective] == pytest.approx([20.08, 20.08])
+    assert [y.value for y in model.open.values()] == [0, 1, 0]
+    assert [x.value for x in model.sent.values()] == pytest.approx([0, 4, 0], abs=1e-4)
+
+
+@pytest.mark.parametrize("total", [7, 6])
+def test_an_unbounded_relaxation_needs_a_whole_point(name, total):
+    model = pyo.ConcreteModel()
+    model.count = pyo.Var(range(2), within=pyo.Integers, bounds=(0, 4))
+    model.profit = pyo.Var(within=pyo.NonNegativeReals)
+    model.thirds = pyo.Constraint(expr=3 * model.count[0] + 6 * model.count[1] == total)
+    model.goal = pyo.Objective(expr=model.profit, sense=pyo.maximize)
+    if total % 3:
+        assert mf.solve(model, "monolith", solver=name).status == "infeasible"
+    else:
+        with pytest.raises(mf.InputError, match="unbounded"):
+            mf.solve(model, "monolith", solver=name)
+
+
+def eight_processes():
+    """Duran and Grossmann's process synthesis problem, with its yields as convex inequalities."""
+    model = pyo.ConcreteModel()
+    x = model.x = pyo.Var(range(2, 26), within=pyo.NonNegativeReals)
+    y = model.y = pyo.Var(range(1, 9), within=pyo.Binary)
+    for i, most in {3: 2, 5: 2, 9: 2, 10: 1, 14: 1, 17: 2, 19: 2, 21: 2, 25: 3}.items():
+        x[i].setub(most)
+    rows = [
+        pyo.exp(x[3]) - 1 <= x[2],
+        pyo.exp(x[5] / 1.2) - 1 <= x[4],
+        pyo.exp(x[20] / 1.5) - 1 <= x[19],
+        pyo.exp(x[22]) - 1 <= x[21],
+        pyo.exp(x[18]) - 1 <= x[10] + x[17],
+        1.5 * x[9] + x[10] == x[8],
+        1.25 * (x[12] + x[14]) == x[13],
+        x[15] == 2 * x[16],
+        x[13] == x[19] + x[21],
+        x[17] == x[9] + x[16] + x[25],
+        x[11] == x[12] + x[15],
+        x[3] + x[5] == x[6] + x[11],
+        x[6] == x[7] + x[8],
+        x[23] == x[20] + x[22],
+        x[23] == x[14] + x[24],
+        x[10] <= 0.8 * x[17],
+        x[10] >= 0.4 * x[17],
+        x[12] <= 5 * x[14],
+        x[12] >= 2 * x[14],
+        y[1] + y[2] == 1,
+        y[4] + y[5] <= 1,
+        y[6] + y[7] == y[4],
+        y[3] <= y[8],
+    ]
+    feeds = [x[2], x[4], x[9], x[12] + x[14], x[15], x[19], x[21], x[10] + x[17]]
+    rows += [feed <= 10 * y[unit] for unit, feed in enumerate(feeds, 1)]
+    model.rows = pyo.Constraint(range(len(rows)), rule=lambda _, i: rows[i])
+    prices = {2: 1, 3: -10, 4: 1, 5: -15, 9: -40, 10: 15, 14: 15, 17: 80, 18: -65}
+    prices |= {19: 25, 20: -60, 21: 35, 22: -80, 25: -35}
+    fees = np.dot([5, 8, 6, 10, 6, 7, 4, 5], list(y.values()))
+    model.cost = pyo.Objective(expr=122 + fees + sum(p * x[i] for i, p in prices.items()))
+    return model
+
+
+def test_the_eight_process_problem(name):
+    if name != "ipopt":
+        pytest.skip("its rows are nonlinear")
+    result = mf.solve(eight_processes(), "monolith", solver=name, gap=1e-6)
+    assert result.status == "optimal"
+    assert [result.lower_bound, result.objective] == pytest.approx([68.0097] * 2, abs=2e-4)
