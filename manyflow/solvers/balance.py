@@ -18,7 +18,7 @@ class Balance(NamedTuple):
     columns: Floats
     row_component: Ints
     column_component: Ints
-    count: int
+    components: int
 
 
 def entry_rows(matrix: sparse.csr_array) -> Ints:
@@ -40,10 +40,10 @@ def balance(row: Ints, column: Ints, entries: Floats, shape: tuple[int, int]) ->
 
     def column_sums(values: Floats) -> Floats:
         """With the best row factors taken out."""
-        return np.bincount(column, values - row_means(values)[row], columns)
+        return np.asarray(np.bincount(column, values - row_means(values)[row], columns), float)
 
     # Conjugate gradients on the normal equations of the columns.
-    size, residual = np.zeros(columns), -column_sums(logs)
+    size, residual = np.zeros(columns), -column_sums(logs) if logs.any() else np.zeros(columns)
     direction = step = residual / in_column
     for _ in range(_MOST_STEPS):
         if np.abs(step).max(initial=0) < 0.1:

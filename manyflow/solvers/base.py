@@ -64,6 +64,8 @@ class Request:
 
     def until(self, deadline: float) -> Self:
         """With the time that is left until this reading of `time.perf_counter`."""
+        if deadline == math.inf:
+            return self
         return replace(self, time_limit=max(deadline - time.perf_counter(), 0))
 
 

@@ -6,6 +6,7 @@ from typing import ClassVar
 from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.errors import notice
 from manyflow.solvers.base import Backend, Namer, Outcome, Request, Solver
+from manyflow.solvers.child import LARGE
 from manyflow.solvers.continuous import ContinuousSolve
 from manyflow.solvers.integer import IntegerSolve
 from manyflow.solvers.program import Program
@@ -29,6 +30,8 @@ class Checked(Solver):
 
     def _solve(self, request: Request) -> Outcome:
         program, deadline = self.program, time.perf_counter() + request.time_limit
+        if request.time_limit <= 0 and program.matrix.nnz >= LARGE:
+            return Outcome("time_limit")
         scaled = self._scaled or self._open(request.start)
         if self.backend.keeps_basis:
             self._scaled = scaled

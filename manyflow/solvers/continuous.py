@@ -42,11 +42,11 @@ class ContinuousSolve:
         while True:
             claim, units = scaled.solve(request), scaled.units
             found = assess(program, claim, units.columns, request.gap, self._convex)
-            if not refits:
-                found = replace(found, bound=max(found.bound, claim.bound))
+            if not refits and claim.bound > found.bound:
+                found = replace(found, bound=claim.bound)
             before, best = best, _merged(best, found)
             if self._convex and is_closed(program, best, request.gap):
-                return replace(best, status="optimal", message="")
+                return Outcome("optimal", best.x, best.objective, best.bound, best.duals)
             if claim.status in _FINAL:
                 return replace(best, status=claim.status)
             if found.status == "local" and found.x is not None:

@@ -14,9 +14,10 @@ _NOISE = (1e-13, 1e-11, 1e-9)
 def broken_rows(program: Program, x: Floats, units: Floats) -> Bools:
     """The rows that are off by more than a trace of their terms, or of their tight neighbours'."""
     rows, sizes = program.evaluate(x)[1], program.term_sizes(x)
-    with np.errstate(invalid="ignore"):
-        excess = np.maximum(program.row_lower - rows, rows - program.row_upper)
-    broken = ~(excess <= _OF_TERMS * sizes) | np.isinf(rows)
+    if not np.isfinite(rows).all():
+        return ~np.isfinite(rows)
+    excess = np.maximum(program.row_lower - rows, rows - program.row_upper)
+    broken = excess > _OF_TERMS * sizes
     if not broken.any():
         return broken
     # A row of nothing but rounding errors is measured by what its columns meet in other rows.

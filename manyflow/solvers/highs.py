@@ -17,7 +17,7 @@ from manyflow.solvers.base import WATCH_INTERVAL, Backend, Outcome, Request, Ter
 from manyflow.solvers.callbacks import Guard
 from manyflow.solvers.checked import Checked
 from manyflow.solvers.highs_threads import discard_pool, pool_of
-from manyflow.solvers.program import Program
+from manyflow.solvers.program import Program, as_rows
 
 _STATUSES: dict[str, Termination] = {
     "kOptimal": "optimal",
@@ -127,6 +127,9 @@ class HighsBackend(Backend):
 
     @contextmanager
     def _watching(self, request: Request) -> Iterator[None]:
+        if request.watch is None and request.better is None:
+            yield
+            return
         highs, due = self._highs, time.perf_counter()
         integer = bool(self.program.integer.any())
         best, guard = Outcome("interrupted"), Guard()
@@ -157,7 +160,6 @@ class HighsBackend(Backend):
         hooks = [(highs.cbSimplexInterrupt, check), (highs.cbIpmInterrupt, check)]
         if integer:
             hooks = [(highs.cbMipInterrupt, check), (highs.cbMipImprovingSolution, improved)]
-        hooks = hooks if request.watch or request.better else []
         if integer and request.better is not None:
             hooks.append((highs.cbMipUserSolution, supply))
         for hook, function in hooks:
@@ -190,7 +192,7 @@ class HighsBackend(Backend):
 
     def add_rows(self, matrix: Matrix, lower: Floats, upper: Floats) -> None:
         super().add_rows(matrix, lower, upper)
-        self._add_rows(sparse.csr_array(matrix), lower, upper)
+        self._add_rows(as_rows(matrix), lower, upper)
 
     def add_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix) -> None:
         super().add_columns(cost, lower, upper, matrix)

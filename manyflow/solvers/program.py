@@ -1,8 +1,9 @@
 """An optimisation problem as arrays: the one form in which the solvers see it."""
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from manyflow.solvers.balance import Balance, balance, entry_rows, least_magnitu
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear
 
 Bounds = tuple[ArrayLike, ArrayLike]
+Sparse = TypeVar("Sparse", sparse.csr_array, sparse.csc_array)
 
 _DUAL_TOLERANCE = 1e-7
 _NEGLIGIBLE = 1e-11
@@ -247,11 +249,11 @@ class Program:
 
     def with_vectors(self, **vectors: Any) -> Self:
         """With other costs or bounds. What was worked out from the matrix is kept."""
-        program = replace(self, **vectors)
-        kept = ["_transposed", "magnitudes", "_transposed_magnitudes", "_balance"]
-        if vectors.keys() == {"cost"}:
-            kept += ["column_scale", "implied_bounds"]
-        vars(program).update({name: vars(self)[name] for name in kept if name in vars(self)})
+        program = object.__new__(type(self))
+        vars(program).update(vars(self), **vectors)
+        if not vectors.keys() <= {"cost", "offset"}:
+            for stale in ("column_scale", "implied_bounds"):
+                vars(program).pop(stale, None)
         return program
 
     def without_objective(self) -> Self:
@@ -262,9 +264,9 @@ class Program:
     def with_rows(self, matrix: Matrix, lower: Floats, upper: Floats) -> Self:
         return replace(
             self,
-            matrix=sparse.vstack([self.matrix, matrix], format="csr"),
-            row_lower=np.r_[self.row_lower, lower],
-            row_upper=np.r_[self.row_upper, upper],
+            matrix=_stacked(self.matrix, as_rows(matrix)),
+            row_lower=np.append(self.row_lower, lower),
+            row_upper=np.append(self.row_upper, upper),
         )
 
     def with_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix) -> Self:
@@ -314,9 +316,28 @@ class Program:
 
     @cached_property
     def magnitudes(self) -> sparse.csr_array:
-        matrix = self.matrix
-        return sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+        return with_entries(self.matrix, np.abs(self.matrix.data))
 
     @cached_property
     def _transposed_magnitudes(self) -> sparse.csc_array:
-        return self.magnitudes.T
+        return with_entries(self._transposed, np.abs(self._transposed.data))
+
+
+def as_rows(matrix: Matrix) -> sparse.csr_array:
+    return matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix, dtype=float)
+
+
+def with_entries(matrix: Sparse, entries: Floats) -> Sparse:
+    """The same pattern, without the checks that take most of the time for a small matrix."""
+    other = copy(matrix)
+    # SciPy sorts indices in place, so they cannot be shared.
+    other.data, other.indices, other.indptr = entries, matrix.indices.copy(), matrix.indptr.copy()
+    return other
+
+
+def _stacked(top: sparse.csr_array, bottom: sparse.csr_array) -> sparse.csr_array:
+    if top.shape[1] != bottom.shape[1]:
+        raise ValueError(f"rows of {bottom.shape[1]} columns for a program of {top.shape[1]}")
+    data, indices = np.append(top.data, bottom.data), np.append(top.indices, bottom.indices)
+    starts = np.append(top.indptr, top.indptr[-1] + bottom.indptr[1:])
+    return sparse.csr_array((data, indices, starts), (len(starts) - 1, top.shape[1]))

@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from manyflow.arrays import Floats, Ints, Matrix
 from manyflow.solvers import child
 from manyflow.solvers.balance import entry_rows
 from manyflow.solvers.base import Backend, Outcome, Request
-from manyflow.solvers.program import Program
+from manyflow.solvers.program import Program, as_rows
 from manyflow.solvers.units import Units, cost_unit, power_of_two, row_units, scale_matrix
 
 
@@ -31,12 +30,12 @@ class ScaledBackend:
             x = better(objective * units.cost) if better else None
             return None if x is None else x / units.columns
 
-        request = replace(
-            request,
-            start=None if request.start is None else request.start / units.columns,
-            watch=scaled_watch if watch else None,
-            better=scaled_better if better else None,
-        )
+        if request.start is not None:
+            request = replace(request, start=request.start / units.columns)
+        if watch is not None:
+            request = replace(request, watch=scaled_watch)
+        if better is not None:
+            request = replace(request, better=scaled_better)
         if child.is_needed(self.backend, request):
             return units.restore(child.solve(self.backend, request))
         return units.restore(self.backend.solve(request))
@@ -59,7 +58,7 @@ class ScaledBackend:
         self.backend.set_row_bounds(rows, lower / units, upper / units)
 
     def add_rows(self, matrix: Matrix, lower: Floats, upper: Floats, sizes: Floats | None) -> None:
-        matrix, columns = sparse.csr_array(matrix), self.units.columns
+        matrix, columns = as_rows(matrix), self.units.columns
         if sizes is None:
             entries = matrix.data * columns[matrix.indices]
             whole = self.backend.program.integer[matrix.indices]
@@ -72,7 +71,7 @@ class ScaledBackend:
         self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix, size: float | None
     ) -> None:
         """By default a column's unit makes its largest entry 1, as far as its bounds allow."""
-        matrix, rows = sparse.csr_array(matrix), self.units.rows
+        matrix, rows = as_rows(matrix), self.units.rows
         if size is None:
             largest = np.zeros(len(cost))
             np.maximum.at(largest, matrix.indices, np.abs(matrix.data) / rows[entry_rows(matrix)])

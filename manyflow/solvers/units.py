@@ -1,17 +1,18 @@
 """The units in which a solver sees a program. They are powers of two, so no digit is lost."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.solvers.balance import entry_rows
 from manyflow.solvers.base import Outcome
 from manyflow.solvers.feasibility import broken_rows
 from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear
-from manyflow.solvers.program import Program
+from manyflow.solvers.program import Program, with_entries
 
 _WIDEST_ROW = 1e9
 _MOST_SHRINKING = 1e-5
@@ -119,10 +120,11 @@ def cost_unit(costs: Floats) -> float:
     if not len(costs):
         return 1.0
     middle = (len(costs) - 1) // 2
-    return float(power_of_two(max(np.partition(costs, middle)[middle], 1e-15 * costs.max())))
+    size = max(np.partition(costs, middle)[middle], 1e-15 * costs.max())
+    return math.ldexp(0.5, math.frexp(size)[1])
 
 
-def row_units(row: Ints, entries: Floats, whole: np.ndarray, count: int) -> Floats:
+def row_units(row: Ints, entries: Floats, whole: Bools, count: int) -> Floats:
     """The largest entry of a continuous column, or less to keep the smallest from being dropped.
 
     An integer column's entry may be a big M, so it counts only in a row of integers.
@@ -138,7 +140,7 @@ def row_units(row: Ints, entries: Floats, whole: np.ndarray, count: int) -> Floa
 
 def scale_matrix(matrix: sparse.csr_array, rows: Floats, columns: Floats) -> sparse.csr_array:
     data = matrix.data * columns[matrix.indices] / np.repeat(rows, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+    return with_entries(matrix, data)
 
 
 def _extremes(row: Ints, entries: Floats, count: int) -> tuple[Floats, Floats]:

@@ -5,6 +5,7 @@ import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -55,12 +56,12 @@ def test_each_tree_search_has_its_own_time_limit():
     assert time.perf_counter() - began < 0.9
 
 
-@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="needs a count of threads")
+@pytest.mark.skipif(not Path("/proc/self/task").is_dir(), reason="needs a count of threads")
 def test_threads_bind_highs():
     def count(threads):
         assert Highs(SMALL).solve(Request(threads=threads)).objective == 5
         time.sleep(0.2)
-        return len(os.listdir("/proc/self/task"))
+        return len(list(Path("/proc/self/task").iterdir()))
 
     alone = count(1)
     assert [count(3), count(1)] == [alone + 2, alone]
