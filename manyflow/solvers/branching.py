@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Bools, Floats
 from manyflow.solvers.assessment import LEAST_GAP
 from manyflow.solvers.base import Outcome, Request, Termination
 from manyflow.solvers.program import Program
@@ -38,9 +38,10 @@ class Branching:
     """
 
     def __init__(
-        self, program: Program, relax: NodeSolver, complete: NodeSolver, convex: bool
+        self, program: Program, relax: NodeSolver, complete: NodeSolver, convex: bool, first: Bools
     ) -> None:
-        self._relax, self._complete, self._convex = relax, complete, convex
+        """`first` marks those of the integer columns that are to be branched on before the rest."""
+        self._relax, self._complete, self._convex, self._first = relax, complete, convex, first
         self._columns = columns = np.flatnonzero(program.integer)
         self._order = count(0, -1)
         lower, upper = (
@@ -50,6 +51,11 @@ class Branching:
         self._nodes = [_Node(-math.inf, next(self._order), lower, upper)]
         self._best, self._closed = Outcome("infeasible"), math.inf
         self._trouble = ""
+
+    def offer(self, found: Outcome) -> None:
+        """A whole and feasible point, or an outcome with none."""
+        if found.objective < self._best.objective:
+            self._best = found
 
     def solve(self, request: Request) -> Outcome:
         deadline, nodes = time.perf_counter() + request.time_limit, self._nodes
@@ -85,8 +91,7 @@ class Branching:
                 whole = self._complete(fixed, fixed, last)
                 if whole.status == "unbounded":
                     return Outcome("unbounded")
-            if whole.objective < self._best.objective:
-                self._best = whole
+            self.offer(whole)
             if stopped:
                 return self._so_far(outcome.status, Outcome("stalled", bound=outcome.bound))
             heapq.heappop(nodes)
@@ -119,7 +124,7 @@ class Branching:
 
     def _branch(self, node: _Node, values: Floats) -> None:
         """Three ways, so that the nearest whole value is tried first and a dive ends fixed."""
-        column = np.argmax(np.where(node.lower < node.upper, _fraction(values), -1))
+        column = np.argmax(np.where(node.lower < node.upper, _fraction(values) + self._first, -1))
         value = np.clip(np.round(values[column]), node.lower[column], node.upper[column])
         below, above = (node.lower[column], value - 1), (value + 1, node.upper[column])
         for low, high in (below, above, (value, value)):

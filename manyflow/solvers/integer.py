@@ -28,9 +28,31 @@ class IntegerSolve:
         """The last answer of the solver's tree, if it was whole and feasible as it stood."""
 
     def run(self, request: Request) -> Outcome:
-        relax = self._search if "integer" in self._kind.takes else self._relax
-        tree = Branching(self._program, relax, self._complete, not len(self._nonconvex))
-        return tree.solve(request)
+        deadline, convex = time.perf_counter() + request.time_limit, not len(self._nonconvex)
+        has_tree = "integer" in self._kind.takes
+        big_m = self._scaled.units.big_m_columns(self._program)[self._columns]
+
+        def relax(lower: Floats, upper: Floats, request: Request) -> Outcome:
+            # Solvers' trees prune optima away while a very big M is in play.
+            trusted = has_tree and not (big_m & (lower < upper)).any()
+            return (self._search if trusted else self._relax)(lower, upper, request)
+
+        tree = Branching(self._program, relax, self._complete, convex, first=big_m)
+        if has_tree and big_m.any():
+            tree.offer(self._guess(request))
+        return tree.solve(request.until(deadline))
+
+    def _guess(self, request: Request) -> Outcome:
+        """A first incumbent from the solver's own tree, whose bound is not believed."""
+        deadline, watch = time.perf_counter() + request.time_limit, request.watch
+        if watch is not None:
+            request = replace(request, watch=lambda best: watch(replace(best, bound=-np.inf)))
+        lower, upper = self._program.lower[self._columns], self._program.upper[self._columns]
+        x = self._own_tree(lower, upper, replace(request, time_limit=request.time_limit / 2)).x
+        if x is None:
+            return Outcome("stalled")
+        fixed = np.clip(np.round(x[self._columns]), np.ceil(lower), np.floor(upper))
+        return self._complete(fixed, fixed, replace(request, watch=None).until(deadline))
 
     def _continuous(self, lower: Floats, upper: Floats, request: Request) -> ContinuousSolve:
         lowers, uppers = self._program.lower.copy(), self._program.upper.copy()

@@ -15,6 +15,7 @@ from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear
 from manyflow.solvers.program import Program, with_entries
 
 _WIDEST_ROW = 1e9
+_BIG_M = 1e8
 _MOST_SHRINKING = 1e-5
 
 
@@ -106,6 +107,15 @@ class Units:
         entries = matrix.data * self.columns[matrix.indices]
         least, most = _extremes(entry_rows(matrix), entries, program.row_count)
         return np.flatnonzero(most > _WIDEST_ROW * least)
+
+    def big_m_columns(self, program: Program) -> Bools:
+        """The integer columns with an entry that dwarfs those of the continuous ones in its row."""
+        matrix = program.matrix
+        row, whole = entry_rows(matrix), program.integer[matrix.indices]
+        entries = np.abs(matrix.data) * self.columns[matrix.indices]
+        most = _extremes(row, entries * ~whole, program.row_count)[1][row]
+        big = whole & (most > 0) & (entries > _BIG_M * most)
+        return np.bincount(matrix.indices[big], minlength=len(self.columns)) > 0
 
 
 def power_of_two(sizes: Floats) -> Floats:

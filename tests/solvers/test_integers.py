@@ -95,3 +95,26 @@ def test_the_eight_process_problem(name):
     result = mf.solve(eight_processes(), "monolith", solver=name, gap=1e-6)
     assert result.status == "optimal"
     assert [result.lower_bound, result.objective] == pytest.approx([68.0097] * 2, abs=2e-4)
+
+
+def warehouses(seed, big):
+    random, model = np.random.default_rng(seed), pyo.ConcreteModel()
+    demand, fee, price = (
+        random.uniform(1, 9, 3),
+        random.uniform(5, 40, 5),
+        random.uniform(0, 8, (5, 3)),
+    )
+    sent = model.sent = pyo.Var(range(5), range(3), within=pyo.NonNegativeReals)
+    model.open = pyo.Var(range(5), within=pyo.Binary)
+    model.gate = pyo.Constraint(range(5), rule=lambda m, i: sum(sent[i, :]) <= big * m.open[i])
+    model.need = pyo.Constraint(range(3), rule=lambda _, j: sum(sent[:, j]) >= demand[j])
+    fees = sum(fee[i] * model.open[i] for i in range(5))
+    model.cost = pyo.Objective(expr=fees + sum(price[pair] * sent[pair] for pair in sent))
+    return model
+
+
+def test_a_huge_m_gives_the_optimum_of_a_modest_one(name):
+    for seed in range(1 if name == "ipopt" else 6):
+        modest = mf.solve(warehouses(seed, 30), "monolith", gap=1e-7)
+        huge = mf.solve(warehouses(seed, 1e14), "monolith", solver=name, gap=1e-7)
+        assert [huge.lower_bound, huge.objective] == pytest.approx([modest.objective] * 2), seed
