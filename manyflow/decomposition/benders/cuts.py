@@ -19,7 +19,7 @@ FEASIBILITY = -1
 
 
 class Units(NamedTuple):
-    """The usual size of a continuous column, and of what so much of it costs."""
+    """The usual size of a path's flow, and of what a column costs."""
 
     column: float
     cost: float

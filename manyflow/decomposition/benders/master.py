@@ -20,6 +20,7 @@ TOLERANCE = 1e-9
 """The solver's, in the master's scaled units."""
 
 _MANY_CHANGES = 3000
+_FAR, _FARTHEST = 1e6, 1e12
 
 
 def with_estimates(program: Program, count: int) -> Program:
@@ -36,12 +37,14 @@ class Master:
     """
 
     def __init__(
-        self, program: Program, width: int, estimates: int, solver: str, units: Units
+        self, program: Program, usual: Floats, estimates: int, solver: str, units: Units
     ) -> None:
+        """`usual` has the size of each column of v."""
+        width = len(usual)
         self.theta = theta = width + np.arange(estimates)
         self.units = units
-        sizes = np.where(program.integer, 1.0, np.minimum(units.column, _widths(program)))
-        sizes[theta] = units.cost
+        sizes = np.r_[usual, np.full(estimates, units.cost), _added_sizes(program, usual, theta)]
+        sizes = np.where(program.integer, 1.0, sizes)
         self.solver = Scaled(program, solver_class(solver), sizes, units.cost)
         self.integer = np.flatnonzero(program.integer)
         self.cuts, self._idle = Cuts.of([], [], sparse.csr_array((0, width))), np.zeros(0, int)
@@ -64,19 +67,27 @@ class Master:
 
     def solve(self, request: Request) -> Outcome:
         request = replace(request, tolerance=TOLERANCE, afresh=self.changes > _MANY_CHANGES)
-        self.changes = 0
+        is_unchanged, self.changes = not self.changes, 0
         outcome = self.solver.solve(request)
         if outcome.status == "unbounded":
-            return replace(self._solve_in_a_box(request), bound=-np.inf)
+            return replace(self._solve_in_a_box(request, is_unchanged), bound=-np.inf)
         return replace(outcome, bound=-np.inf) if self._waiting.any() else outcome
 
-    def _solve_in_a_box(self, request: Request) -> Outcome:
-        """While the cuts leave a direction open, look along it, further each time."""
+    def _solve_in_a_box(self, request: Request, is_unchanged: bool) -> Outcome:
+        """While the cuts leave a direction open, look along it, further each time.
+
+        Far out the box grows only if the master `is_unchanged`: its last point met every cut.
+        """
+        if is_unchanged and self._radius >= _FARTHEST:
+            raise InputError(
+                "the model is unbounded, or its optimum is beyond 1e12 times its scale"
+            )
+        if is_unchanged or self._radius < _FAR:
+            self._radius *= 4
         program = self.program
         columns = np.setdiff1d(np.flatnonzero(np.isinf(program.upper - program.lower)), self.theta)
         lower, upper = program.lower[columns], program.upper[columns]
-        while self._radius < 1e12:
-            self._radius *= 4
+        while True:
             centre, radius = np.clip(0, lower, upper), self._radius * self.solver.units[columns]
             with self._bounded(
                 columns, np.fmax(lower, centre - radius), np.fmin(upper, centre + radius)
@@ -84,7 +95,9 @@ class Master:
                 outcome = self.solver.solve(request)
             if outcome.status not in ("infeasible", "unbounded"):
                 return outcome
-        raise InputError("the model is unbounded, or its optimum is beyond 1e12 times its scale")
+            if self._radius >= _FARTHEST:
+                return Outcome("stalled", message="the master has no point within reach")
+            self._radius *= 4
 
     def add(self, cuts: Cuts, violated_at: Floats | None = None, margin: float = 0.0) -> int:
         """Add the cuts or, given a point, those that cut it off. Returns how many."""
@@ -164,5 +177,10 @@ class Master:
         self.solver.set_bounds(columns, before.lower[columns], before.upper[columns])
 
 
-def _widths(program: Program) -> Floats:
-    return np.where(program.upper > program.lower, program.upper - program.lower, np.inf)
+def _added_sizes(program: Program, usual: Floats, theta: Ints) -> Floats:
+    """The sizes of the columns that an extension has added, in proportion to those of v."""
+    first = len(usual) + len(theta)
+    if first == len(program.cost):
+        return np.zeros(0)
+    known = sparse.eye_array(len(usual), len(program.cost), format="csr")
+    return program.with_rows(known, usual, usual).column_scale[first:]

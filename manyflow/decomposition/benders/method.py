@@ -17,6 +17,7 @@ from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.decomposition.benders.search import Search
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import check_fits
+from manyflow.decomposition.sizes import column_sizes, cost_size
 from manyflow.errors import InputError
 from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.routing.carry import Carry
@@ -90,8 +91,9 @@ class Benders(Method):
 
 def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
     with tracker.abandonable():
+        sizes = column_sizes(program)
         complicating = complicating_columns(program, options.complicating, options.shortcuts)
-        partition = Partition(program.outer.compiled, complicating)
+        partition = Partition(program.outer.compiled, complicating, sizes)
     count = len(partition) if options.split else 1
     plain = extended = with_estimates(partition.program, count)
     declaration = None
@@ -100,7 +102,7 @@ def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
         declaration = Declaration(partition, plain, count)
         extended, rows = declaration.extend(options.extend)
     solver = tracker.settings.linear_solver
-    master = Master(extended, len(partition.columns), count, solver, _units(program))
+    master = Master(extended, partition.sizes, count, solver, _units(program, sizes))
     pricing = _pricing(program, partition, master, rows, tracker) if program.has_shortcuts else None
     search = Search(
         partition,
@@ -145,16 +147,11 @@ def _pricing(
     return Pricing(master, routing.demand.amount, oracle, columns, link_rows)
 
 
-def _units(program: FlowProgram) -> Units:
-    commodities, matrices = program.commodities, program.outer.program
-    scale = matrices.column_scale[~matrices.integer]
-    unit = float(np.median(scale)) if len(scale) else 1.0
+def _units(program: FlowProgram, sizes: Floats) -> Units:
+    commodities, flow = program.commodities, 1.0  # Without demand no path has flow.
     if commodities is not None and commodities.supply is None and commodities.pairs.amount.any():
-        unit = float(commodities.pairs.amount.mean())
-    gradient = matrices.reduced_costs(matrices.interior(), np.zeros(matrices.row_count))
-    costs = np.abs(gradient) * np.where(matrices.integer, 1, unit)
-    costs = costs[(costs > 0) & (costs < np.inf)]
-    return Units(unit, float(np.median(costs)) if len(costs) else 1.0)
+        flow = float(commodities.pairs.amount.mean())
+    return Units(flow, cost_size(program.outer.program, sizes))
 
 
 def _start(options: Benders, program: FlowProgram, search: Search) -> Floats | Result | None:

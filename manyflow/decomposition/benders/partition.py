@@ -1,15 +1,16 @@
 """A model divided into the master's part and independent subproblems."""
 
 import time
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.decomposition.benders.cuts import Answer, Units
+from manyflow.deadline import check_deadline
+from manyflow.decomposition.benders.cuts import Answer
 from manyflow.decomposition.benders.subproblem import Subproblem
 from manyflow.decomposition.benders.tangents import Tangents
+from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import Request
 from manyflow.solvers.compile import Compiled
 from manyflow.solvers.nonlinear import OBJECTIVE
@@ -63,7 +64,8 @@ def convex_blocks(compiled: Compiled, complicating: Bools) -> Blocks:
 class Partition:
     """The analytic subproblems come first, then those that need a solver."""
 
-    def __init__(self, compiled: Compiled, complicating: Bools) -> None:
+    def __init__(self, compiled: Compiled, complicating: Bools, sizes: Floats) -> None:
+        self._sizes = sizes
         lower, upper = compiled.program.implied_bounds  # No cut may be taken outside these.
         curved = compiled.program.nonlinear.incidence.sum(axis=0) > 0
         program = replace(
@@ -74,6 +76,8 @@ class Partition:
         compiled = replace(compiled, program=program)
         blocks = convex_blocks(compiled, complicating)
         self.compiled, self.columns = compiled, np.flatnonzero(complicating)
+        self.sizes = sizes[self.columns]
+        """The usual size of each of the master's columns."""
         self.rows = np.flatnonzero(blocks.of_row == OUTSIDE)
         outside = np.flatnonzero(blocks.of_term == OUTSIDE)
         self.program = program.only_terms(outside).only_rows(self.rows).only_columns(self.columns)
@@ -88,28 +92,31 @@ class Partition:
         return len(self.tangents) + len(self.subproblems)
 
     def _subproblem(self, own: Ints, rows: Ints, terms: Ints) -> Subproblem:
+        check_deadline("setting up the subproblems")
         compiled = self.compiled
         part = compiled.program.only_terms(terms).only_rows(rows)
         linked = np.setdiff1d(np.r_[part.matrix.indices, part.nonlinear.combinations.indices], own)
         part = part.only_columns(np.r_[own, linked])
         cost = np.r_[part.cost[: len(own)], np.zeros(len(linked))]
-        part = replace(part, cost=cost, integer=np.zeros_like(part.integer), offset=0.0)
+        part = replace(part, cost=cost, offset=0.0)
         name = compiled.name_columns(own) or compiled.name_rows(rows if len(rows) else [OBJECTIVE])
         positions = np.searchsorted(self.columns, linked)
-        return Subproblem(f"the subproblem of {name}", part, positions, len(self.columns))
+        sizes = self._sizes[np.r_[own, linked]]
+        return Subproblem(f"the subproblem of {name}", part, sizes, positions, len(self.columns))
 
-    def answer(self, v: Floats, units: Units, request: Request, run: Callable) -> Answer:
-        """`run` is a threaded map, for HiGHS alone: Ipopt's linear solver is not re-entrant."""
+    def answer(self, v: Floats, cost_unit: float, request: Request, tracker: Tracker) -> Answer:
+        """Threads are for HiGHS alone: Ipopt's linear solver is not re-entrant."""
         linear = [subproblem for subproblem in self.subproblems if subproblem.is_linear]
         began = time.perf_counter()
         if self._threaded:
-            solved = run(lambda s: s.answer(v, units.column, request), linear)
+            solved = tracker.threaded(lambda s: s.answer(v, request, tracker), linear)
         else:
-            solved = [s.answer(v, units.column, request) for s in linear]
+            solved = [s.answer(v, request, tracker) for s in linear]
         answers = dict(zip(linear, solved, strict=True))
         self._threaded |= time.perf_counter() - began > _WORTH_A_THREAD * len(linear)
-        in_order = [answers.get(s) or s.answer(v, units.column, request) for s in self.subproblems]
-        return Answer.join([self.tangents.answer(v, units.slope), *in_order])
+        in_order = [answers.get(s) or s.answer(v, request, tracker) for s in self.subproblems]
+        usual_slope = cost_unit / (abs(self.tangents.combine) @ self.sizes)
+        return Answer.join([self.tangents.answer(v, usual_slope), *in_order])
 
     def values(self, v: Floats) -> Floats:
         """All of the model's columns, from the latest answer."""

@@ -87,8 +87,11 @@ class Pricing:
             if outcome.objective - offset <= negligible:
                 break
             bound, added = self.price(outcome)
-            if not added or bound - offset > negligible * pairs:
+            if bound - offset > negligible * (pairs if added else 1):
                 outcome = Outcome("infeasible")
+                break
+            if not added:
+                outcome = Outcome("stalled", message="no path serves the rest of the demand")
                 break
         solver.set_bounds(self._unserved, zeros, zeros)
         solver.set_cost(master.widened(cost))

@@ -152,10 +152,8 @@ class Search:
         inside = np.clip(point, master.program.lower, master.program.upper)
         point = np.where(master.program.integer, np.round(inside), inside)
         v = point[: len(partition.columns)]
-        request = Request(
-            max(tracker.settings.gap / 100, 1e-11), tracker.remaining, tolerance=TOLERANCE
-        )
-        answer = partition.answer(v, master.units, request, tracker.threaded)
+        request = Request(max(tracker.settings.gap / 100, 1e-11), tolerance=TOLERANCE)
+        answer = partition.answer(v, master.units.cost, request, tracker)
         values, cuts = self.merge(answer, v)
         size = min(abs(bracket.upper), abs(bracket.lower)) if bracket.closed(1.0) else 0.0
         added = master.add(

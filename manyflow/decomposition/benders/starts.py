@@ -12,6 +12,7 @@ from manyflow.decomposition import path_newton
 from manyflow.decomposition.benders.memory import recall_point
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.tangents import Tangents
+from manyflow.decomposition.limits import solve_within
 from manyflow.errors import InputError
 from manyflow.routing.carry import Carry
 from manyflow.runs.result import Result
@@ -40,7 +41,7 @@ def approximate(
         approximation.nonlinear and solver.name == "highs"
     ):  # Its active-set method is far slower here.
         solver = solver_class("piqp")
-    x = solver(approximation).solve(Request(time_limit=tracker.remaining)).x
+    x = solve_within(tracker, solver(approximation), Request(), "for a start").x
     return x[partition.columns] if x is not None and whole else x
 
 

@@ -54,7 +54,7 @@ class Tangents:
         """The tangents at zero. A master with these alone is the linear approximation."""
         return Answer(self._at(self._anchor), self._cuts(self._anchor))
 
-    def answer(self, v: Floats, usual_slope: float) -> Answer:
+    def answer(self, v: Floats, usual_slope: Floats) -> Answer:
         """The values at v, and tangents as near to v as stays well scaled.
 
         At a pole there is no tangent, and near one it would swamp the master. So a point steps

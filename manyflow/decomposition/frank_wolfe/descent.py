@@ -36,11 +36,12 @@ def _descend(space: Space, variant: Plain, x: Floats, most: int) -> Status:
     tracker = space.tracker
     while len(tracker.history) < most:
         value, (gradient, bounds) = space.value(x), space.prices(x)
-        vertex = space.vertex(gradient)
+        found = space.columns(gradient)
+        vertex = space.point(found)
         frank_wolfe_gap = float(gradient @ (x - vertex))
         space.offer(x, value)
         if bounds:
-            tracker.raise_bound(value - frank_wolfe_gap)
+            tracker.raise_bound(value - frank_wolfe_gap - found.error)
         if status := tracker.step():
             return status
         if not space.convex and frank_wolfe_gap <= tracker.settings.gap * abs(value):

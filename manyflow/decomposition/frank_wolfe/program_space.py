@@ -8,9 +8,10 @@ from scipy.sparse.csgraph import connected_components
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
+from manyflow.decomposition.limits import solve_within
 from manyflow.errors import SolverError
 from manyflow.runs.tracker import Tracker
-from manyflow.solvers.base import FEASIBILITY, Request, Solver
+from manyflow.solvers.base import FEASIBILITY, Outcome, Request, Solver
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
 from manyflow.structure.obstacle import Cause, refusal
@@ -29,7 +30,8 @@ class ProgramSpace(Space):
         super().__init__(tracker)
         self.convex = outer.nonconvexity is None
         rows, self.kept, self.expand = _eliminate_sums(program)
-        self.polytope = program.linear_relaxation().only_rows(rows).only_columns(self.kept)
+        linear = replace(program.linear_relaxation(), offset=0.0)
+        self.polytope = linear.only_rows(rows).only_columns(self.kept)
         self.block, self.row_block = _blocks(self.polytope.matrix, split)
         self.blocks = int(self.block.max(initial=0)) + 1
         self._solver = solver_class(tracker.settings.linear_solver)(self.polytope)
@@ -71,17 +73,16 @@ class ProgramSpace(Space):
             for lower in (polytope.lower, np.fmin(polytope.lower + margin * floor, polytope.upper)):
                 inner = replace(polytope, lower=lower, upper=polytope.upper - margin * width)
                 solver = type(self._solver)(inner)
-                z = self._minimise(solver, cost, needed=margin == 0)
+                z = self._minimise(solver, cost, needed=margin == 0).x
                 if z is not None and np.isfinite(self.value(self.expand @ z)):
                     return self._split(z)
         fault = "no start with a finite {} was found; give the variables one"
         raise refusal(Cause.STRUCTURE, self._compiled.objective.name, fault)
 
     def columns(self, gradient: Floats) -> Columns:
-        return self._split(self._minimise(self._solver, gradient @ self.expand))
-
-    def vertex(self, gradient: Floats) -> Floats:
-        return self.expand @ self._minimise(self._solver, gradient @ self.expand)
+        cost = gradient @ self.expand
+        z, bound = self._best_vertex(self._solver, cost)
+        return self._split(z)._replace(error=max(float(cost @ z) - bound, 0.0))
 
     def block_direction(self, block: int, x: Floats, gradient: Floats) -> Floats:
         """From x to the best vertex of one block, with the others where they are."""
@@ -90,13 +91,20 @@ class ProgramSpace(Space):
             rows = np.flatnonzero(self.row_block == block)
             part = self.polytope.only_rows(rows).only_columns(columns)
             self._of_block[block] = type(self._solver)(part)
-        best = self._minimise(self._of_block[block], (gradient @ self.expand)[columns])
+        best, _ = self._best_vertex(self._of_block[block], (gradient @ self.expand)[columns])
         change[columns] = best - x[self.kept[columns]]
         return self.expand @ change
 
-    def _minimise(self, solver: Solver, cost: Floats, needed: bool = True) -> Floats:
-        solver.set_cost(cost / (np.abs(cost).mean() or 1.0) if len(cost) else cost)
-        outcome = solver.solve(Request(tolerance=1e-10))
+    def _best_vertex(self, solver: Solver, cost: Floats) -> tuple[Floats, float]:
+        """With a lower bound on the cost of every vertex."""
+        outcome = self._minimise(solver, cost)
+        assert outcome.x is not None
+        return outcome.x, outcome.bound
+
+    def _minimise(self, solver: Solver, cost: Floats, needed: bool = True) -> Outcome:
+        solver.set_cost(cost)
+        request = Request(tolerance=1e-10)
+        outcome = solve_within(self.tracker, solver, request, "the linear subproblem")
         if needed and outcome.status == "infeasible":
             raise Infeasible("no point meets the linear constraints")
         if outcome.status == "unbounded":
@@ -104,9 +112,9 @@ class ProgramSpace(Space):
                 self.kept[np.isinf(self.polytope.upper - self.polytope.lower)]
             )
             raise refusal(Cause.STRUCTURE, free, "the feasible set is unbounded; bound {}")
-        if needed and outcome.status != "optimal":
+        if needed and outcome.x is None:
             raise SolverError(f"the linear subproblem failed: {outcome.message}")
-        return outcome.x  # type: ignore[return-value]
+        return outcome
 
     def _split(self, z: Floats) -> Columns:
         used = np.flatnonzero(z)

@@ -20,7 +20,7 @@ class Simplicial:
 
     def __init__(self, space: Space, master: Callable[..., Floats], rule: str) -> None:
         self.space, self.master, self.rule = space, master, rule
-        self.points, self.primal = space.start()
+        self.points, self.primal, _ = space.start()
         self.blocks = self.points.shape[0]
         self.owner, self.weights = np.arange(self.blocks), np.ones(self.blocks)
         self.first = np.arange(self.blocks + 1)
@@ -36,7 +36,7 @@ class Simplicial:
             frank_wolfe_gap = float(gradient @ x - least.sum())
             space.offer(x, value, self.weights @ self.primal)
             if bounds:
-                tracker.raise_bound(value - frank_wolfe_gap)
+                tracker.raise_bound(value - frank_wolfe_gap - found.error)
             note = f"{self.searches} line searches"
             if status := tracker.step():
                 return tracker.result(status, note)

@@ -17,6 +17,8 @@ class Columns(NamedTuple):
     points: sparse.csr_array
     primal: sparse.csr_array
     """The same rows in enough detail to be loaded as a solution."""
+    error: float = 0.0
+    """How much more they may cost than the least, by the bound that the oracle proved."""
 
 
 class Space(ABC):

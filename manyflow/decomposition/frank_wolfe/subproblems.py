@@ -9,6 +9,7 @@ from manyflow.algebra.expression import symbol
 from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.directions import Plain
 from manyflow.decomposition.frank_wolfe.program_space import ProgramSpace
+from manyflow.decomposition.limits import solve_within
 from manyflow.solvers.base import Request
 from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
 from manyflow.solvers.program import Program
@@ -42,7 +43,9 @@ class _Nonlinear(Plain):
         for name in ("piqp", "ipopt") if program.is_quadratic else ("ipopt",):
             solver = solver_class(name)(program)
             solver.nonconvex = np.zeros(0, int)
-            outcome = solver.solve(Request(1e-10, self.space.tracker.remaining, start=start))
+            outcome = solve_within(
+                self.space.tracker, solver, Request(1e-10, start=start), "a subproblem"
+            )
             if outcome.x is not None:
                 return outcome.x
         return start

@@ -101,14 +101,14 @@ class _Planes:
         return QuadraticMaster(pieces, 1, centre, -z, np.full(len(z), 1 / t), -free, free)
 
     def combine(
-        self, centre: Floats, heights: Floats, t: float, z: Floats, gain: float
+        self, centre: Floats, heights: Floats, t: float, z: Floats, gain: float, tracker: Tracker
     ) -> tuple[float, Floats]:
         """The cost and slope of the combination that solves the first subproblem."""
         if self._solver is None and self._shortcuts:
             self._qp.solve(t, z, heights)
         else:
             master = self.master(centre, t, z)
-            step = master.solve(self._solver, gain, self._shortcuts)
+            step = master.solve(self._solver, gain, self._shortcuts, tracker)
             self._qp.weights = np.where(step.weights > 1e-10, step.weights, 0)
             self._qp.weights /= self._qp.weights.sum()
         return float(self._qp.weights @ self.cost), self._qp.combination()
@@ -157,13 +157,15 @@ def _run(ascent: Ascent, dual: RoutingDual, options: AlBundle) -> Result:
             planes.add(recalled.take(np.array([row])), ageing=False)
         size.t = float(ascent.earlier.get("al-bundle.t", size.t))
     ascent.bundle = planes.pieces
-    z, predicted = dual.response(centre), abs(value) or 1.0
+    z, predicted = dual.response(centre), abs(value) or dual.cost_size
     tracker.master = lambda: planes.master(centre, size.t, z).block()
 
     for iteration in range(options.max_iterations):
         heights, loops, attenuations = planes.at(centre), 0, 0
         while True:
-            cost, x = planes.combine(centre, heights, size.t, z, max(predicted, 1e-9 * abs(value)))
+            cost, x = planes.combine(
+                centre, heights, size.t, z, max(predicted, 1e-9 * abs(value)), tracker
+            )
             z = link_steps(dual.marginals, dual.curved, dual.most, centre, size.t, x, z)
             trial = np.maximum(centre + size.t * (x - z), 0)
             predicted = (

@@ -9,8 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from manyflow.arrays import Floats
+from manyflow.deadline import Stopped
+from manyflow.decomposition.limits import must_stop, solve_within
 from manyflow.errors import InputError, SolverError
-from manyflow.solvers.base import Request, Solver
+from manyflow.runs.tracker import Tracker
+from manyflow.solvers.base import Outcome, Request, Solver
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver
@@ -18,6 +21,7 @@ from manyflow.structure.solution import Infeasible
 
 _REQUEST = Request(gap=1e-10, tolerance=1e-9)
 _FAR = 1e6
+"""Times a column's size: where the search for a minimum ends, and gives a piece but no bound."""
 
 
 class Minimum(NamedTuple):
@@ -35,19 +39,31 @@ def _one_point(program: Program, bound: float, x: Floats, *rays: Floats) -> Mini
     return Minimum(bound, sparse.csr_array(x[None]), np.array([program.evaluate(x)[0]]), directions)
 
 
+def _within_reach(program: Program, sizes: Floats) -> tuple[Floats, Floats]:
+    """The bounds, with far ones in place of those that are missing."""
+    centre, reach = np.clip(0, program.lower, program.upper), _FAR * sizes
+    reach = np.maximum(reach, np.abs(centre))
+    return (
+        np.where(np.isinf(program.lower), centre - reach, program.lower),
+        np.where(np.isinf(program.upper), centre + reach, program.upper),
+    )
+
+
 class Scalars:
     """All of the columns that are blocks on their own, each a component. They need no solver."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, sizes: Floats) -> None:
         self.program, self.components = program, len(program.cost)
         self._curved = program.nonlinear.incidence.sum(axis=0) > 0
         self._column_of_term = program.nonlinear.incidence.indices
-        signs = sparse.vstack(
-            [sparse.eye_array(self.components), -sparse.eye_array(self.components)], "csr"
-        )
-        self._rays = signs[
-            np.isinf(np.r_[program.upper, program.lower]) & ~np.tile(self._curved, 2)
-        ]
+        self._low, self._high = _within_reach(program, sizes)
+        steps = sparse.vstack([sparse.diags_array(sizes), sparse.diags_array(-sizes)], "csr")
+        endless = np.isinf(np.r_[program.upper, program.lower])
+        self._all_rays, self._rays = steps[endless], steps[endless & ~np.tile(self._curved, 2)]
+
+    def rays(self, weight: float) -> sparse.csr_array:
+        """The directions without end in which the objective, at this weight, is linear."""
+        return self._rays if weight else self._all_rays
 
     def minimise(self, charge: Floats, weight: float = 1.0) -> Minimum:
         """`weight` is that of the block's own objective: 1, or 0 in a test of feasibility."""
@@ -55,20 +71,14 @@ class Scalars:
         slope = weight * program.cost + charge
         end = np.where(slope > 0, program.lower, program.upper)
         x = np.where(np.isfinite(end), end, np.clip(0, program.lower, program.upper))
-        noise = 1e-9 * np.abs(np.r_[charge, program.cost]).max(initial=0)
-        unbounded = np.isinf(end) & (np.abs(slope) > noise)
+        unbounded = np.isinf(end) & (slope != 0)
         if curved.any():
-            reach = _FAR * program.column_scale
-            low, high = np.where(
-                np.isinf([program.lower, program.upper]),
-                [-reach, reach],
-                [program.lower, program.upper],
+            x = np.where(curved, self._bisect(charge, self._low, self._high), x)
+            above, below = (
+                program.reduced_costs(far, np.zeros(0)) + charge for far in (self._high, self._low)
             )
-            x = np.where(curved, self._bisect(charge, low, high), x)
-            at_reach = np.isinf(np.where(x > 0, program.upper, program.lower)) & (
-                np.abs(x) > 0.99 * reach
-            )
-            unbounded = np.where(curved, at_reach, unbounded)
+            beyond = np.isinf(program.upper) & (above < 0) | np.isinf(program.lower) & (below > 0)
+            unbounded = np.where(curved, beyond, unbounded)
         costs = self._costs(x)
         bound = -np.inf if unbounded.any() else float((costs.sum() if weight else 0) + charge @ x)
         return Minimum(bound, sparse.diags_array(x, format="csr"), costs, self._rays)
@@ -110,8 +120,8 @@ class _Block:
 class Solved(_Block):
     """A block for HiGHS or Ipopt."""
 
-    def __init__(self, name: str, program: Program) -> None:
-        self.name, self.program = name, program
+    def __init__(self, name: str, program: Program, sizes: Floats, tracker: Tracker) -> None:
+        self.name, self.program, self._sizes, self._tracker = name, program, sizes, tracker
         self._solvers: dict[float, Solver] = {}
 
     def minimise(self, charge: Floats, weight: float = 1.0) -> Minimum:
@@ -123,49 +133,51 @@ class Solved(_Block):
             )
             self._solvers[weight] = open_solver(replace(program, nonlinear=terms))
         solver, cost = self._solvers[weight], weight * program.cost + charge
-        size = 1.0 if solver.program.nonlinear else np.abs(cost).max() or 1.0
-        solver.set_cost(cost / size)
-        outcome = solver.solve(_REQUEST)
+        solver.set_cost(cost)
+        outcome = self._solve(solver)
         if outcome.status == "infeasible":
             raise Infeasible(f"{self.name} has no feasible point")
         if outcome.x is not None:
-            return _one_point(program, outcome.bound * size, outcome.x)
+            return _one_point(program, outcome.bound, outcome.x)
         # Unbounded. A far point gives a steep piece or, in a linear block, a ray bars these costs.
         if program.nonlinear:
-            reach = _FAR * program.column_scale
-            lower, upper = np.fmax(program.lower, -reach), np.fmin(program.upper, reach)
+            lower, upper = _within_reach(program, self._sizes)
             plain = replace(solver.program, lower=lower, upper=upper)
         else:
             plain = program.linear_relaxation()
-        if (x := open_solver(plain).solve(_REQUEST).x) is None:
+        if (x := self._solve(open_solver(plain)).x) is None:
             raise SolverError(
                 f"{self.name} could not be solved: {outcome.message or outcome.status}"
             )
         if program.nonlinear:
             return _one_point(program, -np.inf, x)
-        return _one_point(program, -np.inf, x, self._ray(cost / size))
+        return _one_point(program, -np.inf, x, self._ray(cost))
 
     def _ray(self, cost: Floats) -> Floats:
         program = self.program
-        bounds = (-1.0 * np.isinf(program.lower), 1.0 * np.isinf(program.upper))
+        bounds = (-self._sizes * np.isinf(program.lower), self._sizes * np.isinf(program.upper))
         sides = tuple(np.where(np.isinf(b), b, 0) for b in (program.row_lower, program.row_upper))
         cone = Program.of(cost, bounds, program.matrix, (sides[0], sides[1]))
-        ray = open_solver(cone).solve(_REQUEST).x
-        assert ray is not None  # The cone holds zero, and is cut off by a box.
-        return ray
+        ray = self._solve(open_solver(cone)).x
+        return np.zeros(len(cost)) if ray is None else ray
+
+    def _solve(self, solver: Solver) -> Outcome:
+        return solve_within(self._tracker, solver, _REQUEST, self.name)
 
 
 class Supplied(_Block):
     """A block with a linear objective that the user's function minimises, given its costs."""
 
     def __init__(
-        self, name: str, program: Program, function: Callable[[Floats], ArrayLike]
+        self, name: str, program: Program, function: Callable[[Floats], ArrayLike], tracker: Tracker
     ) -> None:
         if (program.nonlinear.row == OBJECTIVE).any():
             raise InputError(f"{name} has a nonlinear objective, so it cannot have an oracle")
-        self.name, self.program, self._function = name, program, function
+        self.name, self.program, self._function, self._tracker = name, program, function, tracker
 
     def minimise(self, charge: Floats, weight: float = 1.0) -> Minimum:
+        if must_stop(self._tracker):
+            raise Stopped(f"it stopped before solving {self.name}")
         cost = weight * self.program.cost + charge
         x = np.asarray(self._function(cost.copy()), dtype=float)
         if x.shape != cost.shape or self.program.violation(x) > 1e-7:

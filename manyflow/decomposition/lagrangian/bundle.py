@@ -103,12 +103,16 @@ class ProximalBundle:
         self.recovery = Recovery(ascent, self.model, self.oracle)
         self.recovers = recovers
 
+        usual = float(np.median(dual.sizes)) if len(dual.sizes) else 1.0
+        self.metric = dual.sizes / usual
+        """A step is measured as metric * h, so that no row's units count."""
+
         # The first step should gain about a tenth of the dual's size.
         points, inside = pieces.owner != RAY, self.centre > dual.lower
         slope = dual.linear + points @ pieces.slope
-        rising = np.where(inside, slope, np.maximum(slope, 0))
-        self.gain = 0.1 * float(np.abs(pieces.at(self.centre)[points]).sum() or 1.0)
-        t = options.t or self.gain / float(rising @ rising or 1.0)
+        rising = np.where(inside, slope, np.maximum(slope, 0)) / self.metric
+        self.gain = 0.1 * float(np.abs(pieces.at(self.centre)[points]).sum() or dual.cost_size)
+        t = options.t or self.gain / float(rising @ rising or usual**2)
         self.proximity = Proximity(t, options.strategy)
         self.generated = inside | (rising > 0) | (not options.generate)
         """The multipliers that the master may move. The others stay at zero."""
@@ -156,7 +160,8 @@ class ProximalBundle:
             return False
 
         t = self.proximity.t
-        norm = float(h @ h) / t**2
+        step = self.metric * h
+        norm = float(step @ step) / t**2
         error = max(predicted - t * norm, 0.0)
         ratio = (reached - self.value) / predicted if predicted > 0 else 0.0
         serious = ratio >= _SERIOUS
@@ -164,7 +169,7 @@ class ProximalBundle:
             self.proximity.update(serious, ratio, self.error_of(pieces), norm, error, size)
         if serious:
             self.centre, self.value = trial, reached
-            inside = trial > dual.lower + 1e-9 * np.abs(h).max()
+            inside = trial > dual.lower + 1e-9 * np.abs(step).max() / self.metric
             self.generated = inside | (violation >= 0) | (not options.generate)
         self.gain = max(predicted, 1e-9 * size)
         enough = (1e-3 if self.recovers else 0.1) * self.ascent.tracker.settings.gap * size
@@ -172,13 +177,13 @@ class ProximalBundle:
 
     def propose(self) -> Step:
         model, dual, centre, tracker = self.model, self.dual, self.centre, self.ascent.tracker
-        curvature = np.full(len(centre), 1 / self.proximity.t)
+        curvature = self.metric**2 / self.proximity.t
         bounds = (dual.lower - centre, np.where(self.generated, np.inf, 0))
         master = QuadraticMaster(
             model.pieces, model.components, centre, dual.linear, curvature, *bounds
         )
         tracker.master = master.block
-        return master.solve(tracker.settings.solver, self.gain, self.options.shortcuts)
+        return master.solve(tracker.settings.solver, self.gain, self.options.shortcuts, tracker)
 
     def error_of(self, pieces: Pieces) -> float:
         """How far the new pieces lie above the dual at the centre."""

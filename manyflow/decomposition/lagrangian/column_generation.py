@@ -8,6 +8,7 @@ from manyflow.decomposition.lagrangian.dual import RAY, Ascent
 from manyflow.decomposition.lagrangian.memory import resumed
 from manyflow.decomposition.lagrangian.relaxation import Oracles, Relaxing
 from manyflow.decomposition.lagrangian.restricted import Restricted
+from manyflow.decomposition.limits import limited
 from manyflow.decomposition.method import Method
 from manyflow.runs.result import Result
 from manyflow.runs.tracker import Tracker
@@ -52,15 +53,15 @@ def _run(ascent: Ascent, solver: str, max_iterations: int) -> Result:
     tracker = ascent.tracker
     _, pieces = ascent.evaluate(ascent.dual.start)
     # Penalties cap the prices, so they must leave room for those of an earlier run.
-    penalty = 0.0 if ascent.recalled is None else 2 * np.abs(ascent.dual.start).max(initial=0)
+    earlier = np.abs(ascent.dual.start * ascent.dual.sizes).max(initial=0)
+    penalty = 0.0 if ascent.recalled is None else 2 * earlier
     master = Restricted(ascent.dual, pieces.take(pieces.owner != RAY), solver, penalty)
     master.add(pieces.take(pieces.owner == RAY))
     if (recalled := ascent.recalled) is not None:
         master.add(recalled.take(recalled.new_beside(pieces)))
     ascent.bundle = master.pieces
     for iteration in range(max_iterations):
-        request = Request(time_limit=tracker.remaining, watch=lambda _: bool(tracker.status))
-        if (best := master.solve(request)) is None:
+        if (best := master.solve(limited(tracker, Request()))) is None:
             return ascent.result(tracker.status or "time_limit")
         _, pieces = ascent.evaluate(best.u)
         ascent.offer(best.primal)

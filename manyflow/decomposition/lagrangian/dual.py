@@ -85,6 +85,10 @@ class Dual(Protocol):
     lower: Floats
     """The least value of each multiplier: zero, or minus infinity for an equation."""
     start: Floats
+    sizes: Floats
+    """The usual size of each dualised row."""
+    cost_size: float
+    """The usual size of a cost, for when the pieces at hand have none."""
 
     def evaluate(self, u: Floats) -> tuple[float, Pieces]:
         """A lower bound on theta(u), a piece of each component that is low there, and rays."""
@@ -102,11 +106,11 @@ class Dual(Protocol):
 class OneComponent:
     """An oracle as a `Dual`, for the bundle method. It gives a bound and recovers no solution."""
 
-    components, constant = 1, 0.0
+    components, constant, cost_size = 1, 0.0, 1.0
 
     def __init__(self, oracle: Oracle) -> None:
         self._oracle, self.lower, self.start = oracle, oracle.lower, oracle.start
-        self.linear = np.zeros(len(self.lower))
+        self.linear, self.sizes = np.zeros(len(self.lower)), np.ones(len(self.lower))
 
     def evaluate(self, u: Floats) -> tuple[float, Pieces]:
         value, slope, _ = self._oracle(u)

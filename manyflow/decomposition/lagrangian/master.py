@@ -17,7 +17,9 @@ from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.lagrangian import interior
 from manyflow.decomposition.lagrangian.dual import RAY, Pieces
 from manyflow.decomposition.lagrangian.simplex_qp import on_simplex
+from manyflow.decomposition.limits import solve_within
 from manyflow.errors import InputError, SolverError
+from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.nonlinear import Nonlinear
 from manyflow.solvers.program import Program
@@ -69,7 +71,9 @@ class QuadraticMaster:
         block.gain = pyo.Objective(expr=gain + sum(pi.values()), sense=pyo.maximize)
         return block
 
-    def solve(self, solver: str | None, gain: float, shortcut: bool = True) -> Step:
+    def solve(
+        self, solver: str | None, gain: float, shortcut: bool = True, tracker: Tracker | None = None
+    ) -> Step:
         """By the arrays, which are scaled for a `gain` of about this size, or through Pyomo."""
         if (
             shortcut
@@ -79,14 +83,16 @@ class QuadraticMaster:
             and (step := self._solve_simplex())
         ):
             return step
-        return self._solve_arrays(solver, gain) if shortcut else self._solve_block(solver)
+        if shortcut:
+            return self._solve_arrays(solver, gain, tracker)
+        return self._solve_block(solver, tracker)
 
-    def _solve_block(self, solver: str | None) -> Step:
+    def _solve_block(self, solver: str | None, tracker: Tracker | None) -> Step:
         from manyflow.solvers.compile import compile_block
 
         block = self.block()
         program = compile_block(block, block.h.values()).program
-        x, duals = _solve(program, solver)
+        x, duals = _solve(program, solver, tracker)
         return self._step(x[: len(self.centre)], -duals)
 
     def _solve_simplex(self) -> Step | None:
@@ -122,7 +128,7 @@ class QuadraticMaster:
         h[moving] = weights @ slopes / root
         return self._step(h, weights)
 
-    def _solve_arrays(self, solver: str | None, gain: float) -> Step:
+    def _solve_arrays(self, solver: str | None, gain: float, tracker: Tracker | None) -> Step:
         """Each pi is measured from its component's lowest piece, so a component with one piece
         drops out. So does a multiplier that cannot move."""
         pieces, moving = self.pieces, np.flatnonzero(self.lower < self.upper)
@@ -137,7 +143,7 @@ class QuadraticMaster:
             (self.linear + keys.slope.sum(axis=0))[moving] * unit / gain,
             self.lower[moving] / unit,
         )
-        x, multipliers = (solver is None and scaled.by_schur()) or scaled.by_solver(solver)
+        x, multipliers = (solver is None and scaled.by_schur()) or scaled.by_solver(solver, tracker)
         h, weights = np.zeros(len(self.centre)), np.zeros(len(pieces.owner))
         h[moving], weights[others] = x * unit, np.maximum(multipliers, 0)
         owned = pieces.owner != RAY
@@ -160,7 +166,7 @@ class _Scaled(NamedTuple):
     linear: Floats
     lower: Floats
 
-    def by_solver(self, solver: str | None) -> tuple[Floats, Floats]:
+    def by_solver(self, solver: str | None, tracker: Tracker | None) -> tuple[Floats, Floats]:
         owned, size = np.flatnonzero(self.owner != RAY), len(self.linear)
         present, column = np.unique(self.owner[owned], return_inverse=True)
         p = sparse.csr_array(
@@ -171,7 +177,7 @@ class _Scaled(NamedTuple):
         rows = sparse.hstack([-self.slope, p], format="csr")
         program = Program.of(-np.r_[self.linear, zeros + 1], bounds, rows, (-np.inf, self.height))
         squares = Nonlinear.squares(sparse.eye_array(size, len(program.cost)), np.full(size, 0.5))
-        x, duals = _solve(replace(program, nonlinear=squares, unit=1.0), solver)
+        x, duals = _solve(replace(program, nonlinear=squares, unit=1.0), solver, tracker)
         return x[:size], -duals
 
     def by_schur(self) -> tuple[Floats, Floats] | None:
@@ -189,13 +195,16 @@ class _Scaled(NamedTuple):
         return found and (found[0], found[1][np.argsort(order)[:count]])
 
 
-def _solve(program: Program, name: str | None) -> tuple[Floats, Floats]:
+def _solve(program: Program, name: str | None, tracker: Tracker | None) -> tuple[Floats, Floats]:
     """By default PIQP, which is the fastest on bundles. Ipopt takes over from one that fails."""
-    outcome = Outcome("stalled")
+    outcome, request = Outcome("stalled"), Request(gap=1e-7)
     for choice in dict.fromkeys([name or "piqp", "ipopt"]):
         solver = solver_class(choice)(program)
         solver.nonconvex = np.zeros(0, int)
-        outcome = solver.solve(Request(gap=1e-7))
+        if tracker is None:
+            outcome = solver.solve(request)
+        else:
+            outcome = solve_within(tracker, solver, request, "the quadratic master")
         if outcome.x is not None and outcome.duals is not None:
             return outcome.x, outcome.duals
         if outcome.status == "infeasible":

@@ -7,11 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, layers, moving
+from manyflow.deadline import check_deadline
 from manyflow.decomposition.lagrangian.block_oracles import Scalars, Solved, Supplied
 from manyflow.decomposition.lagrangian.dual import RAY, Pieces
+from manyflow.decomposition.sizes import cost_size, row_sizes, usual_point
 from manyflow.errors import InputError
 from manyflow.instances.names import positions
 from manyflow.routing.path_pieces import PathPieces
+from manyflow.runs.tracker import Tracker
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.structure.blocks import Blocks
@@ -20,6 +23,9 @@ from manyflow.structure.outer import Outer
 from manyflow.structure.solution import Solution
 
 _FEASIBILITY = 2e-9
+_ROUNDING = 1e-12
+_TRACE = 1e-6
+_MOST_PASSES = 10
 
 
 class ModelDual:
@@ -32,11 +38,13 @@ class ModelDual:
     def __init__(
         self,
         outer: Outer,
+        column_sizes: Floats,
         dualised: Bools,
+        tracker: Tracker,
         paths: PathPieces | None = None,
         oracles: Sequence[tuple[Ints, Callable]] = (),
     ) -> None:
-        self._outer, self.paths = outer, paths
+        self._outer, self.paths, self._column_sizes = outer, paths, column_sizes
         compiled, program = outer.compiled, outer.program
         if len(curved := np.intersect1d(np.flatnonzero(dualised), program.nonlinear.row)):
             fault = "{} is not linear, and cannot be dualised"
@@ -53,7 +61,10 @@ class ModelDual:
         self._slopes = sparse.csr_array(-(self.signs @ program.matrix).T)
         self.constant, self.linear = program.offset, sign * np.r_[lower[floors], upper[caps]]
         self.lower = np.where((lower == upper)[self.rows], -np.inf, 0.0)
-        self._parts = _split(outer, dualised, oracles)
+        self._parts = _split(outer, column_sizes, dualised, oracles, tracker)
+        self.sizes = row_sizes(program.matrix[self.rows], column_sizes, ~program.integer)
+        self.cost_size = cost_size(program, column_sizes)
+        self._magnitudes = abs(self._slopes)
         self.components = sum(part.components for _, part in self._parts) + (
             paths.components if paths else 0
         )
@@ -71,14 +82,21 @@ class ModelDual:
         outer, program = self._outer, self._outer.program
         duals = np.zeros(program.row_count)
         if outer.has_links:
-            slope = program.reduced_costs(program.interior(), duals)
+            slope = program.reduced_costs(usual_point(program, self._column_sizes), duals)
             present = (outer.flow_columns >= 0) & (outer.link_rows >= 0)
             duals[outer.link_rows[present]] = np.maximum(slope[outer.flow_columns[present]], 0)
         return np.maximum(self.signs @ duals, self.lower)
 
     def evaluate(self, u: Floats, weight: float = 1.0) -> tuple[float, Pieces]:
-        program = self._outer.program
+        """A master's prices may lie a trace outside the dual's domain, and are then moved in."""
+        program, inside = self._outer.program, self._within_domain(u, weight)
+        if np.abs(u - inside) @ self.sizes <= _TRACE * (np.abs(u) @ self.sizes):
+            u = inside
         charge, width = self._slopes @ u, len(program.cost)
+        # A charge that cancels the column's own cost, to the rounding of its own terms, does so.
+        own = weight * program.cost
+        rounding = _ROUNDING * (self._magnitudes @ np.abs(u) + np.abs(own))
+        charge = np.where(np.abs(own + charge) <= rounding, -own, charge)
         value, pieces, first = weight * self.constant + float(self.linear @ u), [], 0
         for columns, part in self._parts:
             bound, points, costs, rays = part.minimise(charge[columns], weight)
@@ -94,6 +112,26 @@ class ModelDual:
             pieces.append(self.path_pieces(np.arange(flows.shape[0]), flows, primal))
             value += cost
         return value, Pieces.join(pieces)
+
+    def _within_domain(self, u: Floats, weight: float) -> Floats:
+        """Shrink the multipliers that make a single column's cost fall without end."""
+        for columns, part in self._parts:
+            if not isinstance(part, Scalars):
+                continue
+            rays = part.rays(weight)
+            entries = (rays @ self._slopes[columns]).tocoo()
+            cost = weight * (rays @ part.program.cost)
+            for _ in range(_MOST_PASSES):
+                terms = entries.data * u[entries.col]
+                gain = np.bincount(entries.row, np.maximum(-terms, 0), len(cost))
+                loss = cost + np.bincount(entries.row, np.maximum(terms, 0), len(cost))
+                falling = (terms < 0) & ((1 - _ROUNDING / 2) * gain > loss)[entries.row]
+                if not falling.any():
+                    break
+                ray, shares = entries.row[falling], np.ones(len(u))
+                np.minimum.at(shares, entries.col[falling], np.maximum(loss[ray], 0) / gain[ray])
+                u = u * shares
+        return u
 
     def path_pieces(self, owner: Ints, flows: sparse.csr_array, primal: sparse.csr_array) -> Pieces:
         primal = sparse.hstack([sparse.csr_array((len(owner), len(self.variables))), primal], "csr")
@@ -141,10 +179,12 @@ class ModelDual:
 
     def refutes(self, u: Floats, primal: Floats) -> str | None:
         """With the objective left out, the dual of a feasible model is never positive."""
-        if not u.any():
+        pressure = np.abs(u) * self.sizes
+        if not pressure.any():
             return None
         for level in (0.3, 1e-3, 0):  # What the objective adds to u soon matters little.
-            direction = np.where(np.abs(u) > level * np.abs(u).max(), u, 0) / np.abs(u).max()
+            direction = np.where(pressure > level * pressure.max(), u, 0) / pressure.max()
+            direction = self._within_domain(direction, weight=0.0)
             value, pieces = self.evaluate(direction, weight=0.0)
             size = np.abs(direction) @ (np.abs(self.linear) + abs(pieces.slope).sum(axis=0))
             if value > 1e-8 * size:
@@ -156,7 +196,11 @@ class ModelDual:
 
 
 def _split(
-    outer: Outer, dualised: Bools, oracles: Sequence[tuple[Ints, Callable]]
+    outer: Outer,
+    sizes: Floats,
+    dualised: Bools,
+    oracles: Sequence[tuple[Ints, Callable]],
+    tracker: Tracker,
 ) -> list[tuple[Ints, Scalars | Solved | Supplied]]:
     """Each part with its columns: the user's, the solvers', and all single columns as one."""
     compiled = outer.compiled
@@ -170,6 +214,7 @@ def _split(
         raise refusal(Cause.NONCONVEX, culprit, "{} is not convex")
 
     def part(columns: Ints) -> tuple[str, Program]:
+        check_deadline("setting up the blocks")
         members = np.unique(blocks.of_column[columns])
         terms, rows = (
             np.flatnonzero(np.isin(of, members)) for of in (blocks.of_term, blocks.of_row)
@@ -186,7 +231,7 @@ def _split(
             raise InputError(
                 f"an oracle needs whole blocks of its own, but shares one with {others}"
             )
-        parts.append((columns, Supplied(*part(columns), function)))
+        parts.append((columns, Supplied(*part(columns), function, tracker)))
         taken |= whole
     scalars = []
     for columns, rows, _ in blocks.members():
@@ -195,7 +240,7 @@ def _split(
         if len(columns) == 1 and not len(rows) and not program.integer[columns[0]]:
             scalars.append(columns[0])
         else:
-            parts.append((columns, Solved(*part(columns))))
+            parts.append((columns, Solved(*part(columns), sizes[columns], tracker)))
     if scalars:
-        parts.append((np.array(scalars), Scalars(part(np.array(scalars))[1])))
+        parts.append((np.array(scalars), Scalars(part(np.array(scalars))[1], sizes[scalars])))
     return parts

@@ -51,7 +51,7 @@ def _run(ascent: Ascent, dual: RoutingDual, options: Ncp) -> Result:
     paths, pieces = dual.path_pieces(centre)
     value = dual.conjugates(centre) + paths
     ascent.note(centre, value)
-    model, gain = CuttingPlanes(pieces, dual.paths.components), abs(value) or 1.0
+    model, gain = CuttingPlanes(pieces, dual.paths.components), abs(value) or dual.cost_size
     if ascent.recalled is not None:
         model.add(ascent.recalled.take(ascent.recalled.owner < model.components))
     ascent.bundle = lambda: model.pieces
@@ -64,7 +64,7 @@ def _run(ascent: Ascent, dual: RoutingDual, options: Ncp) -> Result:
             model.pieces, model.components, centre, -flow, curvature, -centre, free
         )
         tracker.master, solver = master.block, tracker.settings.solver
-        h, weights = master.solve(solver, gain, options.shortcuts)
+        h, weights = master.solve(solver, gain, options.shortcuts, tracker)
         load = weights @ model.pieces.slope
         ascent.offer(weights @ model.pieces.primal)
         planes = model.at(centre + h) - paths

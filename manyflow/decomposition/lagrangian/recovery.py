@@ -8,6 +8,7 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import Ascent, Pieces
 from manyflow.decomposition.lagrangian.planes import CuttingPlanes
 from manyflow.decomposition.lagrangian.restricted import Restricted
+from manyflow.decomposition.limits import limited
 from manyflow.solvers.base import Request
 
 
@@ -33,11 +34,11 @@ class Recovery:
         if predicted_gain > 10 * tracker.settings.gap + 1e-12 and self._calls % 20:
             return
         lowest = model.pieces.lowest(centre, model.components)
-        penalty = 100 * np.abs(centre).max(initial=0)
+        penalty = 100 * np.abs(centre * ascent.dual.sizes).max(initial=0)
         master = Restricted(ascent.dual, model.pieces.take(lowest), "highs", penalty)
         master.add(model.pieces.take(np.delete(np.arange(len(model.pieces.owner)), lowest)))
         before = tracker.objective
-        best = master.solve(Request(time_limit=tracker.remaining))
+        best = master.solve(limited(tracker, Request()))
         if best is not None and not ascent.offer(best.primal) and best.violated.any():
             ascent.check_feasible(best.u, best.primal)
             model.add(self._oracle(best.u)[1])

@@ -10,6 +10,7 @@ from manyflow.arrays import Bools, Floats
 from manyflow.decomposition.lagrangian.model_dual import ModelDual
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.path_newton import require_fit
+from manyflow.decomposition.sizes import column_sizes
 from manyflow.errors import some_of
 from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.routing.path_pieces import PathPieces
@@ -107,13 +108,16 @@ class Relaxing:
         if program.obstacle_to_pricing is None and self._dualised(outer)[outer.link_rows].all():
             paths = self._paths(program.priced, tracker, keep_paths=True)
         else:
-            outer = tracker.declared(program, shortcuts=False).outer
+            program = tracker.declared(program, shortcuts=False)
+            outer = program.outer
         compiled = outer.compiled
         oracles = [
             (compiled.require_columns(variables_in(variables, compiled.block, "oracles")), function)
             for variables, function in self.oracles
         ]
-        return ModelDual(outer, self._dualised(outer), paths, oracles)
+        dualised = self._dualised(outer)
+        with tracker.abandonable():
+            return ModelDual(outer, column_sizes(program), dualised, tracker, paths, oracles)
 
     def _paths(self, routing: Routing, tracker: Tracker, keep_paths: bool) -> PathPieces:
         oracle = ShortestPaths(routing.network, routing.demand, tracker.threaded, routing.bars)

@@ -37,12 +37,15 @@ class Combination(NamedTuple):
 
 class Restricted:
     def __init__(self, dual: Dual, keys: Pieces, solver: str, penalty: float = 0.0) -> None:
-        """`keys` has one piece for each component, in their order."""
+        """`keys` has one piece for each component, in their order.
+
+        `penalty` is the first price of violating a row by its usual size.
+        """
         self._dual, self._keys, self._columns = dual, keys, keys.take(np.zeros(0, int))
         self._shift = sparse.csr_array((0, len(dual.linear)))
         self._excess = dual.linear + keys.slope.sum(axis=0)
-        self._size, self.cost_unit = _typical(keys.slope.data), _typical(keys.at(dual.start))
-        self._penalty = max(penalty, _FIRST * self.cost_unit / self._size)
+        self._sizes, self.cost_unit = dual.sizes, _typical(keys.at(dual.start), dual.cost_size)
+        self._penalty = max(penalty, _FIRST * self.cost_unit)
         empty = Program.of([], (0, 0), np.zeros((0, 0)), (0, 0))
         self._solver = Scaled(empty, solver_class(solver), np.zeros(0), self.cost_unit)
         self._row_of = np.full(len(dual.linear), _ABSENT)
@@ -83,13 +86,14 @@ class Restricted:
         shape = (count, len(solver.program.cost))
         matrix = sparse.csr_array((entries.data, (entries.col, self._weights[entries.row])), shape)
         upper, equal = -self._excess[multipliers], np.isinf(self._dual.lower[multipliers])
-        solver.add_rows(matrix, np.where(equal, upper, -np.inf), upper, np.full(count, self._size))
-        signs = np.repeat([-1.0, 1.0], [count, equal.sum()])
+        sizes = self._sizes[multipliers]
+        solver.add_rows(matrix, np.where(equal, upper, -np.inf), upper, sizes)
+        signs = np.r_[-sizes, sizes[equal]]  # A slack is a share of its row's size.
         places = (np.r_[rows, rows[equal]], np.arange(len(signs)))
         slacks = sparse.csr_array((signs, places), shape=(solver.program.row_count, len(signs)))
         self._slacks = np.r_[self._slacks, len(solver.program.cost) + places[1]]
         ones = np.ones(len(signs))
-        solver.add_columns(self._penalty * ones, 0 * ones, np.inf * ones, slacks, self._size)
+        solver.add_columns(self._penalty * ones, 0 * ones, np.inf * ones, slacks)
 
     def pieces(self) -> Pieces:
         return Pieces.join([self._keys, self._columns])
@@ -101,6 +105,13 @@ class Restricted:
         cost[columns] *= _GROWTH
         self._solver.set_cost(cost)
         return bool(len(columns))
+
+    def _limit_slacks(self) -> None:
+        """A ray that still descends then breaks no row, which no penalty could show."""
+        if np.isfinite(self._solver.program.upper[self._slacks]).all():
+            raise InputError("the model is unbounded, or infeasible")
+        most = np.full(len(self._slacks), 1 + np.abs(self._excess / self._sizes).max())
+        self._solver.set_bounds(self._slacks, 0 * most, most)
 
     def solve(self, request: Request) -> Combination | None:
         """Solves again until no absent row is violated. None if the request ended it first."""
@@ -114,14 +125,14 @@ class Restricted:
                 if len(absent := np.flatnonzero(self._row_of == _ABSENT)):
                     self._add_rows(absent)
                 elif not self.raise_penalties():
-                    raise InputError("the model is unbounded")
+                    self._limit_slacks()
                 continue
             if outcome.status in ("time_limit", "interrupted"):
                 return None
             if outcome.x is None or outcome.duals is None:
                 raise SolverError(f"the linear master failed: {outcome.message or outcome.status}")
             weights = np.maximum(outcome.x[self._weights], 0)
-            violated = self._excess + weights @ self._shift > _TOLERANCE * self._size
+            violated = self._excess + weights @ self._shift > _TOLERANCE * self._sizes
             if not len(absent := np.flatnonzero(violated & (self._row_of == _ABSENT))):
                 break
             self._add_rows(absent)
@@ -133,10 +144,10 @@ class Restricted:
         )
         primal = np.r_[kept, weights] @ self.pieces().primal
         lowest = np.append(self._keys.at(u) + duals[self._share_row], 0.0)
-        return Combination(primal, u, lowest, outcome.x[self._slacks] > _TOLERANCE * self._size)
+        return Combination(primal, u, lowest, outcome.x[self._slacks] > _TOLERANCE)
 
 
-def _typical(values: Floats) -> float:
-    """The mean size of the values that are more than rounding noise, or else 1."""
-    sizes = np.abs(values)[np.abs(values) > 1e-13]
-    return float(sizes.mean()) if len(sizes) else 1.0
+def _typical(values: Floats, usual: float) -> float:
+    """The mean size of the values that are more than rounding noise, or else the usual size."""
+    sizes = np.abs(values)[np.abs(values) > 1e-13 * usual]
+    return float(sizes.mean()) if len(sizes) else usual

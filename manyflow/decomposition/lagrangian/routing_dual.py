@@ -13,6 +13,7 @@ from scipy import sparse
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import Pieces
+from manyflow.decomposition.sizes import row_sizes
 from manyflow.kernels.marginals import CONSTANT, Marginals, flows_at_prices
 from manyflow.routing.infeasibility import find_overload
 from manyflow.routing.path_pieces import PathPieces
@@ -43,6 +44,10 @@ class RoutingDual:
         self.constant = routing.offset
         self.linear = np.where(bends, 0, -routing.limit)[self.resources]
         self.lower = np.zeros(len(self.resources))
+        flow = routing.demand.total / max(paths.components, 1) or 1.0
+        every = np.ones(links, bool)
+        self.sizes = row_sizes(sparse.csr_array(self._usage.T), np.full(links, flow), every)
+        self.cost_size = flow * float(np.abs(self.base).mean()) or 1.0
         quarter = np.where(np.isfinite(routing.pole), routing.limit / 4, 0)[:links]
         self.start = np.r_[
             self.costs.marginal(quarter) - self.base, np.zeros(len(routing.limit) - links)
