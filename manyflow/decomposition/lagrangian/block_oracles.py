@@ -11,6 +11,7 @@ from scipy import sparse
 from manyflow.arrays import Floats
 from manyflow.deadline import Stopped
 from manyflow.decomposition.limits import must_stop, solve_within
+from manyflow.decomposition.sizes import cost_size
 from manyflow.errors import InputError, SolverError
 from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request, Solver
@@ -123,22 +124,24 @@ class Solved(_Block):
     def __init__(self, name: str, program: Program, sizes: Floats, tracker: Tracker) -> None:
         self.name, self.program, self._sizes, self._tracker = name, program, sizes, tracker
         self._solvers: dict[float, Solver] = {}
+        # At low prices the minimum is often zero, where Ipopt could close no relative gap.
+        self._offset = cost_size(program, sizes) if program.nonlinear else 0.0
 
     def minimise(self, charge: Floats, weight: float = 1.0) -> Minimum:
-        program = self.program
+        program, offset = self.program, weight * self._offset
         if weight not in self._solvers:
             row = program.nonlinear.row
             terms = program.nonlinear.moved(
                 np.where((row == OBJECTIVE) & (not weight), NOWHERE, row)
             )
-            self._solvers[weight] = open_solver(replace(program, nonlinear=terms))
+            self._solvers[weight] = open_solver(replace(program, nonlinear=terms, offset=offset))
         solver, cost = self._solvers[weight], weight * program.cost + charge
         solver.set_cost(cost)
         outcome = self._solve(solver)
         if outcome.status == "infeasible":
             raise Infeasible(f"{self.name} has no feasible point")
         if outcome.x is not None:
-            return _one_point(program, outcome.bound, outcome.x)
+            return _one_point(program, outcome.bound - offset, outcome.x)
         # Unbounded. A far point gives a steep piece or, in a linear block, a ray bars these costs.
         if program.nonlinear:
             lower, upper = _within_reach(program, self._sizes)
