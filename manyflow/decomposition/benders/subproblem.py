@@ -7,7 +7,7 @@ as a function of v. So the cuts need neither the P property nor an exact solutio
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +27,7 @@ _NEGLIGIBLE = 5e-9  # A relative violation up to this is one that the master can
 _ROUNDING = 1e-12
 _INTERIOR = 1e-6  # The share of a row's size that counts as room to spare.
 _STEEP = 1e7
+_OFFSET, _FEASIBILITY_GAP = 1e-3, 1e-9
 _FIRST_PENALTY, _PENALTY_GROWTH, _MOST_RISES = 100.0, 10.0, 12
 
 Solve = Callable[[Solver], Outcome]
@@ -58,14 +59,14 @@ class Subproblem:
     def answer(self, v: Floats, request: Request, tracker: Tracker) -> Answer:
         v = v[self.linked]
 
-        def solve(solver: Solver) -> Outcome:
+        def solve(solver: Solver, gap: float = request.gap) -> Outcome:
             solver.set_bounds(self._fixed, v, v)
-            return solve_within(tracker, solver, request, self.name)
+            return solve_within(tracker, solver, replace(request, gap=gap), self.name)
 
         # The simplex method reports infeasibility at once. Ipopt is not asked until it is known.
         outcome = solve(self._solver) if self.is_linear else None
         if outcome is None or outcome.status == "infeasible":
-            violation, cut = self._least_violation(v, solve)
+            violation, cut = self._least_violation(v, partial(solve, gap=_FEASIBILITY_GAP))
             if cut is not None:
                 return cut
             if not self.is_linear and violation > -_INTERIOR and self._has_inequalities:
@@ -110,7 +111,7 @@ class Subproblem:
         # The master holds integers exactly, so a big M excuses no violation.
         size = np.abs(slope[0]) @ (np.abs(v) + self._continuous * self._sizes[self._fixed])
         if constant + slope[0] @ v <= _NEGLIGIBLE * size + _ROUNDING:
-            return outcome.objective, None
+            return (0.0 if outcome.x is None else outcome.x[-1]), None
         # In the units of the rows, so that the cut reads as a mean of them.
         total = np.abs(outcome.duals[solver.program.matrix[:, [-1]].tocoo().row]).sum()
         return np.inf, self._answer(np.inf, [FEASIBILITY], [constant / total], slope / total)
@@ -165,8 +166,8 @@ class Subproblem:
 
     @cached_property
     def _feasibility(self) -> Solver:
-        """Minimise alpha alone."""
-        elastic = self._elastic(least=-1.0)
+        """Minimise alpha alone. That is often zero, where only an offset lets a gap close."""
+        elastic = replace(self._elastic(least=-1.0), offset=_OFFSET)
         row = elastic.nonlinear.row
         rows_only = elastic.nonlinear.moved(np.where(row == OBJECTIVE, NOWHERE, row))
         return _open(replace(elastic, cost=np.r_[0 * self.program.cost, 1], nonlinear=rows_only))
@@ -194,7 +195,8 @@ class Subproblem:
         duals = program.admissible(outcome.duals)
         slope = program.reduced_costs(outcome.x, duals)[self._fixed]
         with np.errstate(invalid="ignore"):
-            constant = program.dual_bound(outcome.x, duals) - float(slope @ outcome.x[self._fixed])
+            bound = program.dual_bound(outcome.x, duals) - program.offset
+            constant = bound - float(slope @ outcome.x[self._fixed])
         return (
             self._answer(value, [owner], [constant], slope[None]) if np.isfinite(constant) else None
         )
