@@ -65,7 +65,7 @@ class Subproblem:
 
         # The simplex method reports infeasibility at once. Ipopt is not asked until it is known.
         outcome = solve(self._solver) if self.is_linear else None
-        if outcome is None or outcome.status == "infeasible":
+        if outcome is None or (outcome.x is None and outcome.status in ("infeasible", "stalled")):
             violation, cut = self._least_violation(v, partial(solve, gap=_FEASIBILITY_GAP))
             if cut is not None:
                 return cut
