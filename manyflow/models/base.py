@@ -41,6 +41,14 @@ class BaseProblem(ABC, Outline):
     def model(self, form: Form) -> pyo.ConcreteModel:
         """Begun by `Declaration.new_model`, and with none of its commodities built yet."""
 
+    def finished_model(self, form: Form) -> pyo.ConcreteModel:
+        from manyflow.structure.declaration import Declaration
+
+        model = self.model(form)
+        if (declaration := Declaration.of(model)) is not None:
+            declaration.finish(model)
+        return model
+
     def flow_program(self) -> FlowProgram:
         """By default that of its model. A kind that arrays can state gives those to `_program`."""
         return self._declared(shortcuts=True)
@@ -56,7 +64,7 @@ class BaseProblem(ABC, Outline):
     def _declared(
         self, shortcuts: bool, form: str = "arc", commodities: str | None = None
     ) -> FlowProgram:
-        return flow_program(self.model(Form(form, commodities)), shortcuts)
+        return flow_program(self.finished_model(Form(form, commodities)), shortcuts)
 
     @property
     def link_columns(self) -> Mapping[str, Floats]:

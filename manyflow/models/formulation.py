@@ -28,7 +28,7 @@ def formulate(
     if not isinstance(problem, BaseProblem):
         raise InputError(f"formulate takes a problem from read or from_tables, not {problem!r}")
     with PauseGC():  # None of the many new objects is garbage.
-        model = problem.model(Form(form, commodities, paths, max_paths))
+        model = problem.finished_model(Form(form, commodities, paths, max_paths))
         if (declaration := Declaration.of(model)) is not None:
-            declaration.finish(model)
+            declaration.build_if_small()
     return model

@@ -145,7 +145,10 @@ class Intermediary(Supply):
         return sum(row["price"] * output for row, output in rows) + strain**2
 
     def describe(self, solution: Solution, model: pyo.ConcreteModel) -> Solution:
+        from manyflow.structure.declared_parts import declared_part, declared_variables
+
         flows = np.zeros((len(self.orders), self.network.link_count))
-        for k, order in model.commodity.items():
-            flows[k, list(order.flow)] = [flow.value or 0.0 for flow in order.flow.values()]
+        for k, order in (declared_part(model, "commodity") or {}).items():
+            for link, flow in declared_variables(order, "flow").items():
+                flows[k, link] = flow.value or 0.0
         return super().describe(replace(solution, by_commodity=flows), model)

@@ -102,7 +102,8 @@ class Supply(BaseProblem):
         from manyflow.structure.loading import values_of
 
         unit_costs = present_values(model, "parameters.unit_cost", self.network.columns["cost"])
-        flow = values_of(declared_variables(model, "flow").values())
-        parts = flow[None] if solution.by_commodity is None else solution.by_commodity
+        parts = solution.by_commodity
+        if parts is None:
+            parts = values_of(declared_variables(model, "flow").values())[None]
         split = partial(self._path_flows, parts)
-        return replace(solution, flow=flow, unit_costs=unit_costs, split=split)
+        return replace(solution, flow=parts.sum(axis=0), unit_costs=unit_costs, split=split)

@@ -31,10 +31,12 @@ def open_solver(
 ) -> Solver:
     """The named solver or, by default, HiGHS for a linear program and Ipopt for any other."""
 
-    def name_nonlinear(_: Iterable[int]) -> str:  # The rows that a lifting adds have no names.
-        return name_rows(np.unique(program.nonlinear.row))
+    def name_lifted(rows: Iterable[int]) -> str:  # The rows that a lifting adds have no names.
+        own = [row for row in rows if row < program.row_count]
+        return name_rows(own or np.unique(program.nonlinear.row))
 
-    return smoothed(program, lambda smooth: _open(smooth, name, name_nonlinear, name_columns))
+    namer = name_rows if name_rows is _unnamed else name_lifted
+    return smoothed(program, lambda smooth: _open(smooth, name, namer, name_columns))
 
 
 def _open(program: Program, name: str | None, name_rows: Namer, name_columns: Namer) -> Solver:

@@ -101,11 +101,13 @@ class Declaration:
         self.flow, self.link_rows = list(model.flow.values()), list(model.total_flow.values())
 
     def finish(self, model: pyo.ConcreteModel) -> None:
-        """The model is about to go to the user. If it is small, all of it is built."""
+        """Remember the components as they were declared."""
         with unlisted():
             for block in model.block_data_objects():
                 self.parts += remember_parts(block)
                 remember_variables(block)
+
+    def build_if_small(self) -> None:
         if self.commodities is not None and self.commodities.size <= _BUILT_AT_ONCE:
             for family in self.families:
                 family.blocks.build()
