@@ -230,12 +230,12 @@ def reference(model):
     return min(results, key=lambda result: np.inf if result.objective is None else result.objective)
 
 
-def assert_loaded_and_feasible(model, result):
+def assert_loaded_and_feasible(model, result, of_side=0.0):
     """Judged by Pyomo alone, from the values in the model."""
     (objective,) = model.component_data_objects(pyo.Objective, active=True)
     assert abs(pyo.value(objective) - result.objective) <= 1e-9 * abs(result.objective)
     for constraint in model.component_data_objects(pyo.Constraint, active=True):
-        assert constraint.slack() >= -1e-6, constraint.name
+        assert constraint.slack() >= -1e-6 - of_side * abs(constraint.ub or 0), constraint.name
     for variable in model.component_data_objects(pyo.Var):
         if variable.value is not None:
             assert variable.lb is None or variable.value >= variable.lb

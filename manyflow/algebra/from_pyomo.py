@@ -7,18 +7,60 @@ evaluated for all of its terms together.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import cache, reduce
 from typing import Any, NamedTuple
 
 from pyomo.core.base import VarData
 from pyomo.core.expr import numeric_expr as nodes
-from pyomo.core.expr.numvalue import NumericValue, native_numeric_types, value
+from pyomo.core.expr.numvalue import NumericValue, value
 
 from manyflow.algebra.expression import EXTREMES, FUNCTIONS, Expr, apply, balanced, lift, symbol
 from manyflow.algebra.to_pyomo import IntegralExpression
 
 _LONGEST_CHAIN = 100
 """A longer sum becomes a balanced tree, which recursion can walk."""
+
+
+class _Kind(Enum):
+    """Of a node. Asking Pyomo would take several calls for each."""
+
+    NUMBER = auto()
+    PARAMETER = auto()
+    VARIABLE = auto()
+    NAMED = auto()
+    SUM = auto()
+    NEGATION = auto()
+    PRODUCT = auto()
+    QUOTIENT = auto()
+    POWER = auto()
+    CHOICE = auto()
+    OTHER = auto()
+
+
+# A member of an Enum is slow to look up.
+(
+    _NUMBER,
+    _PARAMETER,
+    _VARIABLE,
+    _NAMED,
+    _SUM,
+    _NEGATION,
+    _PRODUCT,
+    _QUOTIENT,
+    _POWER,
+    _CHOICE,
+    _OTHER,
+) = _Kind
+_ARITHMETIC = {
+    nodes.SumExpression: _SUM,
+    nodes.NegationExpression: _NEGATION,
+    nodes.ProductExpression: _PRODUCT,
+    nodes.DivisionExpression: _QUOTIENT,
+    nodes.PowExpression: _POWER,
+    nodes.Expr_ifExpression: _CHOICE,
+}
+_KINDS: dict[type, _Kind] = {}
 
 
 class UnreadableError(Exception):
@@ -42,11 +84,30 @@ class Term(NamedTuple):
     constants: list[float]
 
 
+class Leaves(NamedTuple):
+    """Those that a reading has met."""
+
+    parameters: list[NumericValue]
+    variables: list[VarData]
+    named: list[NumericValue]
+
+    def state(self) -> tuple[list, list, list]:
+        return *self._numbers(), [expression.args[0] for expression in self.named]
+
+    def are_in(self, state: tuple[list, list, list]) -> bool:
+        bodies = zip(self.named, state[2], strict=True)
+        return self._numbers() == state[:2] and all(now.args[0] is old for now, old in bodies)
+
+    def _numbers(self) -> tuple[list, list]:
+        held = [(variable.value,) if variable.fixed else None for variable in self.variables]
+        return [parameter(exception=False) for parameter in self.parameters], held
+
+
 class Reader:
     """Reads expressions at the present values of their parameters and fixed variables."""
 
-    def __init__(self, column_of: Callable[[VarData], int]) -> None:
-        self._column_of = column_of
+    def __init__(self, column_of: Callable[[VarData], int], leaves: Leaves | None = None) -> None:
+        self._column_of, self._leaves = column_of, leaves or Leaves([], [], [])
 
     def split(self, expression: NumericValue | float) -> Sum:
         total = Sum()
@@ -56,26 +117,71 @@ class Reader:
         return total
 
     def _add(self, node: Any, weight: float, total: Sum) -> None:
-        if type(node) in native_numeric_types or not node.is_potentially_variable():
-            total.constant += weight * _number(node)
-        elif node.is_variable_type():
-            if node.fixed:
-                total.constant += weight * _number(node)
-            else:
-                column = self._column_of(node)
-                total.linear[column] = total.linear.get(column, 0.0) + weight
-        elif isinstance(node, nodes.SumExpression) or node.is_named_expression_type():
+        kind = _kind_of(node)
+        if kind is _VARIABLE and not node.fixed:
+            self._leaves.variables.append(node)
+            column = self._column_of(node)
+            total.linear[column] = total.linear.get(column, 0.0) + weight
+        elif kind is _SUM:
             for arg in node.args:
                 self._add(arg, weight, total)
-        elif isinstance(node, nodes.NegationExpression):
-            self._add(node.args[0], -weight, total)
-        elif (multiple := _as_multiple(node)) is not None:
+        elif kind is _NAMED:
+            self._leaves.named.append(node)
+            self._add(node.args[0], weight, total)
+        elif (multiple := self._as_multiple(node, kind)) is not None:
             if factor := multiple[0]:
                 self._add(multiple[1], weight * factor, total)
-        elif node.is_fixed():
-            total.constant += weight * _number(node)
+        elif (number := self._number(node)) is not None:
+            total.constant += weight * number
         else:
             total.nonlinear.append((weight, node))
+
+    def _number(self, node: Any) -> float | None:
+        """Its value, if no free variable has a say in that. Zero times one has none."""
+        kind = _kind_of(node)
+        if kind is _NUMBER:
+            return float(node)
+        if kind is _PARAMETER:
+            self._leaves.parameters.append(node)
+            number = node(exception=False)
+            return float(value(node) if number is None else number)
+        if kind is _VARIABLE:
+            self._leaves.variables.append(node)
+            return float(value(node)) if node.fixed else None
+        if kind is _NAMED:
+            self._leaves.named.append(node)
+            return self._number(node.args[0])
+        if (multiple := self._as_multiple(node, kind)) is not None:
+            number = multiple[0] and self._number(multiple[1])
+            return number and multiple[0] * number
+        if kind is _PRODUCT or kind is _QUOTIENT or kind is _CHOICE:
+            return None
+        numbers = []
+        for arg in node.args:
+            if (number := self._number(arg)) is None:
+                return None
+            numbers.append(number)
+        return float(node._apply_operation(numbers))
+
+    def _as_multiple(self, node: Any, kind: _Kind) -> tuple[float, NumericValue | float] | None:
+        """The node as a constant times something, if that is what it is."""
+        if kind is _PRODUCT:
+            for factor, other in (node.args, node.args[::-1]):
+                if (number := self._number(factor)) is not None:
+                    return number, other
+        elif kind is _NEGATION:
+            return -1.0, node.args[0]
+        elif kind is _QUOTIENT:
+            if (number := self._number(node.args[1])) is not None:
+                return 1 / number, node.args[0]
+        elif kind is _POWER:
+            if (number := self._number(node.args[1])) in (0, 1):
+                return 1.0, node.args[0] if number else 1.0
+        elif kind is _CHOICE:
+            condition, then, otherwise = node.args
+            if (number := self._number(condition)) is not None:
+                return 1.0, then if number else otherwise
+        return None
 
     def term(self, node: NumericValue) -> Term:
         """The shape of one of the nonlinear nodes that `split` returned."""
@@ -108,45 +214,29 @@ class Reader:
         def operation(node: NumericValue) -> tuple:
             if isinstance(node, IntegralExpression):
                 return ("integral", node.integrand, *map(operand, node.args))
-            if isinstance(node, nodes.PowExpression) and _fixed_value(node.args[1]) == 2:
+            if isinstance(node, nodes.PowExpression) and self._number(node.args[1]) == 2:
                 return ("pow", operand(node.args[0]), ("number", 2))
             return (_operation_of(node), *map(operand, node.args))
 
         return Term(_shape(operation(node)), arguments, constants)
 
 
-def _number(node: Any) -> float:
-    """The value of a fixed node. Zero times a free variable is one, which Pyomo cannot evaluate."""
-    if type(node) in native_numeric_types:
-        return float(node)
-    if not node.is_expression_type() or not node.is_potentially_variable():
-        return float(value(node))
-    if (multiple := _as_multiple(node)) is not None:
-        return multiple[0] and multiple[0] * _number(multiple[1])
-    return float(node._apply_operation([_number(arg) for arg in node.args]))
+def _kind_of(node: Any) -> _Kind:
+    return _KINDS.get(type(node)) or _KINDS.setdefault(type(node), _classify(node))
 
 
-def _fixed_value(node: Any) -> float | None:
-    return _number(node) if type(node) in native_numeric_types or node.is_fixed() else None
-
-
-def _as_multiple(node: NumericValue) -> tuple[float, NumericValue | float] | None:
-    """The node as a constant times something, if that is what it is."""
-    if isinstance(node, nodes.ProductExpression):
-        for factor, other in (node.args, node.args[::-1]):
-            if (number := _fixed_value(factor)) is not None:
-                return number, other
-    elif isinstance(node, nodes.DivisionExpression):
-        if (number := _fixed_value(node.args[1])) is not None:
-            return 1 / number, node.args[0]
-    elif isinstance(node, nodes.PowExpression):
-        if (number := _fixed_value(node.args[1])) in (0, 1):
-            return 1.0, node.args[0] if number else 1.0
-    elif isinstance(node, nodes.Expr_ifExpression):
-        condition, then, otherwise = node.args
-        if type(condition) is bool or condition.is_fixed():
-            return 1.0, then if value(condition) else otherwise
-    return None
+def _classify(node: Any) -> _Kind:
+    if not hasattr(node, "is_expression_type"):
+        return _NUMBER
+    if not node.is_expression_type():
+        return _VARIABLE if node.is_variable_type() else _PARAMETER
+    if node.is_named_expression_type():
+        return _NAMED
+    if node.is_potentially_variable() or isinstance(node, nodes.Expr_ifExpression):
+        for base, kind in _ARITHMETIC.items():
+            if isinstance(node, base):
+                return kind
+    return _OTHER
 
 
 def _operation_of(node: NumericValue) -> str:

@@ -20,6 +20,7 @@ from numba.extending import intrinsic
 from manyflow.algebra.expression import ZERO, Expr
 from manyflow.algebra.numeric import source
 from manyflow.arrays import Floats, Ints
+from manyflow.costs.compiled import Power
 from manyflow.costs.delays import BPR, FLOW, Kleinrock, Linear, Polynomial
 from manyflow.costs.link_costs import TINY_FLOW, CostGroup, LinkCosts
 from manyflow.kernels.compiling import inlined, inner, kernel
@@ -29,6 +30,7 @@ CONSTANT = 0  # nothing
 POWER = 1  # b * (c * x) ** d
 POLE = 2  # b / (c - x) ** d, where d is 1 or 2
 POLYNOMIAL = 3  # b * x + c * x ** 2 + ...
+QUADRATIC = 4  # b * x, where x may be negative
 # Any other form is the address of a C function.
 
 _WIDTH = 4
@@ -76,6 +78,11 @@ def _polynomial(group: CostGroup) -> Row:
     return POLYNOMIAL, [a * (k + 1 if system else 1) for k, a in coefficients]
 
 
+def _power(group: CostGroup) -> Row:
+    weight, scale, power = (group.parameters[name] for name in ("weight", "scale", "power"))
+    return POWER, [0, weight * scale * power, scale, power - 1]
+
+
 def _linear(group: CostGroup) -> Row:
     return CONSTANT, [group.parameters["unit_cost"]]
 
@@ -92,6 +99,7 @@ _CLOSED_FORMS: Mapping[type, Callable[[CostGroup], Row]] = {
     Kleinrock: _kleinrock,
     Polynomial: _polynomial,
     Linear: _linear,
+    Power: _power,
 }
 
 
@@ -144,6 +152,8 @@ def marginal(table: Marginals, link: int, flow: float) -> tuple[float, float]:
         inverse = 1 / (p[link, 2] - x)
         wait = p[link, 1] * (inverse * inverse if p[link, 3] == 2 else inverse)
         return p[link, 0] + wait, p[link, 3] * wait * inverse
+    if form == QUADRATIC:
+        return p[link, 0] + p[link, 1] * flow, p[link, 1]
     if form == POLYNOMIAL:
         first = second = 0.0
         for order in range(p.shape[1] - 1, -1, -1):

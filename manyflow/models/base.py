@@ -109,6 +109,15 @@ class BaseProblem(ABC, Outline):
         return self  # It never changes, so a clone of its model shares it.
 
 
+def delays(costs: LinkCosts, flow: Floats, model: pyo.ConcreteModel | None) -> Floats:
+    """For `describe`. Those of a model follow its edits to `link_cost`."""
+    if model is None:
+        return costs.delay(flow)
+    from manyflow.models.link_terms import present_delays
+
+    return present_delays(model, costs, flow)
+
+
 def as_problem(subject: object, function: str) -> BaseProblem:
     if not isinstance(subject, BaseProblem):
         raise UnsupportedError(f"{function} takes a problem, such as from read, and no model")

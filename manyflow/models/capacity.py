@@ -17,7 +17,7 @@ from manyflow.costs.delays import BPR, FLOW, Columns, Cost, Kleinrock
 from manyflow.costs.link_costs import CostLike, LinkCosts
 from manyflow.instances.network import Network
 from manyflow.models import verification
-from manyflow.models.base import BaseProblem, cost_identity
+from manyflow.models.base import BaseProblem, cost_identity, delays
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.problem import Problem, nonconvexity
@@ -173,7 +173,8 @@ class CapacityDesign(BaseProblem):
         import pyomo.environ as pyo
 
         from manyflow.algebra.to_pyomo import to_pyomo
-        from manyflow.models.link_terms import add_parameters, by_link, mutable
+        from manyflow.models.link_terms import add_parameters, by_link, remember_link_costs
+        from manyflow.structure.parameters import mutable
 
         if self.bilevel:
             form.among("arc")
@@ -195,6 +196,7 @@ class CapacityDesign(BaseProblem):
             values = own | {FLOW: flow, "capacity": capacity}
             model.delay[a] = to_pyomo(cost.delay, values) + parameters.surcharge[a]
             model.link_cost[a] = to_pyomo(cost.value, values) + parameters.surcharge[a] * flow
+        remember_link_costs(model)
         for a, investment, own in by_link(parameters.investment, self.investment):
             model.investment[a] = to_pyomo(investment.delay, own | {FLOW: model.added[a]})
         model.cost.expr += pyo.quicksum(model.investment.values())
@@ -239,7 +241,7 @@ class CapacityDesign(BaseProblem):
             added = values_of(declared_variables(model, "added").values())
         elif added is None:
             added = self.projected.added(flow)
-        return replace(solution, added=added, unit_costs=self.costs(added).delay(flow))
+        return replace(solution, added=added, unit_costs=delays(self.costs(added), flow, model))
 
     def present(self, model: pyo.ConcreteModel) -> CapacityDesign:
         from manyflow.models.link_terms import present_costs, present_values

@@ -145,7 +145,7 @@ class Design(Multiflow):
         """
         import pyomo.environ as pyo
 
-        from manyflow.models.link_terms import mutable
+        from manyflow.structure.parameters import mutable
 
         declaration, model = self._declaration()
         parameters = model.parameters

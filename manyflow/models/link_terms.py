@@ -11,10 +11,12 @@ from pyomo.core.base.param import ParamData
 from manyflow.algebra.to_pyomo import to_pyomo
 from manyflow.arrays import Floats
 from manyflow.costs.delays import FLOW
-from manyflow.costs.link_costs import CostGroup, LinkCosts
+from manyflow.costs.link_costs import TINY_FLOW, CostGroup, LinkCosts
 from manyflow.errors import InputError
+from manyflow.solvers.compile import compile_expressions
 from manyflow.structure.declaration import Declaration
 from manyflow.structure.declared_parts import declared_part
+from manyflow.structure.parameters import mutable, numbers_at
 
 
 def add_costed_flows(model: pyo.ConcreteModel, costs: LinkCosts) -> None:
@@ -28,10 +30,34 @@ def add_costed_flows(model: pyo.ConcreteModel, costs: LinkCosts) -> None:
         flow.setub(group.cost.limit(parameters))
         own = to_pyomo(group.value, {**parameters, FLOW: flow})
         model.link_cost[link] = own + surcharge[link] * flow
+    remember_link_costs(model)
 
 
-def mutable(index: Iterable[int], values: Floats) -> pyo.Param:
-    return pyo.Param(index, initialize=dict(zip(index, values.tolist(), strict=True)), mutable=True)
+def remember_link_costs(model: pyo.ConcreteModel) -> None:
+    """So that `present_delays` can tell which have been edited."""
+    model._formulated_link_costs = [(cost, cost.expr) for cost in model.link_cost.values()]
+
+
+def present_delays(model: pyo.ConcreteModel, costs: LinkCosts, flow: Floats) -> Floats:
+    """Each link's delay at the solution that the model holds.
+
+    An edited `link_cost[a]` is read as the formulated one is: as the integral of the delay at user
+    equilibrium, and as flow times delay at the system optimum.
+    """
+    delays, declaration = costs.delay(flow), Declaration.of(model)
+    formulated = getattr(model, "_formulated_link_costs", ())
+    edited = [a for a, (cost, expression) in enumerate(formulated) if cost.expr is not expression]
+    if declaration is None or not edited:
+        return delays
+    flows = [declaration.flow[a] for a in edited]
+    compiled = compile_expressions([formulated[a][0] for a in edited], flows)
+    program, x, count = compiled.program, np.nan_to_num(compiled.values()), len(edited)
+    x[:count] = np.maximum(flow[edited], TINY_FLOW)
+    totals = program.evaluate(x)[1] - program.row_lower
+    slopes = program.reduced_costs(x, -np.ones(count))[:count]
+    averaged = (costs.objective == "system") & (flow[edited] > 0)
+    delays[edited] = np.where(averaged, totals / x[:count], slopes)
+    return delays
 
 
 def add_parameters(block: pyo.Block, costs: LinkCosts) -> None:
@@ -42,7 +68,8 @@ def add_parameters(block: pyo.Block, costs: LinkCosts) -> None:
     for name, entries in values.items():
         if hasattr(block, name):
             raise InputError(f"a cost's parameter cannot be called {name!r} in Pyomo; rename it")
-        block.add_component(name, pyo.Param(sorted(entries), initialize=entries, mutable=True))
+        links = sorted(entries)
+        block.add_component(name, mutable(links, np.array([entries[a] for a in links])))
 
 
 def by_link(
@@ -75,9 +102,9 @@ def present_values(
     """Those of a parameter, such as `parameters.demand`: the one that the rows were made with,
     even if it has been replaced. A deleted member keeps the declared value."""
     parameter = declared_part(block, path)
-    values = {} if parameter is None else parameter.extract_values_sparse()
-    entries = zip(range(len(declared)) if index is None else index, declared.tolist(), strict=True)
-    return np.array([values.get(i, value) for i, value in entries], float)
+    if parameter is None:
+        return declared.astype(float)
+    return numbers_at(parameter, range(len(declared)) if index is None else index, declared)
 
 
 def present_own_costs(model: pyo.ConcreteModel, costs: Floats) -> Floats:

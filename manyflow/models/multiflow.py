@@ -119,8 +119,8 @@ class Multiflow(BaseProblem):
         """
         import pyomo.environ as pyo
 
-        from manyflow.models.link_terms import mutable
         from manyflow.structure.declaration import Declaration
+        from manyflow.structure.parameters import mutable
 
         declaration = Declaration(self, self._arrays)
         model = declaration.new_model("multiflow")

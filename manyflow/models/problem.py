@@ -17,7 +17,7 @@ from manyflow.errors import InputError, notice, some_of
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
 from manyflow.models import verification
-from manyflow.models.base import BaseProblem, cost_identity, network_identity
+from manyflow.models.base import BaseProblem, cost_identity, delays, network_identity
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.verification import Findings
@@ -106,8 +106,9 @@ class Problem(BaseProblem):
         """
         import pyomo.environ as pyo
 
-        from manyflow.models.link_terms import add_costed_flows, mutable
+        from manyflow.models.link_terms import add_costed_flows
         from manyflow.structure.declaration import Declaration
+        from manyflow.structure.parameters import members_of, mutable
 
         commodities = form.cut(self.network, self.demand)
         declaration = Declaration(owner or self, commodities, every_route=form.paths is None)
@@ -116,7 +117,7 @@ class Problem(BaseProblem):
         demand = model.parameters.demand = mutable(model.pairs, self.demand.amount)
         add_costed_flows(model, self.costs)
         declaration.add_total_flow(
-            model, declaration.add_commodities(model, demand.values()).loads()
+            model, declaration.add_commodities(model, members_of(demand)).loads()
         )
         model.cost = pyo.Objective(expr=pyo.quicksum(model.link_cost.values()))
         return model
@@ -127,7 +128,7 @@ class Problem(BaseProblem):
 
     def describe(self, solution: Solution, model: pyo.ConcreteModel | None) -> Solution:
         assert solution.flow is not None
-        return replace(solution, unit_costs=self.costs.delay(solution.flow))
+        return replace(solution, unit_costs=delays(self.costs, solution.flow, model))
 
     def present(self, model: pyo.ConcreteModel) -> Problem:
         from manyflow.models.link_terms import present_costs, present_values

@@ -25,7 +25,7 @@ from manyflow.instances.network import Demand, Network
 from manyflow.instances.reach import check_connected
 from manyflow.kernels.path_flows import PathFlows
 from manyflow.models import verification
-from manyflow.models.base import BaseProblem, cost_identity
+from manyflow.models.base import BaseProblem, cost_identity, delays
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.problem import columns_with_defaults, nonconvexity
@@ -243,7 +243,7 @@ class Traffic(BaseProblem):
         import pyomo.environ as pyo
 
         from manyflow.algebra.to_pyomo import to_pyomo
-        from manyflow.models.link_terms import mutable
+        from manyflow.structure.parameters import mutable
 
         pairs, elastic = range(len(users.demand)), np.flatnonzero(users.slope).tolist()
         most = block.potential_demand = mutable(pairs, users.demand.amount)
@@ -308,7 +308,7 @@ class Traffic(BaseProblem):
             solution,
             by_commodity=flows / equivalent[:, None],
             demand=demand,
-            unit_costs=self.costs.delay(flow),
+            unit_costs=delays(self.costs, flow, model),
             split=solution.split and partial(_by_class, solution.split, class_of),
         )
 

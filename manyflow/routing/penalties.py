@@ -29,7 +29,11 @@ class Penalties:
         shifted_limit = np.where(limit < pole, limit, np.inf)
         self.loads = Loads(flow, price, curvature, marginals, threshold, shifted_limit, penalty)
         reprice(self.loads)
-        penalty[hard] = (np.abs(price).mean() or 1.0) / self._scale
+        self.price_limits_at(np.abs(price).mean() or 1.0)
+
+    def price_limits_at(self, price: float) -> None:
+        """Set the penalties so that twice a hard limit has this price."""
+        self.loads.penalty[self._hard] = price / self._scale
 
     def memory(self) -> dict[str, Floats]:
         """What `resume` takes, unless there are no capacities."""

@@ -2,21 +2,24 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.base import BlockData, ConstraintData, ObjectiveData, VarData
+from pyomo.core.base import BlockData, ConstraintData, ExpressionData, ObjectiveData, VarData
 from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.expr.numeric_expr import NumericValue, SumExpression
 from scipy import sparse
 
 from manyflow.algebra.expression import Expr
-from manyflow.algebra.from_pyomo import Reader, Sum, UnreadableError
+from manyflow.algebra.from_pyomo import UnreadableError
+from manyflow.algebra.readings import Reading, Readings, read
 from manyflow.arrays import Floats, Ints, offsets
 from manyflow.deadline import check_deadline
 from manyflow.errors import InputError, UnsupportedError, some_of
@@ -25,7 +28,7 @@ from manyflow.solvers.program import Program
 
 _PASSIVE = (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.Suffix)
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.BuildAction, pyo.BuildCheck)
-_COLUMNS_PER_CHECK, _ROWS_PER_CHECK = 4096, 16  # Between looks at the clock.
+_COLUMNS_PER_CHECK = 4096  # Between looks at the clock.
 
 
 class Source(Protocol):
@@ -123,11 +126,31 @@ class Compiled:
         return known
 
 
+class ExpressionRow(NamedTuple):
+    """An expression that is compiled as if it were a row."""
+
+    name: str
+    expr: NumericValue
+
+    def to_bounded_expression(self, evaluate_bounds: bool) -> tuple[int, NumericValue, int]:
+        return 0, self.expr, 0
+
+
+def compile_expressions(
+    expressions: Iterable[ExpressionData], variables: Iterable[VarData]
+) -> Compiled:
+    """Each is a row, less its lower side. The `variables` are the first columns."""
+    block = pyo.ConcreteModel()
+    block.nothing = pyo.Objective(expr=0)
+    return compile_block(block, variables, [ExpressionRow(e.name, e) for e in expressions])
+
+
 def compile_block(
     block: BlockData,
     variables: Iterable[VarData] = (),
     rows: Iterable[ConstraintData] = (),
     ignored: Collection[type] = (),
+    readings: Readings | None = None,
 ) -> Compiled:
     """Fixed variables and parameters become numbers, and inactive components are left out.
 
@@ -136,7 +159,7 @@ def compile_block(
     """
     with PauseGC():  # None of the many new objects is garbage.
         objective, constraints = _active_parts(block, ignored)
-        return _compile(block, objective, [*constraints, *rows], variables)
+        return _compile(block, objective, [*constraints, *rows], variables, readings)
 
 
 def _active_parts(
@@ -179,13 +202,14 @@ def _compile(
     objective: ObjectiveData,
     constraints: list[ConstraintData],
     variables: Iterable[VarData],
+    readings: Readings | None,
 ) -> Compiled:
     variables = list(variables)
     held = [(column, variable) for column, variable in enumerate(variables) if variable.fixed]
     try:
         for _, variable in held:
             variable.unfix()
-        compiled = _Builder(variables).build(block, objective, constraints)
+        compiled = _Builder(variables, readings).build(block, objective, constraints)
     finally:
         for _, variable in held:
             variable.fix()
@@ -204,11 +228,34 @@ def _check_fixed(variables: pyo.Var) -> None:
                 raise InputError(f"{variable.name} is fixed at {value}, outside {variable.bounds}")
 
 
+@contextmanager
+def _naming(component: ComponentData) -> Iterator[None]:
+    try:
+        yield
+    except UnreadableError as error:
+        raise UnsupportedError(f"{component.name}: {error}") from None
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise InputError(f"{component.name} cannot be evaluated: {error}") from None
+
+
+def _require_finite(number: float) -> None:
+    if not math.isfinite(number):
+        raise ValueError("it holds a NaN or an infinite number")
+
+
+def _summands(expression: NumericValue | float) -> Iterator[NumericValue | float]:
+    if isinstance(expression, SumExpression):
+        for summand in expression.args:
+            yield from _summands(summand)
+    else:
+        yield expression
+
+
 class _Builder:
-    def __init__(self, variables: Iterable[VarData]) -> None:
+    def __init__(self, variables: Iterable[VarData], readings: Readings | None) -> None:
         self._variables: list[VarData] = []
         self._columns: dict[int, int] = {}
-        self._reader = Reader(self._column_of)
+        self._readings = readings
         self._combinations: dict[tuple, int] = {}
         self._terms: dict[Expr, list[tuple]] = defaultdict(list)
         for variable in variables:
@@ -227,15 +274,13 @@ class _Builder:
         self, block: BlockData, objective: ObjectiveData, constraints: list[ConstraintData]
     ) -> Compiled:
         sign = 1 if objective.sense == pyo.minimize else -1
-        goal = self._read(objective, OBJECTIVE, sign)[0]
+        constant, goal = self._read_objective(objective, sign)
         rows, sides = [], []
         for row, constraint in enumerate(constraints):
-            if row % _ROWS_PER_CHECK == 0:
-                check_deadline("building the model")
-            body, lower, upper = self._read(constraint, row, 1)
-            rows.append(body.linear)
-            sides.append((lower - body.constant, upper - body.constant))
-        cost = sign * self._matrix([goal.linear]).toarray()[0]
+            linear, *bounds = self._read_row(constraint, row)
+            rows.append(linear)
+            sides.append(bounds)
+        cost = sign * self._matrix([goal]).toarray()[0]
         row_lower, row_upper = np.array(sides, dtype=float).reshape(-1, 2).T.copy()
         lower, upper = self._bounds()
         integer = np.array([not variable.is_continuous() for variable in self._variables], bool)
@@ -247,7 +292,7 @@ class _Builder:
             for shape, terms in self._terms.items()
         ]
         nonlinear = Nonlinear(self._matrix([dict(key) for key in self._combinations]), groups)
-        matrix, offset = self._matrix(rows), sign * goal.constant
+        matrix, offset = self._matrix(rows), sign * constant
         program = Program(
             cost, lower, upper, matrix, row_lower, row_upper, integer, nonlinear, offset
         )
@@ -267,33 +312,54 @@ class _Builder:
         given = np.array(bounds, float).reshape(-1, 2)
         return np.where(np.isnan(given), [-np.inf, np.inf], given).T.copy()
 
-    def _read(
-        self, component: ConstraintData | ObjectiveData, row: int, sign: int
-    ) -> tuple[Sum, float, float]:
-        """The linear part of a row and its bounds. Its nonlinear terms are filed by shape."""
-        try:
-            if row == OBJECTIVE:
-                lower, expression, upper = None, component.expr, None
-            else:
-                lower, expression, upper = component.to_bounded_expression(evaluate_bounds=True)
-            body = self._reader.split(expression)
-            check = body.constant + sum(body.linear.values())
-            for weight, node in body.nonlinear:
-                check_deadline("building the model")
-                shape, arguments, constants = self._reader.term(node)
-                keys = [tuple(argument.items()) for argument in arguments]
-                if not keys:
-                    raise ValueError("its variables cancel inside a nonlinear term")
-                slots = [self._combinations.setdefault(k, len(self._combinations)) for k in keys]
-                self._terms[shape].append((row, sign * weight, slots, constants))
-                check += weight + sum(constants)
-            if not math.isfinite(check):
-                raise ValueError("it holds a NaN or an infinite number")
-        except UnreadableError as error:
-            raise UnsupportedError(f"{component.name}: {error}") from None
-        except (ArithmeticError, TypeError, ValueError) as error:
-            raise InputError(f"{component.name} cannot be evaluated: {error}") from None
-        return body, -np.inf if lower is None else lower, np.inf if upper is None else upper
+    def _read_objective(
+        self, objective: ObjectiveData, sign: int
+    ) -> tuple[float, dict[int, float]]:
+        """Summand by summand, so that a change to one link's cost leaves the others as they were."""
+        constant, linear = 0.0, defaultdict[int, float](float)
+        with _naming(objective):
+            readings = [self._read(part, part) for part in _summands(objective.expr)]
+            for reading in readings:
+                constant += reading.constant
+                for column, coefficient in self._linear_part(reading).items():
+                    linear[column] += coefficient
+            for reading in readings:
+                self._file_terms(reading, OBJECTIVE, sign)
+        return constant, linear
+
+    def _read_row(
+        self, constraint: ConstraintData, row: int
+    ) -> tuple[dict[int, float], float, float]:
+        """Its linear part and its bounds."""
+        with _naming(constraint):
+            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+            reading = self._read(body, constraint.expr)
+            linear = self._linear_part(reading)
+            self._file_terms(reading, row, 1)
+        lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        return linear, lower - reading.constant, upper - reading.constant
+
+    def _read(self, expression: NumericValue | float, source: object) -> Reading:
+        check_deadline("building the model")
+        return (
+            read(expression) if self._readings is None else self._readings.read(expression, source)
+        )
+
+    def _linear_part(self, reading: Reading) -> dict[int, float]:
+        _require_finite(reading.constant + sum(reading.linear.values()))
+        columns = list(map(self._column_of, reading.variables[: reading.linear_count]))
+        return {columns[position]: value for position, value in reading.linear.items()}
+
+    def _file_terms(self, reading: Reading, row: int, sign: int) -> None:
+        """By their shapes."""
+        columns = list(map(self._column_of, reading.variables)) if reading.terms else []
+        for weight, (shape, arguments, constants) in reading.terms:
+            if not arguments:
+                raise ValueError("its variables cancel inside a nonlinear term")
+            _require_finite(weight + sum(constants))
+            keys = [tuple((columns[i], c) for i, c in argument.items()) for argument in arguments]
+            slots = [self._combinations.setdefault(key, len(self._combinations)) for key in keys]
+            self._terms[shape].append((row, sign * weight, slots, constants))
 
     def _matrix(self, rows: Sequence[dict[int, float]]) -> sparse.csr_array:
         columns = np.fromiter(chain.from_iterable(rows), dtype=np.int32)

@@ -11,23 +11,31 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Ints, moving, offsets
+from manyflow.arrays import Floats, Ints, moving, offsets
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import CostGroup, LinkCosts
 from manyflow.instances.network import Demand, Network
 from manyflow.kernels.bars import Bars
 from manyflow.kernels.path_flows import PathFlows
+from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.structure.commodities import Commodities
 from manyflow.structure.routing import Routing, Shared, SideRows
 from manyflow.structure.solution import Load, Solution, unchanged
 
 if TYPE_CHECKING:
     from manyflow.kernels.paths import Paths
+
+
+class Bypasses(NamedTuple):
+    """Further links, each from a commodity's origin to a node, in that commodity's class."""
+
+    commodity: Ints = np.zeros(0, int)
+    node: Ints = np.zeros(0, int)
 
 
 def routing_over(
@@ -42,7 +50,7 @@ def routing_over(
         demand = commodities.demand
         bars = _bars(commodities, demand, dict(commodities.barred))
         return Routing(commodities.network, demand, costs, side, bars, offset, load=load)
-    layers = _Layers(commodities)
+    layers = Layers(commodities, Bypasses())
     return replace(
         layers.routing(costs, side),
         offset=offset,
@@ -54,22 +62,29 @@ def _bars(commodities: Commodities, demand: Demand, barred: dict[int, Ints]) -> 
     return Bars.of(demand, commodities.of_pair[commodities.routed], barred) if barred else None
 
 
-class _Layers:
-    """The links are the copies, the feeds, the last links of elastic pairs, and their bypasses."""
+class Layers:
+    """Its links are the copies, added bypasses, feeds, and elastic pairs' last links and
+    bypasses."""
 
-    def __init__(self, commodities: Commodities) -> None:
+    def __init__(self, commodities: Commodities, added: Bypasses) -> None:
         self.commodities, network, pairs = commodities, commodities.network, commodities.pairs
         # Traffic enters a closed zone at a second node, which no copy of a link leaves.
         size = network.node_count + int(network.closed.sum())
         entry = np.arange(network.node_count)
         entry[network.closed] = np.arange(network.node_count, size)
+        self._size, self._entry = size, entry
         self.usable = (commodities.bound > 0) & np.isin(range(network.link_count), network.usable)
         layer, self.original = np.nonzero(self.usable)
-        tails = [size * layer + network.tail[self.original]]
-        heads = [size * layer + entry[network.head[self.original]]]
+        tails: list[Ints] = [size * layer + network.tail[self.original]]
+        heads: list[Ints] = [size * layer + entry[network.head[self.original]]]
         layer = commodities.class_of[commodities.of_pair].astype(int)
         origin, destination = size * layer + pairs.origin, size * layer + entry[pairs.destination]
         nodes, self.fed = size * len(self.usable), np.zeros(0)
+
+        added_tails, added_heads = self._ends(added.commodity, added.node)
+        tails.append(added_tails)
+        heads.append(added_heads)
+        self.added = len(self.original) + np.arange(len(added.node))
 
         if (supply := commodities.supply) is not None:
             several = np.count_nonzero(supply > 0, axis=1) > 1
@@ -93,11 +108,23 @@ class _Layers:
         self.demand = layered.take(commodities.routed)
         self.first_bypass = len(tail) - len(ends)
 
+    def _ends(self, commodity: Ints, node: Ints) -> tuple[Ints, Ints]:
+        """Each commodity's origin and a node, in its copy of the network."""
+        commodities = self.commodities
+        first = self._size * commodities.class_of[commodity].astype(int)
+        origin = commodities.pairs.origin[commodities.first_pair[commodity]]
+        return first + origin, first + self._entry[node]
+
+    def distances(self, commodity: Ints, node: Ints, price: Floats) -> Floats:
+        """From each commodity's origin to a node. The commodities are in order."""
+        origin, end = (nodes.astype(np.int32) for nodes in self._ends(commodity, node))
+        return ShortestPaths(self.network, Demand(origin, end, np.ones(len(end)))).distances(price)
+
     def routing(self, costs: LinkCosts, side: SideRows | None) -> Routing:
         commodities, first, count = self.commodities, self.first_bypass, self.network.link_count
         unit_cost, capacity = np.zeros(first), np.full(first, np.inf)
         unit_cost[: len(self.original)] = commodities.cost[self.usable]
-        bounds = np.r_[commodities.bound[self.usable], self.fed]
+        bounds = np.r_[commodities.bound[self.usable], np.full(len(self.added), np.inf), self.fed]
         capacity[: len(bounds)] = bounds
         own = CostGroup(
             Linear(), np.arange(first), {"unit_cost": unit_cost, "capacity": capacity}, "user"

@@ -5,15 +5,17 @@ An unedited problem states it in closed form, as `Separable`. A model's is compi
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.solvers.convexity import nonconvex_rows
+from manyflow.solvers.lifting import lifted
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.structure.obstacle import Cause, Obstacle
@@ -82,6 +84,16 @@ class Separable:
         return Obstacle(Cause.NONLINEAR, "equilibrium", "{} is not linear")
 
 
+class BlockPlaces(NamedTuple):
+    """Where a commodity in arc form is in the outer program."""
+
+    links: Ints
+    columns: Ints
+    """Of its flow on those links, or -1 where that is fixed at zero."""
+    nodes: Ints
+    rows: Ints
+
+
 @dataclass(frozen=True, eq=False)
 class Outer:
     """The load of the recognised commodities on link a is the slack of `link_rows[a]`.
@@ -97,6 +109,8 @@ class Outer:
     """Of each `open[a]`, in a design."""
     unserved_columns: Ints
     """Of the pairs whose demand may go unserved."""
+    blocks: Mapping[int, BlockPlaces] = field(default_factory=dict)
+    """Of the commodities that were not recognised."""
 
     @property
     def program(self) -> Program:
@@ -109,6 +123,10 @@ class Outer:
     @property
     def is_linear(self) -> bool:
         return not self.program.nonlinear
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        return bool(lifted(self.program).kinks)
 
     @cached_property
     def nonconvexity(self) -> Obstacle | None:

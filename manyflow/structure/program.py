@@ -11,6 +11,7 @@ import numpy as np
 from manyflow.instances.network import Network
 from manyflow.structure.commodities import Commodities
 from manyflow.structure.compiled_costs import link_costs
+from manyflow.structure.coupled import Coupled, coupled_of
 from manyflow.structure.design_rows import fixed_charge_of
 from manyflow.structure.fixed_charge import FixedCharge
 from manyflow.structure.layers import routing_over
@@ -117,6 +118,14 @@ class FlowProgram:
             or separable.nonconvexity
             or routing_over(commodities, separable.costs, separable.offset)
         )
+
+    @cached_property
+    def coupled(self) -> Coupled | Obstacle:
+        """Any convex outer program, with or without integers, over paths."""
+        commodities = self.commodities
+        if commodities is None:
+            return Obstacle(Cause.STRUCTURE, "commodity", "the model has no {} from mf.formulate")
+        return attempted(lambda: coupled_of(commodities, self.outer))
 
     @property
     def is_design(self) -> bool:

@@ -9,24 +9,26 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import ConstraintData
 from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
+from manyflow.algebra.readings import Readings
 from manyflow.arrays import Floats, Ints, moving
 from manyflow.errors import InputError
-from manyflow.solvers.compile import Compiled, compile_block
+from manyflow.solvers.compile import Compiled, ExpressionRow, compile_block
 from manyflow.structure.block_check import BlockCheck
 from manyflow.structure.commodities import Commodities
-from manyflow.structure.declaration import OWN_COSTS, Declaration, Family
+from manyflow.structure.declaration import OWN_COSTS, Built, Declaration, Family
 from manyflow.structure.deferred import DeferredSum, only_built
 from manyflow.structure.loading import load_model
 from manyflow.structure.obstacle import Cause, Obstacle, Refusal, refusal
-from manyflow.structure.outer import Outer
+from manyflow.structure.outer import BlockPlaces, Outer
+from manyflow.structure.parameters import numbers_in
 from manyflow.structure.program import FlowProgram
 from manyflow.structure.reformulation.steps import needs_reformulation, reformulated
 
@@ -36,6 +38,11 @@ _GIVEN_PATHS = Obstacle(Cause.STRUCTURE, "commodity", "the paths of each {} are 
 
 def recognise(model: pyo.ConcreteModel, shortcuts: bool = True, **form: str | None) -> FlowProgram:
     """Without `shortcuts` no block is set aside. A model has its `form` already."""
+    with PauseGC():  # None of the many new objects is garbage.
+        return _recognise(model, shortcuts)
+
+
+def _recognise(model: pyo.ConcreteModel, shortcuts: bool) -> FlowProgram:
     if needs_reformulation(model):
         copy = reformulated(model, partial(_read, True))
         commodities, outer = _read(shortcuts, copy.model)
@@ -94,7 +101,7 @@ def _present(declaration: Declaration, commodities: Commodities) -> Commodities:
     amount = commodities.pairs.amount.copy()
     for family in declaration.families:
         if family.demand and family.demand[0].is_parameter_type():
-            own = amount[family.pairs] = np.array([p.value for p in family.demand], float)
+            own = amount[family.pairs] = numbers_in(family.demand)
             for pair in np.flatnonzero(~(np.isfinite(own) & (own >= 0)))[:1]:
                 raise InputError(
                     f"{family.demand[pair].name} must be zero or more, not {own[pair]}"
@@ -102,23 +109,24 @@ def _present(declaration: Declaration, commodities: Commodities) -> Commodities:
     return replace(commodities, pairs=replace(commodities.pairs, amount=amount))
 
 
-class _DemandRow(NamedTuple):
-    """A pair's demand, where that is an expression, to be compiled with the model's rows."""
+class _Memory:
+    """What one reading of a model leaves for the next. A copy of the model starts without it."""
 
-    name: str
-    body: NumericValue
+    def __init__(self) -> None:
+        self.readings = Readings()
+        self.placeholders: dict[Family, pyo.Var] = {}
 
-    def to_bounded_expression(self, evaluate_bounds: bool) -> tuple[int, NumericValue, int]:
-        return 0, self.body, 0
+    def __reduce__(self) -> tuple[type, tuple]:
+        return _Memory, ()
 
 
 class _Placeholders:
     """Shows a deferred sum as its terms that exist, plus a variable for the rest."""
 
-    def __init__(self, families: list[Family]) -> None:
+    def __init__(self, families: list[Family], variables: dict[Family, pyo.Var]) -> None:
         self._terms = {family: family.terms() for family in families}
-        self._variables, self._sums = {}, dict[int, NumericValue]()
-        for family in families:
+        self._variables, self._sums = variables, dict[int, NumericValue]()
+        for family in set(families) - set(variables):
             keys = [*range(family.commodities.network.link_count), OWN_COSTS]
             self._variables[family] = pyo.Var(keys, name=f"{family.name}[:]")
             self._variables[family].construct()
@@ -147,11 +155,15 @@ def _set_aside(
 ) -> tuple[Commodities, Outer]:
     """Raises a `Refusal` if no commodity can be."""
     families = declaration.families
-    placeholders = _Placeholders(families)
+    memory = vars(model).setdefault("_memory_of_readings", _Memory())
+    memory.readings.begin_pass()
+    placeholders = _Placeholders(families, memory.placeholders)
     varying = [f for f in families if f.demand and not f.demand[0].is_parameter_type()]
-    demand_rows = [_DemandRow(body.name, body) for family in varying for body in family.demand]
+    demand_rows = [ExpressionRow(body.name, body) for family in varying for body in family.demand]
     with only_built(placeholders):
-        compiled = compile_block(model, declaration.open, [*further_rows, *demand_rows], ignored)
+        compiled = compile_block(
+            model, declaration.open, [*further_rows, *demand_rows], ignored, memory.readings
+        )
     outer = _outer(compiled, declaration)
     program, present = compiled.program, outer.link_rows[outer.link_rows >= 0]
     if (program.row_lower[present] != program.row_upper[present]).any():
@@ -177,7 +189,21 @@ def _set_aside(
     outer = _outer(compiled.without(rows, known[known >= 0]), declaration, unserved)
     if commodities.any_recognised:  # Their flow is missing from the link rows.
         outer.program.row_upper[outer.link_rows[outer.link_rows >= 0]] = np.inf
-    return commodities, outer
+    edited = {k: built[k] for k in commodities.refused if commodities.paths is None}
+    blocks = {
+        k: places for k, block in edited.items() if (places := _places(block, outer.compiled))
+    }
+    return commodities, replace(outer, blocks=blocks)
+
+
+def _places(block: Built, compiled: Compiled) -> BlockPlaces | None:
+    """None if one of its flows is held at something other than zero."""
+    variables = list(block.flow.values())
+    columns = compiled.columns_of(variables)
+    if not all(variables[i].fixed and variables[i].value == 0 for i in np.flatnonzero(columns < 0)):
+        return None
+    rows = compiled.rows_of(block.balance.values())
+    return BlockPlaces(np.array(list(block.flow)), columns, np.array(list(block.balance)), rows)
 
 
 def _check_unbuilt(model: pyo.ConcreteModel, family: Family, outer: Outer, columns: Ints) -> None:

@@ -76,16 +76,9 @@ def test_a_routing_method_honours_an_edit_or_names_it(case, name, method):
 
 
 REFUSED = {
-    "cap_on_one_commodity": "is in share",
     "deactivated_balance": r"commodity\[1\].balance is missing",
     "deactivated_link_row": r"total_flow\[\d+\] is missing",
-    "background_flow": r"total_flow\[\d+\] has been changed",
     "link_row_as_an_inequality": "total_flow is not an equation",
-    "cost_that_joins_links": "cost has a term that joins flow",
-    "nonlinear_constraint": "noise is not linear",
-    "new_variable": "extra is not a link flow",
-    "new_variable_in_a_nonlinear_row": "harm is not a link flow",
-    "new_binary_variables": r"use\[0\], use\[1\] is not a link flow",
 }
 
 
@@ -181,7 +174,7 @@ class TestLargeModels:
         busiest = max(model.commodity[3].flow.values(), key=pyo.value)
         busiest.setub(busiest.value / 2)
         result = mf.solve(model, method)
-        assert (result.status, result.method) == ("optimal", "benders")
+        assert (result.status, result.method) == ("optimal", method.replace("auto", "path-newton"))
         assert len(model.commodity.unbuilt) == count - 1
         assert_loaded_and_feasible(model.clone(), result)
         assert len(model.commodity.unbuilt) == count - 1

@@ -13,14 +13,14 @@ from manyflow.structure.program import FlowProgram
 from manyflow.structure.routing import Routing
 from manyflow.structure.solution import Infeasible
 
-_AIM = 0.01  # Sweeps are cheap, so they aim to leave this share of the excess cost...
-_TOLERATED = 0.1  # ...and the coupled step is taken only if they leave more than this.
+AIM = 0.01  # Sweeps are cheap, so they aim to leave this share of the excess cost...
+TOLERATED = 0.1  # ...and the coupled step is taken only if they leave more than this.
 _SWEEPS = 6
 _SWEEP_COST = 20  # Of one entry of the swaps, in arcs scanned.
 _OVERHEAD = 100_000  # What the Python of a round costs, in arcs scanned.
 # Entries visited in one linear solve of the coupled step. It grows as the step proves necessary,
 # up to a limit that bounds the wait at a time limit.
-_FIRST_EFFORT, _MOST_EFFORT = 1e7, 2e8
+FIRST_EFFORT, MOST_EFFORT = 1e7, 2e8
 _ENOUGH = 0.1  # Of the gap that is asked for. To leave less excess cost saves no round.
 _FEW_ENTRIES = 1000  # Entries of the swaps, up to which more accuracy than that is free.
 
@@ -49,7 +49,7 @@ def first_fit(routing: Routing, tracker: Tracker) -> Result:
 class _Engine(Rounds):
     def __init__(self, routing: Routing, tracker: Tracker, coupled: bool) -> None:
         super().__init__(routing, tracker, Team())
-        self.coupled, self.effort = coupled, _FIRST_EFFORT
+        self.coupled, self.effort = coupled, FIRST_EFFORT
 
     def equilibrate(self, excess: float | None) -> None:
         """Takes a second choice of basic paths, if the first leaves too much."""
@@ -64,13 +64,13 @@ class _Engine(Rounds):
                 pricing_work = self.share.oracle.work + _OVERHEAD
                 sweep_work = _SWEEP_COST * len(swaps.link) + 1
                 work_ratio = min(max(pricing_work / sweep_work, 1), 10)
-                goal, tolerated = _AIM / work_ratio**3 * left, _TOLERATED * left
+                goal, tolerated = AIM / work_ratio**3 * left, TOLERATED * left
                 if len(swaps.link) > _FEW_ENTRIES:
                     goal = max(goal, min(enough, tolerated))
             left = sweep(swaps, loads, goal, int(_SWEEPS * work_ratio))
             if self.coupled and left > tolerated:
                 newton_step(swaps, loads, tolerated / 2, self.effort)
-                self.effort = min(2 * self.effort, _MOST_EFFORT)
+                self.effort = min(2 * self.effort, MOST_EFFORT)
                 left = sweep(swaps, loads, goal, 2)
             commit(swaps, members, paths.flow)
             if left <= goal or self.tracker.status:

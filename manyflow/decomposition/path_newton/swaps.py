@@ -35,10 +35,17 @@ class Swaps(NamedTuple):
         """Swaps over links as swaps over the resources that the links use."""
         if usage is None:
             return self
+        over = Swaps.of(self.matrix(usage.shape[0]) @ usage, self.lower, self.upper)
+        return over._replace(shift=self.shift)
+
+    def matrix(self, link_count: int) -> sparse.csr_array:
         parts = (self.weight, self.link.astype(np.int32), self.first.astype(np.int32))
-        over = sparse.csr_array(parts, shape=(len(self.shift), usage.shape[0])) @ usage
-        first, link = over.indptr.astype(np.uint32), over.indices.astype(np.uint32)
-        return self._replace(first=first, link=link, weight=over.data)
+        return sparse.csr_array(parts, shape=(len(self.shift), link_count))
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, lower: Floats, upper: Floats) -> Swaps:
+        first, link = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
+        return cls(first, link, matrix.data, np.zeros(len(lower)), lower, upper)
 
 
 class Members(NamedTuple):

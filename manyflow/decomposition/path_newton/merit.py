@@ -1,0 +1,161 @@
+"""The augmented Lagrangian of an outer program, and its local model in the kernels' terms.
+
+The model's resources are the columns, the inequalities, and the directions in which the rest of the
+Lagrangian curves. A column has its exact cost. An inequality is linearised and keeps its penalty.
+"""
+
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Floats
+from manyflow.decomposition.path_newton.expansion import Expansion
+from manyflow.decomposition.path_newton.multipliers import Multipliers
+from manyflow.decomposition.path_newton.sizes import measure
+from manyflow.kernels.loads import Loads, reprice
+from manyflow.kernels.marginals import CONSTANT, QUADRATIC, Marginals
+from manyflow.routing.penalties import Penalties
+from manyflow.structure.coupled import Coupled
+from manyflow.structure.obstacle import Cause, refusal
+
+_STIFFNESS = 10.0  # What a row's first penalty charges for twice its size, in typical prices.
+_NEARLY_EMPTY = 1e-12  # Of the demand. Where x * log(x) and its kin have a slope.
+
+Bounds: TypeAlias = tuple[Floats, Floats]
+"""Of the free columns."""
+
+
+class Merit:
+    """It is kept at the point `z`, where its gradient is `gradient`."""
+
+    def __init__(self, coupled: Coupled) -> None:
+        self.coupled, self.rest = coupled, coupled.rest
+        self.columns = Penalties(replace(coupled.paths, costs=coupled.costs, shared=None))
+        self.rows = Multipliers(self.rest)
+        self._is_tied = np.ones(len(self.rest.cost), bool)
+        self._is_tied[coupled.free] = False
+        empty = _NEARLY_EMPTY * coupled.paths.demand.amount.sum()
+        self._floor = np.where(self._is_tied & (self.rest.lower == 0), empty, -np.inf)
+        self._usage: sparse.csr_array | None = None
+        for y in (np.clip(0, self.rest.lower, self.rest.upper), self.rest.interior()):
+            z = np.where(self._is_tied, 0.0, y)
+            self.expansion = Expansion(self.rest, self._within_bounds(z))
+            if self.expansion.is_finite:
+                self.move_to(z)
+                return
+        raise refusal(Cause.STRUCTURE, "flow", "the model is undefined where each {} is 0")
+
+    def size_up(self, flow: Floats) -> None:
+        """Measure the program at a first routing, and set the penalties from that."""
+        expansion, rows, z = self.expansion, self.rows, self.z
+        cost = float(np.abs(self.columns.loads.price + expansion.gradient) @ np.abs(z))
+        jacobian = rows.signs @ expansion.jacobian
+        self.sizes = sizes = measure(
+            flow,
+            cost or abs(expansion.objective),
+            z,
+            self.rest.upper - self.rest.lower,
+            self._is_tied,
+            jacobian,
+            self.excess - jacobian @ z,
+        )
+        rows.size = sizes.rows
+        rows.penalty = _STIFFNESS * sizes.price / (sizes.row_units * sizes.rows)
+        self.columns.price_limits_at(sizes.price)
+        self.move_to(z)
+
+    def box(self, bounds: Bounds) -> Floats:
+        """These bounds for the free columns, and none for the others."""
+        box = np.outer([-np.inf, np.inf], np.ones(len(self.z)))
+        box[:, self.coupled.free] = bounds
+        return box
+
+    def _within_bounds(self, z: Floats) -> Floats:
+        """Convexity was proved only there. Beyond, the terms go on along their tangents."""
+        return np.minimum(np.maximum(z, self._floor), self.rest.upper) if self.rest.nonlinear else z
+
+    def move_to(self, z: Floats, leave_domain: bool = True) -> bool:
+        """Returns whether the terms are defined at z.
+
+        If not, they are expanded halfway from the last such point to the edge of their domain.
+        """
+        last, target = self.expansion.point, self._within_bounds(z)
+        expansion = Expansion(self.rest, target)
+        if not (inside := expansion.is_finite):
+            if not leave_domain:
+                return False
+            for share in 0.5 ** np.arange(1, 60):
+                if Expansion(self.rest, last + share * (target - last)).is_finite:
+                    expansion = Expansion(self.rest, last + share / 2 * (target - last))
+                    break
+        if expansion.is_finite:
+            self.expansion = expansion
+        self.z, self.inside = z, inside
+        self.columns.loads.flow[:] = z
+        reprice(self.columns.loads)
+        self.reprice()
+        return inside
+
+    def reprice(self) -> None:
+        """After the multipliers have changed."""
+        expansion, rows = self.expansion, self.rows
+        self.excess = rows.excess(expansion.rows_at(self.z))
+        self.prices = rows.prices(self.excess)
+        self.rest_gradient = expansion.gradient + (self.prices @ rows.signs) @ expansion.jacobian
+        self.gradient = self.columns.loads.price + self.rest_gradient
+
+    def model(self) -> tuple[sparse.csr_array, Loads]:
+        """Columns by resources, and the resources."""
+        expansion, rows, own = self.expansion, self.rows, self.columns.loads
+        curvature, usage = np.zeros(0), self._usage
+        if usage is None:
+            parts = [sparse.eye_array(len(self.z), format="csr"), rows.signs @ expansion.jacobian]
+            if self.rest.nonlinear:
+                directions, curvature = expansion.squares(self.prices @ rows.signs)
+                parts.append(directions)
+            usage = sparse.vstack(parts, format="csr").T.tocsr()
+            self._usage = None if self.rest.nonlinear else usage
+
+        spare, first = len(rows.row) + len(curvature), len(self.z) + len(rows.row)
+        form = np.r_[
+            own.marginals.form, np.full(len(rows.row), CONSTANT), np.full(len(curvature), QUADRATIC)
+        ]
+        parameters = np.pad(own.marginals.parameters, ((0, spare), (0, 0)))
+        parameters[: len(self.z), 0] += expansion.gradient
+        parameters[first:, 1] = curvature
+        unpriced = np.full(len(rows.row), np.inf)
+        shifted = np.divide(-rows.multiplier, rows.penalty, out=unpriced, where=rows.penalty > 0)
+        flat = np.zeros(len(curvature))
+        loads = Loads(
+            flow=np.r_[self.z, self.excess + rows.margin, flat],
+            price=np.empty(len(form)),
+            curvature=np.empty(len(form)),
+            marginals=Marginals(form, parameters),
+            threshold=np.r_[own.threshold, np.full(spare, np.inf)],
+            shifted_limit=np.r_[own.shifted_limit, shifted, flat + np.inf],
+            penalty=np.r_[own.penalty, rows.penalty, flat],
+        )
+        reprice(loads)
+        return usage, loads
+
+    def advance(self, direction: Floats) -> float:
+        """Go along a step of the model for about as long as the merit falls. Returns how far."""
+        z, initial = self.z, float(self.gradient @ direction)
+        if not (self.rest.nonlinear and self.inside and initial < 0):
+            self.move_to(z + direction)
+            return 1.0
+        low, high, length, at_low = 0.0, 1.0, 1.0, initial
+        for _ in range(20):
+            defined = self.move_to(z + length * direction, leave_domain=False)
+            slope = float(self.gradient @ direction) if defined else np.inf
+            if slope <= -0.3 * initial and (length == 1 or slope >= 0.5 * initial):
+                return length
+            if slope < 0:
+                low, at_low, length = length, slope, (length + high) / 2
+            else:
+                secant = at_low / (at_low - slope) if defined else 0.5
+                high, length = length, low + (length - low) * min(max(secant, 0.1), 0.9)
+        self.move_to(z + low * direction)
+        return low

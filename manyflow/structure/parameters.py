@@ -1,0 +1,36 @@
+"""Mutable Params in bulk. Through Pyomo's checks, a city's demand would take most of a solve's time.
+
+This is the one place that knows how a Param keeps its members.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.param import IndexedParam, ParamData
+
+from manyflow.arrays import Floats
+
+
+def mutable(index: Iterable[int], values: Floats) -> IndexedParam:
+    """With a value for each index, in order."""
+    parameter = pyo.Param(index, mutable=True)
+    parameter.construct()
+    for key, value in zip(index, values.tolist(), strict=True):
+        member = parameter._data[key] = ParamData(parameter)
+        member._index, member._value = key, value
+    return parameter
+
+
+def members_of(parameter: IndexedParam) -> list[ParamData]:
+    return list(parameter._data.values())
+
+
+def numbers_in(members: Iterable[ParamData]) -> Floats:
+    return np.array([member._value for member in members], float)
+
+
+def numbers_at(parameter: IndexedParam, index: Iterable[int], otherwise: Floats) -> Floats:
+    """A member that has been deleted gives the other value."""
+    members, entries = parameter._data, zip(index, otherwise.tolist(), strict=True)
+    return np.array([members[i]._value if i in members else other for i, other in entries], float)
