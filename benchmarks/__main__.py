@@ -8,7 +8,16 @@ from pathlib import Path
 
 from benchmarks import common, pages
 
-_MODULES = ("routing", "scale", "benders", "lagrangian", "design", "frank_wolfe", "references")
+_MODULES = (
+    "routing",
+    "edits",
+    "scale",
+    "benders",
+    "lagrangian",
+    "design",
+    "frank_wolfe",
+    "references",
+)
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -1,12 +1,11 @@
 """path-newton beside tap-b and the monolith; start-up and reading."""
 
+import re
 import sys
 from statistics import geometric_mean, median
 
-import pyomo.environ as pyo
-
 import manyflow as mf
-from benchmarks import common, peers
+from benchmarks import common, pages, peers
 from benchmarks.common import Rows, Run, Wrong, data, table
 from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.kernels.threads import threaded_map
@@ -91,9 +90,12 @@ def routing_monolith(run: Run) -> Rows:
 @table
 def readme(_: Run) -> Rows:
     yield ["method", "status", "objective", "gap", "seconds", "speedup"]
-    model = mf.formulate(mf.read("city:12,24"))
-    model.corridor = pyo.Constraint(expr=model.flow[31] + model.flow[295] <= 4000)
-    for row in mf.compare(model, ["monolith", "benders", "path-newton"]).itertuples():
+    example = re.findall(
+        r"```python\n(.*?)print\(", (pages.ROOT / "README.md").read_text("utf-8"), re.S
+    )
+    exec(example[0], scope := {})
+    mf.solve(scope["model"].clone(), gap=1e-2)  # Each new shape of cost is compiled once.
+    for row in mf.compare(scope["model"], ["monolith", "path-newton"]).itertuples():
         yield [
             row.method,
             row.status,
