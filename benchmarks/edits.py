@@ -11,7 +11,7 @@ from benchmarks.scenarios import CONVEX, Scenarios
 
 NETWORKS = ("Anaheim", "Winnipeg", "Chicago-Sketch")
 TOGETHER = ("soft_caps", "unserved_demand", "emissions_cap")
-_MONOLITH_LIMIT = 100  # Times ours.
+_MONOLITH_LIMIT = 40  # Times ours.
 
 
 def _gap(names: tuple[str, ...]) -> float:

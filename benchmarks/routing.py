@@ -95,7 +95,7 @@ def readme(_: Run) -> Rows:
     )
     exec(example[0], scope := {})
     mf.solve(scope["model"].clone(), gap=1e-2)  # Each new shape of cost is compiled once.
-    for row in mf.compare(scope["model"], ["monolith", "path-newton"]).itertuples():
+    for row in mf.compare(scope["model"], ["monolith", "path-newton"], time_limit=20).itertuples():
         yield [
             row.method,
             row.status,

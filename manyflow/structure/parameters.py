@@ -1,4 +1,4 @@
-"""Mutable Params in bulk. Through Pyomo's checks, a city's demand would take most of a solve's time.
+"""Mutable Params in bulk. Through the checks of Pyomo, a demand would take most of a solve.
 
 This is the one place that knows how a Param keeps its members.
 """
