@@ -94,7 +94,7 @@ def readme(_: Run) -> Rows:
         r"```python\n(.*?)print\(", (pages.ROOT / "README.md").read_text("utf-8"), re.S
     )
     exec(example[0], scope := {})
-    mf.solve(scope["model"].clone(), gap=1e-2)  # Each new shape of cost is compiled once.
+    mf.solve(scope["model"], gap=1e-2)  # Each new shape of cost is compiled once.
     for row in mf.compare(scope["model"], ["monolith", "path-newton"], time_limit=20).itertuples():
         yield [
             row.method,

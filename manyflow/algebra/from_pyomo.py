@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from pyomo.core.base import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import NumericValue, value
+from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from manyflow.algebra.expression import EXTREMES, FUNCTIONS, Expr, apply, balanced, lift, symbol
 from manyflow.algebra.to_pyomo import IntegralExpression
@@ -136,7 +137,7 @@ class Reader:
         else:
             total.nonlinear.append((weight, node))
 
-    def _number(self, node: Any) -> float | None:
+    def _number(self, node: Any, depth: int = 0) -> float | None:
         """Its value, if no free variable has a say in that. Zero times one has none."""
         kind = _kind_of(node)
         if kind is _NUMBER:
@@ -156,9 +157,13 @@ class Reader:
             return number and multiple[0] * number
         if kind is _PRODUCT or kind is _QUOTIENT or kind is _CHOICE:
             return None
+        if depth > _LONGEST_CHAIN and not node.is_potentially_variable():
+            # A sum of parameters is nested as deep as it is long.
+            self._leaves.parameters.extend(identify_mutable_parameters(node))
+            return float(value(node))
         numbers = []
         for arg in node.args:
-            if (number := self._number(arg)) is None:
+            if (number := self._number(arg, depth + 1)) is None:
                 return None
             numbers.append(number)
         return float(node._apply_operation(numbers))

@@ -72,3 +72,12 @@ def test_a_solved_model_is_pickled_without_its_readings(model):
     size = len(pickle.dumps(model))
     flow_program(model)
     assert len(pickle.dumps(model)) < size + 200
+
+
+def test_a_long_sum_of_parameters(model):
+    model.parts = pyo.Param(range(3000), initialize=1e-3, mutable=True)
+    model.floor = pyo.Constraint(expr=model.extra - sum(model.parts.values()) >= 0)
+    for first, total in [(1e-3, 3), (1, 3.999)]:
+        model.parts[0] = first
+        mf.solve(model)
+        assert model.extra.value == pytest.approx(total, rel=1e-3)

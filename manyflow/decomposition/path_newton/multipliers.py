@@ -39,7 +39,7 @@ class Multipliers:
         return np.maximum(self.multiplier + self.penalty * (excess + self.margin), 0)
 
     def update(self, excess: Floats, affordable: float) -> None:
-        """The multipliers become the prices, and a penalty rises where the violation is slow to fall.
+        """The multipliers become the prices, and a penalty rises where its row is slow to be met.
 
         The margins are set to cost what is `affordable`.
         """
