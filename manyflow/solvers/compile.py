@@ -315,7 +315,7 @@ class _Builder:
     def _read_objective(
         self, objective: ObjectiveData, sign: int
     ) -> tuple[float, dict[int, float]]:
-        """Summand by summand, so that a change to one link's cost leaves the others as they were."""
+        """Summand by summand, so that only the link costs that changed are read again."""
         constant, linear = 0.0, defaultdict[int, float](float)
         with _naming(objective):
             readings = [self._read(part, part) for part in _summands(objective.expr)]
