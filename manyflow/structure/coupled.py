@@ -1,8 +1,11 @@
 """A flow program as paths, whose flows fix some columns of any convex outer program."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -10,8 +13,6 @@ from scipy import sparse
 from manyflow.arrays import Bools, Floats, Ints, moving, offsets
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import CostGroup, LinkCosts
-from manyflow.kernels.paths import Paths
-from manyflow.kernels.shortest_paths import NegativeCycleError
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.lifting import lifted
 from manyflow.solvers.nonlinear import OBJECTIVE
@@ -24,6 +25,9 @@ from manyflow.structure.outer import Outer
 from manyflow.structure.own_blocks import OwnBlocks, own_blocks
 from manyflow.structure.routing import Routing
 from manyflow.structure.solution import Load, Solution
+
+if TYPE_CHECKING:
+    from manyflow.kernels.paths import Paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,6 +244,8 @@ class _WayBack:
 
     def _duals(self, of_rows: Floats | None, column_prices: Floats) -> Floats:
         """That of an edited commodity's balance is its distance to the node."""
+        from manyflow.kernels.shortest_paths import NegativeCycleError
+
         duals, own, rows = np.full(self.outer.program.row_count, np.nan), self.own, self.rows
         if of_rows is not None:
             duals[rows[rows >= 0]] = of_rows[rows >= 0]

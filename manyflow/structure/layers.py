@@ -22,7 +22,6 @@ from manyflow.costs.link_costs import CostGroup, LinkCosts
 from manyflow.instances.network import Demand, Network
 from manyflow.kernels.bars import Bars
 from manyflow.kernels.path_flows import PathFlows
-from manyflow.kernels.shortest_paths import ShortestPaths
 from manyflow.structure.commodities import Commodities
 from manyflow.structure.routing import Routing, Shared, SideRows
 from manyflow.structure.solution import Load, Solution, unchanged
@@ -117,6 +116,8 @@ class Layers:
 
     def distances(self, commodity: Ints, node: Ints, price: Floats) -> Floats:
         """From each commodity's origin to a node. The commodities are in order."""
+        from manyflow.kernels.shortest_paths import ShortestPaths
+
         origin, end = (nodes.astype(np.int32) for nodes in self._ends(commodity, node))
         return ShortestPaths(self.network, Demand(origin, end, np.ones(len(end)))).distances(price)
 
