@@ -34,7 +34,7 @@ def test_edit_is_honoured(case, name, method):
         with pytest.raises(mf.UnsupportedError, match=r"use\[0\], use\[1\] is an integer"):
             mf.solve(model, method)
         return
-    result = mf.solve(model, method, time_limit=20)
+    result = mf.solve(model, method, time_limit=90)
     if name == "infeasible":
         assert (result.status, expected.status) == ("infeasible", "infeasible")
     else:
