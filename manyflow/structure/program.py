@@ -23,13 +23,15 @@ from manyflow.structure.outline import Outline
 from manyflow.structure.routing import Routing
 from manyflow.structure.solution import Load
 
+_NO_COMMODITIES = Obstacle(Cause.STRUCTURE, "commodity", "the model has no {} from mf.formulate")
+
 
 @dataclass(frozen=True, eq=False)
 class FlowProgram:
     """Commodities on a network, an outer program over their total flows, and the way back.
 
-    `routing` and `fixed_charge` are the same program in the form that a shortcut needs, or else
-    what stands in the way of that.
+    `routing`, `coupled` and `fixed_charge` are the same program in the form that a shortcut needs,
+    or else what stands in the way of that.
     """
 
     problem: Outline | None
@@ -108,7 +110,7 @@ class FlowProgram:
         """Convex link costs, and linear rows on the link flows."""
         commodities, separable = self.commodities, self.separable
         if commodities is None:
-            return Obstacle(Cause.STRUCTURE, "commodity", "the model has no {} from mf.formulate")
+            return _NO_COMMODITIES
         if separable is None:
             return attempted(lambda: routing_of(commodities, self.outer))
         if separable.investment is not None:
@@ -124,7 +126,7 @@ class FlowProgram:
         """Any convex outer program, with or without integers, over paths."""
         commodities = self.commodities
         if commodities is None:
-            return Obstacle(Cause.STRUCTURE, "commodity", "the model has no {} from mf.formulate")
+            return _NO_COMMODITIES
         return attempted(lambda: coupled_of(commodities, self.outer))
 
     @property

@@ -31,8 +31,7 @@ class OuterShifts:
             swaps, members = find_swaps(paths, ties.shape[0], tracker.threaded)
             left = bound_swaps(paths, members, swaps, ties @ merit.gradient)
             moves, lower, upper = self._column_moves()
-            slope = moves @ merit.gradient
-            left += float(-slope @ np.where(slope > 0, lower, upper))
+            left += self._excess(moves, lower, upper)
             if cycle == 0:
                 goal, tolerated = AIM * left, TOLERATED * left
             moves = sparse.vstack([swaps.matrix(ties.shape[0]) @ ties, moves], format="csr")
@@ -48,8 +47,7 @@ class OuterShifts:
         """Only with the free columns at their very best do their reduced costs give a bound."""
         for _ in range(8 if len(self.merit.coupled.free) else 0):
             moves, lower, upper = self._column_moves()
-            slope = moves @ self.merit.gradient
-            left = float(-slope @ np.where(slope > 0, lower, upper))
+            left = self._excess(moves, lower, upper)
             if left <= (negligible := 1e-11 * self.merit.sizes.cost):
                 return
             self._minimise(moves, (lower, upper), negligible, negligible)
@@ -67,6 +65,11 @@ class OuterShifts:
             np.maximum(np.maximum(self._bounds[0], self._floors) - y, -reach).clip(max=0) / unit,
             np.minimum(self._bounds[1] - y, reach) / unit,
         )
+
+    def _excess(self, moves: sparse.csr_array, lower: Floats, upper: Floats) -> float:
+        """What the moves would save at the present prices."""
+        slope = moves @ self.merit.gradient
+        return float(-slope @ np.where(slope > 0, lower, upper))
 
     def _minimise(
         self, moves: sparse.csr_array, reach: Bounds, goal: float, tolerated: float
