@@ -84,6 +84,28 @@ def plain():
     return model
 
 
+BOTH_WAYS = PIPES | {"two_way": [1] * 6}
+SIZES = {"capacity": [4, 10], "cost": [5, 9]}
+
+
+def goal(objective, **options):
+    return mf.from_tables(BOTH_WAYS, TRIPS, objective=objective, **options)
+
+
+def modular(**options):
+    links = ENDS | {"two_way": [1] * 6, "setup_cost": [2, 0, 1, 0, 3, 0]}
+    return mf.from_tables(links, TRIPS, modules="any", module_table=SIZES, **options)
+
+
+def turning():
+    turns = {"from_link": [0, 1], "to_link": [2, 4], "penalty": [float("inf"), 0.5]}
+    return mf.from_tables(ROADS, TRIPS, cost="bpr", turns=turns)
+
+
+def model_of(make, **options):
+    return lambda: mf.formulate(make(**options))
+
+
 # Each stored result: what makes its subject, and the method that was asked for.
 SAVED = {
     "bpr": (roads, "auto"),
@@ -126,6 +148,47 @@ SWEPT = {
         [BASE, {"scenario": "tight", "limit": 6, "parameters.capacity[1]": 4}],
     ),
     "plain-model": (plain, [BASE, {"scenario": "more", "need": 5}]),
+}
+
+# What 515f794 stored besides.
+SAVED_515F794 = {
+    "utilisation": (lambda: goal("utilisation", shared_capacity=True), "auto"),
+    "concurrent": (lambda: goal("concurrent"), "auto"),
+    "throughput": (lambda: mf.vary(goal("throughput"), demand_scale=4), "auto"),
+    "modular": (modular, "auto"),
+    "modular-queues": (lambda: modular(cost="kleinrock", shared_capacity=True), "auto"),
+    "turns": (turning, "auto"),
+    "allowed-paths": (lambda: roads().on_paths(2), "auto"),
+    "design": (design, "auto"),
+    "classes": (classes, "auto"),
+    "edited-model": (edited, "auto"),
+}
+MORE = {"scenario": "more", "demand_scale": 1.25}
+SWEPT_515F794 = {
+    "classes": (classes, [BASE, MORE]),
+    "capacity": (capacity, [BASE, MORE]),
+    "turns": (turning, [BASE, MORE]),
+    "stochastic": (stochastic, [BASE, MORE]),
+    "utilisation": (lambda: goal("utilisation", shared_capacity=True), [BASE, MORE]),
+    "modular": (modular, [BASE, MORE]),
+    "classes-model": (model_of(classes), [BASE, {"scenario": "shut", "close": "1"}]),
+    "design-model": (
+        model_of(design),
+        [BASE, {"scenario": "dear", "parameters.fixed_cost[0]": 40}],
+    ),
+    "multiflow-model": (
+        model_of(multiflow),
+        [BASE, {"scenario": "narrow", "parameters.capacity[2]": 6}],
+    ),
+    "utilisation-model": (
+        model_of(goal, objective="utilisation", shared_capacity=True),
+        [BASE, MORE],
+    ),
+    "modular-model": (model_of(modular), [BASE, MORE]),
+    "modular-queues-model": (
+        model_of(modular, cost="kleinrock", shared_capacity=True),
+        [BASE, {"scenario": "dear", "parameters.unit_cost[0]": 2}],
+    ),
 }
 
 

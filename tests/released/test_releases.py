@@ -1,8 +1,8 @@
-"""The examples, results and sweeps of commit e3ff80e keep working. Never record them again.
+"""The examples, results and sweeps of each release keep working. Never record them again.
 
-`examples-e3ff80e` has the Python blocks of each page. `results-e3ff80e` has what `mf.save` and
+`examples-COMMIT` has the Python blocks of each page. `results-COMMIT` has what `mf.save` and
 `--out` wrote, each beside a JSON file of what `seen` gave once it was loaded, to 12 digits.
-`sweeps-e3ff80e` has the folders that `mf.sweep` wrote.
+`sweeps-COMMIT` has the folders that `mf.sweep` wrote.
 """
 
 import json
@@ -13,10 +13,12 @@ import pytest
 
 import manyflow as mf
 from tests.pages import EXAMPLES
-from tests.released.subjects import HERE, SAVED, SWEPT, roads, seen
+from tests.released.subjects import HERE, SAVED, SAVED_515F794, SWEPT, SWEPT_515F794, roads, seen
 
 RESULTS = HERE / "results-e3ff80e"
 STORED = [*(f"{name}.npz" for name in SAVED), "design-out", "multiflow-out"]
+LATER = HERE / "results-515f794"
+SWEEPS = {"e3ff80e": SWEPT, "515f794": SWEPT_515F794}
 
 # The evidence on which `mf.check` passed each result. It passed no others.
 CHECKED = {
@@ -50,14 +52,18 @@ def kind_of(stored):
     return stored.removesuffix(".npz").removesuffix("-out")
 
 
+def short_name(path):
+    return f"{path.parent.name}/{path.name}"
+
+
 def changed_examples():
     """`test_docs` runs those that a page still has, by the same checks."""
     present = {"\n".join(blocks).strip() for blocks in EXAMPLES.values()}
-    pages = sorted((HERE / "examples-e3ff80e").glob("*.txt"))
-    return [page for page in pages if page.read_text("utf-8").strip() not in present]
+    pages = {page.read_text("utf-8").strip(): page for page in sorted(HERE.glob("examples-*/*"))}
+    return [page for text, page in pages.items() if text not in present]
 
 
-@pytest.mark.parametrize("page", changed_examples(), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", changed_examples(), ids=short_name)
 def test_examples_run_and_succeed(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(page.read_text("utf-8"), page, "exec"), {"__name__": "__main__"})
@@ -67,11 +73,21 @@ def test_examples_run_and_succeed(page, capsys, tmp_path, monkeypatch):
     assert "stalled" not in printed
 
 
-@pytest.mark.parametrize("stored", STORED)
+@pytest.mark.parametrize(
+    "stored", [*(RESULTS / name for name in STORED), *sorted(LATER.glob("*.npz"))], ids=short_name
+)
 def test_results_open_whole(stored):
-    present = seen(mf.load(RESULTS / stored))
-    for name, values in json.loads((RESULTS / stored).with_suffix(".json").read_text()).items():
+    present = seen(mf.load(stored))
+    for name, values in json.loads(stored.with_suffix(".json").read_text()).items():
         assert present.get(name) == near(values), name
+
+
+@pytest.mark.parametrize("name", SAVED_515F794)
+def test_results_of_515f794_pass_the_check_and_serve_as_starts(name):
+    subject, stored = SAVED_515F794[name][0](), LATER / f"{name}.npz"
+    assert mf.check(roads() if name == "edited-model" else subject, stored).passed
+    new = mf.solve(subject, start=stored)
+    assert (new.status, new.objective) == ("optimal", near(mf.load(stored).objective, rel=1e-4))
 
 
 @pytest.mark.parametrize(("stored", "evidence"), CHECKED.items())
@@ -101,12 +117,14 @@ def test_results_serve_as_starts(stored, caplog):
     assert kind not in SHORTENED or new.iterations <= old.iterations / 2
 
 
-@pytest.mark.parametrize("name", SWEPT)
-def test_sweeps_resume_without_solving(name, tmp_path):
-    folder = shutil.copytree(HERE / "sweeps-e3ff80e" / name, tmp_path / name)
+@pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release, own in SWEEPS.items() for name in own]
+)
+def test_sweeps_resume_without_solving(release, name, tmp_path):
+    folder = shutil.copytree(HERE / f"sweeps-{release}" / name, tmp_path / name)
     old = pd.read_csv(folder / "results.csv")
     files = {file: file.read_bytes() for file in folder.glob("*.npz")}
-    (make, scenarios), solved = SWEPT[name], []
+    (make, scenarios), solved = SWEEPS[release][name], []
     new = mf.sweep(make(), scenarios, out=folder, callback=solved.append)
     assert solved == []
     assert {file: file.read_bytes() for file in folder.glob("*.npz")} == files
