@@ -2,10 +2,14 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import Field, fields, is_dataclass
 
 import numpy as np
 from scipy import sparse
+
+LATER = "later"
+"""In the metadata of a field that a class has gained since its release. Such a field counts only
+when it is set, so that the class keeps its digests."""
 
 
 def digest(*parts: object) -> str:
@@ -25,9 +29,8 @@ def _chunks(part: object) -> Iterator[bytes]:
         rows = sparse.csr_array(part).sorted_indices()
         part = (rows.shape, rows.indptr.astype(int), rows.indices.astype(int), rows.data)
     elif is_dataclass(part):
-        # A field that is not compared counts only when it is set, so adding one keeps old digests.
         values = [(field, getattr(part, field.name)) for field in fields(part)]
-        counted = [value for field, value in values if field.compare or value is not field.default]
+        counted = [value for field, value in values if not _is_idle(field, value)]
         part = (type(part).__name__, *counted)
     elif isinstance(part, Mapping | np.ndarray):
         part = list(part.items() if isinstance(part, Mapping) else part)
@@ -37,3 +40,7 @@ def _chunks(part: object) -> Iterator[bytes]:
             yield from _chunks(item)
     else:
         yield repr(part).encode(errors="backslashreplace")
+
+
+def _is_idle(field: Field, value: object) -> bool:
+    return LATER in field.metadata and value is field.default

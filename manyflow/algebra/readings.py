@@ -10,6 +10,7 @@ from pyomo.core.base import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
 from manyflow.algebra.from_pyomo import Leaves, Reader, Term
+from manyflow.algebra.numeric import evaluate
 from manyflow.deadline import check_deadline
 
 
@@ -46,7 +47,12 @@ def read(expression: NumericValue | float, leaves: Leaves | None = None) -> Read
     terms = []
     for weight, node in total.nonlinear:
         check_deadline("building the model")
-        terms.append((weight, reader.term(node)))
+        term = reader.term(node)
+        if term.arguments:
+            terms.append((weight, term))
+        else:  # Its variables cancel, as in abs(x - x).
+            constants = {f"p{i}": constant for i, constant in enumerate(term.constants)}
+            total.constant += weight * float(evaluate(term.shape, constants))
     return Reading(total.constant, total.linear, terms, variables, linear_count)
 
 

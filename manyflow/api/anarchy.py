@@ -7,6 +7,7 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.methods import Auto
 from manyflow.errors import InputError, SolverError
 from manyflow.models.base import BaseProblem
+from manyflow.option_types import typed_options
 from manyflow.runs.result import Result
 from manyflow.runs.settings import Settings
 
@@ -20,6 +21,7 @@ class Anarchy(NamedTuple):
     system: Result
 
 
+@typed_options
 def price_of_anarchy(problem: BaseProblem, gap: float = 1e-10) -> Anarchy:
     """Solve a routing problem under both objectives."""
     if not isinstance(problem, BaseProblem):

@@ -44,12 +44,23 @@ def compare_methods(
         rows.append(_attempt(method, subject, settings, history))
         if rows[-1]["status"] == "interrupted":
             break
+    _tell_apart(rows, chosen)
     solved = [row for row in rows if row["objective"] is not None]
     baseline = min(solved, key=lambda row: row["method"] != "monolith", default=None)
     for row in rows:
         known = baseline is not None and row["objective"] is not None and row["seconds"]
         row["speedup"] = baseline["seconds"] / row["seconds"] if baseline and known else None
     return rows, list(histories)
+
+
+def _tell_apart(rows: list[Row], methods: list[Method]) -> None:
+    """If two rows have the same method, every row gets a `label`: the call that made it."""
+    if len({row["method"] for row in rows}) == len(rows):
+        return
+    labels = [method.label() for method in methods]
+    for number, (row, label) in enumerate(zip(rows, labels, strict=False)):
+        repeats = labels.count(label) > 1
+        row["label"] = f"{label} #{labels[:number].count(label) + 1}" if repeats else label
 
 
 def as_table(
@@ -59,7 +70,8 @@ def as_table(
     import pandas as pd
 
     figures = [*_FIGURES, "speedup"]
-    table = pd.DataFrame(rows, columns=["method", "status", *figures, "message"])
+    names = ["method", "label"] if "label" in rows[0] else ["method"]
+    table = pd.DataFrame(rows, columns=[*names, "status", *figures, "message"])
     table = table.astype(dict.fromkeys(figures, float) | {"iterations": "Int64"})
     table.attrs = {"name": name_of(subject), "histories": _Shared(histories)}
     return table

@@ -24,6 +24,7 @@ from manyflow.models.modular import Modular
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem, checked_scale
 from manyflow.models.restriction import PathChoice
+from manyflow.option_types import typed_options
 from manyflow.structure.goals import GOALS
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ K = TypeVar("K", bound=BaseProblem)
 _EXTENDED = re.compile("(elastic|classes|capacity|customers|stochastic|intermediary):", re.I)
 
 
+@typed_options
 def read(
     source: PathLike,
     *,
@@ -220,6 +222,7 @@ def _on_paths(problem: Kind, paths: PathChoice | None) -> Kind:
     return problem.on_paths(paths)
 
 
+@typed_options
 def from_tables(
     links: Table | Graph,
     demand: object,

@@ -15,6 +15,7 @@ from manyflow.decomposition.methods import as_method
 from manyflow.errors import InputError, ManyflowError, choose, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.models.base import BaseProblem, Subject, declared_problem
+from manyflow.option_types import typed_options
 from manyflow.reports.stored import load
 from manyflow.runs.result import Progress, Result
 from manyflow.runs.settings import STARTS, Settings
@@ -52,10 +53,11 @@ def settings_for(
         start,
         callback,
         relaxation,
-        assume_convex=bool(assume_convex),
+        assume_convex=assume_convex,
     )
 
 
+@typed_options
 def solve(
     subject: Subject,
     method: str | Method = "auto",
@@ -97,6 +99,7 @@ def with_split(result: Result, split: str, threads: int | None) -> Result:
         return result
 
 
+@typed_options
 def bound(
     subject: Subject,
     method: str | Method = "auto",
@@ -115,6 +118,7 @@ def bound(
     return run(as_method(method), subject, settings)
 
 
+@typed_options
 def compare(
     subject: Subject,
     methods: Iterable[str | Method] | None = None,

@@ -11,6 +11,7 @@ from manyflow.decomposition.methods import as_method
 from manyflow.errors import UnsupportedError
 from manyflow.kernels.path_flows import PathFlows
 from manyflow.models.base import BaseProblem
+from manyflow.option_types import typed_options
 from manyflow.reports.tables import solved
 from manyflow.routing.entropy import most_likely
 from manyflow.routing.ties import equilibrium_paths
@@ -22,6 +23,7 @@ _GAP, _MOST_ROUNDS = 1e-14, 100
 _NEGLIGIBLE = 1e-9  # Of a pair's demand.
 
 
+@typed_options
 def proportional(result: Result, threads: int | None = None) -> Result:
     """The result with the path flows of the greatest entropy among all equilibrium paths.
 

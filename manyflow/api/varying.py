@@ -17,10 +17,12 @@ from manyflow.instances.options import Options
 from manyflow.models.base import BaseProblem, as_problem
 from manyflow.models.change import Change
 from manyflow.models.problem import WEIGHTS, checked_scale
+from manyflow.option_types import typed_options
 
 Kind = TypeVar("Kind", bound=BaseProblem)
 
 
+@typed_options
 def vary(
     problem: Kind,
     *,

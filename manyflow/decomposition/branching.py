@@ -11,9 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Reals
+from manyflow.rounding import round_towards_zero
 
 WHOLE = 1e-6
 _MOST_PROPAGATIONS = 10
+_CANCELLATION = 1e-9  # Of the terms that a slack is the difference of.
 
 Start = TypeVar("Start")
 
@@ -46,7 +48,9 @@ class Node(Generic[Start]):
             return self
         cheapest = np.where(reduced > 0, self.lower, self.upper)
         with np.errstate(divide="ignore", invalid="ignore"):
-            farthest = np.where(np.isfinite(cheapest), cheapest + np.trunc(room / reduced), np.nan)
+            farthest = np.where(
+                np.isfinite(cheapest), cheapest + round_towards_zero(room / reduced), np.nan
+            )
         upper = np.where(reduced > 0, np.fmin(self.upper, farthest), self.upper)
         lower = np.where(reduced < 0, np.fmax(self.lower, farthest), self.lower)
         kind = self.lower.dtype
@@ -130,11 +134,11 @@ def propagated(node: Node[Start], matrix: sparse.coo_array, sides: Floats) -> No
         cheapest = np.where(rising, lower[matrix.col], upper[matrix.col])
         least = matrix.data * cheapest
         slack = sides - np.bincount(matrix.row, least, len(sides))
-        slack += 1e-9 * np.bincount(matrix.row, np.abs(least), len(sides))
+        slack += _CANCELLATION * np.bincount(matrix.row, np.abs(least), len(sides))
         if (slack < 0).any() or (lower > upper).any():
             return None
         with np.errstate(invalid="ignore"):
-            farthest = cheapest + np.trunc(slack[matrix.row] / matrix.data)
+            farthest = cheapest + round_towards_zero(slack[matrix.row] / matrix.data)
         before = np.r_[lower, upper]
         np.fmin.at(upper, matrix.col[rising], farthest[rising])
         np.fmax.at(lower, matrix.col[~rising], farthest[~rising])

@@ -8,8 +8,10 @@ from numbers import Real
 from typing import ClassVar, Self, TypeVar
 
 from manyflow.deadline import Stopped
+from manyflow.digest import LATER
 from manyflow.errors import InputError, UnsupportedError, choose
 from manyflow.kernels.threads import oracle_threads
+from manyflow.option_types import typed
 from manyflow.runs.result import Result
 from manyflow.runs.tracker import Tracker
 from manyflow.structure.obstacle import Cause, Obstacle, Refusal, granted
@@ -28,7 +30,7 @@ _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0
 def later_option(default: T) -> T:
     """One that a method has gained since its release. At its default it stays out of the method's
     digest, which the names of a sweep's files hold."""
-    return field(default=default, compare=False)
+    return field(default=default, metadata={LATER: True})
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Method(ABC):
 
     def __post_init__(self) -> None:
         for option in fields(self):
-            value = getattr(self, option.name)
+            value = typed(f"{self.name}: {option.name}", getattr(self, option.name), option.type)
+            object.__setattr__(self, option.name, value)
             if type(option.default) in (int, float) and not (
                 isinstance(value, Real) and float(value) >= 0
             ):
@@ -90,6 +93,15 @@ class Method(ABC):
     def options(cls) -> dict[str, object]:
         """Each option's default."""
         return {option.name: option.default for option in fields(cls)}
+
+    def label(self) -> str:
+        """The name, with each option that is not at its default: `benders(split=False)`."""
+        changed = [
+            f"{name}={getattr(value, '__name__', value)!s:.30}"
+            for name, default in self.options().items()
+            if (value := getattr(self, name)) is not default and repr(value) != repr(default)
+        ]
+        return f"{self.name}({', '.join(changed)})" if changed else self.name
 
     def with_options(self, texts: Mapping[str, str]) -> Self:
         """A copy with those of the options that it has, read as the types of their defaults."""

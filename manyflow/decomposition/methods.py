@@ -59,9 +59,10 @@ def candidates(program: FlowProgram, bound_only: bool = False) -> Iterator[Metho
 
 def _suited(program: FlowProgram) -> Iterator[str]:
     commodities, separable = program.commodities, program.separable
-    if program.is_design:
+    has_choice = program.terms.integrality is not None  # If not, it is continuous, and has duals.
+    if program.is_design and has_choice:
         yield "design-search"
-    if program.is_modular:
+    if program.is_modular and has_choice:
         yield "modular"
     if separable is not None and separable.investment is not None:
         yield "bilevel" if separable.bilevel else "simplicial"

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints, Names, Shapes, find_pairs, pair_keys
+from manyflow.digest import LATER
 from manyflow.errors import InputError
 from manyflow.instances.allowed import AllowedPaths
 from manyflow.instances.names import objects, positions
@@ -208,7 +209,7 @@ class Demand:
     """The demand from nodes to themselves, which uses no link."""
     dropped: float = 0.0
     """The demand that was left out, at the user's request, for want of a path."""
-    allowed: AllowedPaths | None = field(default=None, compare=False)
+    allowed: AllowedPaths | None = field(default=None, metadata={LATER: True})
     """The paths that each pair may use, unless that is all of them."""
 
     @classmethod

@@ -8,9 +8,11 @@ from pyomo.common.gc_manager import PauseGC
 from manyflow.errors import InputError
 from manyflow.models.base import BaseProblem
 from manyflow.models.forms import MAX_PATHS, Form
+from manyflow.option_types import typed_options
 from manyflow.structure.declaration import Declaration
 
 
+@typed_options
 def formulate(
     problem: BaseProblem,
     form: str = "arc",

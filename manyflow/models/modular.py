@@ -112,6 +112,10 @@ class Modular(BaseProblem):
         return self.demand
 
     @property
+    def columns_read(self) -> set[str]:
+        return {*self.network.columns, "fixed_cost"}  # The readers' name for the set-up cost.
+
+    @property
     def shares_capacity(self) -> bool:
         return self.shared_capacity
 

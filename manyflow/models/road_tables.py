@@ -22,8 +22,10 @@ from manyflow.models.capacity import CapacityDesign, with_trace_of_capacity
 from manyflow.models.problem import Problem
 from manyflow.models.traffic import Traffic
 from manyflow.models.user_class import UserClass
+from manyflow.option_types import typed_options
 
 
+@typed_options
 def traffic(
     links: Table,
     demand: Table,
@@ -71,6 +73,7 @@ def traffic(
     return whole
 
 
+@typed_options
 def capacity_design(
     links: Table,
     demand: object,

@@ -15,8 +15,10 @@ from manyflow.models.intermediary import Intermediary, Pricing
 from manyflow.models.problem import Problem
 from manyflow.models.stochastic import StochasticTransport
 from manyflow.models.supply import Rows
+from manyflow.option_types import typed_options
 
 
+@typed_options
 def competing_customers(
     facilities: Table, routes: Table, customers: Table, *, objective: str = "system"
 ) -> Problem:

@@ -10,6 +10,7 @@ import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.costs.delays import Columns
+from manyflow.digest import LATER
 from manyflow.errors import InputError, choose
 from manyflow.instances.network import Demand, Network
 from manyflow.models.problem import checked_weight
@@ -32,7 +33,7 @@ class UserClass:
     """Each pair's row in the user's table."""
     toll_column: str | None = None
     """The link column that the toll was read from."""
-    toll_weight: float = field(default=1.0, compare=False)
+    toll_weight: float = field(default=1.0, metadata={LATER: True})
     """What a unit of that column costs it."""
 
     @classmethod

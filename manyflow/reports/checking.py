@@ -13,6 +13,7 @@ from manyflow.instances.network import Network
 from manyflow.kernels.path_flows import PathFlows
 from manyflow.models.base import BaseProblem, as_problem
 from manyflow.models.verification import worst
+from manyflow.option_types import typed_options
 from manyflow.reports.stored import load, on_network
 from manyflow.reports.tables import solved
 from manyflow.runs.result import Result
@@ -44,6 +45,7 @@ class Check(Summarised):
         return asdict(self) | {"message": "; ".join(self.faults)}
 
 
+@typed_options
 def check(
     problem: BaseProblem,
     result: Result | PathLike,

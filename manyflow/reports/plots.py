@@ -29,7 +29,8 @@ def histories(runs: Runs) -> list[tuple[str, Sequence[Progress]]]:
     if isinstance(runs, pd.DataFrame):
         if "histories" not in runs.attrs:
             raise InputError("this table does not come from mf.compare")
-        return [(name, runs.attrs["histories"][row]) for row, name in runs["method"].items()]
+        labels = runs["label" if "label" in runs else "method"]
+        return [(name, runs.attrs["histories"][row]) for row, name in labels.items()]
     listed = (
         [runs]
         if isinstance(runs, Result)

@@ -14,6 +14,7 @@ from manyflow.instances.junctions import Junctions
 from manyflow.instances.names import objects
 from manyflow.instances.network import Link, Network
 from manyflow.instances.reach import distances
+from manyflow.option_types import typed_options
 from manyflow.runs.result import Result
 
 
@@ -56,6 +57,7 @@ def paths(result: Result) -> pd.DataFrame:
     return _of_split(pd.DataFrame(table), result)
 
 
+@typed_options
 def commodity_flows(result: Result, by: str | None = None) -> pd.DataFrame:
     """`link, tail, head, flow` for each `origin`, `destination`, `pair` or `commodity`.
 
@@ -93,6 +95,7 @@ def _of_split(table: pd.DataFrame, result: Result) -> pd.DataFrame:
     return table
 
 
+@typed_options
 def skims(result: Result, by: str = "cost") -> pd.DataFrame:
     """The least `cost` from each zone to each other, at the result's flows; `inf` without a path.
 
@@ -141,6 +144,7 @@ class Selection(NamedTuple):
     """`link, tail, head, flow` for every link that carries some of it, and its `share` there."""
 
 
+@typed_options
 def select_link(result: Result, links: Link | Iterable[Link], match: str = "any") -> Selection:
     """Where the traffic on `any` or `all` of some links comes from and goes.
 

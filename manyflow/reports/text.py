@@ -28,5 +28,6 @@ def table(rows: Sequence[Mapping[str, object]], columns: Sequence[str]) -> str:
 
 
 def comparison(rows: Sequence[Mapping[str, object]]) -> str:
+    rows = [{**row, "method": row.get("label", row["method"])} for row in rows]
     notes = [f"\n{row['method']}: {row['message']}" for row in rows if row["message"]]
     return "\n".join([table(rows, _COMPARED), *notes])

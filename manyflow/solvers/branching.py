@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Bools, Floats
+from manyflow.rounding import round_down, round_up
 from manyflow.solvers.assessment import LEAST_GAP
 from manyflow.solvers.base import Outcome, Request, Termination
 from manyflow.solvers.program import Program
@@ -44,10 +45,7 @@ class Branching:
         self._relax, self._complete, self._convex, self._first = relax, complete, convex, first
         self._columns = columns = np.flatnonzero(program.integer)
         self._order = count(0, -1)
-        lower, upper = (
-            np.ceil(program.lower[columns] - 1e-9),
-            np.floor(program.upper[columns] + 1e-9),
-        )
+        lower, upper = round_up(program.lower[columns]), round_down(program.upper[columns])
         self._nodes = [_Node(-math.inf, next(self._order), lower, upper)]
         self._best, self._closed = Outcome("infeasible"), math.inf
         self._trouble = ""

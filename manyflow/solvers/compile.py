@@ -354,8 +354,6 @@ class _Builder:
         """By their shapes."""
         columns = list(map(self._column_of, reading.variables)) if reading.terms else []
         for weight, (shape, arguments, constants) in reading.terms:
-            if not arguments:
-                raise ValueError("its variables cancel inside a nonlinear term")
             _require_finite(weight + sum(constants))
             keys = [tuple((columns[i], c) for i, c in argument.items()) for argument in arguments]
             slots = [self._combinations.setdefault(key, len(self._combinations)) for key in keys]

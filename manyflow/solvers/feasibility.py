@@ -3,6 +3,7 @@
 import numpy as np
 
 from manyflow.arrays import Bools, Floats
+from manyflow.rounding import round_down, round_up
 from manyflow.solvers.balance import entry_rows
 from manyflow.solvers.program import Program
 
@@ -40,7 +41,8 @@ def feasible_point(program: Program, x: Floats, units: Floats) -> Floats | None:
     x = np.minimum(np.maximum(x, program.lower), program.upper)
     if program.integer.any():
         x = np.where(program.integer, np.round(x), x)
-        if (x < program.lower - 1e-9).any() or (x > program.upper + 1e-9).any():
+        outside = (x < round_up(program.lower)) | (x > round_down(program.upper))
+        if outside[program.integer].any():
             return None
     if not broken_rows(program, x, units).any():
         return x

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.rounding import round_down, round_up
 from manyflow.solvers.base import Backend, Outcome, Request
 from manyflow.solvers.branching import Branching
 from manyflow.solvers.continuous import TIGHTEST, ContinuousSolve
@@ -29,6 +30,9 @@ class IntegerSolve:
 
     def run(self, request: Request) -> Outcome:
         deadline, convex = time.perf_counter() + request.time_limit, not len(self._nonconvex)
+        if not self._program.undecided.any():  # So the outcome has duals.
+            fixed = self._program.lower[self._columns]
+            return self._continuous(fixed, fixed, request).run()
         has_tree = "integer" in self._kind.takes
         big_m = self._scaled.units.big_m_columns(self._program)[self._columns]
 
@@ -51,7 +55,7 @@ class IntegerSolve:
         x = self._own_tree(lower, upper, replace(request, time_limit=request.time_limit / 2)).x
         if x is None:
             return Outcome("stalled")
-        fixed = np.clip(np.round(x[self._columns]), np.ceil(lower), np.floor(upper))
+        fixed = np.clip(np.round(x[self._columns]), round_up(lower), round_down(upper))
         return self._complete(fixed, fixed, replace(request, watch=None).until(deadline))
 
     def _continuous(self, lower: Floats, upper: Floats, request: Request) -> ContinuousSolve:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, Matrix
+from manyflow.digest import LATER
 from manyflow.solvers.balance import Balance, balance, entry_rows, least_magnitude, means, medians
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear
 
@@ -39,7 +40,7 @@ class Program:
     offset: float = 0.0
     unit: float | None = None
     """The usual size of a column, for a program that was built to a known scale."""
-    assumed_convex: bool = field(default=False, compare=False)
+    assumed_convex: bool = field(default=False, metadata={LATER: True})
     """Whether the user vouches for it."""
 
     @classmethod
@@ -55,6 +56,11 @@ class Program:
     @property
     def row_count(self) -> int:
         return self.matrix.shape[0]
+
+    @property
+    def undecided(self) -> Bools:
+        """The integer columns, but for those whose bounds hold them at one whole value."""
+        return self.integer & ((self.lower != self.upper) | (self.lower != np.round(self.lower)))
 
     @property
     def is_quadratic(self) -> bool:

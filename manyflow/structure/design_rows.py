@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
+from manyflow.rounding import round_down, round_up
 from manyflow.structure.commodities import Commodities
 from manyflow.structure.fixed_charge import FixedCharge
 from manyflow.structure.obstacle import Cause, Refusal, refusal
@@ -52,8 +53,8 @@ def fixed_charge_of(commodities: Commodities, outer: Outer) -> FixedCharge:
     limit = np.r_[program.row_upper[rows[~on_flows]], -program.row_lower[rows[~on_flows]]]
     return replace(
         FixedCharge.of(replace(commodities, cost=cost), capacity, program.cost[opened]),
-        lower=np.ceil(program.lower[opened]),
-        upper=np.floor(program.upper[opened]),
+        lower=round_up(program.lower[opened]),
+        upper=round_down(program.upper[opened]),
         side=side[np.isfinite(limit)],
         limit=limit[np.isfinite(limit)],
         offset=program.offset,

@@ -141,7 +141,7 @@ class Outer:
 
     @property
     def integrality(self) -> Obstacle | None:
-        if not len(columns := np.flatnonzero(self.program.integer)):
+        if not len(columns := np.flatnonzero(self.program.undecided)):
             return None
         return Obstacle(Cause.INTEGER, self.compiled.name_columns(columns), "{} is an integer")
 

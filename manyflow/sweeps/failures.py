@@ -5,9 +5,11 @@ import pandas as pd
 
 from manyflow.errors import InputError
 from manyflow.models.base import Subject, declared_problem
+from manyflow.option_types import typed_options
 from manyflow.structure.goals import opposite_links
 
 
+@typed_options
 def link_failures(subject: Subject, both_ways: bool | None = None) -> pd.DataFrame:
     """A table for `sweep`: the intact network, and then each link closed.
 

@@ -25,6 +25,7 @@ from manyflow.digest import digest
 from manyflow.errors import InputError, ManyflowError, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.models.base import Subject
+from manyflow.option_types import typed_options
 from manyflow.reports import archive, exports, staging
 from manyflow.runs.result import Result
 from manyflow.runs.settings import Settings
@@ -36,6 +37,7 @@ TABLE = "results.csv"
 _FIGURES = ("objective", "lower_bound", "gap", "total_cost", "iterations", "seconds")
 
 
+@typed_options
 def sweep(
     subject: Subject,
     scenarios: object,

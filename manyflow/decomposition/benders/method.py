@@ -65,8 +65,6 @@ class Benders(Method):
         super().__post_init__()
         self._check_choice("start", STARTS)
         self._check_choice("form", ("path", "arc"))
-        if self.extend is not None and not callable(self.extend):
-            raise InputError(f"extend must be a function of the master, not {self.extend!r}")
         if self.printed and self.patience not in (0, Benders.patience):
             raise InputError("benders: printed=True keeps every cut, so it takes no patience")
 

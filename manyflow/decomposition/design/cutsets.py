@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats
+from manyflow.rounding import round_up, rounding_function
 from manyflow.structure.fixed_charge import FixedCharge
 
 _MOST_SETS, _MOST_TRIED, _MOST_CUTS = 3000, 400, 100
@@ -71,12 +72,11 @@ def _rounded(room: Floats, demand: float, y: Floats) -> tuple[float, Floats, flo
     divisors = np.unique(a[point > 0.01])[:, None]
     for flipped in (point > 0.5, point > 0.98, point > 1) if len(divisors) else ():
         ratios = np.where(flipped, -a, a) / divisors
-        # A side that is whole but for rounding must not be rounded up.
+        # The demand and the flipped links may cancel, and leave nothing but rounding error.
         sides = (demand - a[flipped].sum()) / divisors - 1e-9 * (1 + demand / divisors)
-        fraction = np.maximum(sides - np.floor(sides), 1e-12)
-        entries = np.floor(ratios) + np.minimum((ratios - np.floor(ratios)) / fraction, 1)
+        entries = rounding_function(ratios, sides)
         rows = np.where(flipped, -entries, entries)
-        sides = np.ceil(sides[:, 0]) - entries[:, flipped].sum(axis=1)
+        sides = round_up(sides[:, 0]) - entries[:, flipped].sum(axis=1)
         violations = (sides - rows @ point) / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
         if violations[most := violations.argmax()] > best[0]:
             row = np.zeros(len(room))

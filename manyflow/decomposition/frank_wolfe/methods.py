@@ -143,8 +143,6 @@ class Simplicial(_Linearising):
         self._check_choice("master", ("auto", *_MASTERS, "solver"))
         self._check_choice("step", _STEPS)
         self._check_choice("subproblem", ("linear", "regularized"))
-        if self.extend is not None and not callable(self.extend):
-            raise InputError(f"extend must be a function of the master, not {self.extend!r}")
 
     @property
     def uses_shortcuts(self) -> bool:

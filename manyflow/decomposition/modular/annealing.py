@@ -7,6 +7,7 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.modular.rerouting import Layout, Plan, anneal, construct
+from manyflow.rounding import round_down, round_up
 from manyflow.solvers.program import Program
 from manyflow.structure.catalogue import Level, levels
 from manyflow.structure.network_loading import NetworkLoading
@@ -19,9 +20,9 @@ _PIECES = 400  # About how many are added by splitting the large demands.
 
 class Annealing:
     def __init__(self, loading: NetworkLoading, program: Program, unit_cost: Floats) -> None:
-        self._loading, self._lower = loading, program.lower[loading.column]
+        self._loading, self._lower = loading, round_up(program.lower[loading.column])
         price = program.cost[loading.column].clip(0)
-        room = program.upper[loading.column] - self._lower
+        room = round_down(program.upper[loading.column]) - self._lower
         self._levels = [self._levels_of(c, price, room) for c in range(len(loading.first))]
         self._layout = layout = self._laid_out(unit_cost.clip(0))
         # What a circuit's first module costs, and its capacity by the unit at best.

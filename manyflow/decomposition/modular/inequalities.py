@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.instances.reach import distances
+from manyflow.rounding import round_up, rounding_function
 from manyflow.structure.network_loading import NetworkLoading
 
 _ROUNDING = 1e-9  # Of all demand. A need is lowered by this before it is rounded up.
@@ -78,9 +79,9 @@ class Families:
             leaving = np.maximum(leaving, self._leaving(~inside))
         need = leaving - (inside[:, tail] != inside[:, head]) @ loading.installed - self._slack
         for divisor in divisors:
-            least = np.ceil(summed(np.ceil(need / divisor).clip(0)) / 2)
+            least = round_up(summed(round_up(need / divisor).clip(0)) / 2)
             yield Inequalities(
-                between, np.minimum(np.ceil(self.sizes / divisor), least[:, None]), least
+                between, np.minimum(round_up(self.sizes / divisor), least[:, None]), least
             )
 
         # They join the parts that demand joins, which takes a tree.
@@ -98,7 +99,6 @@ class Families:
     def _rounded(self, weight: Floats, need: Floats, divisors: Floats) -> Iterator[Inequalities]:
         need = need - weight @ self._loading.installed - self._slack
         for divisor in divisors:
-            least, ratio = np.ceil(need / divisor), self.sizes / divisor
-            rest = (need / divisor - least + 1).clip(1e-12)[:, None]
-            worth = np.floor(ratio) + np.minimum(ratio % 1 / rest, 1)
+            least, ratio = round_up(need / divisor), self.sizes / divisor
+            worth = rounding_function(ratio, need[:, None] / divisor)
             yield Inequalities(weight, np.minimum(worth, least[:, None]), least)

@@ -6,6 +6,7 @@ from itertools import count
 import numpy as np
 
 from manyflow.arrays import Bools, Floats
+from manyflow.decomposition.branching import WHOLE
 from manyflow.decomposition.modular.annealing import Annealing
 from manyflow.decomposition.modular.designs import Designs
 
@@ -54,7 +55,7 @@ class Search:
         """Each count of the linear relaxation goes down or up."""
         counts = self._rounded = self._designs.fractional
         assert counts is not None
-        self._solve(np.floor(counts + 0.1), np.ceil(counts - 1e-6), narrow=True)
+        self._solve(np.floor(counts + 0.1), np.ceil(counts - WHOLE), narrow=True)
 
     def _cross(self) -> None:
         """Frees the circuits on which the best design differs from two other good ones."""

@@ -11,6 +11,7 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.branching import WHOLE, Frontier, Node, PseudoCosts, propagated
 from manyflow.decomposition.path_newton import certificate
 from manyflow.decomposition.path_newton.outer_engine import OuterEngine, State
+from manyflow.rounding import round_down, round_up
 from manyflow.runs.result import Progress, Status
 from manyflow.runs.tracker import Tracker
 from manyflow.solvers.program import Program
@@ -34,9 +35,7 @@ class Tree:
         self._tried: dict[bytes, float] = {}
         self._costs, self._frontier = PseudoCosts(np.ones(len(self.integers))), Frontier[State]()
         lower, upper = (bound[self.integers] for bound in engine.bounds)
-        self._root = Node(
-            -math.inf, np.ceil(lower - WHOLE), np.floor(upper + WHOLE), engine.state()
-        )
+        self._root = Node(-math.inf, round_up(lower), round_down(upper), engine.state())
 
     def search(self, most_nodes: int) -> Status:
         tracker, frontier = self.tracker, self._frontier
