@@ -43,9 +43,8 @@ def read_classes(
     for (name, given), table in zip(classes.items(), tables, strict=True):
         own = {key: value for key, value in given.items() if key not in _OF_DEMAND}
         places = np.arange(rows, rows := rows + len(table))
-        described.append(
-            UserClass.of(name, own, problem.network, table, np.zeros(len(table)), places)
-        )
+        users = UserClass.of(name, own, problem.network, table, np.zeros(len(table)), places)
+        described.append(users.reachable(problem.network))
     costs = with_background(problem.network, problem.costs)
     traffic = Traffic(problem.network, costs, described, Deterred("linear"), rows)
     traffic.require_paths()

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def run(method: Method, subject: Subject, settings: Settings) -> Result:
         return tracker.result("interrupted")
     except Stopped as reason:
         return tracker.result("time_limit", str(reason))
-    result = replace(result, edits=_edits(program))
+    result = _within_proof(replace(result, edits=_edits(program)), program)
     solution = result.solution
     if solution.flow is None or solution.split is not None:
         return result
@@ -44,6 +44,22 @@ def run(method: Method, subject: Subject, settings: Settings) -> Result:
     again = replace(settings, time_limit=None, callback=None, keep_paths=True, start=start)
     split = partial(_retrace, method, subject, again, result.iterations, solution.flow)
     return replace(result, solution=replace(solution, split=split, retraced=True))
+
+
+def _within_proof(result: Result, program: FlowProgram) -> Result:
+    """Without a bound, or a verdict of infeasibility, that rests on an unproved limit."""
+    if program.unproved is None:
+        return result
+    least_beyond, message = program.unproved
+    if result.status == "infeasible":
+        return replace(result, status="stalled", message=message)
+    name = "lower_bound" if program.sign > 0 else "upper_bound"
+    if (bound := getattr(result, name)) is None or program.sign * bound <= least_beyond:
+        return result
+    withheld: dict[str, Any] = {name: None, "gap": None, "message": message}
+    return replace(
+        result, status="local" if result.status == "optimal" else result.status, **withheld
+    )
 
 
 def _edits(program: FlowProgram) -> Literal["none", "links", "commodities"]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.errors import InputError
-from manyflow.instances.assembly import with_trips
+from manyflow.instances.assembly import with_trips, without
 from manyflow.instances.names import objects, positions
 from manyflow.instances.network import Instance, Link, Network
 from manyflow.instances.options import Options
@@ -57,7 +57,7 @@ def vary(
             )
         columns[name] = _changed(network, columns.get(name, known[name]), given, key, key != name)
     columns = {n: c for n, c in columns.items() if not np.array_equal(c, known[n], equal_nan=True)}
-    closed = np.any([np.zeros(network.link_count, bool), *network.meant(close)], axis=0)
+    closed = problem.closed_with(network.any_of(close))
     pairs = None
     if demand is not None:
         instance = _with_demand(network, demand)
@@ -86,12 +86,17 @@ def _with_demand(network: Network, demand: object) -> Instance:
     zones, nodes = objects(list(network.zones)), np.array(list(network.zones.values()), int)
     instance = Instance(replace(network, files=[*network.files, *options.files]), None, "")
     if (zones == network.names[nodes]).all():
-        return with_trips(instance, trips)
+        return with_trips(instance, trips, network.drops_unreachable)
     ends = [
         positions(zones, names, trips.source.name) for names in (trips.origin, trips.destination)
     ]
-    for record in np.flatnonzero((np.minimum(*ends) < 0) & (trips.amount > 0))[:1]:
-        raise InputError(f"{trips.source.locate(record)}: unknown zone")
+    unknown = (np.minimum(*ends) < 0) & (trips.amount > 0)
+    if network.drops_unreachable:
+        trips = without(trips, unknown, "their zones are unknown")
+    else:
+        trips.source.require(~unknown, "unknown zone")
     origin, destination = network.names[nodes[ends]]
     located = replace(trips, origin=origin, destination=destination)
-    return with_trips(replace(instance, locate=lambda *_: located), trips)
+    return with_trips(
+        replace(instance, locate=lambda *_: located), trips, network.drops_unreachable
+    )

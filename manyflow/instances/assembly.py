@@ -11,7 +11,7 @@ from manyflow.errors import InputError, notice, some_of
 from manyflow.instances.limits import check_limit
 from manyflow.instances.names import objects, positions
 from manyflow.instances.network import Commodities, Demand, Instance, Network, Source, Trips
-from manyflow.instances.reach import cut_off, stranded
+from manyflow.instances.reach import cut_off, unserved_pairs
 
 
 def named_network(ends: Names, columns: Mapping[str, Floats], source: Source) -> Network:
@@ -116,7 +116,7 @@ def _with_zones_closed(instance: Instance, trips: Trips) -> Network:
     return network
 
 
-def with_allowed_paths(instance: Instance, drop_unreachable: bool) -> Instance:
+def with_allowed_paths(instance: Instance) -> Instance:
     """With its demand kept to the paths that its file allows."""
     network, demand = instance.network, instance.demand
     if instance.allowed is None:
@@ -124,13 +124,23 @@ def with_allowed_paths(instance: Instance, drop_unreachable: bool) -> Instance:
     if demand is None:
         raise InputError(f"{network.source.name}: allowed paths are for routing, not for a design")
     demand = replace(demand, allowed=instance.allowed(network, demand))
-    if drop_unreachable and (lost := stranded(network, demand)).any():
-        ends = network.names[demand.origin], network.names[demand.destination]
-        without(Trips(*ends, demand.amount, network.source), lost, "no allowed path serves them")
-        dropped = demand.dropped + float(demand.amount[lost].sum())
-        kept = demand.take(np.flatnonzero(~lost))
-        demand = replace(kept, intrazonal=demand.intrazonal, dropped=dropped)
-    return replace(instance, demand=demand, allowed=None)
+    return replace(instance, demand=reachable_demand(network, demand), allowed=None)
+
+
+def dropped_pairs(network: Network, demand: Demand) -> Bools:
+    """The pairs without a path, if the user has asked to leave those out. A notice names them."""
+    if not network.drops_unreachable:
+        return np.zeros(len(demand), bool)
+    lost = unserved_pairs(network, demand) & (demand.amount > 0)
+    ends = network.names[demand.origin], network.names[demand.destination]
+    cause = "no path serves them" if demand.allowed is None else "no allowed path serves them"
+    without(Trips(*ends, demand.amount, network.source), lost, cause)
+    return lost
+
+
+def reachable_demand(network: Network, demand: Demand) -> Demand:
+    """The demand less its `dropped_pairs`."""
+    return demand.without(dropped_pairs(network, demand))
 
 
 def _reachable(network: Network, trips: Trips) -> Trips:
@@ -163,9 +173,9 @@ def design_instance(
     supply = np.zeros((len(origin), network.node_count))
     supply[commodity, origin] += trips.amount
     supply[commodity, destination] -= trips.amount
-    amount = supply.max(axis=1, initial=0)[:, None]
-    bound = np.minimum(np.minimum(bound, network.columns["capacity"]), amount)
-    used = np.nonzero(bound if network.shut is None else bound * ~network.shut)
+    bound = np.broadcast_to(bound, shape)
+    is_usable = (bound > 0) & (origin != destination)[:, None] & (trips.amount > 0)[:, None]
+    used = np.nonzero(is_usable if network.shut is None else is_usable & ~network.shut)
     table = Commodities(used[0], used[1], np.broadcast_to(cost, shape)[used], bound[used], supply)
     return Instance(network, None, "linear", commodities=table)
 

@@ -80,7 +80,7 @@ class Loaded(NamedTuple):
             instance = with_trips(instance, trips, options.drop_unreachable)
         elif instance.demand is not None:
             instance = _with_generated_zones(instance)
-        return with_allowed_paths(instance, options.drop_unreachable)
+        return with_allowed_paths(instance)
 
 
 @_without_collection()
@@ -109,7 +109,9 @@ def load(source: PathLike, options: Options) -> Loaded:
 
 def settled(instance: Instance, options: Options) -> Instance:
     """With the options for zones and turns, which apply to a network from anywhere."""
-    network = replace(instance.network, notes=options.notes)
+    network = replace(
+        instance.network, notes=options.notes, drops_unreachable=options.drop_unreachable
+    )
     if options.through_zones:
         network = network.opened()
     if options.through_zones or options.modules is not None:

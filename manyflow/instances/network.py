@@ -80,6 +80,8 @@ class Network:
     shapes: Shapes | None = None
     notes: Notes = field(default_factory=Notes)
     """What was understood of its files and tables."""
+    drops_unreachable: bool = False
+    """Whether a pair that has no path is left out, also after a closure. If not, it is an error."""
 
     @property
     def node_count(self) -> int:
@@ -114,6 +116,10 @@ class Network:
         if isinstance(links, Iterable) and not isinstance(links, tuple | str):
             return [self._meant(link) for link in links]
         return [] if isinstance(links, tuple) and not links else [self._meant(links)]
+
+    def any_of(self, links: Link | Iterable[Link]) -> Bools:
+        """The links that one of these names means."""
+        return np.any([np.zeros(self.link_count, bool), *self.meant(links)], axis=0)
 
     def _meant(self, link: object) -> Bools:
         mask = np.zeros(self.link_count, bool)
@@ -236,6 +242,12 @@ class Demand:
     def total(self) -> float:
         return float(self.amount.sum()) + self.intrazonal
 
+    @property
+    def smallest(self) -> float:
+        """The least positive amount, or 1 if there is none. A negligible flow is far below it."""
+        positive = self.amount[self.amount > 0]
+        return float(positive.min()) if len(positive) else 1.0
+
     @cached_property
     def first_pair(self) -> Ints:
         """The pairs of the i-th origin are `first_pair[i]` up to `first_pair[i + 1]`."""
@@ -244,6 +256,15 @@ class Demand:
     def take(self, pairs: Ints | slice) -> Demand:
         ends = self.origin[pairs], self.destination[pairs]
         return Demand(*ends, self.amount[pairs], allowed=self.allowed and self.allowed.take(pairs))
+
+    def without(self, lost: Bools) -> Demand:
+        """Less some pairs, which count as dropped."""
+        if not lost.any():
+            return self
+        dropped = self.dropped + float(self.amount[lost].sum())
+        return replace(
+            self.take(np.flatnonzero(~lost)), intrazonal=self.intrazonal, dropped=dropped
+        )
 
     def find(self, origin: Ints, destination: Ints) -> Ints:
         """The position of each of some pairs, or -1."""
@@ -299,6 +320,10 @@ class Commodities:
     bound: Floats
     supply: Floats
     """Commodities by nodes: positive at sources and negative at sinks."""
+
+    def take(self, records: Bools) -> Commodities:
+        ends = self.commodity[records], self.link[records]
+        return Commodities(*ends, self.cost[records], self.bound[records], self.supply)
 
 
 @dataclass(frozen=True)

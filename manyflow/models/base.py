@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Bools, Floats
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError, UnsupportedError
-from manyflow.instances.network import Network
+from manyflow.instances.assembly import dropped_pairs
+from manyflow.instances.network import Demand, Network
 from manyflow.instances.notes import Reading
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
@@ -107,6 +108,23 @@ class BaseProblem(ABC, Outline):
             name = "close" if change.closed.any() else "demand_scale"
             raise InputError(f"cannot vary {name!r} in {self!r}")
         return replace(self, network=change.new_network())
+
+    def closed_with(self, links: Bools) -> Bools:
+        """The links that close when these do."""
+        return links
+
+    def close_in(self, model: pyo.ConcreteModel, closed: Bools) -> None:
+        """Do to a model of this problem what `varied` does with closed links."""
+        for link in np.flatnonzero(closed).tolist():
+            model.flow[link].setub(0)
+        if (pairs := self.demand_in_model) is not None:
+            for pair in np.flatnonzero(dropped_pairs(self.network.without(closed), pairs)).tolist():
+                model.parameters.demand[pair] = 0
+
+    @property
+    def demand_in_model(self) -> Demand | None:
+        """The pairs of its model's `parameters.demand`."""
+        return self.od_pairs
 
     def verify(self, solution: Solution, tolerance: float) -> Findings:
         """The violations and the objective of a solution with a flow, by arithmetic alone."""

@@ -12,10 +12,10 @@ import numpy as np
 from manyflow.algebra.box import Box
 from manyflow.algebra.curvature import proved_convex
 from manyflow.algebra.expression import Expr
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.costs.delays import BPR, FLOW, Columns, Cost, Kleinrock
 from manyflow.costs.link_costs import CostLike, LinkCosts
-from manyflow.instances.network import Network
+from manyflow.instances.network import Demand, Network
 from manyflow.models import verification
 from manyflow.models.base import BaseProblem, cost_identity, delays
 from manyflow.models.change import Change
@@ -46,10 +46,10 @@ class _Priced(Cost):
         return p["capacity_price"] * x
 
 
-def with_trace_of_capacity(network: Network, total_demand: float) -> Network:
-    """So that a link which is not built has a finite cost."""
+def with_trace_of_capacity(network: Network, demand: Demand) -> Network:
+    """So that a link which is not built has a finite cost, and no room for even a small pair."""
     capacity = Columns(network, np.arange(network.link_count)).amount("capacity", None)
-    capacity = np.maximum(capacity, 1e-9 * total_demand)
+    capacity = np.maximum(capacity, min(1e-9 * demand.total, 1e-5 * demand.smallest))
     return replace(network, columns={**network.columns, "capacity": capacity})
 
 
@@ -95,7 +95,7 @@ class CapacityDesign(BaseProblem):
         investment = self.investment.groups[0].cost if self.price is None else None
 
         def on(network: Network) -> CapacityDesign:
-            network = with_trace_of_capacity(network, problem.demand.total)
+            network = with_trace_of_capacity(network, problem.demand)
             routing = Problem(network, problem.demand, problem.costs.rebound(network, {}))
             return self.of(routing, investment, self.bilevel)
 
@@ -109,6 +109,13 @@ class CapacityDesign(BaseProblem):
 
         change.require_effect(read)
         return on(change.new_network())
+
+    def close_in(self, model: pyo.ConcreteModel, closed: Bools) -> None:
+        """Travellers do not weigh a closed link against their own routes."""
+        self.problem.close_in(model, closed)
+        for block in model.commodity.values() if self.bilevel else ():
+            for link in filter(closed.__getitem__, block.links):
+                block.shortest[link].deactivate()
 
     def identity_beside_model(self) -> object:
         return self.problem.identity()

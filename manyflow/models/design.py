@@ -14,6 +14,7 @@ from manyflow.arrays import Floats, Ints
 from manyflow.costs.delays import FLOW, Columns, Linear
 from manyflow.costs.link_costs import CostLike, LinkCosts
 from manyflow.errors import InputError
+from manyflow.instances.assembly import dropped_pairs
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
 from manyflow.models.base import cost_identity, network_identity
@@ -36,6 +37,9 @@ class Design(Multiflow):
     delay: LinkCosts | None = None
     """A cost of congestion, which is added with the weight `delay_weight`."""
     delay_weight: float = 1.0
+    own_bound: Floats | float = np.inf
+    """Of each record, as the user gave it. A record's `bound` is also within the commodity's
+    demand and the link's capacity."""
 
     default_gap = 1e-4
     keywords = ("delay_weight",)
@@ -60,8 +64,31 @@ class Design(Multiflow):
         ):
             delay = LinkCosts.bind(network, cost, objective, {})
         design = cls(network, table, delay)._weighted(delay_weight)
+        given = Multiflow(network, table).resized(network, scale)
+        return design._with_data(given)._connected(network)
+
+    def _with_data(self, given: Multiflow) -> Design:
+        """With other links and commodities, whose bounds are their own."""
+        network, table = given.network, given.commodities
+        demand, capacity = table.supply.max(axis=1)[table.commodity], given.capacity[table.link]
+        bound = np.minimum(table.bound, np.minimum(demand, capacity))
+        table, own_bound = replace(table, bound=bound), table.bound
+        return replace(self, network=network, commodities=table, own_bound=own_bound)
+
+    @property
+    def _given(self) -> Multiflow:
+        own = np.broadcast_to(self.own_bound, len(self.commodities.link))
+        return Multiflow(self.network, replace(self.commodities, bound=own))
+
+    def _connected(self, network: Network) -> Design:
+        """Without the demand that is dropped on this network. Any other must have a path."""
+        design, lost = self, dropped_pairs(network, self.demand_in_model)
+        if lost.any():
+            given = self._given
+            table = replace(given.commodities, supply=given.commodities.supply * ~lost[:, None])
+            design = self._with_data(replace(given, commodities=table))
         check_connected(network, design.pairs)
-        return design if scale == 1 else design.resized(network, scale)
+        return design
 
     def _weighted(self, weight: object) -> Design:
         if weight is None:
@@ -73,9 +100,46 @@ class Design(Multiflow):
         return replace(self, delay_weight=cast(float, weight))
 
     def varied(self, change: Change) -> Design:
-        design = super().varied(change)
-        check_connected(change.new_network(), self.pairs)
+        if "capacity" in change.columns:
+            self.network.source.check(change.columns["capacity"], "capacity")
+        design = self._with_data(self._given.varied(change))._connected(change.new_network())
+        design = replace(design, delay=self.delay and self.delay.rebound(design.network, {}))
         return design._weighted(change.options.get("delay_weight"))
+
+    def present(self, model: pyo.ConcreteModel) -> Design:
+        from manyflow.models.link_terms import present_value, present_values
+
+        given, delay, weight = self._given.present(model), self.delay, self.delay_weight
+        demand = present_values(model, "parameters.demand", self.demand)
+        if (raised := (self.demand == 0) & (demand != 0)).any():
+            raise InputError(
+                f"parameters.demand[{raised.argmax()}] must stay zero: a commodity that is read "
+                "without demand has no links"
+            )
+        table = replace(
+            given.commodities, supply=np.sign(self.commodities.supply) * demand[:, None]
+        )
+        fixed_cost = present_values(
+            model, "parameters.fixed_cost", given.network.columns["fixed_cost"]
+        )
+        network = replace(
+            given.network, columns={**given.network.columns, "fixed_cost": fixed_cost}
+        )
+        if delay is not None:
+            delay = self._delay_at(delay, given.capacity)
+            weight = present_value(model, "parameters.delay_weight")
+        design = self._with_data(Multiflow(network, table))
+        return replace(design, delay=delay, delay_weight=weight)
+
+    def _delay_at(self, delay: LinkCosts, capacity: Floats) -> LinkCosts:
+        """The delay of each link whose `capacity` is that of the design, at a new capacity."""
+        groups = []
+        for group in delay.groups:
+            parameters, links = dict(group.parameters), group.links
+            if (own := parameters.get("capacity")) is not None:
+                parameters["capacity"] = np.where(own == self.capacity[links], capacity[links], own)
+            groups.append(replace(group, parameters=parameters))
+        return replace(delay, groups=groups)
 
     @property
     def columns_read(self) -> set[str]:
@@ -84,7 +148,9 @@ class Design(Multiflow):
 
     def identity(self) -> object:
         network, delay = network_identity(self.network), cost_identity(self.delay)
-        return network, self.commodities, *delay, self.delay_weight
+        # The names of the files in released sweeps depend on this very layout.
+        usable = self.commodities.take(self.commodities.bound > 0)
+        return network, usable, *delay, self.delay_weight
 
     def verify(self, solution: Solution, tolerance: float) -> Findings:
         flow, delay, faults = solution.flow, self.delay, []
@@ -101,16 +167,9 @@ class Design(Multiflow):
         objective = None if flows.objective is None else flows.objective + cost
         return Findings(flows.evidence, faults + flows.faults, objective)
 
-    def resized(self, network: Network, scale: float) -> Design:
-        """A bound that was no more than the demand or the capacity stays so."""
-        table, demand = self.commodities, self.demand[self.commodities.commodity]
-        before, after = (n.columns["capacity"][table.link] for n in (self.network, network))
-        own = np.where(table.bound < np.minimum(demand, before), table.bound, np.inf)
-        bound = np.minimum(own, np.minimum(scale * demand, after))
-        table = replace(table, supply=scale * table.supply, bound=bound)
-        return Design(
-            network, table, self.delay and self.delay.rebound(network, {}), self.delay_weight
-        )
+    @property
+    def demand_in_model(self) -> Demand:
+        return Demand(self.origin, self.destination, self.demand)
 
     @property
     def pairs(self) -> Demand:
@@ -147,12 +206,15 @@ class Design(Multiflow):
 
         flow[a] <= capacity[a] * open[a]                      forcing[a]
         commodity[k].flow[a] <= its bound * open[a]           commodity[k].forcing[a], if strong
+
+        That bound is the least of its own, demand[k] and capacity[a].
         """
         import pyomo.environ as pyo
 
+        from manyflow.structure.implied_bounds import ImpliedBounds
         from manyflow.structure.parameters import mutable
 
-        declaration, model = self._declaration()
+        declaration, model = self._declaration(self.demand)
         parameters = model.parameters
         parameters.fixed_cost = mutable(model.links, self.network.columns["fixed_cost"])
         model.open = pyo.Var(model.links, within=pyo.Binary)
@@ -160,6 +222,7 @@ class Design(Multiflow):
         for a in model.links:
             model.forcing[a] = model.flow[a] <= parameters.capacity[a] * model.open[a]
         declaration.open = list(model.open.values())
+        declaration.derived = declaration.implied = ImpliedBounds(model, self._given._arrays.bound)
         declaration.strong = form.among("arc", "strong", "weak") != "weak"
         model.cost.expr += pyo.quicksum(
             parameters.fixed_cost[a] * model.open[a] for a in model.links
@@ -172,6 +235,7 @@ class Design(Multiflow):
         import pyomo.environ as pyo
 
         from manyflow.algebra.to_pyomo import to_pyomo
+        from manyflow.structure.parameters import least
 
         model.parameters.delay_weight = pyo.Param(initialize=self.delay_weight, mutable=True)
         model.link_cost = pyo.Expression(model.links)
@@ -181,8 +245,9 @@ class Design(Multiflow):
                 if values.get("capacity") == self.capacity[link]:
                     values["capacity"] = model.parameters.capacity[link]
                 model.link_cost[link] = to_pyomo(group.value, values | {FLOW: model.flow[link]})
-                if delay.limit[link] < self.capacity[link]:
-                    model.flow[link].setub(float(delay.limit[link]))
+                limit = group.cost.limit(values)
+                if limit is not model.flow[link].upper:
+                    model.flow[link].setub(least([model.flow[link].upper, limit]))
         model.cost.expr += model.parameters.delay_weight * pyo.quicksum(model.link_cost.values())
 
     def flow_program(self) -> FlowProgram:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Bools, Floats
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError, notice, some_of
@@ -121,13 +121,21 @@ class Engineering(Problem):
         return super().describe(solution, model)
 
     def varied(self, change: Change) -> Engineering:
-        """Where two directions share a capacity, what happens to one happens to both."""
-        opposite, columns = self.circuits.opposite, dict(change.columns)
+        """Where two directions have one and the same capacity, a change to either changes both."""
+        columns = dict(change.columns)
         if "capacity" in columns:
-            new = columns["capacity"]
-            columns["capacity"] = np.where(new == self.link_columns["capacity"], new[opposite], new)
-        closed = change.closed | change.closed[opposite]
-        return super().varied(replace(change, columns=columns, closed=closed))
+            old = self.link_columns["capacity"]
+            columns["capacity"] = self.circuits.changed_together(old, columns["capacity"])
+        return super().varied(replace(change, columns=columns))
+
+    def closed_with(self, links: Bools) -> Bools:
+        return links | links[self.circuits.opposite]
+
+    def present(self, model: pyo.ConcreteModel) -> Engineering:
+        problem = super().present(model)
+        if not np.array_equal(problem.costs.limit, self.costs.limit):
+            problem._check_circuits()
+        return problem
 
     def under(self, objective: str) -> Engineering:
         return (

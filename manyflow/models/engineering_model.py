@@ -1,9 +1,11 @@
 """The Pyomo formulations of traffic engineering."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import NumericValue
 
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.instances.reach import unserved_pairs
@@ -12,7 +14,7 @@ from manyflow.models.link_terms import add_costed_flows
 from manyflow.models.problem import Problem
 from manyflow.structure.declaration import Declaration
 from manyflow.structure.goals import Circuits
-from manyflow.structure.parameters import mutable
+from manyflow.structure.parameters import least, mutable
 
 
 def engineering_model(
@@ -41,9 +43,9 @@ def engineering_model(
     add_costed_flows(model, problem.costs)
     model.routing_cost = pyo.Expression(expr=pyo.quicksum(model.link_cost.values()))
 
-    served, level = demand, 1
+    served = demand
     if goal == "utilisation":
-        level = model.utilisation = pyo.Var(within=pyo.NonNegativeReals)
+        model.utilisation = pyo.Var(within=pyo.NonNegativeReals)
         model.cost = pyo.Objective(expr=model.utilisation)
     elif goal == "concurrent":
         model.factor = pyo.Var(within=pyo.NonNegativeReals)
@@ -63,10 +65,23 @@ def engineering_model(
     model.capacity = pyo.Constraint(model.links)
     capacity = model.parameters.capacity
     model.flow.setub(None)
-    for a in circuits.leaders[np.isfinite(circuits.link_capacity[circuits.leaders])].tolist():
-        load = pyo.quicksum(model.flow[b] for b in sorted({a, int(circuits.opposite[a])}))
-        model.capacity[a] = load <= capacity[a] * level
+    for a in circuits.leaders.tolist():
+        links = sorted({a, int(circuits.opposite[a])})
+        load, smaller = (
+            pyo.quicksum(model.flow[b] for b in links),
+            least(capacity[b] for b in links),
+        )
+        if goal == "utilisation":
+            model.capacity[a] = _within_share(load, smaller, model.utilisation)
+        else:
+            model.capacity[a] = load <= smaller
     model.cut_off = pyo.Constraint(model.pairs)
     for k in np.flatnonzero(lost).tolist():
         model.cut_off[k] = served[k] + 0 * model.flow[0] == 0
     return model
+
+
+def _within_share(load: NumericValue, capacity: NumericValue, share: pyo.Var) -> NumericValue:
+    """load <= capacity * share, in a form that reads 0 <= 0 while the capacity is infinite."""
+    is_finite = capacity < math.inf
+    return pyo.Expr_if(is_finite, 1, 0) * load <= pyo.Expr_if(is_finite, capacity, 0) * share

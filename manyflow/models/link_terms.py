@@ -107,6 +107,11 @@ def present_values(
     return numbers_at(parameter, range(len(declared)) if index is None else index, declared)
 
 
+def present_value(block: pyo.Block, path: str) -> float:
+    """That of a parameter which has no index, as `present_values` finds it."""
+    return float(pyo.value(declared_part(block, path)))
+
+
 def present_own_costs(model: pyo.ConcreteModel, costs: Floats) -> Floats:
     """Commodities by links, with the `unit_cost` of each block that was built."""
     declaration, costs = Declaration.of(model), costs.copy()

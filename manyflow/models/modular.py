@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Bools, Floats
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError, choose
+from manyflow.instances.assembly import reachable_demand
 from manyflow.instances.modules import stacked
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
@@ -84,13 +85,14 @@ class Modular(BaseProblem):
                     f"{network.source.locate(link)}: {network.describe(link)} shares its capacity "
                     f"with {network.describe(opposite[link])}, so their {name} must be the same"
                 )
-        bare = (self.capacity == 0) & ~self.catalogue.size.any(axis=0)
-        check_connected(network.without(bare), self.demand)
+        equipped = network.without((self.capacity == 0) & ~self.catalogue.size.any(axis=0))
+        problem = replace(self, demand=reachable_demand(equipped, self.demand))
+        check_connected(equipped, problem.demand)
         if delay_weight is None:
-            return self
+            return problem
         if self.delay_weight is None or not checked_weight("delay_weight", delay_weight):
             raise InputError("the delay weight must be positive, and needs the cost kleinrock")
-        return replace(self, delay_weight=checked_weight("delay_weight", delay_weight))
+        return replace(problem, delay_weight=checked_weight("delay_weight", delay_weight))
 
     @cached_property
     def catalogue(self) -> Catalogue:
@@ -138,7 +140,7 @@ class Modular(BaseProblem):
         return modular_model(problem, problem.catalogue, commodities, self.delay_weight)
 
     def present(self, model: pyo.ConcreteModel) -> Self:
-        from manyflow.models.link_terms import present_values
+        from manyflow.models.link_terms import present_value, present_values
         from manyflow.models.modular_model import present_columns
 
         amount = present_values(model, "parameters.demand", self.demand.amount)
@@ -147,7 +149,8 @@ class Modular(BaseProblem):
             replace(self.network, columns=columns),
             replace(self.demand, amount=amount),
         )
-        return replace(self, network=network, demand=demand)
+        weight = self.delay_weight and present_value(model, "parameters.delay_weight")
+        return replace(self, network=network, demand=demand, delay_weight=weight)
 
     def describe(self, solution: Solution, model: pyo.ConcreteModel | None) -> Solution:
         from manyflow.models.modular_model import module_counts
@@ -169,21 +172,24 @@ class Modular(BaseProblem):
 
     def varied(self, change: Change) -> Self:
         """What happens to one direction of a circuit happens to both."""
-        opposite, old = self.catalogue.circuits.opposite, self.network.columns
+        circuits, old = self.catalogue.circuits, self.network.columns
         columns = {
-            name: np.where(new == old[name], new[opposite], new) if _is_of_circuits(name) else new
+            name: circuits.changed_together(old[name], new) if _is_of_circuits(name) else new
             for name, new in change.columns.items()
         }
         for key in change.options.keys() & set(_SCALES):
             factor = checked_weight(key, change.options[key])
             for name in (name for name in old if name.startswith(key.removesuffix("scale"))):
                 columns[name] = factor * columns.get(name, old[name])
-        change = replace(change, columns=columns, closed=change.closed | change.closed[opposite])
+        change = replace(change, columns=columns)
         demand = restriction.varied(self.demand, self._routing_costs, change)
         varied = replace(
             self, network=change.new_network(), demand=demand.scaled(change.demand_scale)
         )
         return varied._checked(change.options.get("delay_weight"))
+
+    def closed_with(self, links: Bools) -> Bools:
+        return links | links[self.catalogue.circuits.opposite]
 
     def identity(self) -> object:
         return super().identity(), self.catalogue.circuits.opposite

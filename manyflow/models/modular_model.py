@@ -9,16 +9,14 @@ import pyomo.environ as pyo
 from manyflow.arrays import Floats
 from manyflow.errors import InputError
 from manyflow.models.link_terms import present_values
+from manyflow.models.modular_levels import MOST_LEVELS, Levels, capacities, headroom
+from manyflow.models.modular_limits import ModuleLimits
 from manyflow.structure.catalogue import Catalogue
 from manyflow.structure.commodities import Commodities
 from manyflow.structure.declaration import Declaration
 from manyflow.structure.declared_parts import declared_part
 from manyflow.structure.outline import Outline
 from manyflow.structure.parameters import members_of, mutable
-
-_MOST_LEVELS = 500  # Of one circuit.
-_OFF = 1e-3  # What stands for zero in the denominator of a perspective.
-_LEAST_SPARE = 1e-6  # Of a capacity.
 
 
 def modular_model(
@@ -30,9 +28,9 @@ def modular_model(
     subject to  load[b] <= installed[a] + added[a]                                capacity[b]
                 added[a] = sum over m of module_capacity[a, m] * modules[a, m]
                 sum over m of modules[a, m] <= 1, or <= setup[a]                  one_module[a]
-                modules[a, m] <= as many as could be of use * setup[a]            needs_setup[a, m]
+                modules[a, m] <= most_modules[a, m] * setup[a]                    needs_setup[a, m]
 
-    Only a circuit with a set-up cost has `setup[a]`.
+    Only a circuit with a set-up cost has `setup[a]`. `most_modules` is as many as could be of use.
     """
     declaration, columns = Declaration(problem, commodities), problem.network.columns
     model = declaration.new_model("modular")
@@ -62,9 +60,13 @@ def modular_model(
             load = pyo.quicksum(model.flow[b] for b in links)
             model.capacity[links[0]] = load <= parameters.installed[a] + model.added[a]
 
-    total = float(commodities.pairs.amount.sum())
-    headroom = {a: _headroom(problem, catalogue, a, total, delay_weight) for a in leaders}
-    _add_setup(model, catalogue, headroom)
+    total, weight = float(commodities.pairs.amount.sum()), delay_weight or 0.0
+    spare = {a: headroom(catalogue, a, total, weight) for a in leaders}
+    for a in filter(lambda a: spare[a] == math.inf, leaders):
+        raise InputError(
+            f"{problem.network.describe(a)} has a free module, so its delay has no minimum"
+        )
+    _add_setup(model, catalogue, spare)
     model.installation_cost = pyo.Expression(
         expr=pyo.quicksum(parameters.module_cost[i] * model.modules[i] for i in offers)
         + pyo.quicksum(parameters.setup_cost[a] * model.setup[a] for a in model.setup)
@@ -74,30 +76,24 @@ def modular_model(
     )
     sunk = float(catalogue.sunk_cost[leaders].sum())
     model.cost = pyo.Objective(expr=model.installation_cost + model.routing_cost + sunk)
+    levels = None
     if delay_weight is not None:
         parameters.delay_weight = pyo.Param(initialize=delay_weight, mutable=True)
-        _add_delay(model, problem, catalogue, {a: total + headroom[a] for a in leaders})
+        levels = Levels(model, catalogue, columns["fixed_delay"])
+        for a in leaders:
+            if (own := capacities(catalogue, a, total + spare[a])) is None:
+                raise InputError(
+                    f"under delay, {problem.network.describe(a)} could have more than "
+                    f"{MOST_LEVELS} capacities; use --modules one, or larger modules"
+                )
+            levels.add(a, own)
         model.cost.expr += parameters.delay_weight * model.delay
+    if levels is not None or model.component("needs_setup") is not None:
+        declaration.derived = ModuleLimits(model, problem, levels)
     return model
 
 
-def _headroom(
-    problem: Outline, catalogue: Catalogue, link: int, total: float, delay_weight: float | None
-) -> float:
-    """With so much capacity beyond all demand, a further module saves less delay than it costs."""
-    offered = catalogue.offered(link)
-    if delay_weight is None or catalogue.exclusive or not offered:
-        return 0.0
-    size, price = catalogue.size[offered, link], catalogue.price[offered, link]
-    if not price.all():
-        raise InputError(
-            f"{problem.network.describe(link)} has a free module, so its delay has no minimum"
-        )
-    queues = len(catalogue.loaded_together(link))
-    return math.sqrt(queues * delay_weight * total * (size / price).max())
-
-
-def _add_setup(model: pyo.ConcreteModel, catalogue: Catalogue, headroom: dict[int, float]) -> None:
+def _add_setup(model: pyo.ConcreteModel, catalogue: Catalogue, spare: dict[int, float]) -> None:
     parameters = model.parameters
     paying = [a for a in model.circuits if catalogue.setup_cost[a] and catalogue.offered(a)]
     parameters.setup_cost = mutable(paying, catalogue.setup_cost[paying])
@@ -110,71 +106,13 @@ def _add_setup(model: pyo.ConcreteModel, catalogue: Catalogue, headroom: dict[in
     elif paying:
         model.total_demand = pyo.Expression(expr=pyo.quicksum(parameters.demand.values()))
         model.needs_setup = pyo.Constraint(model.offers)
-        for a, m in [offer for offer in model.offers if offer[0] in model.setup]:
-            useful = 1 + (model.total_demand + headroom[a]) / parameters.module_capacity[a, m]
-            model.needs_setup[a, m] = model.modules[a, m] <= useful * model.setup[a]
-
-
-def _add_delay(
-    model: pyo.ConcreteModel, problem: Outline, catalogue: Catalogue, ample: dict[int, float]
-) -> None:
-    """x / (c - x) is not convex in x and c together. So a circuit is at one of its levels of
-    capacity, and each level has the perspective of its own delay:
-
-    sum over l of level[a, l] = 1,  of capacity l * level[a, l] = installed[a] + added[a]
-    load[b] = sum over l of capacity l * used[b, l],  0 <= used[b, l] <= level[a, l]
-    delay = sum over b and l of level[a, l] ** 2 / (level[a, l] - used[b, l]) - level[a, l]
-
-    In the last line a level that is off counts as slightly on, which is exact at 0 and at 1.
-    """
-    levels = {a: _capacities(problem, catalogue, a, ample[a]) for a in model.circuits}
-    queues = {links[0]: (a, links) for a in levels for links in catalogue.loaded_together(a)}
-    model.level = pyo.Var(
-        [(a, i) for a in levels for i in range(len(levels[a]))], within=pyo.Binary
-    )
-    places = [(b, i) for b, (a, _) in queues.items() for i, c in enumerate(levels[a]) if c > 0]
-    model.used = pyo.Var(places, bounds=(0, 1))
-    model.spare = pyo.Var(places, bounds=(_LEAST_SPARE, 1))
-    model.one_level, model.level_capacity = (pyo.Constraint(model.circuits) for _ in range(2))
-    for a, own in levels.items():
-        model.one_level[a] = pyo.quicksum(model.level[a, i] for i in range(len(own))) == 1
-        capacity = pyo.quicksum(c * model.level[a, i] for i, c in enumerate(own))
-        if any(own):
-            model.level_capacity[a] = capacity == model.parameters.installed[a] + model.added[a]
-    model.level_load, model.link_delay = pyo.Constraint(model.links), pyo.Expression(list(queues))
-    model.level_use, model.level_spare = (pyo.Constraint(places) for _ in range(2))
-    for b, (a, links) in queues.items():
-        positive = [(i, c) for i, c in enumerate(levels[a]) if c > 0]
-        carried = pyo.quicksum(c * model.used[b, i] for i, c in positive)
-        model.level_load[b] = pyo.quicksum(model.flow[link] for link in links) == carried
-        terms = []
-        for i, _ in positive:
-            on = _OFF + (1 - _OFF) * model.level[a, i]
-            model.level_use[b, i] = model.used[b, i] <= model.level[a, i]
-            model.level_spare[b, i] = model.spare[b, i] == on - model.used[b, i]
-            terms.append(on**2 / model.spare[b, i] - on)
-        model.link_delay[b] = pyo.quicksum(terms)
-    fixed = problem.network.columns["fixed_delay"].tolist()
-    model.delay = pyo.Expression(
-        expr=pyo.quicksum(model.link_delay.values())
-        + pyo.quicksum(delay * model.flow[a] for a, delay in enumerate(fixed) if delay)
-    )
-
-
-def _capacities(problem: Outline, catalogue: Catalogue, link: int, ample: float) -> list[float]:
-    """Each that the circuit can have, with no module added to what is `ample` already."""
-    sizes = catalogue.size[catalogue.offered(link), link].tolist()
-    installed = float(catalogue.circuits.link_capacity[link])
-    found, last = {installed}, {installed}
-    while last:
-        last = {c + size for c in last for size in sizes if c < ample or catalogue.exclusive}
-        found, last = found | last, set() if catalogue.exclusive else last - found
-        if len(found) > _MOST_LEVELS:
-            raise InputError(
-                f"under delay, {problem.network.describe(link)} could have more than "
-                f"{_MOST_LEVELS} capacities; use --modules one, or larger modules"
+        model.most_modules = pyo.Expression([(a, m) for a, m in model.offers if a in model.setup])
+        for a, m in model.most_modules.index_set():
+            ample = model.total_demand + spare[a]
+            model.most_modules[a, m] = 1 + ample / parameters.module_capacity[a, m]
+            model.needs_setup[a, m] = (
+                model.modules[a, m] <= model.most_modules[a, m] * model.setup[a]
             )
-    return sorted(found)
 
 
 def module_counts(model: pyo.ConcreteModel, catalogue: Catalogue) -> Floats:

@@ -50,10 +50,7 @@ class Multiflow(BaseProblem):
         if "cost" in new and not np.array_equal(table.cost, old["cost"][table.link]):
             raise InputError("cannot vary 'cost': the commodities have costs of their own")
         cost = new["cost"][table.link] if "cost" in new else table.cost
-        kept = ~change.closed[table.link]
-        table = Records(
-            table.commodity[kept], table.link[kept], cost[kept], table.bound[kept], table.supply
-        )
+        table = replace(table, cost=cost).take(~change.closed[table.link])
         network = replace(self.network, columns={**old, **new})
         return replace(self, commodities=table).resized(network, change.demand_scale)
 
@@ -61,6 +58,15 @@ class Multiflow(BaseProblem):
         """With other link columns and a multiple of the demand."""
         table = replace(self.commodities, supply=scale * self.commodities.supply)
         return replace(self, network=network, commodities=table)
+
+    def present(self, model: pyo.ConcreteModel) -> Self:
+        from manyflow.models.link_terms import present_own_costs, present_values
+
+        table, columns = self.commodities, dict(self.network.columns)
+        columns["capacity"] = present_values(model, "parameters.capacity", self.capacity)
+        cost = present_own_costs(model, self._arrays.cost)[table.commodity, table.link]
+        network = replace(self.network, columns=columns)
+        return replace(self, network=network, commodities=replace(table, cost=cost))
 
     def identity(self) -> object:
         # The names of the files in released sweeps depend on this very layout.
@@ -114,21 +120,27 @@ class Multiflow(BaseProblem):
         form.among("arc")
         return self._declaration()[1]
 
-    def _declaration(self) -> tuple[Declaration, pyo.ConcreteModel]:
+    def _declaration(self, demand: Floats | None = None) -> tuple[Declaration, pyo.ConcreteModel]:
         """minimise    sum over k and a of commodity[k].unit_cost[a] * commodity[k].flow[a]
         subject to  flow[a] = sum over k of commodity[k].flow[a] <= capacity      total_flow[a]
                     outflow - inflow = supply, at each node                commodity[k].balance
+
+        With a `demand`, each commodity is one pair, and its supplies follow `parameters.demand`.
         """
         import pyomo.environ as pyo
 
         from manyflow.structure.declaration import Declaration
-        from manyflow.structure.parameters import mutable
+        from manyflow.structure.parameters import members_of, mutable
 
         declaration = Declaration(self, self._arrays)
         model = declaration.new_model("multiflow")
         capacity = model.parameters.capacity = mutable(model.links, self.capacity)
         model.flow = pyo.Var(model.links, bounds={a: (0, capacity[a]) for a in model.links})
-        commodities = declaration.add_commodities(model)
+        amounts = []
+        if demand is not None:
+            model.parameters.demand = mutable(range(len(demand)), demand)
+            amounts = members_of(model.parameters.demand)
+        commodities = declaration.add_commodities(model, amounts)
         declaration.add_total_flow(model, commodities.loads())
         model.cost = pyo.Objective(expr=commodities.cost())
         return declaration, model
@@ -169,11 +181,7 @@ class Multiflow(BaseProblem):
             np.where(self._arrays.bound > 0, self._arrays.cost, np.inf),
         )
         assert flows is not None
-        if model is not None:
-            from manyflow.models.link_terms import present_own_costs
-
-            costs = present_own_costs(model, costs)
-        elif solution.prices is not None:
+        if model is None and solution.prices is not None:
             named = partial(self._named_duals, solution.prices, solution.potentials)
             solution = replace(solution, duals=DeferredDuals(named, partial(self.model, Form())))
         paid, load = (np.where(np.isfinite(costs), costs, 0) * flows).sum(axis=0), flows.sum(axis=0)

@@ -10,6 +10,7 @@ import numpy as np
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError
 from manyflow.instances.allowed import UNLIMITED, AllowedPaths
+from manyflow.instances.assembly import reachable_demand
 from manyflow.instances.given_paths import given_paths
 from manyflow.instances.limits import check_limit
 from manyflow.instances.network import Demand, Network
@@ -48,6 +49,12 @@ def _shortest(network: Network, demand: Demand, costs: LinkCosts, k: int) -> All
 
 def varied(demand: Demand, costs: LinkCosts, change: Change) -> Demand:
     """Before any scaling. Each pair keeps its paths, apart from those through closed links."""
+    new = _with_paths_kept(demand, costs, change)
+    is_connected_as_before = change.demand is None and not change.closed.any()
+    return new if is_connected_as_before else reachable_demand(change.new_network(), new)
+
+
+def _with_paths_kept(demand: Demand, costs: LinkCosts, change: Change) -> Demand:
     new, allowed = demand if change.demand is None else change.demand, demand.allowed
     if allowed is None:
         return new

@@ -90,7 +90,7 @@ def capacity_design(
     """
     instance = from_tables(links, demand, closed_zones)
     assert instance.demand is not None
-    network = with_trace_of_capacity(instance.network, instance.demand.total)
+    network = with_trace_of_capacity(instance.network, instance.demand)
     problem = Problem.of(replace(instance, network=network), cost=cost, objective="system")
     for group in problem.costs.groups:
         custom_pole = "pole" in group.parameters

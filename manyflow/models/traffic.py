@@ -16,12 +16,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from manyflow.algebra.numeric import evaluate
-from manyflow.arrays import Floats, Ints, offsets
+from manyflow.arrays import Bools, Floats, Ints, offsets
 from manyflow.costs.delays import FLOW, Columns
 from manyflow.costs.link_costs import CostGroup, LinkCosts
 from manyflow.costs.traffic import Deterred, Loaded, with_background
 from manyflow.errors import InputError
 from manyflow.instances.allowed import AllowedPaths
+from manyflow.instances.assembly import dropped_pairs
 from manyflow.instances.junctions import without_turns
 from manyflow.instances.network import Demand, Network
 from manyflow.instances.reach import check_connected
@@ -126,9 +127,17 @@ class Traffic(BaseProblem):
             )
             for users, toll in zip(self.classes, self._tolls_on(network), strict=True)
         ]
+        classes = [users.reachable(network) for users in classes]
         traffic = replace(self, network=network, costs=self._costs_on(network), classes=classes)
         traffic.require_paths()
         return traffic
+
+    def close_in(self, model: pyo.ConcreteModel, closed: Bools) -> None:
+        super().close_in(model, closed)
+        for users in self.classes:
+            lost = dropped_pairs(self.network_of(users).without(closed), users.demand)
+            for pair in np.flatnonzero(lost).tolist():
+                model.users[users.name].potential_demand[pair] = 0
 
     def _costs_on(self, network: Network) -> LinkCosts:
         groups = [

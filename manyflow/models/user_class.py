@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from manyflow.arrays import Bools, Floats, Ints
 from manyflow.costs.delays import Columns
 from manyflow.digest import LATER
 from manyflow.errors import InputError, choose
+from manyflow.instances.assembly import dropped_pairs
 from manyflow.instances.network import Demand, Network
 from manyflow.models.problem import checked_weight
 
@@ -75,3 +76,9 @@ class UserClass:
             toll_column=priced if isinstance(priced, str) else None,
             toll_weight=weight,
         )
+
+    def reachable(self, network: Network) -> UserClass:
+        """Less the pairs that are dropped for want of a path."""
+        lost = dropped_pairs(network.without(~self.allowed), self.demand)
+        demand = self.demand.without(lost)
+        return replace(self, demand=demand, slope=self.slope[~lost], rows=self.rows[~lost])

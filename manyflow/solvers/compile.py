@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
+from numbers import Real
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import BlockData, ConstraintData, ExpressionData, ObjectiveData, VarData
 from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.expr.numeric_expr import NumericValue, SumExpression
+from pyomo.core.expr.visitor import identify_mutable_parameters
 from scipy import sparse
 
 from manyflow.algebra.expression import Expr
@@ -238,6 +240,15 @@ def _naming(component: ComponentData) -> Iterator[None]:
         raise InputError(f"{component.name} cannot be evaluated: {error}") from None
 
 
+def _odd_parameters(expression: NumericValue | float) -> str:
+    """For an error of arithmetic: the Params that are not finite or, without any, those at zero."""
+    values = {p.name: p(exception=False) for p in identify_mutable_parameters(expression)}
+    odd = {name: v for name, v in values.items() if isinstance(v, Real) and not math.isfinite(v)}
+    odd = odd or {name: v for name, v in values.items() if v == 0}
+    causes = some_of((f"{name} is {value}" for name, value in odd.items()), len(odd), most=4)
+    return f" ({causes})" if odd else ""
+
+
 def _require_finite(number: float) -> None:
     if not math.isfinite(number):
         raise ValueError("it holds a NaN or an infinite number")
@@ -341,12 +352,17 @@ class _Builder:
 
     def _read(self, expression: NumericValue | float, source: object) -> Reading:
         check_deadline("building the model")
-        return (
-            read(expression) if self._readings is None else self._readings.read(expression, source)
-        )
+        try:
+            known = self._readings
+            reading = read(expression) if known is None else known.read(expression, source)
+            _require_finite(reading.constant + sum(reading.linear.values()))
+            for weight, term in reading.terms:
+                _require_finite(weight + sum(term.constants))
+        except (ArithmeticError, ValueError) as error:
+            raise ValueError(f"{error}{_odd_parameters(expression)}") from None
+        return reading
 
     def _linear_part(self, reading: Reading) -> dict[int, float]:
-        _require_finite(reading.constant + sum(reading.linear.values()))
         columns = list(map(self._column_of, reading.variables[: reading.linear_count]))
         return {columns[position]: value for position, value in reading.linear.items()}
 
@@ -354,7 +370,6 @@ class _Builder:
         """By their shapes."""
         columns = list(map(self._column_of, reading.variables)) if reading.terms else []
         for weight, (shape, arguments, constants) in reading.terms:
-            _require_finite(weight + sum(constants))
             keys = [tuple((columns[i], c) for i, c in argument.items()) for argument in arguments]
             slots = [self._combinations.setdefault(key, len(self._combinations)) for key in keys]
             self._terms[shape].append((row, sign * weight, slots, constants))

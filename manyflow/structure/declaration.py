@@ -10,10 +10,10 @@ No component has a rule that is a closure, so that a model can be pickled for an
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyomo.environ as pyo
@@ -29,7 +29,9 @@ from manyflow.deadline import check_deadline
 from manyflow.structure.commodities import Commodities
 from manyflow.structure.declared_parts import remember_parts, remember_variables
 from manyflow.structure.deferred import DeferredBlock, DeferredSum, unlisted
-from manyflow.structure.obstacle import Refusal
+from manyflow.structure.implied_bounds import ImpliedBounds
+from manyflow.structure.obstacle import Refusal, Unproved
+from manyflow.structure.outer import Outer
 from manyflow.structure.outline import Outline
 from manyflow.structure.routes import Routes
 
@@ -52,6 +54,16 @@ class Built(NamedTuple):
         return [*self.flow.values(), *self.balance.values(), *self.forcing.values()]
 
 
+class Derived(Protocol):
+    """Limits that a formulation works out from its data, so that an edit may outdate them."""
+
+    def refit(self, read: Callable[[], tuple[Commodities | None, Outer]]) -> Unproved | None:
+        """Widen them until they cut off no optimum of the model, which `read` compiles.
+
+        Returns what is known of the solutions beyond them, where that cannot be proved.
+        """
+
+
 @dataclass(eq=False)
 class Declaration:
     """What a model was made from, and the members that were made for it."""
@@ -63,6 +75,9 @@ class Declaration:
     open: Sequence[VarData] = ()
     strong: bool = False
     """Whether each commodity has forcing rows of its own."""
+    implied: ImpliedBounds | None = None
+    """The bounds of a design's commodities."""
+    derived: Derived | None = None
     families: list[Family] = field(default_factory=list)
     parts: list[Component] = field(default_factory=list)
     """Every component that was declared, so that it outlives its deletion."""
@@ -139,7 +154,7 @@ class Family:
     commodities: Commodities
     members: range
     demand: list[NumericValue]
-    """For each of their pairs, a parameter or an expression. Supplies need none."""
+    """For each of their pairs, a parameter or an expression. Fixed supplies need none."""
     name: str = ""
     blocks: DeferredBlock = field(init=False)
     built: dict[int, Built] = field(default_factory=dict)
@@ -209,8 +224,10 @@ class Family:
         if self.declaration.strong:
             block.forcing = pyo.Constraint(block.links)
             for link, own in block.flow.items():
-                block.forcing[link] = own <= own.ub * self.declaration.open[link]
+                block.forcing[link] = own <= own.upper * self.declaration.open[link]
             forcing = dict(block.forcing.items())
+        if self.declaration.implied is not None:
+            self.declaration.implied.remember(commodity, block)
         self.declaration.parts += remember_parts(block)
         flow = dict(block.flow.items())
         self.declaration.set_flows(commodity, flow)
@@ -254,12 +271,18 @@ class Family:
         """What leaves a node and did not enter is its supply. Its costs and bounds are its own."""
         commodities, links = self.commodities, self.commodities.uses(commodity)[0]
         cost = {a: float(commodities.cost[commodity, a]) for a in links.tolist()}
-        bounds = {a: (0, float(commodities.bound[commodity, a])) for a in links.tolist()}
+        if (implied := self.declaration.implied) is None:
+            bounds = {a: (0, float(commodities.bound[commodity, a])) for a in links.tolist()}
+        else:
+            bounds = {a: (0, implied.bound(commodity, a)) for a in links.tolist()}
         block.links = pyo.Set(initialize=links.tolist())
         block.unit_cost = pyo.Param(block.links, initialize=cost, mutable=True)
         block.flow = pyo.Var(block.links, bounds=bounds)
         entering, leaving = self._at_nodes(links)
         nodes = sorted({*entering, *leaving, *np.flatnonzero(supply).tolist()})
+        if self.demand:
+            amount = self.demand[commodity]
+            supply = [amount if own > 0 else -amount if own < 0 else 0.0 for own in supply]
         block.balance = pyo.Constraint(commodities.network.names[nodes].tolist())
         for node, name in zip(nodes, block.balance.index_set(), strict=True):
             net = [block.flow[a] for a in leaving[node]] + [-block.flow[a] for a in entering[node]]

@@ -4,8 +4,11 @@ Rows go on using the members of a deleted Param or Var. Pyomo can neither name n
 once its component has been freed, so they are all kept.
 """
 
+from typing import NamedTuple
+
 from pyomo.core.base import BlockData, Var, VarData
 from pyomo.core.base.component import Component
+from pyomo.core.base.constraint import ConstraintData
 
 
 def remember_parts(block: BlockData) -> list[Component]:
@@ -32,3 +35,21 @@ def remember_variables(block: BlockData) -> None:
 def declared_variables(block: BlockData, name: str) -> dict[int, VarData]:
     """The members that a Var had when the model was formulated."""
     return getattr(block, "_declared_variables", {}).get(name, {})
+
+
+class DeclaredRow(NamedTuple):
+    """A row with the expression that it was declared with."""
+
+    row: ConstraintData
+    expression: object
+
+    @classmethod
+    def of(cls, row: ConstraintData) -> "DeclaredRow":
+        return cls(row, row.expr)
+
+    @property
+    def is_edited(self) -> bool:
+        """Whether it has been rewritten, switched off or deleted."""
+        row = self.row
+        is_gone = row.parent_component() is None or row.parent_block() is None
+        return is_gone or not row.active or row.expr is not self.expression

@@ -57,6 +57,11 @@ class Circuits:
         """The flow on each link's circuit."""
         return np.where(self.opposite == np.arange(len(flow)), flow, flow + flow[self.opposite])
 
+    def changed_together(self, old: Floats, new: Floats) -> Floats:
+        """A link column's new values. A link that agreed with its opposite, and that was not
+        changed itself, goes on agreeing with it."""
+        return np.where((new == old) & (old == old[self.opposite]), new[self.opposite], new)
+
     def limiting(self, routing: Routing) -> Routing:
         """The routing with a side row in place of the limits of each two links."""
         links, is_shared = (

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from manyflow.errors import UnsupportedError
 
@@ -61,3 +61,10 @@ def granted(found: T | Obstacle) -> T:
 
 def in_the_way(found: object) -> Obstacle | None:
     return found if isinstance(found, Obstacle) else None
+
+
+class Unproved(NamedTuple):
+    """A limit in a formulation that may cut off solutions, none of which costs less than this."""
+
+    least_beyond: float
+    message: str

@@ -3,11 +3,14 @@
 This is the one place that knows how a Param keeps its members.
 """
 
+import math
 from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.param import IndexedParam, ParamData
+from pyomo.core.expr.numeric_expr import NPV_MinExpression
+from pyomo.core.expr.numvalue import NumericValue
 
 from manyflow.arrays import Floats
 
@@ -34,3 +37,11 @@ def numbers_at(parameter: IndexedParam, index: Iterable[Hashable], otherwise: Fl
     """A member that has been deleted gives the other value."""
     members, entries = parameter._data, zip(index, otherwise.tolist(), strict=True)
     return np.array([members[i]._value if i in members else other for i, other in entries], float)
+
+
+def least(limits: Iterable[NumericValue | float]) -> NumericValue | float:
+    """The smallest of some numbers and Params, which follows any change to the Params."""
+    finite = [limit for limit in limits if not (isinstance(limit, float) and limit == math.inf)]
+    if len(finite) > 1:
+        return NPV_MinExpression(tuple(finite))
+    return finite[0] if finite else math.inf

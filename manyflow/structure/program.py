@@ -17,7 +17,7 @@ from manyflow.structure.fixed_charge import FixedCharge
 from manyflow.structure.goals import MAXIMISED
 from manyflow.structure.layers import routing_over
 from manyflow.structure.monotone import obstacle_to_pricing
-from manyflow.structure.obstacle import Cause, Obstacle, attempted
+from manyflow.structure.obstacle import Cause, Obstacle, Unproved, attempted
 from manyflow.structure.outer import Outer, Separable
 from manyflow.structure.outer_routing import routing_of
 from manyflow.structure.outline import Outline
@@ -46,6 +46,8 @@ class FlowProgram:
     separable: Separable | None = None
     """The outer program of an unedited problem, as `compiled` is that of a model."""
     compiled: Outer | None = None
+    unproved: Unproved | None = None
+    """A limit in the model's formulation that its edits may have outgrown."""
 
     @property
     def network(self) -> Network | None:

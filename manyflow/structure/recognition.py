@@ -42,13 +42,10 @@ def recognise(model: pyo.ConcreteModel, shortcuts: bool = True, **form: str | No
 
 
 def _recognise(model: pyo.ConcreteModel, shortcuts: bool) -> FlowProgram:
-    if needs_reformulation(model):
-        copy = reformulated(model, partial(_read, True))
-        commodities, outer = _read(shortcuts, copy.model)
-        outer = replace(outer, compiled=copy.in_own_terms(outer.compiled))
-    else:
-        commodities, outer = _read(shortcuts, model)
-    declaration = Declaration.of(model)
+    declaration, unproved = Declaration.of(model), None
+    if declaration is not None and declaration.derived is not None:
+        unproved = declaration.derived.refit(partial(_read_reformulated, True, model))
+    commodities, outer = _read_reformulated(shortcuts, model)
     problem = None if declaration is None else declaration.problem.present(model)
     return FlowProgram(
         problem=problem,
@@ -56,7 +53,18 @@ def _recognise(model: pyo.ConcreteModel, shortcuts: bool) -> FlowProgram:
         load=partial(load_model, outer, commodities, problem),
         declare=partial(recognise, model),
         compiled=outer,
+        unproved=unproved,
     )
+
+
+def _read_reformulated(
+    shortcuts: bool, model: pyo.ConcreteModel
+) -> tuple[Commodities | None, Outer]:
+    if not needs_reformulation(model):
+        return _read(shortcuts, model)
+    copy = reformulated(model, partial(_read, True))
+    commodities, outer = _read(shortcuts, copy.model)
+    return commodities, replace(outer, compiled=copy.in_own_terms(outer.compiled))
 
 
 def _read(
@@ -105,7 +113,11 @@ def _present(declaration: Declaration, commodities: Commodities) -> Commodities:
                 raise InputError(
                     f"{family.demand[pair].name} must be zero or more, not {own[pair]}"
                 )
-    return replace(commodities, pairs=replace(commodities.pairs, amount=amount))
+    commodities = replace(commodities, pairs=replace(commodities.pairs, amount=amount))
+    if declaration.implied is None or commodities.supply is None:
+        return commodities
+    supply = np.sign(commodities.supply) * amount[:, None]
+    return replace(commodities, supply=supply, bound=declaration.implied.present())
 
 
 class _Memory:

@@ -147,8 +147,7 @@ class ModelBaseline:
                 parameter.set_value(value)
             elif name == "close":
                 assert problem is not None
-                for link in np.nonzero(problem.network.meant(_links(value)))[-1]:
-                    model.flow[link].setub(0)
+                problem.close_in(model, problem.closed_with(problem.network.any_of(_links(value))))
             else:
                 for amount in model.parameters.demand.values():
                     amount.set_value(amount.value * checked_scale(value))

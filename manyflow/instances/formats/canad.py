@@ -97,7 +97,11 @@ def read_mulgen(file: TextFile) -> Instance:
         )
     named = supplies["node"].astype(np.int64)
     trips = Trips(named[first], named[second], amount[first], source.take(first))
-    return design_instance(network, trips, cost, bound)
+    # The format cannot leave a bound out, so it writes what the demand and capacity imply.
+    is_implied = bound == np.minimum(trips.amount[:, None], network.columns["capacity"])
+    is_listed = np.zeros(bound.shape, bool)
+    is_listed[place] = True
+    return design_instance(network, trips, cost, np.where(is_implied & is_listed, np.inf, bound))
 
 
 def _commodity(table: dict[str, Floats], count: int, source: Source) -> Ints:

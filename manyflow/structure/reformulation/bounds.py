@@ -8,13 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 from pyomo.core.base import BlockData, VarData
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.deadline import check_deadline
+from manyflow.rounding import round_up
 from manyflow.solvers.compile import Compiled
+from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
 
 _PASSES = 50
@@ -69,6 +72,36 @@ def tightened(program: Program, rows: Ints) -> Program:
         lower = np.where(new_lower, np.minimum(least, upper), lower)
         upper = np.where(new_upper, np.maximum(most, lower), upper)
     return replace(program, lower=lower, upper=upper)
+
+
+def most_asked(program: Program, floor: Floats) -> Floats:
+    """Dual bound strengthening: the most that the rows can ask of each column.
+
+    Some optimal solution has no column above both that and its `floor`. A column is cut back at no
+    loss if its cost is not negative, and if it is in no nonlinear term or row.
+    """
+    lower, upper, nonlinear = program.lower, program.upper, program.nonlinear
+    curved_rows = program.matrix[np.setdiff1d(nonlinear.row, OBJECTIVE)]
+    is_held = program.cost < 0
+    is_held[np.r_[nonlinear.incidence.indices, curved_rows.indices]] = True
+    entries = program.matrix.tocoo()
+    row, column, entry = entries.row, entries.col, entries.data
+    asked = np.where(is_held, upper, lower)
+    for turn in count():
+        check_deadline("building the model")
+        most, before = np.maximum(asked, np.minimum(floor, upper)), asked.copy()
+        for sign, side in ((1, program.row_lower), (-1, -program.row_upper)):
+            weight = sign * entry  # Each row now reads: the sum of weight * x is at least side.
+            smallest = weight * np.where(weight > 0, lower[column], most[column])
+            with np.errstate(invalid="ignore"):
+                need = (side[row] - _sum_of_others(smallest, row)) / weight
+            np.fmax.at(asked, column[weight > 0], need[weight > 0])
+        asked = np.minimum(np.where(program.integer, round_up(asked), asked), upper)
+        if not (grows := asked > before).any():
+            break
+        if turn >= _PASSES:  # Columns that go on raising each other have no limit but their own.
+            asked[grows] = upper[grows]
+    return asked
 
 
 def _improves(new: Floats, old: Floats) -> Bools:

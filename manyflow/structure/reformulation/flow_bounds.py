@@ -20,16 +20,22 @@ from manyflow.structure.declaration import Declaration
 from manyflow.structure.outer import Outer
 
 
-def limited_by_demand(commodities: Commodities | None, outer: Outer) -> Floats:
-    """An upper bound for each column. `outer` has the rows of all disjuncts as if they all held."""
-    upper = outer.program.upper.copy()
+def within_demand(commodities: Commodities | None, outer: Outer) -> Bools:
+    """The links that carry no more than all the demand, in some optimal solution."""
     if commodities is None or commodities.refused or not len(commodities):
-        return upper
+        return np.zeros(len(outer.flow_columns), bool)
     limited = _plain_links(outer)
     if commodities.paths is None and not (limited.all() and _cycles_never_help(commodities, outer)):
         limited &= ~_on_cycles(commodities.network)
-    columns = outer.flow_columns[limited & (outer.flow_columns >= 0)]
-    upper[columns] = np.minimum(upper[columns], commodities.pairs.amount.sum())
+    return limited
+
+
+def limited_by_demand(commodities: Commodities | None, outer: Outer) -> Floats:
+    """An upper bound for each column. `outer` has the rows of all disjuncts as if they all held."""
+    upper = outer.program.upper.copy()
+    if commodities is not None:
+        columns = outer.flow_columns[within_demand(commodities, outer) & (outer.flow_columns >= 0)]
+        upper[columns] = np.minimum(upper[columns], commodities.pairs.amount.sum())
     return upper
 
 
