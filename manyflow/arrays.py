@@ -66,3 +66,9 @@ def moving(place: Ints, width: int) -> sparse.csr_array:
     """The matrix that takes column i to `place[i]`, and drops it if that is -1."""
     kept = np.flatnonzero(place >= 0)
     return sparse.csr_array((np.ones(len(kept)), (kept, place[kept])), (len(place), width))
+
+
+def least_positive(values: Floats) -> float:
+    """The smallest value that is positive and finite, or 1 if there is none."""
+    positive = values[(values > 0) & (values < np.inf)]
+    return float(positive.min()) if len(positive) else 1.0

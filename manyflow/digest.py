@@ -15,12 +15,19 @@ when it is set, so that the class keeps its digests."""
 def digest(*parts: object) -> str:
     """An object of an unknown kind counts by its `repr`, which for most is its address."""
     total = hashlib.sha256()
-    for chunk in _chunks(parts):
+    for leaf in _leaves(parts):
+        chunk = leaf if isinstance(leaf, bytes) else repr(leaf).encode(errors="backslashreplace")
         total.update(len(chunk).to_bytes(8) + chunk)
     return total.hexdigest()[:20]
 
 
-def _chunks(part: object) -> Iterator[bytes]:
+def is_plain_data(*parts: object) -> bool:
+    """Whether equal digests mean equal parts. A function or an address tells nothing of content."""
+    leaves = (leaf for leaf in _leaves(parts) if not isinstance(leaf, bytes | str))
+    return not any(callable(leaf) or " at 0x" in repr(leaf) for leaf in leaves)
+
+
+def _leaves(part: object) -> Iterator[object]:
     if isinstance(part, np.ndarray) and part.dtype.kind != "O":
         yield f"{part.dtype}{part.shape}".encode()
         yield part.tobytes()
@@ -28,7 +35,7 @@ def _chunks(part: object) -> Iterator[bytes]:
     if sparse.issparse(part):
         rows = sparse.csr_array(part).sorted_indices()
         part = (rows.shape, rows.indptr.astype(int), rows.indices.astype(int), rows.data)
-    elif is_dataclass(part):
+    elif is_dataclass(part) and not callable(part):
         values = [(field, getattr(part, field.name)) for field in fields(part)]
         counted = [value for field, value in values if not _is_idle(field, value)]
         part = (type(part).__name__, *counted)
@@ -37,9 +44,9 @@ def _chunks(part: object) -> Iterator[bytes]:
     if isinstance(part, tuple | list):
         yield f"{len(part)} items".encode()
         for item in part:
-            yield from _chunks(item)
+            yield from _leaves(item)
     else:
-        yield repr(part).encode(errors="backslashreplace")
+        yield part
 
 
 def _is_idle(field: Field, value: object) -> bool:

@@ -3,9 +3,6 @@
 `python -m tests.units 10000` runs that many, and counts the verdicts.
 """
 
-import logging
-import sys
-from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
@@ -15,6 +12,7 @@ from pyomo.core.expr import differentiate, identify_variables
 
 import manyflow as mf
 from tests.helpers import largest_scale, random_tables
+from tests.verdicts import count_verdicts
 
 METHODS = [
     *("auto", "auto", "monolith", "path-newton", "benders", "bundle", "column-generation"),
@@ -205,11 +203,4 @@ def judge(seed):
 
 
 if __name__ == "__main__":
-    logging.getLogger("manyflow").setLevel(logging.ERROR)
-    counts = Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        verdict, seen = judge(seed)
-        counts[verdict] += 1
-        if verdict in ("wrong", "unfinished"):
-            print(verdict, seen, flush=True)
-    print(dict(counts))
+    count_verdicts(judge)

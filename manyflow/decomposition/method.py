@@ -79,7 +79,9 @@ class Method(ABC):
         try:
             with tracker.abandonable():
                 granted(self.obstacle(program))
-            with oracle_threads(tracker.settings.workers) if self.calls_blas else nullcontext():
+            threads = oracle_threads(tracker.settings.workers) if self.calls_blas else nullcontext()
+            # Ranks stop together, at the end of a round, or one would wait for another for ever.
+            with threads, tracker.deadline() if self.runs_alone else nullcontext():
                 return self.solve(program, tracker)
         except Infeasible as error:
             return tracker.infeasible(error.proof)

@@ -1,25 +1,10 @@
 """The usual sizes of a program's columns, rows and costs. They follow any change of units."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats
 from manyflow.solvers.program import Program
-from manyflow.structure.program import FlowProgram
-
-
-def column_sizes(program: FlowProgram) -> Floats:
-    """Of the outer program. Commodities that were set aside count as a mean demand on each link."""
-    outer, commodities = program.outer, program.commodities
-    matrices = outer.program
-    if commodities is not None and program.has_shortcuts and commodities.pairs.amount.any():
-        lower, upper = matrices.row_lower.copy(), matrices.row_upper.copy()
-        rows = outer.link_rows[outer.link_rows >= 0]
-        lower[rows] = upper[rows] = commodities.pairs.amount.mean()
-        matrices = replace(matrices, row_lower=lower, row_upper=upper)
-    return np.where(matrices.integer, 1.0, matrices.column_scale)
 
 
 def row_sizes(matrix: sparse.csr_array, columns: Floats, first: Bools) -> Floats:

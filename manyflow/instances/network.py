@@ -10,7 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats, Ints, Names, Shapes, find_pairs, pair_keys
+from manyflow.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Names,
+    Shapes,
+    find_pairs,
+    least_positive,
+    pair_keys,
+)
 from manyflow.digest import LATER
 from manyflow.errors import InputError
 from manyflow.instances.allowed import AllowedPaths
@@ -242,11 +251,10 @@ class Demand:
     def total(self) -> float:
         return float(self.amount.sum()) + self.intrazonal
 
-    @property
+    @cached_property
     def smallest(self) -> float:
         """The least positive amount, or 1 if there is none. A negligible flow is far below it."""
-        positive = self.amount[self.amount > 0]
-        return float(positive.min()) if len(positive) else 1.0
+        return least_positive(self.amount)
 
     @cached_property
     def first_pair(self) -> Ints:

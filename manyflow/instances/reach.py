@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 from manyflow.arrays import Bools, Floats, Ints
+from manyflow.deadline import check_deadline
 from manyflow.errors import InputError, some_of
 from manyflow.instances.junctions import Junctions, without_turns
 from manyflow.instances.network import Demand, Network
@@ -61,6 +62,7 @@ def distances(network: Network, length: Floats, origins: Ints) -> Iterator[tuple
     graph = csr_array((length[order[first]], ends.astype(np.int32)), shape=(2 * count, 2 * count))
     step = max(2_000_000 // count, 1)
     for start in range(0, len(origins), step):
+        check_deadline("searching for shortest paths")
         rows = slice(start, min(start + step, len(origins)))
         table = dijkstra(graph, indices=leaving[origins[rows]])[:, :count]
         table[range(len(table)), origins[rows]] = 0

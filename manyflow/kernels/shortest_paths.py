@@ -8,6 +8,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
+from manyflow.deadline import check_deadline
 from manyflow.errors import SolverError
 from manyflow.instances.network import Demand, Network
 from manyflow.kernels.bars import Bars
@@ -67,7 +68,12 @@ class PathOracle(ABC):
         """Each origin's pairs, with an oracle for those alone that shares its tree, if any."""
 
     def _by_origin(self, task: Callable[[int, int], T]) -> list[T]:
-        return in_slices(task, self._origins, self.work // _ARCS_PER_TASK, self._run)
+        def timed(first: int, last: int) -> T:
+            if first:  # A search that is worth slicing may be long.
+                check_deadline("searching for shortest paths")
+            return task(first, last)
+
+        return in_slices(timed, self._origins, self.work // _ARCS_PER_TASK, self._run)
 
     def distances(self, prices: Floats) -> Floats:
         return self._search(prices, self._no_paths, trace=False)[0]
@@ -181,7 +187,9 @@ def nonnegative(tail: Ints, head: Ints, nodes: int, price: Floats) -> tuple[Floa
     if price.min() >= 0:
         return price, None
     potential, tolerance = np.zeros(nodes), 1e-14 * np.abs(price).max()
-    for _ in range(nodes + 1):
+    for turn in range(nodes + 1):
+        if turn % 64 == 63:
+            check_deadline("searching for shortest paths")
         reached = potential[tail] + price
         better = reached < potential[head] - tolerance
         if not better.any():

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache, partial
 from itertools import pairwise
@@ -43,9 +43,10 @@ def _shared_map(helpers: int, task: Callable, items: Iterable) -> list:
         work()
     finally:
         waiting.clear()
-    for helper in started:
-        if not helper.cancel():
-            helper.result()
+        running = [helper for helper in started if not helper.cancel()]
+        wait(running)
+    for helper in running:
+        helper.result()
     return answers
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from manyflow.arrays import Floats, Ints
 from manyflow.costs.delays import FLOW, Columns, Linear
 from manyflow.costs.link_costs import CostLike, LinkCosts
+from manyflow.deadline import check_deadline
 from manyflow.errors import InputError
 from manyflow.instances.assembly import dropped_pairs
 from manyflow.instances.network import Demand, Instance, Network
@@ -220,6 +221,7 @@ class Design(Multiflow):
         model.open = pyo.Var(model.links, within=pyo.Binary)
         model.forcing = pyo.Constraint(model.links)
         for a in model.links:
+            check_deadline("building the model")
             model.forcing[a] = model.flow[a] <= parameters.capacity[a] * model.open[a]
         declaration.open = list(model.open.values())
         declaration.derived = declaration.implied = ImpliedBounds(model, self._given._arrays.bound)

@@ -26,7 +26,10 @@ def verify(
     assert flow is not None
     evidence = "link totals" if paths is None else "paths"
     limit = np.where(capacity > 0, np.inf, 0) if goal == "utilisation" else capacity
-    faults = list(verification.link_faults(network, circuits.carried(flow), limit, None, tolerance))
+    carried = circuits.carried(flow)
+    faults = list(
+        verification.link_faults(network, carried, limit, None, tolerance, demand.smallest)
+    )
     served = demand.amount
     if goal in MAXIMISED:
         if solution.demand is None:
@@ -48,7 +51,7 @@ def verify(
         objective = float((served / demand.amount).min())
     elif goal == "utilisation":
         limited = capacity > 0
-        objective = float((circuits.carried(flow)[limited] / capacity[limited]).max(initial=0))
+        objective = float((carried[limited] / capacity[limited]).max(initial=0))
     else:
         objective = float(costs.value(flow).sum())
     if faults or solution.prices is None:

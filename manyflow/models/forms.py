@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from manyflow.deadline import check_deadline
 from manyflow.errors import InputError, UnsupportedError, choose
 from manyflow.instances.allowed import UNLIMITED, AllowedPaths
 from manyflow.instances.network import Demand, Network
@@ -86,6 +87,8 @@ def _all_paths(network: Network, demand: Demand, most: int) -> AllowedPaths:
                 visited.add(node)
                 choices.append(iter(leaving.get(node, ())))
                 tried += 1
+                if tried % 100_000 == 0:
+                    check_deadline("listing paths")
                 if node in pair_of and len(trail) <= hops[pair_of[node]]:
                     paths[pair_of[node]].append(tuple(trail))
                     found += 1

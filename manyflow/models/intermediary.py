@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from manyflow.arrays import least_positive
 from manyflow.errors import InputError
 from manyflow.models import verification
 from manyflow.models.base import network_identity
@@ -74,22 +75,24 @@ class Intermediary(Supply):
     def verify(self, solution: Solution, tolerance: float) -> Findings:
         network, flow, parts = self.network, solution.flow, solution.by_commodity
         assert flow is not None
-        faults = list(verification.link_faults(network, flow, np.inf, None, tolerance))
+        smallest = least_positive(np.array([amount for *_, amount in self.orders]))
+        faults = list(verification.link_faults(network, flow, np.inf, None, tolerance, smallest))
         wanted: dict[Hashable, float] = defaultdict(float)
         for customer, _, amount in self.orders:
             wanted[customer] += amount
-        allowed = tolerance * max(wanted.values(), default=0)
+        allowed = tolerance * (np.array(list(wanted.values())) + smallest)
         delivered = self._totals(network.head, flow, wanted)
         for k in verification.worst(np.abs(delivered - list(wanted.values())), allowed):
             name = list(wanted)[k]
             faults.append(f"{name} gets {delivered[k]:.9g}, not {wanted[name]:.9g}")
         if parts is not None:
             verification.require_count(parts, len(self.orders), "orders")
-            faults += verification.sum_faults(network, parts, flow, tolerance)
+            faults += verification.sum_faults(network, parts, flow, tolerance, smallest)
             heads = network.names[network.head]
             for k, (customer, _, amount) in enumerate(self.orders):
                 arrives = parts[k, heads == customer].clip(0).sum()
-                if not max(abs(arrives - amount), np.abs(parts[k]).sum() - arrives) <= allowed:
+                missed = max(abs(arrives - amount), np.abs(parts[k]).sum() - arrives)
+                if not missed <= tolerance * (amount + smallest):
                     faults.append(f"the flows of order {k} do not bring {amount:.9g} to {customer}")
                     break
 

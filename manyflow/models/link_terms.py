@@ -12,6 +12,7 @@ from manyflow.algebra.to_pyomo import to_pyomo
 from manyflow.arrays import Floats
 from manyflow.costs.delays import FLOW
 from manyflow.costs.link_costs import TINY_FLOW, CostGroup, LinkCosts
+from manyflow.deadline import check_deadline
 from manyflow.errors import InputError
 from manyflow.solvers.compile import compile_expressions
 from manyflow.structure.declaration import Declaration
@@ -78,6 +79,7 @@ def by_link(
     """Each link with its cost, and the parameters of that in this block."""
     columns = [{name: block.component(name) for name in group.parameters} for group in costs.groups]
     for link, group in enumerate(costs.group_of.tolist()):
+        check_deadline("building the model")
         yield link, costs.groups[group], {name: own[link] for name, own in columns[group].items()}
 
 

@@ -206,7 +206,9 @@ class Modular(BaseProblem):
         capacity, load = self.capacity + catalogue.added(modules), catalogue.load(flow)
         faults = [
             *self._module_faults(modules),
-            *verification.link_faults(network, load, capacity, None, tolerance),
+            *verification.link_faults(
+                network, load, capacity, None, tolerance, self.demand.smallest
+            ),
             *self._routing_faults(flow, solution, tolerance),
         ]
         if self.delay_weight is not None:

@@ -8,6 +8,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from manyflow.arrays import Floats
+from manyflow.deadline import check_deadline
 from manyflow.structure.catalogue import Catalogue
 
 MOST_LEVELS = 500  # Of one circuit.
@@ -88,6 +89,7 @@ class Levels:
             self._state_queue(a, links)
 
     def _state_queue(self, a: int, links: list[int]) -> None:
+        check_deadline("building the model")
         model, b, loads, delays = self._model, links[0], [], []
         for i, capacity in enumerate(self._capacities[a]):
             if capacity == 0:

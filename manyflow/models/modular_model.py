@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from manyflow.arrays import Floats
+from manyflow.deadline import check_deadline
 from manyflow.errors import InputError
 from manyflow.models.link_terms import present_values
 from manyflow.models.modular_levels import MOST_LEVELS, Levels, capacities, headroom
@@ -53,6 +54,7 @@ def modular_model(
     model.modules = pyo.Var(model.offers, within=domain)
     model.added, model.capacity = pyo.Expression(model.circuits), pyo.Constraint(model.links)
     for a in leaders:
+        check_deadline("building the model")
         model.added[a] = pyo.quicksum(
             parameters.module_capacity[a, m] * model.modules[a, m] for m in catalogue.offered(a)
         )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats, offsets
+from manyflow.arrays import Bools, Floats, least_positive, offsets
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError
@@ -80,8 +80,8 @@ class Multiflow(BaseProblem):
         flow, parts = solution.flow, solution.by_commodity
         assert flow is not None
         limit = np.where(np.bincount(table.link, minlength=len(flow)) > 0, limit, 0)
-        supply = table.supply.sum(axis=0)
-        faults = list(verification.link_faults(network, flow, limit, supply, tolerance))
+        supply, smallest = table.supply.sum(axis=0), least_positive(np.abs(table.supply))
+        faults = list(verification.link_faults(network, flow, limit, supply, tolerance, smallest))
         if parts is None:
             unit = np.zeros(network.link_count)
             unit[table.link] = table.cost
@@ -93,10 +93,12 @@ class Multiflow(BaseProblem):
         own = (
             f"commodity {k}: {fault}"
             for k, supply in enumerate(table.supply)
-            for fault in verification.link_faults(network, parts[k], bounds[k], supply, tolerance)
+            for fault in verification.link_faults(
+                network, parts[k], bounds[k], supply, tolerance, smallest
+            )
         )
         faults += islice(own, 3)
-        faults += verification.sum_faults(network, parts, flow, tolerance)
+        faults += verification.sum_faults(network, parts, flow, tolerance, smallest)
         objective = float(table.cost @ parts[table.commodity, table.link])
         return Findings("commodities", faults, objective)
 
@@ -186,7 +188,9 @@ class Multiflow(BaseProblem):
             solution = replace(solution, duals=DeferredDuals(named, partial(self.model, Form())))
         paid, load = (np.where(np.isfinite(costs), costs, 0) * flows).sum(axis=0), flows.sum(axis=0)
         least = np.nan_to_num(costs.min(axis=0, initial=np.inf), posinf=0)
-        unit_costs = np.divide(paid, load, out=least, where=load > 1e-9 * load.max())
+        unit_costs = np.divide(
+            paid, load, out=least, where=load > 1e-9 * self._arrays.pairs.smallest
+        )
         split = partial(of_commodities, self.network, flows, self.commodities.supply)
         return replace(solution, unit_costs=unit_costs, split=split, demand=None)
 

@@ -231,7 +231,9 @@ class Problem(BaseProblem):
         if (junctions := self.junctions) is not None:
             free = replace(self, network=without_turns(self.network))
             checks = self.through_junctions.verify, free.verify
-            return turns.verify_turning(junctions, solution, tolerance, *checks)
+            return turns.verify_turning(
+                junctions, solution, tolerance, self.demand.smallest, *checks
+            )
         network, demand, costs, flow = self.network, self.demand, self.costs, solution.flow
         assert flow is not None
         paths = verification.paths_in(solution)

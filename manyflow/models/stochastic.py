@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from manyflow.algebra.expression import Expr, slot, symbol
+from manyflow.arrays import least_positive
 from manyflow.models import verification
 from manyflow.models.base import network_identity
 from manyflow.models.change import Change
@@ -52,16 +53,20 @@ class StochasticTransport(Supply):
     def verify(self, solution: Solution, tolerance: float) -> Findings:
         network, flow, names = self.network, solution.flow, list(self.facilities)
         assert flow is not None
-        faults = list(verification.link_faults(network, flow, np.inf, None, tolerance))
+        smallest = least_positive(
+            np.array([r["distribution"].mean() for r in self.customers.values()])
+        )
+        faults = list(verification.link_faults(network, flow, np.inf, None, tolerance, smallest))
         capacity = np.array([row["capacity"] for row in self.facilities.values()], float)
         shipped = self._totals(network.tail, flow, names)
-        allowed = tolerance * np.where(capacity > 0, capacity, flow.max())
+        allowed = tolerance * np.where(capacity > 0, capacity, smallest)
         for k in verification.worst(shipped - capacity, allowed):
             faults.append(f"{names[k]} ships {shipped[k]:.9g}, over its {capacity[k]:.9g}")
         delivered = self._totals(network.head, flow, self.customers)
         if solution.demand is not None:
             verification.require_count(solution.demand, len(delivered), "customers")
-            for k in verification.worst(abs(solution.demand - delivered), tolerance * flow.max()):
+            allowed = tolerance * (delivered + smallest)
+            for k in verification.worst(abs(solution.demand - delivered), allowed):
                 name = list(self.customers)[k]
                 faults.append(f"{name} gets {delivered[k]:.9g}, not {solution.demand[k]:.9g}")
 

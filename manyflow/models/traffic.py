@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from manyflow.algebra.numeric import evaluate
-from manyflow.arrays import Bools, Floats, Ints, offsets
+from manyflow.arrays import Bools, Floats, Ints, least_positive, offsets
 from manyflow.costs.delays import FLOW, Columns
 from manyflow.costs.link_costs import CostGroup, LinkCosts
 from manyflow.costs.traffic import Deterred, Loaded, with_background
@@ -160,7 +160,7 @@ class Traffic(BaseProblem):
             free = replace(self, network=without_turns(self.network))
             checks = self.through_junctions.verify, free.verify
             return turns.verify_turning(
-                junctions, solution, tolerance, *checks, self.class_equivalents
+                junctions, solution, tolerance, self._smallest, *checks, self.class_equivalents
             )
         network, costs, flow = self.network, self.costs, solution.flow
         assert flow is not None
@@ -171,8 +171,10 @@ class Traffic(BaseProblem):
         verification.require_count(solution.demand, self.row_count, "rows of demand")
         parts = solution.by_commodity * [[users.equivalent] for users in self.classes]
         served = [solution.demand[users.rows] * users.equivalent for users in self.classes]
-        faults += verification.link_faults(network, flow, costs.limit, None, tolerance)
-        faults += verification.sum_faults(network, parts, flow, tolerance)
+        faults += verification.link_faults(
+            network, flow, costs.limit, None, tolerance, self._smallest
+        )
+        faults += verification.sum_faults(network, parts, flow, tolerance, self._smallest)
         paths = verification.paths_in(solution)
         for k, users in enumerate(self.classes):
             own_paths = paths and paths._replace(flow=paths.flow * (paths.commodity == k))
@@ -184,12 +186,18 @@ class Traffic(BaseProblem):
         bound = None if faults else self._lower_bound(flow, solution.prices)
         return Findings("classes" if paths is None else "paths", faults, objective, bound)
 
+    @property
+    def _smallest(self) -> float:
+        return least_positive(np.concatenate([users.demand.amount for users in self.classes]))
+
     def _verify_totals(self, flow: Floats, faults: list[str], tolerance: float) -> Findings:
         """They show neither the trips made nor who pays a toll."""
         network, classes = self.network, self.classes
         limit = np.where(np.any([users.allowed for users in classes], axis=0), self.costs.limit, 0)
         if len(self.curves.links):
-            faults += verification.link_faults(network, flow, limit, None, tolerance)
+            faults += verification.link_faults(
+                network, flow, limit, None, tolerance, self._smallest
+            )
             return Findings("link totals", faults, None)
         tables = [(u.demand.origin, u.demand.destination, u.demand.amount) for u in classes]
         demand = Demand.collect(*map(np.concatenate, zip(*tables, strict=True)))

@@ -101,6 +101,7 @@ def verify_turning(
     junctions: Junctions,
     solution: Solution,
     tolerance: float,
+    smallest: float,
     through: Verify,
     without: Verify,
     equivalents: Sequence[float] = (),
@@ -114,7 +115,7 @@ def verify_turning(
         return replace(found, objective=None) if junctions.turns.penalty.any() else found
     for taken in (turn_flow, paths and turn_flows_of(paths, len(flow))):
         if taken is not None and (
-            fault := _banned_turn(network, taken.tocoo(), tolerance * flow.max())
+            fault := _banned_turn(network, taken.tocoo(), tolerance * smallest)
         ):
             return Findings("link totals" if paths is None else "paths", [fault], None)
     prices = None if solution.prices is None else junctions.with_penalties(solution.prices)

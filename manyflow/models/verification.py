@@ -55,25 +55,36 @@ def paths_in(solution: Solution) -> PathFlows | None:
 
 
 def link_faults(
-    network: Network, flow: Floats, limit: ArrayLike, supply: Floats | None, tolerance: float
+    network: Network,
+    flow: Floats,
+    limit: ArrayLike,
+    supply: Floats | None,
+    tolerance: float,
+    smallest: float,
 ) -> Iterator[str]:
-    """Signs, limits and closed links and, if the nodes' net supplies are known, conservation."""
-    allowed = tolerance * max(np.abs(flow).max(), 0 if supply is None else np.abs(supply).max())
+    """Signs, limits and closed links and, if the nodes' net supplies are known, conservation.
+
+    A link is judged by its own limit and a node by its own flow. Zero is judged by the `smallest`
+    demand.
+    """
     most = np.zeros(network.link_count)
     most[network.usable] = np.broadcast_to(np.minimum(limit, 1e300), len(most))[network.usable]
-    for link in worst(-flow, allowed):
+    for link in worst(-flow, tolerance * smallest):
         yield f"{network.describe(link)} has the flow {flow[link]:.9g}"
-    for link in worst(flow - most, np.where(most > 0, tolerance * most, allowed)):
+    for link in worst(flow - most, tolerance * np.where(most > 0, most, smallest)):
         yield f"{network.describe(link)} carries {flow[link]:.9g}, over its {most[link]:.9g}"
     if supply is None:
         return
-    surplus = at_nodes(network, network.tail, flow) - at_nodes(network, network.head, flow) - supply
-    for node in worst(np.abs(surplus), allowed):
+    leaving, entering = (at_nodes(network, end, flow) for end in (network.tail, network.head))
+    surplus = leaving - entering - supply
+    for node in worst(np.abs(surplus), tolerance * (np.abs(leaving + entering) + smallest)):
         yield f"flow is not conserved at node {network.names[node]}, by {surplus[node]:.9g}"
 
 
-def sum_faults(network: Network, parts: Floats, flow: Floats, tolerance: float) -> Iterator[str]:
-    for link in worst(np.abs(parts.sum(axis=0) - flow), tolerance * flow.max()):
+def sum_faults(
+    network: Network, parts: Floats, flow: Floats, tolerance: float, smallest: float
+) -> Iterator[str]:
+    for link in worst(np.abs(parts.sum(axis=0) - flow), tolerance * (np.abs(flow) + smallest)):
         yield f"the commodities do not add up to the flow on {network.describe(link)}"
 
 
@@ -93,18 +104,18 @@ def routing_faults(
     """How link flows, and their paths if those are known, fail to serve a table of demand."""
     sent = at_nodes(network, demand.origin, demand.amount)
     received = at_nodes(network, demand.destination, demand.amount)
-    yield from link_faults(network, flow, limit, sent - received, tolerance)
+    yield from link_faults(network, flow, limit, sent - received, tolerance, demand.smallest)
     flow = flow.clip(0)
-    allowed = tolerance * max(flow.max(), sent.max())
-    passing = at_nodes(network, network.head, flow) - received
+    entering = at_nodes(network, network.head, flow)
+    passing, allowed = entering - received, tolerance * (entering + demand.smallest)
     for node in worst(-passing, allowed):
         yield f"node {network.names[node]} gets {-passing[node]:.9g} less than its demand"
     for node in worst(passing * network.closed, allowed):
         yield f"{passing[node]:.9g} passes through the closed zone {network.names[node]}"
     if paths is not None:
-        yield from _path_faults(network, demand, paths, flow, allowed, tolerance)
+        yield from _path_faults(network, demand, paths, flow, tolerance)
     elif demand.allowed is not None:
-        for link in worst(flow * demand.allowed.unused(len(flow)), allowed):
+        for link in worst(flow * demand.allowed.unused(len(flow)), tolerance * demand.smallest):
             yield f"{network.describe(link)} carries {flow[link]:.9g}, but is on no allowed path"
 
 
@@ -113,7 +124,6 @@ def _path_faults(
     demand: Demand,
     paths: PathFlows,
     flow: Floats,
-    allowed: float,
     tolerance: float,
 ) -> Iterator[str]:
     first, tails, heads = paths.first_link, network.tail[paths.links], network.head[paths.links]
@@ -126,7 +136,8 @@ def _path_faults(
     ends = origins << 32 | np.r_[paths.destination, demand.destination]
     pairs, pair = np.unique(ends, return_inverse=True)
     surplus = np.bincount(pair, np.r_[paths.flow, -demand.amount])
-    for k in worst(np.abs(surplus), allowed):
+    wanted = np.bincount(pair[len(paths.flow) :], demand.amount, len(pairs))
+    for k in worst(np.abs(surplus), tolerance * (wanted + demand.smallest)):
         label = network.label(*divmod(pairs[k], 2**32))
         yield f"the paths of {label} miss its demand by {surplus[k]:.9g}"
     if demand.allowed is not None and len(demand):
@@ -137,7 +148,7 @@ def _path_faults(
             label = network.label(demand.origin[k], demand.destination[k])
             yield f"{label} sends {astray[k]:.9g} on paths that are not allowed"
     load = paths.flow @ paths.incidence(network.link_count)
-    for link in worst(np.abs(load - flow), allowed):
+    for link in worst(np.abs(load - flow), tolerance * (flow + demand.smallest)):
         yield f"the paths put {load[link]:.9g} on {network.describe(link)}, not {flow[link]:.9g}"
 
 

@@ -56,7 +56,7 @@ def check(
     """Verify a result, or a file that `load` takes, and recompute its objective and gap.
 
     It passes if it is feasible, if what it claims is true, and if it meets the `gap`, when one is
-    given. `tolerance` is relative: to the largest flow for a balance, and to a capacity or value.
+    given. `tolerance` is relative: to the flow at a node, to a demand, a capacity or a value.
     """
     problem = as_problem(problem, "check")
     for name, value in (("gap", gap or 0), ("tolerance", tolerance)):

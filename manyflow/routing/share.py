@@ -47,6 +47,10 @@ class Share:
         """The same total, without the paths."""
         return self._total(self.oracle.distances(price))
 
+    def paid_above(self, level: float) -> float:
+        """The last search's total, with each pair's distance less this level, but not below 0."""
+        return self._total(np.maximum(self._distance - level, 0))
+
     def _total(self, distance: Floats) -> float:
         return float(self._team.sum((distance * self.demand.amount).sum(keepdims=True))[0])
 

@@ -7,7 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import cached_property
 
@@ -59,6 +59,8 @@ class Tracker:
         self._has_offer = self._is_handed_over = False
         self._outer: Tracker | None = None
         self._interrupted = self._abandonable = self._outlasts = False
+        self._signalled = math.inf
+        """When Ctrl-C came."""
         self._start = time.perf_counter() - compilation.seconds
 
     @property
@@ -76,14 +78,16 @@ class Tracker:
         if width <= 0:
             return 0.0
         # A relative gap means nothing at zero.
-        if abs(self.objective) <= 2 * width <= _ZERO and 2 * width <= _ZERO * self._unit:
-            return width / self._unit
+        if abs(self.objective) <= 2 * width <= _ZERO and 2 * width <= _ZERO * self.unit:
+            return width / self.unit
         return width / abs(self.objective) if self.objective and width < math.inf else math.inf
 
     @cached_property
-    def _unit(self) -> float:
-        """1 or, if the objective is of a smaller size than that, its size."""
-        return 1.0 if self.program is None else min(1.0, self.program.objective_size)
+    def unit(self) -> float:
+        """An objective counts as zero if it is a trace of this: 1, or its size if that is less."""
+        if self.program is not None:
+            return min(1.0, self.program.objective_size)
+        return 1.0 if self._outer is None else self._outer.unit
 
     @property
     def status(self) -> Status | None:
@@ -200,6 +204,7 @@ class Tracker:
         moved = (bound, self.bound), (objective, self.objective)
         return all(math.isclose(old, new, rel_tol=1e-12) for old, new in moved)
 
+    @limited_by(lambda: math.inf)  # What has been found is returned, however late it is.
     def result(self, status: Status, message: str = "", overload: Overload | None = None) -> Result:
         if status == "infeasible" and self._audited is None:
             self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
@@ -263,7 +268,7 @@ class Tracker:
             return faults
         if not abs(best.verdict.objective - self.objective) <= _SUMMING * best.verdict.size:
             self.objective = best.verdict.objective
-        if best.verdict.refutes(self.bound) and self.bound - self.objective > _ZERO * self._unit:
+        if best.verdict.refutes(self.bound) and self.bound - self.objective > _ZERO * self.unit:
             claimed = f"{self.sign * self.bound:.9g}"
             faults.append(f"the bound {claimed} was withheld: the solution is better than that")
             self.bound = -math.inf
@@ -286,7 +291,7 @@ class Tracker:
         def handle(*_: object) -> None:
             if self._interrupted or self._abandonable:
                 raise KeyboardInterrupt
-            self._interrupted = True
+            self._interrupted, self._signalled = True, time.perf_counter()
 
         main = threading.current_thread() is threading.main_thread()
         previous = signal.signal(signal.SIGINT, handle) if main else None
@@ -300,12 +305,22 @@ class Tracker:
     def abandonable(self) -> Iterator[None]:
         """Work with no iterations, such as building a model: Ctrl-C or the time limit ends it."""
         before, self._abandonable = self._abandonable, True
-        limit = math.inf if self.settings.time_limit is None else self.settings.time_limit + _GRACE
         try:
-            with limited_by(lambda: limit - self.seconds):
+            with self.deadline():
                 yield
         finally:
             self._abandonable = before
+
+    def deadline(self) -> AbstractContextManager[None]:
+        """Within this, a long step is dropped soon after the time limit or Ctrl-C."""
+        if self._outer is not None:
+            return self._outer.deadline()
+        limit = math.inf if self.settings.time_limit is None else self.settings.time_limit
+
+        def remaining() -> float:
+            return _GRACE + min(limit - self.seconds, self._signalled - time.perf_counter())
+
+        return limited_by(remaining)
 
 
 def _known(value: float) -> float | None:

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from manyflow.arrays import Floats, Ints
+from manyflow.deadline import check_deadline_before
 
 _MOST_STEPS = 50
 
@@ -30,6 +31,7 @@ def balance(row: Ints, column: Ints, entries: Floats, shape: tuple[int, int]) ->
 
     The entries are not zero, and come in the order of their rows.
     """
+    check_deadline_before(len(row), "scaling the program")
     rows, columns = shape
     logs = np.log2(np.abs(entries))
     in_row = np.bincount(row, minlength=rows)
@@ -46,6 +48,7 @@ def balance(row: Ints, column: Ints, entries: Floats, shape: tuple[int, int]) ->
     size, residual = np.zeros(columns), -column_sums(logs) if logs.any() else np.zeros(columns)
     direction = step = residual / in_column
     for _ in range(_MOST_STEPS):
+        check_deadline_before(len(row), "scaling the program")
         if np.abs(step).max(initial=0) < 0.1:
             break
         image, product = column_sums(direction[column]), (residual * step).sum()

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from manyflow.arrays import Floats, Ints, Matrix
+from manyflow.deadline import check_deadline_before
 from manyflow.solvers import child
 from manyflow.solvers.balance import entry_rows
 from manyflow.solvers.base import Backend, Outcome, Request
@@ -16,11 +17,13 @@ class ScaledBackend:
     def __init__(
         self, kind: type[Backend], program: Program, units: Units, nonconvex: Ints
     ) -> None:
+        check_deadline_before(program.matrix.nnz, "loading the solver")
         self.units = units
         self.backend = kind(units.scale(program))
         self.backend.nonconvex = nonconvex
 
     def solve(self, request: Request) -> Outcome:
+        check_deadline_before(self.backend.program.matrix.nnz, "loading the solver")
         units, watch, better = self.units, request.watch, request.better
 
         def scaled_watch(best: Outcome) -> bool:

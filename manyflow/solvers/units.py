@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, least_positive
+from manyflow.deadline import check_deadline_before
 from manyflow.solvers.balance import entry_rows
 from manyflow.solvers.base import Outcome
 from manyflow.solvers.feasibility import broken_rows
@@ -16,6 +17,7 @@ from manyflow.solvers.program import Program, with_entries
 
 _WIDEST_ROW = 1e9
 _BIG_M = 1e8
+_WIDEST_DEMANDS = 1e6
 _MOST_SHRINKING = 1e-5
 
 
@@ -30,6 +32,7 @@ class Units:
     @classmethod
     def of(cls, program: Program, sizes: Floats, at: Floats | None = None) -> Self:
         """For columns of these sizes. Nonlinear terms are measured at a point."""
+        check_deadline_before(program.matrix.nnz, "scaling the program")
         columns = np.where(program.integer, 1.0, power_of_two(sizes))
         row, column, entries = (
             entry_rows(program.matrix),
@@ -109,12 +112,21 @@ class Units:
         return np.flatnonzero(most > _WIDEST_ROW * least)
 
     def big_m_columns(self, program: Program) -> Bools:
-        """The integer columns with an entry that dwarfs those of the continuous ones in its row."""
+        """The integer columns that a solver's own tree cannot be trusted with.
+
+        One has an entry that dwarfs the continuous ones in its row or, in a row of integers, that
+        of a count. All are so where one demand dwarfs another, since no tolerance suits both.
+        """
+        demands = np.abs(program.row_lower / self.rows)[program.row_lower == program.row_upper]
+        if demands.max(initial=0) > _WIDEST_DEMANDS * least_positive(demands):
+            return program.integer
         matrix = program.matrix
         row, whole = entry_rows(matrix), program.integer[matrix.indices]
         entries = np.abs(matrix.data) * self.columns[matrix.indices]
-        most = _extremes(row, entries * ~whole, program.row_count)[1][row]
-        big = whole & (most > 0) & (entries > _BIG_M * most)
+        most = _extremes(row, entries * ~whole, program.row_count)[1]
+        is_count = (program.upper - program.lower > 1)[matrix.indices]
+        others = np.where(most > 0, most, _extremes(row, entries * is_count, program.row_count)[0])
+        big = whole & (entries > _BIG_M * others[row])
         return np.bincount(matrix.indices[big], minlength=len(self.columns)) > 0
 
 

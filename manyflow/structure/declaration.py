@@ -116,6 +116,7 @@ class Declaration:
     ) -> None:
         """The members of `flow` are those of the next links."""
         for link, (index, variable) in enumerate(flow.items(), len(self.flow)):
+            check_deadline("building the model")
             rows[index] = variable == load[link]
         self.flow, self.link_rows = [*self.flow, *flow.values()], [*self.link_rows, *rows.values()]
 

@@ -21,6 +21,17 @@ from manyflow.deadline import check_deadline
 
 Partial = Callable[["DeferredSum"], NumericValue]
 _partial: ContextVar[Partial | None] = ContextVar("partial", default=None)
+_watcher: ContextVar[Callable[[BlockData], None] | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watching_builds(watcher: Callable[[BlockData], None]) -> Iterator[None]:
+    """Within this, `watcher` sees each block as soon as it is built."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
 
 
 @contextmanager
@@ -83,6 +94,8 @@ class DeferredBlock(IndexedBlock):
             self._data.pop(index, None)
             self.unbuilt.add(index)
             raise
+        if (watcher := _watcher.get()) is not None:
+            watcher(self._data[index])
         return self._data[index]
 
     # The sums keep a block's variables when it is replaced or deleted, so it is built first.

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.instances.network import Demand, Network
@@ -69,11 +70,12 @@ class NetworkLoading:
         return circuit
 
     @cached_property
-    def traffic(self) -> Floats:
+    def traffic(self) -> sparse.csr_array:
         """Origins by destinations."""
-        matrix = np.zeros((self.network.node_count,) * 2)
-        matrix[self.demand.origin, self.demand.destination] = self.demand.amount
-        return matrix
+        demand, nodes = self.demand, self.network.node_count
+        return sparse.csr_array(
+            (demand.amount, (demand.origin, demand.destination)), (nodes, nodes)
+        )
 
     def by_circuit(self, values: Floats) -> Floats:
         """The sum over each circuit's offers."""

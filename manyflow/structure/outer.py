@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, least_positive
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.lifting import lifted
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
+from manyflow.structure.commodities import Commodities
 from manyflow.structure.goals import Circuits
 from manyflow.structure.obstacle import Cause, Obstacle
 
@@ -69,6 +70,19 @@ class Separable:
     """Under one of the `GOALS`, the limits are the capacities and the costs only break ties."""
     circuits: Circuits | None = None
     """Of traffic engineering: the links whose capacity is one."""
+
+    def least_term(self, commodities: Commodities) -> float:
+        """The least that the smallest pair adds to the objective on one link, if it adds any."""
+        amount, limit = commodities.pairs.smallest, self.costs.limit
+        if self.goal == "throughput":
+            return amount
+        if self.goal == "concurrent":
+            return least_positive(limit) / (commodities.pairs.total or 1.0)
+        if self.goal == "utilisation":
+            return amount * least_positive(1 / limit[limit > 0])
+        costs = self.costs.value(np.minimum(amount, limit / 2)), amount * commodities.cost.ravel()
+        fixed = () if self.fixed_cost is None else self.fixed_cost
+        return least_positive(np.abs(np.r_[*costs, fixed, self.offset]))
 
     @property
     def nonconvexity(self) -> Obstacle | None:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from manyflow.arrays import Floats, least_positive
 from manyflow.instances.network import Network
 from manyflow.structure.commodities import Commodities
 from manyflow.structure.compiled_costs import link_costs
@@ -77,15 +78,34 @@ class FlowProgram:
 
     @property
     def objective_size(self) -> float:
-        """Roughly how large the objective's terms are away from its optimum, or else 1."""
+        """Roughly how small the objective's terms can be without being zero, or else 1.
+
+        Only an objective far below this counts as zero, where a relative gap means nothing.
+        """
         if self.separable is not None:
-            return abs(self.separable.offset) or 1.0
+            assert self.commodities is not None
+            return self.separable.least_term(self.commodities)
         program = self.outer.program
-        sizes = []
-        for x in (program.interior(), np.clip(1.0, program.lower, program.upper)):
+        points = [program.interior(), np.clip(1.0, program.lower, program.upper)]
+        sizes = [np.abs(program.cost * self.column_sizes(smallest=True))]
+        for x in points:
             terms = np.abs(np.r_[program.offset, program.cost * x, program.nonlinear.terms(x)])
-            sizes.append(float(terms[np.isfinite(terms)].sum()) or 1.0)
-        return min(sizes)
+            sizes.append(terms[np.isfinite(terms)].sum(keepdims=True))
+        return least_positive(np.concatenate(sizes))
+
+    def column_sizes(self, smallest: bool = False) -> Floats:
+        """The usual size of each column of the outer program.
+
+        Commodities that were set aside count as a mean demand on each link, or the `smallest` one.
+        """
+        outer, commodities = self.outer, self.commodities
+        matrices = outer.program
+        if commodities is not None and self.has_shortcuts and commodities.pairs.amount.any():
+            lower, upper = matrices.row_lower.copy(), matrices.row_upper.copy()
+            rows, pairs = outer.link_rows[outer.link_rows >= 0], commodities.pairs
+            lower[rows] = upper[rows] = pairs.smallest if smallest else pairs.amount.mean()
+            matrices = replace(matrices, row_lower=lower, row_upper=upper)
+        return np.where(matrices.integer, 1.0, matrices.column_scale)
 
     @property
     def has_shortcuts(self) -> bool:

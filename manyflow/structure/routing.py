@@ -84,9 +84,8 @@ class Routing:
 
     @cached_property
     def scale(self) -> Floats:
-        """The size of each limit or, for a limit of zero, that of a demand."""
-        demand = self.demand.amount
-        return np.where(self.limit != 0, abs(self.limit), demand.mean() if len(demand) else 1.0)
+        """The size of each limit or, for a limit of zero, that of the smallest demand."""
+        return np.where(self.limit != 0, abs(self.limit), self.demand.smallest)
 
     def with_limits(self, factor: float) -> Routing:
         """With every limit multiplied by this."""

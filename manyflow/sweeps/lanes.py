@@ -15,12 +15,19 @@ from concurrent.futures import (
     wait,
 )
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
 from manyflow.runs.result import Result
 
 Start = Result | ArrayLike | None
+
+
+class Solved(NamedTuple):
+    result: Result
+    subject: str
+    """The digest of what was solved, if the result is to be stored."""
 
 
 @dataclass
@@ -42,8 +49,8 @@ class Lane:
 
 
 def run_lanes(
-    task: Callable[[int], Callable[[Start], Result]], lanes: Sequence[Lane]
-) -> Iterator[tuple[int, Result | BaseException]]:
+    task: Callable[[int], Callable[[Start], Solved]], lanes: Sequence[Lane]
+) -> Iterator[tuple[int, Solved | BaseException]]:
     """Each task's number with its result or its exception, as it ends.
 
     A process that dies breaks its whole pool. Each lane of that pool then gets a process of its
@@ -79,8 +86,8 @@ def run_lanes(
             if not innocent:
                 outcome = future.result() if error is None else error
                 yield lane.waiting.popleft(), outcome
-                if isinstance(outcome, Result) and outcome.objective is not None:
-                    lane.start = outcome
+                if isinstance(outcome, Solved) and outcome.result.objective is not None:
+                    lane.start = outcome.result
             if lane.waiting:
                 submit(lane)
     finally:

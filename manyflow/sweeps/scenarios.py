@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from manyflow.api.varying import vary
+from manyflow.arrays import Ints
 from manyflow.errors import InputError
 from manyflow.filenames import as_path
 from manyflow.instances.formats import workbook
@@ -25,7 +27,9 @@ from manyflow.instances.options import Options
 from manyflow.instances.spellings import plain
 from manyflow.instances.tables import frame
 from manyflow.models.base import BaseProblem, Subject, check_subject, declared_problem, flow_program
+from manyflow.models.engineering import Engineering
 from manyflow.models.problem import checked_scale
+from manyflow.structure.program import FlowProgram
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -122,6 +126,9 @@ class ProblemBaseline:
     def identity(self) -> object:
         return self.problem.identity()
 
+    def hides(self, changes: Row) -> bool:
+        return False
+
 
 @dataclass(frozen=True)
 class ModelBaseline:
@@ -161,12 +168,37 @@ class ModelBaseline:
         beside = unlisted and unlisted.identity_beside_model()
         program = flow_program(self.model, shortcuts=beside is not None and unlisted is problem)
         matrices, commodities = program.outer.program, program.commodities
+        rows, last = (
+            np.setdiff1d(range(matrices.row_count), self._unlimited(program)),
+            np.zeros(0, int),
+        )
+        if commodities is not None and commodities.any_recognised and commodities.size > 20_000:
+            last = program.outer.link_rows[program.outer.link_rows >= 0]
+        if len(last) or len(rows) < matrices.row_count:
+            matrices = matrices.only_rows(np.r_[np.setdiff1d(rows, last), last])
         if commodities is None or not commodities.any_recognised:
             return matrices, None, beside
-        if commodities.size > 20_000:
-            rows, last = np.arange(matrices.row_count), program.outer.link_rows
-            matrices = matrices.only_rows(np.r_[np.setdiff1d(rows, last), last[last >= 0]])
         return matrices, commodities.pairs.allowed or program.priced.bars, beside
+
+    def _unlimited(self, program: FlowProgram) -> Ints:
+        """The rows of traffic engineering's infinite capacities."""
+        from manyflow.structure.declared_parts import declared_part
+
+        rows, problem = declared_part(self.model, "capacity"), declared_problem(self.model)
+        if not isinstance(problem, Engineering) or rows is None:
+            return np.zeros(0, int)
+        unlimited = np.isinf(problem.capacity)
+        return program.outer.compiled.rows_of(row for a, row in rows.items() if unlimited[a])
+
+    def hides(self, changes: Row) -> bool:
+        """Whether a row sets a Param of the user's own whose present value leaves no trace."""
+        from manyflow.structure.declaration import Declaration
+
+        declaration = Declaration.of(self.model)
+        declared = set(map(id, declaration.parts if declaration else ()))
+        members = (_parameter(self.model, name) for name in changes)
+        own = [p for p in members if p is not None and id(p.parent_component()) not in declared]
+        return any(member(exception=False) in (0, 1, -math.inf, math.inf) for member in own)
 
 
 Baseline = ProblemBaseline | ModelBaseline

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -21,7 +20,6 @@ from manyflow.api.running import run
 from manyflow.api.solving import settings_for
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method
-from manyflow.digest import digest
 from manyflow.errors import InputError, ManyflowError, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.models.base import Subject
@@ -30,8 +28,9 @@ from manyflow.reports import archive, exports, staging
 from manyflow.runs.result import Result
 from manyflow.runs.settings import Settings
 from manyflow.structure.duals import by_name
-from manyflow.sweeps.lanes import Lane, Start, run_lanes
-from manyflow.sweeps.scenarios import LABELS, Baseline, Row, baseline_of, changes_in, read_scenarios
+from manyflow.sweeps.folder import Folder, subject_digest
+from manyflow.sweeps.lanes import Lane, Solved, Start, run_lanes
+from manyflow.sweeps.scenarios import Baseline, Row, baseline_of, changes_in, read_scenarios
 
 TABLE = "results.csv"
 _FIGURES = ("objective", "lower_bound", "gap", "total_cost", "iterations", "seconds")
@@ -67,7 +66,7 @@ def sweep(
     table, chosen = read_scenarios(scenarios, baseline), as_method(method)
     given = table.to_dict("records")
     changes = [changes_in(row) for row in given]
-    files: list[Path] = []
+    folder, rows, earlier = None, dict[int, dict[str, object]](), dict[int, Path]()
     inputs = [
         *staging.inputs_of(subject),
         *([as_path(scenarios)] if isinstance(scenarios, str | os.PathLike) else []),
@@ -76,21 +75,18 @@ def sweep(
         inputs += [
             as_path(c["demand"]) for c in changes if isinstance(c.get("demand"), str | os.PathLike)
         ]
-        files = _files(
-            as_path(out),
-            given,
-            digest(baseline.identity(), chosen, settings.gap, time_limit, solver),
-        )
         staging.check_targets([as_path(out) / TABLE], inputs)
-
-    rows = {n: _row(saved, file) for n, file in enumerate(files) if (saved := _saved(file))}
+        folder = Folder(as_path(out), baseline, given, (chosen, settings.gap, time_limit, solver))
+        for number in range(len(given)):
+            if (stored := folder.stored(number)) is not None:
+                rows[number], earlier[number] = _row(*stored), stored[1]
     if rows:
         notice(f"{len(rows):,} of {len(given):,} scenarios are already in {out}")
     todo = [n for n in range(len(given)) if n not in rows]
     lanes = [
         Lane(
             deque(part.tolist()),
-            _saved(files[part[0] - 1]) if part[0] - 1 in rows else settings.start,
+            archive.read(earlier[part[0] - 1]) if part[0] - 1 in rows else settings.start,
             executor,
         )
         for part in np.array_split(np.array(todo, int), workers)
@@ -98,25 +94,26 @@ def sweep(
     ]
     for lane in lanes if executor is None and len(lanes) > 1 else ():
         lane.isolate()
-    settings = replace(settings, start=None, keep_paths=bool(files))
+    settings = replace(settings, start=None, keep_paths=folder is not None)
 
-    def task(number: int) -> Callable[[Start], Result]:
-        return partial(_solve, baseline, changes[number], chosen, settings, warm)
+    def task(number: int) -> Callable[[Start], Solved]:
+        return partial(_solve, baseline, changes[number], chosen, settings, warm, bool(folder))
 
     with suppress(KeyboardInterrupt), closing(run_lanes(task, lanes)) as ended:  # type: ignore[type-var]
         for number, outcome in ended:
             if isinstance(outcome, BaseException):
                 cause = "" if isinstance(outcome, ManyflowError) else f"{type(outcome).__name__}: "
                 rows[number] = {"status": "failed", "message": f"{cause}{outcome}"}
-            elif outcome.status == "interrupted":
+            elif outcome.result.status == "interrupted":
                 break
             else:
-                if files:
-                    archive.save(outcome, files[number])
-                rows[number] = _row(outcome, files[number] if files else None)
+                file = folder and folder.file(number, outcome.subject)
+                if file is not None:
+                    archive.save(outcome.result, file)
+                rows[number] = _row(outcome.result, file)
             if callback is not None:
                 callback(given[number] | rows[number])
-    columns = ["status", "method", *_FIGURES, "message", *["file"] * bool(files)]
+    columns = ["status", "method", *_FIGURES, "message", *(["file"] if folder else [])]
     results = pd.DataFrame(
         [rows.get(n, {"status": "interrupted"}) for n in range(len(given))], columns=columns
     )
@@ -148,44 +145,18 @@ def _solve(
     method: Method,
     settings: Settings,
     warm: bool,
+    is_stored: bool,
     start: Start,
-) -> Result:
+) -> Solved:
     """The result has no ties to a model, so that it can travel between processes."""
-    result = run(
-        method, baseline.changed(changes), replace(settings, start=start if warm else None)
-    )
+    subject = baseline.changed(changes)
+    name = subject_digest(subject) if is_stored else ""
+    result = run(method, subject, replace(settings, start=start if warm else None))
     duals = by_name(result.solution.duals)
     solution = replace(result.solution, duals=duals, values=None, row_duals=None)
-    return replace(result, solution=solution, make_master=None)
+    return Solved(replace(result, solution=solution, make_master=None), name)
 
 
 def _row(result: Result, file: Path | None) -> dict[str, object]:
     row = {name: getattr(result, name) for name in ("status", "method", *_FIGURES, "message")}
     return row | ({"file": str(file)} if file else {})
-
-
-def _saved(file: Path) -> Result | None:
-    try:
-        return archive.read(file) if file.exists() else None
-    except InputError as error:
-        notice(f"{error}; it is solved again")
-        return None
-
-
-def _files(folder: Path, rows: list[Row], run_key: str) -> list[Path]:
-    """A name holds a digest of all that decides the result, so a stale file is never taken."""
-    files = []
-    for row in rows:
-        changes = {name: _content(value) for name, value in changes_in(row).items()}
-        label = next((str(row[name]) for name in LABELS[:4] if name in row), "scenario")
-        stem = re.sub(r"[^A-Za-z0-9]+", "-", label)[:40].strip("-")
-        files.append(folder / f"{stem}-{digest(run_key, sorted(changes.items()))}.npz".lstrip("-"))
-    return files
-
-
-def _content(value: object) -> object:
-    if isinstance(value, str | os.PathLike) and os.path.isfile(value):  # noqa: PTH113
-        return np.fromfile(value, np.uint8)
-    if isinstance(value, pd.DataFrame | pd.Series):
-        return value.to_csv()
-    return float(value) if isinstance(value, int | float) else value

@@ -19,7 +19,7 @@ from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.errors import UnsupportedError
 from manyflow.solvers.compile import compile_block
 from manyflow.solvers.program import Program
-from manyflow.structure.extension import add_references, extended
+from manyflow.structure.extension import add_references, apply_extension, extended
 from manyflow.structure.program import FlowProgram
 
 _RESERVED = ("paths", "path_flow", "demand")
@@ -46,7 +46,7 @@ class Declaration:
 
     def extend(self, extension: Callable[[pyo.ConcreteModel], object]) -> tuple[Program, Ints]:
         """Let the user edit the block. Returns its program, and where each old row now is."""
-        extension(self.block)
+        apply_extension(extension, self.block, self._compiled.block)
         edited = compile_block(self.block, self._variables)
         added = edited.variables[len(self._variables) :]
         for position in np.flatnonzero(self._compiled.columns_of(added) >= 0)[:1]:

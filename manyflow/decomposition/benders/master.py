@@ -54,11 +54,9 @@ class Master:
         self.changes = 0
         """The cuts and paths added since the last solve."""
         self._radius, self._purged_at = 10.0, -np.inf
-        # Until its first cut, a theta with no lower bound is held at zero and there is no bound.
         self._waiting = np.isinf(program.lower[theta])
-        self._ceiling = program.upper[theta]
-        zeros = np.zeros(self._waiting.sum())
-        self.solver.set_bounds(theta[self._waiting], zeros, zeros)
+        """The estimates that have neither a cut nor a lower bound. The master proves no bound
+        while there are any, and leaves them out of its objective."""
 
     @property
     def program(self) -> Program:
@@ -76,9 +74,10 @@ class Master:
         solve = solve or self.solver.solve
         request = replace(request, tolerance=TOLERANCE, afresh=self.changes > _MANY_CHANGES)
         is_unchanged, self.changes = not self.changes, 0
-        outcome = solve(request)
-        if outcome.status == "unbounded":
-            return replace(self._solve_in_a_box(solve, request, is_unchanged), bound=-np.inf)
+        with self._without_waiting():
+            outcome = solve(request)
+            if outcome.status == "unbounded":
+                return replace(self._solve_in_a_box(solve, request, is_unchanged), bound=-np.inf)
         return replace(outcome, bound=-np.inf) if self._waiting.any() else outcome
 
     def _solve_in_a_box(self, solve: Solve, request: Request, is_unchanged: bool) -> Outcome:
@@ -132,11 +131,7 @@ class Master:
         self.solver.add_rows(rows, cuts.constant, np.full(shape[0], np.inf), units[keep])
         self.cuts, self.changes = Cuts.join([self.cuts, cuts]), self.changes + shape[0]
         self._idle = np.r_[self._idle, np.zeros(shape[0], int)]
-        if len(freed := np.intersect1d(cuts.owner, np.flatnonzero(self._waiting))):
-            self.solver.set_bounds(
-                self.theta[freed], np.full(len(freed), -np.inf), self._ceiling[freed]
-            )
-            self._waiting[freed] = False
+        self._waiting[cuts.owner[owned]] = False
         return shape[0]
 
     def estimates(self, v: Floats) -> Floats:
@@ -182,6 +177,18 @@ class Master:
         with self._bounded(columns, bounds[0][columns], bounds[1][columns]):
             yield
         self.solver.set_integer(program.integer)
+
+    @contextmanager
+    def _without_waiting(self) -> Iterator[None]:
+        if not self._waiting.any():
+            yield
+            return
+        cost = self.program.cost
+        self.solver.set_cost(
+            np.where(np.isin(range(len(cost)), self.theta[self._waiting]), 0, cost)
+        )
+        yield
+        self.solver.set_cost(cost)
 
     @contextmanager
     def _bounded(self, columns: Ints, lower: Floats, upper: Floats) -> Iterator[None]:

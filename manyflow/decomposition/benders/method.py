@@ -17,7 +17,7 @@ from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.decomposition.benders.search import Search
 from manyflow.decomposition.method import Method, later_option
 from manyflow.decomposition.path_newton import check_fits
-from manyflow.decomposition.sizes import column_sizes, cost_size
+from manyflow.decomposition.sizes import cost_size
 from manyflow.errors import InputError
 from manyflow.kernels.oracles import path_oracle
 from manyflow.routing.carry import Carry
@@ -97,7 +97,7 @@ class Benders(Method):
 
 def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
     with tracker.abandonable():
-        sizes = column_sizes(program)
+        sizes = program.column_sizes()
         complicating = complicating_columns(program, options.complicating, options.shortcuts)
         partition = Partition(program.outer.compiled, complicating, sizes)
     count = len(partition) if options.split else 1

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats
+from manyflow.deadline import check_deadline
 from manyflow.rounding import round_up, rounding_function
 from manyflow.structure.fixed_charge import FixedCharge
 
@@ -60,6 +61,7 @@ def _node_sets(design: FixedCharge, y: Floats) -> Bools:
     regions, every = np.eye(count, dtype=bool), np.arange(count)
     sets = [regions.copy(), regions[first] | regions[second]]
     for _ in range(min(count // 2, _MOST_SETS // count)):
+        check_deadline("separating inequalities")
         regions[every, np.where(regions, -1, regions @ ties).argmax(axis=1)] = True
         sets.append(regions.copy())
     return np.unique(np.concatenate(sets), axis=0)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from manyflow.deadline import in_this_run
 from manyflow.decomposition.design import neighbourhoods
 from manyflow.decomposition.design.annealing import anneal
 from manyflow.decomposition.design.guidance import dive, slope_scaling
@@ -75,7 +76,7 @@ class Search:
 
         workers = tracker.settings.workers
         with ThreadPoolExecutor(workers) as pool:
-            running = [pool.submit(self.work, number) for number in range(workers)]
+            running = [pool.submit(in_this_run(self.work), number) for number in range(workers)]
             try:
                 while not self.stop() and not wait(running, 0.05, FIRST_EXCEPTION).done:
                     self.record()

@@ -17,20 +17,20 @@ from manyflow.decomposition.frank_wolfe.space import coordinates
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.solvers.compile import compile_block
 from manyflow.solvers.stating import weighted_sums
-from manyflow.structure.extension import add_references, extended, stays_within
+from manyflow.structure.extension import add_references, apply_extension, extended, stays_within
 from manyflow.structure.outer import Outer
 from manyflow.structure.program import FlowProgram
 
 
 class Declaration:
     def __init__(self, outer: Outer) -> None:
-        compiled = outer.compiled
+        compiled, self._model = outer.compiled, outer.compiled.block
         self.block = block = pyo.ConcreteModel(name="master")
         block.cost = pyo.Objective(expr=_objective(outer))
         add_references(block, compiled.block, compiled.variables, ["hull"])
 
     def extend(self, extension: Callable[[pyo.ConcreteModel], object]) -> None:
-        extension(self.block)
+        apply_extension(extension, self.block, self._model)
         if hasattr(self.block, "hull"):
             raise InputError("the master's name hull is kept for its columns; choose another")
 

@@ -10,7 +10,6 @@ from manyflow.deadline import Stopped
 from manyflow.decomposition.frank_wolfe.hull import Hull
 from manyflow.decomposition.frank_wolfe.space import coordinates, solver_for
 from manyflow.decomposition.limits import solve_within
-from manyflow.decomposition.sizes import column_sizes
 from manyflow.errors import InputError
 from manyflow.runs.tracker import Tracker
 from manyflow.solvers.base import Request
@@ -48,7 +47,7 @@ class SolverMaster:
             self._tied,
             np.r_[np.flatnonzero(head.cost), head.matrix.indices, head.nonlinear.incidence.indices],
         )
-        sizes = column_sizes(extended)
+        sizes = extended.column_sizes()
         self._sizes = np.r_[sizes, head.column_scale[len(sizes) :]]
         self._row_sizes = head.magnitudes @ self._sizes
         self._row_sizes[self._row_sizes == 0] = 1

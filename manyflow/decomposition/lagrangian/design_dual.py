@@ -3,7 +3,6 @@
 import numpy as np
 
 from manyflow.decomposition.lagrangian.model_dual import ModelDual
-from manyflow.decomposition.sizes import column_sizes
 from manyflow.errors import InputError
 from manyflow.runs.tracker import Tracker
 from manyflow.structure.program import FlowProgram
@@ -30,4 +29,4 @@ def design_dual(program: FlowProgram, tracker: Tracker) -> ModelDual:
     opens = matrices.matrix[:, outer.open_columns[outer.open_columns >= 0]]
     joins_links = np.diff(opens.indptr) > 1
     dualised = is_balance | joins_links if kind == "knapsack" else ~is_balance
-    return ModelDual(outer, column_sizes(program), dualised, tracker, shortcuts=False)
+    return ModelDual(outer, program.column_sizes(), dualised, tracker, shortcuts=False)

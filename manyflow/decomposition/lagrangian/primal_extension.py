@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 
 from manyflow.errors import UnsupportedError
 from manyflow.solvers.compile import compile_block
-from manyflow.structure.extension import add_references, extended, stays_within
+from manyflow.structure.extension import add_references, apply_extension, extended, stays_within
 from manyflow.structure.outer import Outer
 from manyflow.structure.program import FlowProgram
 
@@ -23,7 +23,7 @@ class PrimalExtension:
         self.block = block = pyo.ConcreteModel(name="master")
         block.cost = pyo.Objective(expr=0.0)
         add_references(block, outer.compiled.block, outer.compiled.variables, _RESERVED)
-        extension(block)
+        apply_extension(extension, block, outer.compiled.block)
         self.rows = list(block.component_data_objects(pyo.Constraint, active=True))
 
     def applied_to(self, program: FlowProgram) -> FlowProgram:

@@ -12,7 +12,6 @@ from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.lagrangian.separation import Separation
 from manyflow.decomposition.lagrangian.split_dual import SplitDual
 from manyflow.decomposition.path_newton import require_fit
-from manyflow.decomposition.sizes import column_sizes
 from manyflow.errors import some_of
 from manyflow.kernels.oracles import path_oracle
 from manyflow.routing.path_pieces import PathPieces
@@ -113,7 +112,7 @@ class Relaxing:
             return self.routing_dual(program, tracker)
         program, paths = self._declared(program, tracker)
         with tracker.abandonable():
-            separation, sizes = self._separation(program), column_sizes(program)
+            separation, sizes = self._separation(program), program.column_sizes()
             rest, count = separation.rest, len(separation.shift)
             dualised = np.arange(rest.program.row_count) >= rest.program.row_count - count
             inner_sizes, oracles = sizes[separation.columns], self._oracles(rest)
@@ -141,7 +140,7 @@ class Relaxing:
     def model_dual(self, program: FlowProgram, tracker: Tracker) -> ModelDual:
         program, paths = self._declared(program, tracker)
         outer, oracles = program.outer, self._oracles(program.outer)
-        dualised, sizes = self._dualised(outer), column_sizes(program)
+        dualised, sizes = self._dualised(outer), program.column_sizes()
         with tracker.abandonable():
             return ModelDual(outer, sizes, dualised, tracker, paths, oracles, self.shortcuts)
 

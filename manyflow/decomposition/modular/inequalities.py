@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.instances.reach import distances
+from manyflow.models.verification import pair_distances
 from manyflow.rounding import round_up, rounding_function
 from manyflow.structure.network_loading import NetworkLoading
 
@@ -51,11 +51,9 @@ class Families:
 
     def metrics(self, lengths: Floats, divisors: Floats) -> Iterator[Inequalities]:
         """For whole lengths of the links: capacity must be worth what shortest paths cost."""
-        network, traffic = self._loading.network, self._loading.traffic
-        nodes, paid = np.arange(network.node_count), np.zeros(len(lengths))
-        for i, length in enumerate(lengths):
-            for rows, table in distances(network, length, nodes):
-                paid[i] += (np.where(np.isfinite(table), table, 0) * traffic[rows]).sum()
+        network, demand = self._loading.network, self._loading.demand
+        shortest = np.array([pair_distances(network, demand, length) for length in lengths])
+        paid = np.where(np.isfinite(shortest), shortest, 0) @ demand.amount
         return self._rounded(self._loading.weights(lengths), paid, divisors)
 
     def partitions(self, part: Ints, divisors: Floats) -> Iterator[Inequalities]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, moving
+from manyflow.deadline import in_this_run
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.modular.annealing import Annealing
 from manyflow.decomposition.modular.designs import Designs
@@ -87,7 +88,7 @@ class _Run:
             try:
                 rounds = first.rounds() if self._has_choice else iter(())
                 rounds = islice(rounds, self._method.max_iterations)
-                searches = [pool.submit(self._search_on, search) for search in others]
+                searches = [pool.submit(in_this_run(self._search_on), search) for search in others]
                 next(rounds, None)
                 self._report()
                 self._cut()

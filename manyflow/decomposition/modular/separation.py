@@ -6,9 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, pair_keys
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
+from manyflow.deadline import check_deadline
 from manyflow.decomposition.modular.inequalities import Families, Inequalities
 from manyflow.decomposition.path_newton.method import PathNewton
 from manyflow.models.engineering import Engineering
@@ -42,6 +43,7 @@ class Separator:
 
         def candidates() -> Iterator[Inequalities]:
             for turn in range(_SHRINKINGS):
+                check_deadline("separating inequalities")
                 noise = self._random.lognormal(0, 0.08 * turn, len(number))
                 inside, triples, chain = self._shrunk(measures[turn % 3] * noise)
                 yield from self._families.cut_sets(inside, divisors)
@@ -70,10 +72,7 @@ class Separator:
         """Merges the two groups of nodes with the strongest tie, again and again. Returns the sets
         of nodes, the partitions in three and the larger partitions that it meets on the way."""
         nodes = self._loading.network.node_count
-        tie = np.zeros((nodes, nodes))
-        np.add.at(tie, self._loading.ends, strength + 1e-9)
-        tie += tie.T
-        np.fill_diagonal(tie, -np.inf)
+        ends, ties = np.array(self._loading.ends), strength + 1e-9
         group, size = np.arange(nodes), np.ones(nodes)
         power = self._random.choice([0, 0.5, 1])
         sets, triples, chain = [np.eye(nodes, dtype=bool)], [], []
@@ -85,13 +84,12 @@ class Separator:
                 sets.append(_labellings(left, 2)[:, part] == 1)
             if left == min(_IN_THREE, nodes):
                 triples.append(_labellings(left, 3)[:, part])
-            kept, gone = divmod(int(np.argmax(tie / np.outer(size, size) ** power)), nodes)
+            check_deadline("separating inequalities")
+            kept, gone = _most_tied(group, size**power, ends, ties)
             triples.append(((group == kept) + 2 * (group == gone))[None])
             group[group == gone] = kept
             sets.append((group == kept)[None])
             size[kept] += size[gone]
-            tie[kept] = tie[:, kept] = tie[kept] + tie[gone]
-            tie[gone] = tie[:, gone] = -np.inf
         return np.vstack(sets), np.vstack(triples), np.array(chain)
 
     def _by_size(self, values: Floats) -> Floats:
@@ -109,6 +107,7 @@ class Separator:
     def _deepest(self, candidates: Iterable[Inequalities], counts: Floats) -> Cuts:
         by_size, violated, depths = self._by_size(counts), [], []
         for weight, worth, least in candidates:
+            check_deadline("separating inequalities")
             lack = least - ((weight @ by_size) * worth).sum(axis=1)
             cut = np.flatnonzero((lack > _VIOLATION) & (least > 0))
             violated.append((weight[cut], worth[cut], least[cut]))
@@ -126,6 +125,18 @@ class Separator:
             free &= unit @ unit[taken[-1]] < _PARALLEL
             free[taken[-1]] = False
         return rows[taken], found.least[taken]
+
+
+def _most_tied(group: Ints, weight: Floats, ends: Ints, ties: Floats) -> tuple[int, int]:
+    """The two groups whose circuits' ties add up to the most, over the product of their weights."""
+    first, second = np.sort(group[ends], axis=0)
+    if not (between := first != second).any():
+        first, second = np.unique(group)[:2]
+        return first, second
+    keys, pair = np.unique(pair_keys(first[between], second[between]), return_inverse=True)
+    first, second = np.divmod(keys, 2**32)
+    best = np.argmax(np.bincount(pair, ties[between]) / (weight[first] * weight[second]))
+    return first[best], second[best]
 
 
 @cache

@@ -96,7 +96,7 @@ def _least_of_tangent(
 def objective_if_feasible(merit: Merit, z: Floats) -> float | None:
     """A row may be missed by 1e-9 of the size of its terms."""
     costs, rest, rows = merit.coupled.costs, merit.rest, merit.rows
-    scale = np.where(costs.limit > 0, costs.limit, merit.coupled.paths.demand.amount.mean())
+    scale = np.where(costs.limit > 0, costs.limit, merit.coupled.paths.demand.smallest)
     if (z - costs.limit > FEASIBILITY * scale).any() or (z >= (1 - POLE_MARGIN) * costs.pole).any():
         return None
     z = np.clip(z, rest.lower, rest.upper)

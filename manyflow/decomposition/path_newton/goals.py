@@ -91,6 +91,7 @@ class _Stages:
             tracker.offer(*terms(stage.objective, stage.solution))
 
         first = self._stage(self._gap / 2, relay)
+        first.unit = 0.0  # However small a utilisation is, it is no rounding error.
         engine = LeastUtilisation(routing, first, self._coupled, self._start)
         try:
             status = engine.run(self._rounds)
@@ -154,7 +155,7 @@ class _Stages:
         links = routing.network.link_count
         routing = replace(routing, costs=LinkCosts.linear(lengths(routing), routing.limit[:links]))
         stage = self._stage(min(_TIE_GAP * self._gap, _WIDEST_TIE_GAP), lambda _: None)
-        flow = self._solution(paths, None).flow
+        stage.unit, flow = 0.0, self._solution(paths, None).flow
         assert flow is not None
         stage.offer(float(routing.costs.value(flow).sum()), Solution(flow, paths))
         start = paths._replace(flow=paths.flow.copy(), links=paths.links[: paths.used])

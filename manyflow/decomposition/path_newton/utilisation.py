@@ -98,8 +98,8 @@ class LeastUtilisation:
         """Find shortest paths, and raise the bound. Returns what they would save in utilisation."""
         routing, prices, tracker = self._routing, self._loads.price, self._tracker
         trace = max(_TIE_BREAK * tracker.settings.gap, 1e-15) * prices.max()
-        least = self.share.search(routing.link_prices(prices) + trace * self._length)
-        least -= trace * routing.demand.amount.sum()
+        self.share.search(routing.link_prices(prices) + trace * self._length)
+        least = self.share.paid_above(trace)
         worth = float(prices @ self._capacity)
         if least / worth > tracker.bound:
             self.prices = prices / worth

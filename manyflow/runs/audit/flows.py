@@ -28,7 +28,7 @@ def audit_commodities(
     network, demand = commodities.network, commodities.demand
     if commodities.supply is not None and solution.by_commodity is not None:
         flows = solution.by_commodity
-        found = _of_balances(network, flows, commodities.supply)
+        found = _of_balances(commodities, flows, commodities.supply)
     elif solution.paths is not None and commodities.are_plain:
         flows, found = _of_paths(commodities, solution.paths, threaded, served)
     elif solution.split is not None and solution.demand is not None:
@@ -37,14 +37,14 @@ def audit_commodities(
         flows = np.zeros((1, network.link_count)) if solution.flow is None else solution.flow[None]
         ends = np.r_[demand.origin, demand.destination]
         supply = np.bincount(ends, np.r_[demand.amount, -demand.amount], network.node_count)
-        found = _of_balances(network, flows, supply[None].astype(float))
+        found = _of_balances(commodities, flows, supply[None].astype(float))
 
     bound = np.where(commodities.listed, commodities.bound, 0.0)
     if network.shut is not None:
         bound[:, network.shut] = 0
     if demand.allowed is not None and solution.paths is None:
         bound[:, demand.allowed.unused(network.link_count)] = 0
-    size = np.where((bound > 0) & (flows > 0), bound, NOISE * np.abs(flows).max(axis=1)[:, None])
+    size = np.where((bound > 0) & (flows > 0), bound, NOISE * commodities.pairs.smallest)
 
     def name(place: int) -> str:
         user_class, link = divmod(place, network.link_count)
@@ -53,13 +53,14 @@ def audit_commodities(
     return flows, max(found, worst(np.maximum(flows - bound, -flows), size, name))
 
 
-def _of_balances(network: Network, flows: Floats, supply: Floats) -> Violation:
+def _of_balances(commodities: Commodities, flows: Floats, supply: Floats) -> Violation:
+    network = commodities.network
     links, shape = np.arange(network.link_count), (network.link_count, network.node_count)
     leaving, entering = (
         flows @ sparse.csr_array((np.ones(len(links)), (links, end)), shape)
         for end in (network.tail, network.head)
     )
-    size = leaving + entering + NOISE * np.abs(supply).max(axis=1)[:, None]
+    size = leaving + entering + NOISE * commodities.pairs.smallest
 
     def name(place: int) -> str:
         commodity, node = divmod(place, network.node_count)
@@ -82,8 +83,7 @@ def _of_paths(
         own = np.searchsorted(commodities.routed, commodities.first_pair[commodity : commodity + 2])
         name = f"the bound on commodity[{commodity}].flow"
         on_barred = walk.follow(paths, *own.tolist())[barred]
-        size = NOISE * demand.amount[slice(*own)].sum()
-        found.append(worst(on_barred, size, lambda i: f"{name}[{barred[i]}]"))  # noqa: B023
+        found.append(worst(on_barred, NOISE * demand.smallest, lambda i: f"{name}[{barred[i]}]"))  # noqa: B023
     return np.atleast_2d(load), max(found)
 
 
@@ -106,7 +106,7 @@ def _of_classes(
     for commodity, barred in commodities.barred.items():
         on_barred = walk.follow(paths, *commodities.first_pair[commodity : commodity + 2].tolist())
         name = f"a bound in commodity {commodity}"
-        violations.append(worst(on_barred[barred], NOISE * pairs.total, lambda _: name))  # noqa: B023
+        violations.append(worst(on_barred[barred], NOISE * pairs.smallest, lambda _: name))  # noqa: B023
     return flows, max(violations)
 
 

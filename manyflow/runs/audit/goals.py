@@ -21,7 +21,7 @@ def audit_goal(
     )
     flow = np.full(len(load), np.nan) if solution.flow is None else solution.flow
     served = amount if solution.demand is None else solution.demand
-    noise, carried = NOISE * amount.sum() / max(len(amount), 1), separable.circuits.carried(flow)
+    noise, carried = NOISE * commodities.pairs.smallest, separable.circuits.carried(flow)
     found = [worst(np.abs(flow - load), load + noise, lambda link: f"total_flow[{link}]")]
     limit = np.where(capacity > 0, np.inf, 0) if goal == "utilisation" else capacity
     found.append(

@@ -1,5 +1,6 @@
 """Whether a point is feasible, what it costs, and whether a bound can be true beside it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -47,7 +48,8 @@ def audit(program: FlowProgram, solution: Solution, threaded: Callable = map) ->
         assert commodities is not None and load is not None
         terms, of_outer = _audit_separable(program.separable, commodities, solution, load)
     elif solution.values is not None:
-        terms, of_outer = audit_outer(program.outer, solution.values, load)
+        smallest = math.inf if commodities is None else commodities.pairs.smallest
+        terms, of_outer = audit_outer(program.outer, solution.values, load, smallest)
     else:
         terms, of_outer = np.array([np.inf]), Violation(np.inf, "a point without values")
     terms = np.r_[terms, own]
@@ -59,7 +61,7 @@ def _audit_separable(
 ) -> tuple[Floats, Violation]:
     network, costs, pairs = commodities.network, separable.costs, commodities.pairs
     flow = np.full(len(load), np.nan) if solution.flow is None else solution.flow
-    noise = NOISE * pairs.amount.sum() / max(len(pairs), 1)
+    noise = NOISE * pairs.smallest
     found = [worst(np.abs(flow - load), load + noise, lambda link: f"total_flow[{link}]")]
     limit, fixed = costs.limit[-len(flow) :], np.zeros(0)
     if separable.fixed_cost is not None:
