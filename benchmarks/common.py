@@ -83,13 +83,14 @@ def run_process(command: Sequence[Any], folder: Path | None = None) -> Process:
     launcher = (
         "import resource, subprocess, sys, time\n"
         "start = time.perf_counter()\n"
-        "subprocess.run(sys.argv[1:], check=True)\n"
+        "if code := subprocess.run(sys.argv[1:]).returncode: sys.exit(f'exit code {code}')\n"
         "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     arguments = [sys.executable, "-c", launcher, *map(str, command)]
-    output = subprocess.run(
-        arguments, cwd=folder, capture_output=True, text=True, errors="replace", check=True
-    ).stdout
+    done = subprocess.run(arguments, cwd=folder, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise Wrong(f"{Path(command[0]).name} failed:\n{done.stdout[-500:]}{done.stderr[-1000:]}")
+    output = done.stdout
     seconds, peak = output.split()[-2:]
     return Process(float(seconds), int(peak) / (1e6 if sys.platform == "darwin" else 1e3), output)
 

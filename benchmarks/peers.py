@@ -9,7 +9,7 @@ import zlib
 from importlib.metadata import version
 from itertools import product
 from pathlib import Path
-from subprocess import PIPE, CalledProcessError, Popen, TimeoutExpired
+from subprocess import PIPE, Popen, TimeoutExpired
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,9 @@ import pandas as pd
 
 from benchmarks.common import THREADS, Run, Unavailable, Wrong, log, run_process
 from benchmarks.highs import Timing
+from manyflow.instances.formats import tntp
+from manyflow.instances.formats.text import TextFile
+from manyflow.instances.options import Options
 
 _FEW_PAIRS = 5000  # Beyond this, mcfcg's master with a row for each pair is far the slower.
 
@@ -85,17 +88,23 @@ def assigner(run: Run) -> str:
     return "tap-b"
 
 
-def assign(run: Run, problem: Any, gap: float) -> Assigned | None:
-    """The peer on a problem's TNTP files, or None if it fails on them."""
+def assign(run: Run, problem: Any, gap: float) -> Assigned:
+    """The peer on a problem's TNTP files."""
     with tempfile.TemporaryDirectory() as name:
-        files = [Path(name, "net.tntp"), Path(name, "trips.tntp")]
-        for source, copy in zip(problem.network.files, files, strict=False):
-            content = source.read_bytes()
-            copy.write_bytes(gzip.decompress(content) if source.suffix == ".gz" else content)
-        try:
-            return _tap_b(run.tap_b, Path(name), gap) if run.tap_b else _pytraf(files, gap)
-        except CalledProcessError:
-            return None
+        files = write_tntp(problem, Path(name))
+        return _tap_b(run.tap_b, Path(name), gap) if run.tap_b else _pytraf(files, gap)
+
+
+def write_tntp(problem: Any, folder: Path) -> list[Path]:
+    """Copies of its links and its trips, unpacked. Other files that it read, such as that of the
+    nodes, may come between those two."""
+    links, *others = problem.network.files
+    trips = next(path for path in others if tntp.is_trips(TextFile(path, Options())))
+    copies = [folder / "net.tntp", folder / "trips.tntp"]
+    for source, copy in zip((links, trips), copies, strict=True):
+        content = source.read_bytes()
+        copy.write_bytes(gzip.decompress(content) if source.suffix == ".gz" else content)
+    return copies
 
 
 def _tap_b(binary: Path, folder: Path, gap: float) -> Assigned:
@@ -110,7 +119,9 @@ def _tap_b(binary: Path, folder: Path, gap: float) -> Assigned:
     parameters = folder / "parameters.txt"
     parameters.write_text("".join(f"<{key}> {value}\n" for key, value in settings.items()))
     process = run_process([binary.resolve(), parameters], folder)
-    objective, seconds = re.findall(r"obj ([\d.e+]+), time ([\d.]+)", process.output)[-1]
+    if not (rounds := re.findall(r"obj ([\d.e+]+), time ([\d.]+)", process.output)):
+        raise Wrong(f"tap-b reported no iteration: {process.output[-500:]}")
+    objective, seconds = rounds[-1]
     return Assigned(float(seconds), process.seconds, float(objective))
 
 

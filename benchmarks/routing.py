@@ -37,8 +37,7 @@ def routing(run: Run) -> Rows:
             1 if name == "Berlin-Center" else 3
         ):  # In turns, as the machine's speed drifts.
             ours, result = common.solve(problem, gap=GAP, repeats=3)
-            if (theirs := peers.assign(run, problem, GAP)) is None:
-                break
+            theirs = peers.assign(run, problem, GAP)
             if result.relative_gap > GAP or abs(result.objective / theirs.objective - 1) > 1e-8:
                 raise Wrong(f"{name}: {result} does not match the peer's {theirs.objective}")
             whole = common.run_process(
@@ -54,15 +53,8 @@ def routing(run: Run) -> Rows:
                     whole.megabytes,
                 ]
             )
-        medians = [median(column) for column in zip(*rounds, strict=True)] or [
-            "fails",
-            ours,
-            "",
-            "",
-            "",
-            "",
-        ]
-        ratios += medians[2:3] if rounds else []
+        medians = [median(column) for column in zip(*rounds, strict=True)]
+        ratios.append(medians[2])
         yield [name, *medians]
     yield ["Geometric mean", "", "", geometric_mean(ratios), "", "", ""]
 
@@ -70,8 +62,7 @@ def routing(run: Run) -> Rows:
 @table
 def saturated(run: Run) -> Rows:
     yield ["To gap 1e-8", "manyflow, s", f"Over {peers.assigner(run)} on BPR Winnipeg to 1e-10"]
-    if (yardstick := peers.assign(run, mf.read(data("tntp/Winnipeg")), GAP)) is None:
-        raise common.Unavailable("the peer cannot solve Winnipeg")
+    yardstick = peers.assign(run, mf.read(data("tntp/Winnipeg")), GAP)
     for name, options in SATURATED.items():
         seconds, _ = common.solve(mf.read(data(f"tntp/{name}"), **options), gap=1e-8, repeats=3)
         yield [f"{name}, {options.get('cost', 'bpr')}", seconds, seconds / yardstick.solving]

@@ -58,11 +58,7 @@ def large(run: Run) -> Rows:
         folder = data(f"tntp/{name}")
         (two, peak), (one, _) = (_process(folder, "--gap", gap, "--threads", n) for n in (2, 1))
         theirs = peers.assign(run, mf.read(folder), gap)
-        if (
-            theirs is None
-            or two["relative_gap"] > gap
-            or abs(two["objective"] / theirs.objective - 1) > 2 * gap
-        ):
+        if two["relative_gap"] > gap or abs(two["objective"] / theirs.objective - 1) > 2 * gap:
             raise Wrong(f"{name}: {two} does not match the peer's {theirs}")
         ours = two["seconds"]
         yield [

@@ -2,6 +2,8 @@
 
 import contextlib
 import pickle
+import traceback
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,11 +13,16 @@ import manyflow as mf
 from manyflow.structure import declaration
 
 EDITS = []
+_DESTRUCTIVE = ("remove", "delete", "replace", "move")
 
 
 def edit(function):
     EDITS.append(function)
     return function
+
+
+class NothingToEdit(Exception):
+    """The model has no object of the kind that an edit needs."""
 
 
 class Draw:
@@ -30,7 +37,14 @@ class Draw:
         self.name = f"added_{random.integers(10**9)}"
 
     def pick(self, choices):
-        return (choices := list(choices))[self.random.integers(len(choices))]
+        if not (choices := list(choices)):
+            raise NothingToEdit
+        return choices[self.random.integers(len(choices))]
+
+    def part(self, name):
+        if (component := self.model.component(name)) is None:
+            raise NothingToEdit
+        return component
 
     @property
     def block(self):
@@ -108,7 +122,7 @@ def move_commodities(draw):
 
 @edit
 def remove_class(draw):
-    users = draw.model.users
+    users = draw.part("users")
     draw.pick([users.__delitem__, lambda name: users[name].deactivate()])(draw.owner.index())
 
 
@@ -132,7 +146,7 @@ def delete_own_flow(draw):
 
 @edit
 def delete_link_variable(draw):
-    variables = draw.model.component(draw.pick(["flow", "flow", "open"]))
+    variables = draw.part(draw.pick(["flow", "flow", "open"]))
     if draw.random.random() < 0.5:
         variables[draw.link].fix(0)
     del variables[draw.link]
@@ -239,29 +253,34 @@ def nest(draw):
 
 @edit
 def solve(draw):
-    with contextlib.suppress(mf.ManyflowError):
+    with contextlib.suppress(mf.InputError, mf.UnsupportedError):
         mf.solve(draw.root, gap=1e-2, threads=1, callback=lambda now: now.iteration > 2)
 
 
 def edited(problem, seed, late):
-    """The model, and what was done to it. An edit may find that an earlier one took its object."""
+    """The model, and the edits that it got. One that finds no object is replaced by another."""
     usual, declaration._BUILT_AT_ONCE = declaration._BUILT_AT_ONCE, 0 if late else 10**9
     try:
         root = mf.formulate(problem)
     finally:
         declaration._BUILT_AT_ONCE = usual
-    done = []
-    for step in range(1 + seed % 3):
-        random = np.random.default_rng([seed, step])
+    done, random = [], np.random.default_rng(seed)
+    while len(done) < 1 + seed % 3:
         change = EDITS[random.integers(len(EDITS))]
         try:
             made = change(Draw(root, random))
-            root = root if made is None else made
-            done.append(change.__name__)
+        except NothingToEdit:
+            continue
         except (AttributeError, KeyError, TypeError, ValueError, PyomoException) as error:
-            if change is solve:
+            # Only Pyomo may complain, and only of an object that an earlier edit has taken.
+            files = [frame.filename for frame in traceback.extract_tb(error.__traceback__)]
+            is_ours = any(Path(mf.__file__).parent in Path(file).parents for file in files)
+            if is_ours or not any(name.startswith(_DESTRUCTIVE) for name in done):
                 raise
             done.append(f"{change.__name__}: {type(error).__name__}")
+        else:
+            root = root if made is None else made
+            done.append(change.__name__)
     return root, done
 
 

@@ -1,5 +1,6 @@
 import re
 import shutil
+import sys
 
 import pytest
 
@@ -7,6 +8,7 @@ import manyflow as mf
 from benchmarks import common, highs, pages, peers, summary
 from benchmarks.__main__ import main
 from tests.helpers import largest_scale, random_problem, random_tables
+from tests.samples import NET, TRIPS, write_tntp
 
 PERFORMANCE = (pages.ROOT / "docs" / "performance.md").read_text("utf-8")
 
@@ -77,3 +79,33 @@ def test_the_baselines_arrays_state_the_same_problem():
     problem = random_problem(0, "linear")
     _, value = highs.solve(highs.by_origin(problem))
     assert value == pytest.approx(mf.solve(problem, "monolith").objective)
+
+
+def test_the_peer_gets_the_trips_and_not_the_file_of_nodes(tmp_path):
+    write_tntp(tmp_path)
+    net = next(tmp_path.glob("*net*"))
+    net.with_name(net.name.replace("net", "node")).write_text("Node X Y\n1 0 0\n2 0 1\n3 1 1\n")
+    problem = mf.read(net)
+    assert len(problem.network.files) == 3
+    (tmp_path / "peer").mkdir()
+    assert [path.read_text() for path in peers.write_tntp(problem, tmp_path / "peer")] == [
+        NET,
+        TRIPS,
+    ]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the peer is a shell script")
+def test_a_peer_that_fails_shows_its_error_and_no_table_is_written(
+    tmp_path, monkeypatch, capsys, caplog
+):
+    caplog.set_level("WARNING", "manyflow")  # The command silences notices; this restores them.
+    (peer := tmp_path / "tap").write_text("#!/bin/sh\necho cannot read the trips >&2\nexit 3\n")
+    peer.chmod(0o755)
+    (folder := tmp_path / "tntp" / "Anaheim").mkdir(parents=True)
+    write_tntp(folder)
+    shutil.copytree(pages.ROOT / "docs", tmp_path / "docs")
+    monkeypatch.setattr(common, "DATA", tmp_path)
+    monkeypatch.setattr(common, "warm_up", lambda: None)
+    assert main(["routing", "--tap-b", str(peer), "--docs", str(tmp_path)]) == 1
+    assert "cannot read the trips" in capsys.readouterr().err
+    assert (tmp_path / "docs" / "performance.md").read_text("utf-8") == PERFORMANCE

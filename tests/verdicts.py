@@ -14,6 +14,7 @@ def assert_mostly_right(judge, seeds, least):
     assert [seen for verdict, seen in found if verdict == "wrong"] == []
     others = [seen for verdict, seen in found if verdict != "right"]
     assert len(found) - len(others) >= least, others
+    return found
 
 
 def count_verdicts(judge):

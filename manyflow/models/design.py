@@ -108,7 +108,7 @@ class Design(Multiflow):
         return design._weighted(change.options.get("delay_weight"))
 
     def present(self, model: pyo.ConcreteModel) -> Design:
-        from manyflow.models.link_terms import present_value, present_values
+        from manyflow.models.link_terms import present_value, present_values, require_defined
 
         given, delay, weight = self._given.present(model), self.delay, self.delay_weight
         demand = present_values(model, "parameters.demand", self.demand)
@@ -127,7 +127,7 @@ class Design(Multiflow):
             given.network, columns={**given.network.columns, "fixed_cost": fixed_cost}
         )
         if delay is not None:
-            delay = self._delay_at(delay, given.capacity)
+            require_defined(model, delay := self._delay_at(delay, given.capacity))
             weight = present_value(model, "parameters.delay_weight")
         design = self._with_data(Multiflow(network, table))
         return replace(design, delay=delay, delay_weight=weight)
@@ -237,6 +237,7 @@ class Design(Multiflow):
         import pyomo.environ as pyo
 
         from manyflow.algebra.to_pyomo import to_pyomo
+        from manyflow.models.link_terms import remember_link_costs
         from manyflow.structure.parameters import least
 
         model.parameters.delay_weight = pyo.Param(initialize=self.delay_weight, mutable=True)
@@ -250,6 +251,7 @@ class Design(Multiflow):
                 limit = group.cost.limit(values)
                 if limit is not model.flow[link].upper:
                     model.flow[link].setub(least([model.flow[link].upper, limit]))
+        remember_link_costs(model)
         model.cost.expr += model.parameters.delay_weight * pyo.quicksum(model.link_cost.values())
 
     def flow_program(self) -> FlowProgram:

@@ -39,6 +39,11 @@ def remember_link_costs(model: pyo.ConcreteModel) -> None:
     model._formulated_link_costs = [(cost, cost.expr) for cost in model.link_cost.values()]
 
 
+def _edited_links(model: pyo.ConcreteModel) -> list[int]:
+    formulated = getattr(model, "_formulated_link_costs", ())
+    return [a for a, (cost, expression) in enumerate(formulated) if cost.expr is not expression]
+
+
 def present_delays(model: pyo.ConcreteModel, costs: LinkCosts, flow: Floats) -> Floats:
     """Each link's delay at the solution that the model holds.
 
@@ -46,8 +51,7 @@ def present_delays(model: pyo.ConcreteModel, costs: LinkCosts, flow: Floats) -> 
     equilibrium, and as flow times delay at the system optimum.
     """
     delays, declaration = costs.delay(flow), Declaration.of(model)
-    formulated = getattr(model, "_formulated_link_costs", ())
-    edited = [a for a, (cost, expression) in enumerate(formulated) if cost.expr is not expression]
+    formulated, edited = getattr(model, "_formulated_link_costs", ()), _edited_links(model)
     if declaration is None or not edited:
         return delays
     flows = [declaration.flow[a] for a in edited]
@@ -95,7 +99,24 @@ def present_costs(
         }
         groups.append(replace(group, parameters=parameters))
     surcharge = present_values(model, f"{block}.surcharge", costs.surcharge)
-    return replace(costs, groups=groups, surcharge=surcharge)
+    present = replace(costs, groups=groups, surcharge=surcharge)
+    require_defined(model, present, block)
+    return present
+
+
+def require_defined(model: pyo.ConcreteModel, costs: LinkCosts, block: str = "parameters") -> None:
+    """Refuse Params at which a link that has its formulated cost has none at zero flow."""
+    with np.errstate(all="ignore"):
+        is_defined = np.isfinite(costs.delay(np.zeros(len(costs.surcharge)))) & (costs.pole > 0)
+    if undefined := set(np.flatnonzero(~is_defined).tolist()) - set(_edited_links(model)):
+        link = min(undefined)
+        group = costs.groups[costs.group_of[link]]
+        values = {name: own[group.links == link][0] for name, own in group.parameters.items()}
+        values["surcharge"] = costs.surcharge[link]
+        named = ", ".join(f"{block}.{name}[{link}] = {value:g}" for name, value in values.items())
+        raise InputError(
+            f"link {link} has no finite cost at {named}; to close it, use flow[{link}].setub(0)"
+        )
 
 
 def present_values(

@@ -13,6 +13,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from manyflow.arrays import Floats, Ints
+from manyflow.errors import InputError
 from manyflow.models.modular_levels import Levels, capacities, headroom
 from manyflow.rounding import round_up
 from manyflow.solvers.convexity import nonconvex_rows
@@ -76,6 +77,7 @@ class ModuleLimits:
         if self._levels is not None:
             forced, possible = (_capacity_with(catalogue, counts) for counts in (asked, most))
             wanted = np.minimum(np.maximum(ample, forced), possible)
+            _refuse_free_modules(np.maximum(priced.price, catalogue.price), most)
             short = self._add_levels(self._levels, catalogue, wanted)
         unproved = self._widen_big_m(np.minimum(np.maximum(useful, asked), most))
         if short is not None:
@@ -145,6 +147,14 @@ def _ample(
         load = max(total if is_limited[own].all() else flow[own].sum() for own in queues)
         ample[link] = load and load + headroom(catalogue, link, load, delay_weight)
     return ample
+
+
+def _refuse_free_modules(price: Floats, most: Floats) -> None:
+    if len(free := np.argwhere((price <= 0) & (most == np.inf))):
+        module, link = free[0]
+        raise InputError(
+            f"modules[{link},{module}] is free and has no upper bound, so the delay has no minimum"
+        )
 
 
 def _ratio(capacity: Floats, size: Floats) -> Floats:

@@ -46,7 +46,8 @@ class Multiflow(BaseProblem):
         """A link is closed by dropping the records that let commodities use it."""
         table, old, new = self.commodities, self.network.columns, change.columns
         for name, column in new.items():
-            self.network.source.check(np.where(column == np.inf, 0, column), name)
+            is_unlimited = (column == np.inf) & (name == "capacity")
+            self.network.source.check(np.where(is_unlimited, 0, column), name)
         if "cost" in new and not np.array_equal(table.cost, old["cost"][table.link]):
             raise InputError("cannot vary 'cost': the commodities have costs of their own")
         cost = new["cost"][table.link] if "cost" in new else table.cost

@@ -343,7 +343,10 @@ class _Builder:
     ) -> tuple[dict[int, float], float, float]:
         """Its linear part and its bounds."""
         with _naming(constraint):
-            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+            try:
+                lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+            except (ArithmeticError, ValueError) as error:
+                raise ValueError(f"{error}{_odd_parameters(constraint.expr)}") from None
             reading = self._read(body, constraint.expr)
             linear = self._linear_part(reading)
             self._file_terms(reading, row, 1)

@@ -228,7 +228,7 @@ class Family:
                 block.forcing[link] = own <= own.upper * self.declaration.open[link]
             forcing = dict(block.forcing.items())
         if self.declaration.implied is not None:
-            self.declaration.implied.remember(commodity, block)
+            self.declaration.implied.remember(commodity, block, balance)
         self.declaration.parts += remember_parts(block)
         flow = dict(block.flow.items())
         self.declaration.set_flows(commodity, flow)

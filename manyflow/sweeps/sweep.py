@@ -107,7 +107,7 @@ def sweep(
             elif outcome.result.status == "interrupted":
                 break
             else:
-                file = folder and folder.file(number, outcome.subject)
+                file = None if folder is None else folder.file(number, outcome.subject)
                 if file is not None:
                     archive.save(outcome.result, file)
                 rows[number] = _row(outcome.result, file)

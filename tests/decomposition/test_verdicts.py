@@ -9,6 +9,7 @@ import pytest
 
 import manyflow as mf
 from manyflow.decomposition.frank_wolfe import program_space
+from tests.helpers import two_roads
 
 
 def two_links():
@@ -70,3 +71,54 @@ def test_a_loop_over_blocks_stops_at_the_time_limit():
     method = mf.Bundle(model.cap, oracles=[(x[i], slow) for i in x])
     assert mf.solve(model, method, time_limit=1).status == "time_limit"
     assert len(calls) <= 21
+
+
+def test_a_term_whose_variables_cancel_is_a_constant():
+    model = mf.formulate(two_roads(6, "linear", free_flow_time=[1, 3]))
+    model.cost.expr += sum(abs(x - y) for x in model.flow.values() for y in model.flow.values())
+    model.cost.expr += pyo.exp(model.flow[0] - model.flow[0])
+    assert mf.solve(model).objective == pytest.approx(3 * 1 + 3 * 3 + 1, rel=1e-5)
+
+
+@pytest.mark.parametrize("by_bounds", [False, True])
+def test_a_design_with_every_link_decided_has_duals(by_bounds):
+    links = {
+        "tail": [0, 0],
+        "head": [1, 1],
+        "cost": [1, 4],
+        "capacity": [3, 9],
+        "fixed_cost": [5, 5],
+    }
+    model = mf.formulate(mf.from_tables(links, {(0, 1): 5}), form="weak")
+    model.open.setlb(1) if by_bounds else model.open.fix(1)
+    result, balance = mf.solve(model), model.commodity[0].balance
+    assert result.objective == pytest.approx(10 + 3 * 1 + 2 * 4)
+    assert result.duals[balance[0]] - result.duals[balance[1]] == pytest.approx(4)
+
+
+def test_compared_runs_of_one_method_are_labelled():
+    methods = [mf.Benders(), mf.Benders(split=False), "auto", "path-newton", "path-newton"]
+    table = mf.compare(mf.read("braess"), methods)
+    expected = ["benders", "benders(split=False)", "auto", "path-newton #1", "path-newton #2"]
+    assert table.label.tolist() == expected
+    assert [
+        text.get_text() for text in mf.plot_convergence(table)[1].get_legend().get_texts()
+    ] == expected
+
+
+@pytest.mark.parametrize("as_model", [False, True])
+def test_a_tiny_utilisation_is_still_balanced(as_model):
+    links = {"tail": list("AAC"), "head": list("BCB"), "capacity": [1e10] * 3}
+    problem = mf.from_tables(links, {("A", "B"): 5}, objective="utilisation")
+    result = mf.solve(mf.formulate(problem) if as_model else problem)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(2.5e-10, 1e-5, 0))
+
+
+def test_a_small_pair_keeps_off_a_closed_link_and_the_check_sees_if_it_does_not():
+    links = {"tail": list("acc"), "head": list("bdd"), "cost": [0, 1, 2], "capacity": [2e10, 0, 5]}
+    demand = {("a", "b"): 1e10, ("c", "d"): 1}
+    problem = mf.from_tables(links, demand, cost="linear")
+    assert mf.solve(problem).flow[1:].tolist() == pytest.approx([0, 1], abs=1e-8)
+    assert "over its 0" in mf.check(problem, mf.solve(mf.vary(problem, capacity={1: 5}))).faults[0]
+    short = mf.solve(mf.vary(problem, demand=demand | {("c", "d"): 0.5}))
+    assert not mf.check(problem, short).feasible

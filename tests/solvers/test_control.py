@@ -6,11 +6,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from manyflow.solvers import child
+from manyflow.solvers import child, highs
 from manyflow.solvers.base import Request
 from manyflow.solvers.highs import Highs
 from manyflow.solvers.ipopt import IpoptBackend
@@ -48,12 +49,13 @@ def test_an_exception_in_the_source_of_solutions_reaches_the_caller():
         Highs(partition()).solve(Request(time_limit=20, better=lambda _: 1 / 0))
 
 
-def test_each_tree_search_has_its_own_time_limit():
-    solver = Highs(partition())
-    solver.solve(Request(time_limit=1))
-    began = time.perf_counter()
-    assert solver.solve(Request(time_limit=0.05)).status == "time_limit"
-    assert time.perf_counter() - began < 0.9
+def test_each_tree_search_has_its_own_time_limit(monkeypatch):
+    """HiGHS's clock starts again with each tree, so the time of earlier ones must not be added."""
+    monkeypatch.setattr(highs, "time", SimpleNamespace(perf_counter=lambda: 0.0))
+    backend = highs.HighsBackend(partition())
+    for limit in (0.2, 0.05):
+        assert backend.solve(Request(time_limit=limit)).status == "time_limit"
+        assert backend._highs.getOptionValue("time_limit")[1] == limit
 
 
 @pytest.mark.skipif(not Path("/proc/self/task").is_dir(), reason="needs a count of threads")
@@ -114,10 +116,16 @@ class TestChildProcess:
         outcome = open_solver(SMALL, name).solve(Request(time_limit=60))
         assert (outcome.status, outcome.objective) == ("optimal", pytest.approx(5))
 
-    def test_the_time_limit_ends_it(self):
-        began = time.perf_counter()
-        assert child.solve(Stuck(SMALL), Request(time_limit=1)).status == "time_limit"
-        assert time.perf_counter() - began < 3
+    def test_the_time_limit_ends_it(self, monkeypatch):
+        """The clock stands still until the child is stuck, and then ticks with each look."""
+        clock = SimpleNamespace(now=0, perf_counter=lambda: clock.now)
+
+        def tick(best):
+            clock.now += best.x is not None
+
+        monkeypatch.setattr(child, "time", clock)
+        outcome = child.solve(Stuck(SMALL), Request(time_limit=3, watch=tick))
+        assert (outcome.status, clock.now) == ("time_limit", 3)
 
     def test_a_watcher_ends_it_and_keeps_its_best(self):
         request = Request(time_limit=60, watch=lambda best: best.x is not None)

@@ -1,7 +1,6 @@
 """A model means the same whether its commodities are built at once or late."""
 
 import gc
-import time
 
 import pyomo.environ as pyo
 import pytest
@@ -10,6 +9,7 @@ import manyflow as mf
 from manyflow.deadline import Stopped, limited_by
 from manyflow.models.base import flow_program
 from manyflow.structure import declaration
+from manyflow.structure.declaration import Declaration
 from tests.helpers import public, two_roads
 from tests.random_edits import edited, outcome
 from tests.samples import write_mnetgen
@@ -21,16 +21,20 @@ def late(request, monkeypatch):
         monkeypatch.setattr(declaration, "_BUILT_AT_ONCE", 0)
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_random_edits(seed, tmp_path):
+def test_random_edits(tmp_path):
     sources = ["bottleneck:3,2,3", "classes:5,10,4", write_mnetgen(tmp_path), "design:4,10,3"]
-    problem = mf.read(sources[seed % 4])
-    (small, edits), (large, same) = edited(problem, seed, False), edited(problem, seed, True)
-    assert edits == same
-    expected = outcome(large.clone(), "monolith")
-    if expected not in ("infeasible", "refused"):
-        expected = pytest.approx(float(expected), rel=1e-4, abs=1e-6)
-    assert [outcome(small), outcome(large)] == [expected, expected], edits
+    solved = applied = 0
+    for seed in range(16):
+        problem = mf.read(sources[seed % 4])
+        (small, edits), (large, same) = edited(problem, seed, False), edited(problem, seed, True)
+        assert edits == same
+        expected = outcome(large.clone(), "monolith")
+        if expected not in ("infeasible", "refused"):
+            expected, solved = pytest.approx(float(expected), rel=1e-4, abs=1e-6), solved + 1
+        assert [outcome(small), outcome(large)] == [expected, expected], edits
+        applied += not any(":" in name for name in edits)
+    assert solved >= 14
+    assert applied >= 14
 
 
 def chain():
@@ -119,10 +123,10 @@ def test_building_can_be_stopped_at_any_point(monkeypatch):
 
 def test_the_time_limit_holds_while_chicago_sketch_is_built():
     model = mf.formulate(mf.read(public("tntp/Chicago-Sketch/ChicagoSketch_net.tntp")))
-    end = time.process_time() + 0.5
-    with limited_by(lambda: end - time.process_time()), pytest.raises(Stopped):
+    clock = iter(range(20, -1, -1))  # A tick for each look at it.
+    with limited_by(clock.__next__), pytest.raises(Stopped):
         flow_program(model, shortcuts=False)
-    assert time.process_time() < end + 1
+    assert len(Declaration.of(model).built()) < len(model.commodities) / 2
 
 
 def test_running_out_of_memory_is_one_line(run, monkeypatch):

@@ -29,6 +29,7 @@ class DesignSearch(_ForDesign):
     max_nodes: int = later_option(0)
 
     name = "design-search"
+    calls_blas = True
 
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
         design = bounds.design_of(program, tracker)

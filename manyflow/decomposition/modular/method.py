@@ -45,6 +45,7 @@ class ModularSearch(Method):
     cuts: bool = True
 
     name = "modular"
+    calls_blas = True
 
     def obstacle(self, program: FlowProgram) -> Obstacle | None:
         commodities = program.commodities

@@ -22,10 +22,14 @@ from manyflow.structure.outer import Outer
 
 def within_demand(commodities: Commodities | None, outer: Outer) -> Bools:
     """The links that carry no more than all the demand, in some optimal solution."""
-    if commodities is None or commodities.refused or not len(commodities):
+    if commodities is None or commodities.refused:
         return np.zeros(len(outer.flow_columns), bool)
     limited = _plain_links(outer)
-    if commodities.paths is None and not (limited.all() and _cycles_never_help(commodities, outer)):
+    if (
+        len(commodities)
+        and commodities.paths is None
+        and not (limited.all() and _cycles_never_help(commodities, outer))
+    ):
         limited &= ~_on_cycles(commodities.network)
     return limited
 
