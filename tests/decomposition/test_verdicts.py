@@ -122,3 +122,11 @@ def test_a_small_pair_keeps_off_a_closed_link_and_the_check_sees_if_it_does_not(
     assert "over its 0" in mf.check(problem, mf.solve(mf.vary(problem, capacity={1: 5}))).faults[0]
     short = mf.solve(mf.vary(problem, demand=demand | {("c", "d"): 0.5}))
     assert not mf.check(problem, short).feasible
+
+
+def test_a_ray_frees_the_multipliers_that_it_needs():
+    """`factor` has no bound of its own, so only prices on the capacities make the dual finite."""
+    links = {"tail": [0, 1, 0], "head": [1, 2, 2], "capacity": [4, 4, 6]}
+    model = mf.formulate(mf.from_tables(links, {(0, 2): 5}, objective="concurrent"))
+    result = mf.solve(model, "bundle", gap=1e-4)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(2, rel=1e-4))

@@ -198,6 +198,8 @@ class ProximalBundle:
 
     def propose(self) -> Step:
         model, dual, centre = self.model, self.dual, self.centre
+        # A ray may bar every point at which its multipliers are held.
+        self.generated[model.pieces.slope[model.pieces.owner == RAY].indices] = True
         curvature = self.metric**2 / self.proximity.t
         bounds = (dual.lower - centre, np.where(self.generated, np.inf, 0))
         master = QuadraticMaster(
