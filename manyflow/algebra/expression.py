@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+Step: TypeAlias = "tuple[Expr | None, list[int]]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,16 @@ class Expr:
     @cached_property
     def _hash(self) -> int:
         return hash((self.op, self.args, self.value))
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        """Each node once, from the leaves up, with the places of its arguments in this list.
+
+        The last is this node, as None: to name it would make a cycle of references.
+        """
+        steps: list[Step] = []
+        _list_steps(self, steps, {})
+        return [*steps[:-1], (None, steps[-1][1])]
 
     def __bool__(self) -> bool:
         raise TypeError("an expression has no truth value")
@@ -188,14 +199,18 @@ def nodes_of(root: Expr) -> list[Expr]:
 
 def fold(root: Expr, visit: Callable[..., T]) -> T:
     """Call `visit(node, *results of its arguments)` from the leaves up, once per shared node."""
-    return _walk(root, visit, {})
+    results: list[T] = []
+    for node, places in root.steps:
+        results.append(visit(root if node is None else node, *[results[i] for i in places]))
+    return results[-1]
 
 
-def _walk(node: Expr, visit: Callable[..., T], results: dict[int, T]) -> T:
-    """Not a closure: a recursive one is a cycle, which would hold large arrays until collected."""
-    if id(node) not in results:
-        results[id(node)] = visit(node, *(_walk(arg, visit, results) for arg in node.args))
-    return results[id(node)]
+def _list_steps(node: Expr, steps: list[Step], places: dict[int, int]) -> int:
+    if id(node) not in places:
+        arguments = [_list_steps(arg, steps, places) for arg in node.args]
+        places[id(node)] = len(steps)
+        steps.append((node, arguments))
+    return places[id(node)]
 
 
 def substitute(root: Expr, replacements: Mapping[str, Expr | float]) -> Expr:

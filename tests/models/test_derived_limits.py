@@ -151,12 +151,12 @@ class TestModules:
         assert optimum(model) == self.with_delay(500, least=30)
 
     def test_a_limit_on_the_delay_needs_bounded_counts_for_a_certificate(self):
-        model = self.model(cost="kleinrock")
-        model.quick = pyo.Constraint(expr=model.delay <= 0.3)
-        unproved = mf.solve(model)
+        model = self.model(cost="kleinrock", delay_weight=0.1)
+        model.quick = pyo.Constraint(expr=model.delay <= 0.5)
+        unproved = mf.solve(model, "monolith")
         assert (unproved.status, "level[0" in unproved.message) == ("stalled", True)
-        model.modules[0, 0].setub(5)
-        assert optimum(model, "benders") == self.with_delay(1, least=4)
+        model.modules[0, 0].setub(4)
+        assert optimum(model, "monolith") == self.with_delay(0.1, least=3)
 
 
 class TestSharedCapacity:

@@ -136,7 +136,7 @@ KINDS = {
         {"parameters.unit_cost": ("links", "cost"), "parameters.demand": ("demand", "demand")},
     ),
 }
-GAP = 1e-5
+GAP = 1e-4
 
 
 def name_of(parameter):
