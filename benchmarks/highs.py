@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks import common
+from manyflow.program.fixed_charge import balances
 from manyflow.solvers.program import Program
-from manyflow.structure.fixed_charge import balances
 
 ALGORITHMS = {"simplex": "dual simplex", "hipdlp": "PDLP", "ipm": "interior point"}
 _TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)

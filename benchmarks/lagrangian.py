@@ -98,7 +98,7 @@ def oracle_share(run: Run) -> Rows:
 
 _TIMED_ORACLE = """
 import sys, time, manyflow as mf
-from manyflow.kernels.shortest_paths import ShortestPaths
+from manyflow.graph.shortest_paths import ShortestPaths
 mf.solve(mf.read("braess"), "al-bundle")
 loads, spent = ShortestPaths.loads, []
 def timed(*given):

@@ -16,7 +16,7 @@ from benchmarks import common, highs, pages, peers
 from benchmarks.common import Rows, Run, Wrong, cell, data, table
 from manyflow.instances.network import Commodities, Source, numbered_network
 from manyflow.models.multiflow import Multiflow
-from manyflow.structure.node_arc import NodeArc
+from manyflow.program.node_arc import NodeArc
 
 GAP = 1e-4
 _LONGEST = 1800  # Seconds for one of our own solves.

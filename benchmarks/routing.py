@@ -7,8 +7,8 @@ from statistics import geometric_mean, median
 import manyflow as mf
 from benchmarks import common, pages, peers
 from benchmarks.common import Rows, Run, Wrong, data, table
-from manyflow.kernels.shortest_paths import ShortestPaths
-from manyflow.kernels.threads import threaded_map
+from manyflow.graph.shortest_paths import ShortestPaths
+from manyflow.graph.threads import threaded_map
 
 NETWORKS = ("Anaheim", "Barcelona", "Winnipeg", "Chicago-Sketch", "Berlin-Center")
 SATURATED = {

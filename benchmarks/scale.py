@@ -18,9 +18,9 @@ import manyflow as mf
 from benchmarks import common, peers
 from benchmarks.common import Rows, Run, Wrong, data, table
 from manyflow.decomposition.frank_wolfe import disaggregate
-from manyflow.kernels.shortest_paths import PathOracle
-from manyflow.routing import share
-from manyflow.runs.team import Team
+from manyflow.decomposition.routing import share
+from manyflow.graph.shortest_paths import PathOracle
+from manyflow.search.team import Team
 
 LARGE = {"Austin": 1e-6, "Philadelphia": 1e-4}
 _ALLREDUCE = """

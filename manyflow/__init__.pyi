@@ -55,8 +55,8 @@ from .reports.tables import commodity_flows as commodity_flows
 from .reports.tables import paths as paths
 from .reports.tables import select_link as select_link
 from .reports.tables import skims as skims
-from .runs.result import Progress as Progress
-from .runs.result import Result as Result
+from .search.result import Progress as Progress
+from .search.result import Result as Result
 from .sweeps.failures import link_failures as link_failures
 from .sweeps.sweep import sweep as sweep
 

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import PyomoException
 
 import manyflow as mf
-from manyflow.structure import declaration
+from manyflow.program import declaration
 
 EDITS = []
 _DESTRUCTIVE = ("remove", "delete", "replace", "move")

@@ -8,8 +8,8 @@ from manyflow.decomposition.methods import Auto
 from manyflow.errors import InputError, SolverError
 from manyflow.models.base import BaseProblem
 from manyflow.option_types import typed_options
-from manyflow.runs.result import Result
-from manyflow.runs.settings import Settings
+from manyflow.search.result import Result
+from manyflow.search.settings import Settings
 
 
 class Anarchy(NamedTuple):

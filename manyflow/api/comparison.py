@@ -12,8 +12,8 @@ from manyflow.decomposition.methods import as_method
 from manyflow.decomposition.path_newton.method import saturated_example
 from manyflow.errors import InputError, ManyflowError
 from manyflow.models.base import Subject, check_subject, name_of
-from manyflow.runs.result import Progress
-from manyflow.runs.settings import Settings
+from manyflow.search.result import Progress
+from manyflow.search.settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd

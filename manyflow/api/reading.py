@@ -25,7 +25,7 @@ from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem, checked_scale
 from manyflow.models.restriction import PathChoice
 from manyflow.option_types import typed_options
-from manyflow.structure.goals import GOALS
+from manyflow.program.goals import GOALS
 
 if TYPE_CHECKING:
     from manyflow.instances.tables import Graph

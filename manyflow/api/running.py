@@ -10,12 +10,12 @@ from manyflow.arrays import Floats
 from manyflow.deadline import Stopped
 from manyflow.decomposition.method import Method
 from manyflow.errors import UnsupportedError
-from manyflow.kernels.path_flows import PathFlows
+from manyflow.graph.path_flows import PathFlows
 from manyflow.models.base import Subject, flow_program
-from manyflow.runs.result import Result
-from manyflow.runs.settings import Settings
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.program import FlowProgram
+from manyflow.program.program import FlowProgram
+from manyflow.search.result import Result
+from manyflow.search.settings import Settings
+from manyflow.search.tracker import Tracker
 
 
 def run(method: Method, subject: Subject, settings: Settings) -> Result:

@@ -17,8 +17,8 @@ from manyflow.filenames import PathLike, as_path
 from manyflow.models.base import BaseProblem, Subject, declared_problem
 from manyflow.option_types import typed_options
 from manyflow.reports.stored import load
-from manyflow.runs.result import Progress, Result
-from manyflow.runs.settings import STARTS, Settings
+from manyflow.search.result import Progress, Result
+from manyflow.search.settings import STARTS, Settings
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,16 +8,16 @@ from scipy import sparse
 
 from manyflow.api.running import run
 from manyflow.decomposition.methods import as_method
+from manyflow.decomposition.routing.entropy import most_likely
+from manyflow.decomposition.routing.ties import equilibrium_paths
 from manyflow.errors import UnsupportedError
-from manyflow.kernels.path_flows import PathFlows
+from manyflow.graph.path_flows import PathFlows
 from manyflow.models.base import BaseProblem
 from manyflow.option_types import typed_options
+from manyflow.program.turning import paths_on_streets, paths_through, turn_flows_of
 from manyflow.reports.tables import solved
-from manyflow.routing.entropy import most_likely
-from manyflow.routing.ties import equilibrium_paths
-from manyflow.runs.result import Result
-from manyflow.runs.settings import Settings
-from manyflow.structure.turning import paths_on_streets, paths_through, turn_flows_of
+from manyflow.search.result import Result
+from manyflow.search.settings import Settings
 
 _GAP, _MOST_ROUNDS = 1e-14, 100
 _NEGLIGIBLE = 1e-9  # Of a pair's demand.

@@ -7,7 +7,7 @@ from typing import Any
 
 from manyflow.errors import notice
 from manyflow.reports import archive, exports, files, staging
-from manyflow.runs.result import Result
+from manyflow.search.result import Result
 
 
 class Output:

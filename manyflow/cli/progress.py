@@ -13,7 +13,7 @@ from manyflow.display import figure
 if TYPE_CHECKING:
     from rich.status import Status
 
-    from manyflow.runs.result import Progress
+    from manyflow.search.result import Progress
 
 
 class Line:

@@ -13,7 +13,7 @@ from manyflow.errors import InputError, choose
 
 if TYPE_CHECKING:
     from manyflow.models.base import BaseProblem
-    from manyflow.runs.settings import Settings
+    from manyflow.search.settings import Settings
 
 Given = dict[str, Any]
 FOUND, NOT_FOUND, BAD_INPUT, INFEASIBLE, INTERRUPTED = 0, 1, 2, 3, 130

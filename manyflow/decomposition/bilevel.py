@@ -9,13 +9,13 @@ from manyflow.decomposition import path_newton
 from manyflow.decomposition.frank_wolfe.methods import Simplicial
 from manyflow.decomposition.method import Method
 from manyflow.errors import InputError
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.commodities import Commodities
-from manyflow.structure.layers import routing_over
-from manyflow.structure.obstacle import Cause, Obstacle
-from manyflow.structure.outer import Investment
-from manyflow.structure.program import FlowProgram
+from manyflow.program.commodities import Commodities
+from manyflow.program.layers import routing_over
+from manyflow.program.obstacle import Cause, Obstacle
+from manyflow.program.outer import Investment
+from manyflow.program.program import FlowProgram
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from manyflow.deadline import Stopped
-from manyflow.runs.tracker import Tracker
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request, Solver
 
 

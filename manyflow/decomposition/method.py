@@ -10,13 +10,13 @@ from typing import ClassVar, Self, TypeVar
 from manyflow.deadline import Stopped
 from manyflow.digest import LATER
 from manyflow.errors import InputError, UnsupportedError, choose
-from manyflow.kernels.threads import oracle_threads
+from manyflow.graph.threads import oracle_threads
 from manyflow.option_types import typed
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.obstacle import Cause, Obstacle, Refusal, granted
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Infeasible
+from manyflow.program.obstacle import Cause, Obstacle, Refusal, granted
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Infeasible
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 
 T = TypeVar("T")
 

@@ -6,10 +6,10 @@ from importlib import import_module
 
 from manyflow.decomposition.method import Method
 from manyflow.errors import SolverError, UnsupportedError, choose
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.commodities import Commodities
-from manyflow.structure.program import FlowProgram
+from manyflow.program.commodities import Commodities
+from manyflow.program.program import FlowProgram
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 
 METHODS = {
     "auto": "methods.Auto",

@@ -6,15 +6,15 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.method import Method, later_option
 from manyflow.decomposition.path_newton import check_fits
 from manyflow.errors import InputError
-from manyflow.kernels.oracles import path_oracle
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
+from manyflow.graph.oracles import path_oracle
+from manyflow.program.node_arc import NodeArc
+from manyflow.program.obstacle import Obstacle
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Excess, Solution
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.registry import open_solver
-from manyflow.structure.node_arc import NodeArc
-from manyflow.structure.obstacle import Obstacle
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Excess, Solution
 
 _SIMPLEX_COLUMNS = 7_000  # Beyond this, an interior-point method is faster on several commodities.
 

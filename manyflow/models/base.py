@@ -18,12 +18,12 @@ from manyflow.instances.notes import Reading
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.verification import Findings
-from manyflow.structure.commodities import Commodities
-from manyflow.structure.outer import Separable
-from manyflow.structure.outline import Outline
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Solution
-from manyflow.structure.turning import on_streets
+from manyflow.program.commodities import Commodities
+from manyflow.program.outer import Separable
+from manyflow.program.outline import Outline
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Solution
+from manyflow.program.turning import on_streets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +47,7 @@ class BaseProblem(ABC, Outline):
         """Begun by `Declaration.new_model`, and with none of its commodities built yet."""
 
     def finished_model(self, form: Form) -> pyo.ConcreteModel:
-        from manyflow.structure.declaration import Declaration
+        from manyflow.program.declaration import Declaration
 
         model = self.model(form)
         if (least := self.lower_bounds) is not None:
@@ -190,7 +190,7 @@ def flow_program(subject: Subject, shortcuts: bool = True) -> FlowProgram:
     if isinstance(subject, BaseProblem):
         return subject.flow_program() if subject.lower_bounds is None else subject._declared(True)
     check_subject(subject)
-    from manyflow.structure.recognition import recognise
+    from manyflow.program.recognition import recognise
 
     return recognise(subject, shortcuts)
 
@@ -199,7 +199,7 @@ def declared_problem(subject: Subject) -> BaseProblem | None:
     """A problem itself, or the one that a model was formulated from, before any edit."""
     if isinstance(subject, BaseProblem):
         return subject
-    from manyflow.structure.declaration import Declaration
+    from manyflow.program.declaration import Declaration
 
     declaration = Declaration.of(subject)
     return (

@@ -22,10 +22,10 @@ from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.problem import Problem, nonconvexity
 from manyflow.models.verification import Findings
-from manyflow.structure.commodities import Commodities
-from manyflow.structure.outer import Separable
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Solution
+from manyflow.program.commodities import Commodities
+from manyflow.program.outer import Separable
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -181,7 +181,7 @@ class CapacityDesign(BaseProblem):
 
         from manyflow.algebra.to_pyomo import to_pyomo
         from manyflow.models.link_terms import add_parameters, by_link, remember_link_costs
-        from manyflow.structure.parameters import mutable
+        from manyflow.program.parameters import mutable
 
         if self.bilevel:
             form.among("arc")
@@ -242,8 +242,8 @@ class CapacityDesign(BaseProblem):
         flow, added = solution.flow, solution.added
         assert flow is not None
         if model is not None:
-            from manyflow.structure.declared_parts import declared_variables
-            from manyflow.structure.loading import values_of
+            from manyflow.program.declared_parts import declared_variables
+            from manyflow.program.loading import values_of
 
             added = values_of(declared_variables(model, "added").values())
         elif added is None:

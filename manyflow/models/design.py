@@ -24,8 +24,8 @@ from manyflow.models.forms import Form
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import checked_scale, nonconvexity
 from manyflow.models.verification import Findings
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Solution
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -212,8 +212,8 @@ class Design(Multiflow):
         """
         import pyomo.environ as pyo
 
-        from manyflow.structure.implied_bounds import ImpliedBounds
-        from manyflow.structure.parameters import mutable
+        from manyflow.program.implied_bounds import ImpliedBounds
+        from manyflow.program.parameters import mutable
 
         declaration, model = self._declaration(self.demand)
         parameters = model.parameters
@@ -238,7 +238,7 @@ class Design(Multiflow):
 
         from manyflow.algebra.to_pyomo import to_pyomo
         from manyflow.models.link_terms import remember_link_costs
-        from manyflow.structure.parameters import least
+        from manyflow.program.parameters import least
 
         model.parameters.delay_weight = pyo.Param(initialize=self.delay_weight, mutable=True)
         model.link_cost = pyo.Expression(model.links)

@@ -13,19 +13,19 @@ from manyflow.arrays import Bools, Floats
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError, notice, some_of
+from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.network import Demand, Instance, Network
-from manyflow.kernels.path_flows import PathFlows
 from manyflow.models import engineering_checks
 from manyflow.models.base import BaseProblem
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.problem import Problem, checked_scale, weights_of
 from manyflow.models.verification import Findings
-from manyflow.structure.commodities import Commodities
-from manyflow.structure.goals import GOALS, MAXIMISED, Circuits
-from manyflow.structure.outer import Separable
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Solution
+from manyflow.program.commodities import Commodities
+from manyflow.program.goals import GOALS, MAXIMISED, Circuits
+from manyflow.program.outer import Separable
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo

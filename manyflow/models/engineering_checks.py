@@ -9,8 +9,8 @@ from manyflow.costs.link_costs import LinkCosts
 from manyflow.instances.network import Demand, Network
 from manyflow.models import verification
 from manyflow.models.verification import Findings
-from manyflow.structure.goals import MAXIMISED, Circuits
-from manyflow.structure.solution import Solution
+from manyflow.program.goals import MAXIMISED, Circuits
+from manyflow.program.solution import Solution
 
 
 def verify(

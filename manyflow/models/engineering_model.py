@@ -12,9 +12,9 @@ from manyflow.instances.reach import unserved_pairs
 from manyflow.models.forms import Form
 from manyflow.models.link_terms import add_costed_flows
 from manyflow.models.problem import Problem
-from manyflow.structure.declaration import Declaration
-from manyflow.structure.goals import Circuits
-from manyflow.structure.parameters import least, mutable
+from manyflow.program.declaration import Declaration
+from manyflow.program.goals import Circuits
+from manyflow.program.parameters import least, mutable
 
 
 def engineering_model(

@@ -11,7 +11,7 @@ from manyflow.instances.allowed import UNLIMITED, AllowedPaths
 from manyflow.instances.network import Demand, Network
 from manyflow.instances.reach import Reach
 from manyflow.models.restriction import PathChoice
-from manyflow.structure.commodities import Commodities
+from manyflow.program.commodities import Commodities
 
 MAX_PATHS = 500_000
 

@@ -9,7 +9,7 @@ from manyflow.errors import InputError
 from manyflow.models.base import BaseProblem
 from manyflow.models.forms import MAX_PATHS, Form
 from manyflow.option_types import typed_options
-from manyflow.structure.declaration import Declaration
+from manyflow.program.declaration import Declaration
 
 
 @typed_options

@@ -17,7 +17,7 @@ from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.supply import Supply, varied_rows, with_scales
 from manyflow.models.verification import Findings
-from manyflow.structure.solution import Solution
+from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -148,7 +148,7 @@ class Intermediary(Supply):
         return sum(row["price"] * output for row, output in rows) + strain**2
 
     def describe(self, solution: Solution, model: pyo.ConcreteModel) -> Solution:
-        from manyflow.structure.declared_parts import declared_part, declared_variables
+        from manyflow.program.declared_parts import declared_part, declared_variables
 
         flows = np.zeros((len(self.orders), self.network.link_count))
         for k, order in (declared_part(model, "commodity") or {}).items():

@@ -14,10 +14,10 @@ from manyflow.costs.delays import FLOW
 from manyflow.costs.link_costs import TINY_FLOW, CostGroup, LinkCosts
 from manyflow.deadline import check_deadline
 from manyflow.errors import InputError
+from manyflow.program.declaration import Declaration
+from manyflow.program.declared_parts import declared_part
+from manyflow.program.parameters import mutable, numbers_at
 from manyflow.solvers.compile import compile_expressions
-from manyflow.structure.declaration import Declaration
-from manyflow.structure.declared_parts import declared_part
-from manyflow.structure.parameters import mutable, numbers_at
 
 
 def add_costed_flows(model: pyo.ConcreteModel, costs: LinkCosts) -> None:

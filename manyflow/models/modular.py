@@ -24,9 +24,9 @@ from manyflow.models.forms import Form
 from manyflow.models.problem import checked_scale, checked_weight
 from manyflow.models.restriction import PathChoice
 from manyflow.models.verification import Findings
-from manyflow.structure.catalogue import Catalogue
-from manyflow.structure.goals import Circuits, opposite_links
-from manyflow.structure.solution import Solution
+from manyflow.program.catalogue import Catalogue
+from manyflow.program.goals import Circuits, opposite_links
+from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo

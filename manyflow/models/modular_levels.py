@@ -9,7 +9,7 @@ from pyomo.core.base.var import VarData
 
 from manyflow.arrays import Floats
 from manyflow.deadline import check_deadline
-from manyflow.structure.catalogue import Catalogue
+from manyflow.program.catalogue import Catalogue
 
 MOST_LEVELS = 500  # Of one circuit.
 _OFF = 1e-3  # What stands for zero in the denominator of a perspective.

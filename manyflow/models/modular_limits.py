@@ -15,18 +15,18 @@ import pyomo.environ as pyo
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import InputError
 from manyflow.models.modular_levels import Levels, capacities, headroom
+from manyflow.program.catalogue import Catalogue
+from manyflow.program.commodities import Commodities
+from manyflow.program.declared_parts import DeclaredRow, declared_variables
+from manyflow.program.obstacle import Unproved
+from manyflow.program.outer import Outer
+from manyflow.program.outline import Outline
+from manyflow.program.reformulation.bounds import most_asked, tightened
+from manyflow.program.reformulation.flow_bounds import limited_by_demand, within_demand
 from manyflow.rounding import round_up
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
-from manyflow.structure.catalogue import Catalogue
-from manyflow.structure.commodities import Commodities
-from manyflow.structure.declared_parts import DeclaredRow, declared_variables
-from manyflow.structure.obstacle import Unproved
-from manyflow.structure.outer import Outer
-from manyflow.structure.outline import Outline
-from manyflow.structure.reformulation.bounds import most_asked, tightened
-from manyflow.structure.reformulation.flow_bounds import limited_by_demand, within_demand
 
 _GENEROUS = 1e5  # Modules, where no number is proved enough. Solvers still take this M exactly.
 

@@ -14,24 +14,24 @@ from manyflow.arrays import Bools, Floats, least_positive, offsets
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError
+from manyflow.graph.path_flows import of_commodities
 from manyflow.instances.network import Commodities as Records
 from manyflow.instances.network import Demand, Network
-from manyflow.kernels.path_flows import of_commodities
 from manyflow.models import verification
 from manyflow.models.base import BaseProblem, network_identity
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.verification import Findings
-from manyflow.structure.commodities import Commodities
-from manyflow.structure.duals import DeferredDuals
-from manyflow.structure.outer import Separable
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Solution
+from manyflow.program.commodities import Commodities
+from manyflow.program.duals import DeferredDuals
+from manyflow.program.outer import Separable
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
 
-    from manyflow.structure.declaration import Declaration
+    from manyflow.program.declaration import Declaration
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,8 +132,8 @@ class Multiflow(BaseProblem):
         """
         import pyomo.environ as pyo
 
-        from manyflow.structure.declaration import Declaration
-        from manyflow.structure.parameters import members_of, mutable
+        from manyflow.program.declaration import Declaration
+        from manyflow.program.parameters import members_of, mutable
 
         declaration = Declaration(self, self._arrays)
         model = declaration.new_model("multiflow")

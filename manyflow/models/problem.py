@@ -23,11 +23,11 @@ from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.restriction import PathChoice
 from manyflow.models.verification import Findings
-from manyflow.structure.commodities import Commodities
-from manyflow.structure.obstacle import Cause, Obstacle
-from manyflow.structure.outer import Separable
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Solution
+from manyflow.program.commodities import Commodities
+from manyflow.program.obstacle import Cause, Obstacle
+from manyflow.program.outer import Separable
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -146,8 +146,8 @@ class Problem(BaseProblem):
         import pyomo.environ as pyo
 
         from manyflow.models.link_terms import add_costed_flows
-        from manyflow.structure.declaration import Declaration
-        from manyflow.structure.parameters import members_of, mutable
+        from manyflow.program.declaration import Declaration
+        from manyflow.program.parameters import members_of, mutable
 
         problem = self.in_form(form)
         commodities = form.cut(self.through_junctions.network, problem.demand)

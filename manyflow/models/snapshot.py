@@ -6,8 +6,8 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.instances.network import Demand
-from manyflow.structure.goals import MAXIMISED
-from manyflow.structure.outline import Outline
+from manyflow.program.goals import MAXIMISED
+from manyflow.program.outline import Outline
 
 
 @dataclass(frozen=True, eq=False)

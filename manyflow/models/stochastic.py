@@ -16,7 +16,7 @@ from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.supply import Rows, Supply, varied_rows, with_scales
 from manyflow.models.verification import Findings
-from manyflow.structure.solution import Solution
+from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo

@@ -13,12 +13,12 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import InputError
-from manyflow.kernels.path_flows import PathFlows
+from manyflow.graph.path_flows import PathFlows
 from manyflow.models import verification
 from manyflow.models.base import BaseProblem
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
-from manyflow.structure.solution import Solution
+from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -81,7 +81,7 @@ class Supply(BaseProblem):
         """A model with the routes' costs, and the routes by facility and by customer."""
         import pyomo.environ as pyo
 
-        from manyflow.structure.declaration import Declaration
+        from manyflow.program.declaration import Declaration
 
         form.among("arc")
         network, leaving, entering = self.network, defaultdict(list), defaultdict(list)
@@ -98,8 +98,8 @@ class Supply(BaseProblem):
 
     def describe(self, solution: Solution, model: pyo.ConcreteModel) -> Solution:
         from manyflow.models.link_terms import present_values
-        from manyflow.structure.declared_parts import declared_variables
-        from manyflow.structure.loading import values_of
+        from manyflow.program.declared_parts import declared_variables
+        from manyflow.program.loading import values_of
 
         unit_costs = present_values(model, "parameters.unit_cost", self.network.columns["cost"])
         parts = solution.by_commodity

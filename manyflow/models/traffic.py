@@ -21,12 +21,12 @@ from manyflow.costs.delays import FLOW, Columns
 from manyflow.costs.link_costs import CostGroup, LinkCosts
 from manyflow.costs.traffic import Deterred, Loaded, with_background
 from manyflow.errors import InputError
+from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.allowed import AllowedPaths
 from manyflow.instances.assembly import dropped_pairs
 from manyflow.instances.junctions import without_turns
 from manyflow.instances.network import Demand, Network
 from manyflow.instances.reach import check_connected
-from manyflow.kernels.path_flows import PathFlows
 from manyflow.models import turns, verification
 from manyflow.models.base import BaseProblem, cost_identity, delays
 from manyflow.models.change import Change
@@ -34,10 +34,10 @@ from manyflow.models.forms import Form
 from manyflow.models.problem import columns_with_defaults, nonconvexity
 from manyflow.models.user_class import UserClass
 from manyflow.models.verification import Findings
-from manyflow.structure.commodities import Commodities
-from manyflow.structure.outer import Separable
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Solution
+from manyflow.program.commodities import Commodities
+from manyflow.program.outer import Separable
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -255,7 +255,7 @@ class Traffic(BaseProblem):
         import pyomo.environ as pyo
 
         from manyflow.models.link_terms import add_costed_flows
-        from manyflow.structure.declaration import Declaration
+        from manyflow.program.declaration import Declaration
 
         if form.paths is not None:
             raise InputError("given paths are for plain routing, and not for classes")
@@ -285,7 +285,7 @@ class Traffic(BaseProblem):
         import pyomo.environ as pyo
 
         from manyflow.algebra.to_pyomo import to_pyomo
-        from manyflow.structure.parameters import mutable
+        from manyflow.program.parameters import mutable
 
         pairs, elastic = range(len(users.demand)), np.flatnonzero(users.slope).tolist()
         most = block.potential_demand = mutable(pairs, users.demand.amount)

@@ -15,15 +15,15 @@ from manyflow.instances.network import Network
 from manyflow.instances.turns import Turns
 from manyflow.models import verification
 from manyflow.models.verification import Findings
-from manyflow.structure.solution import Solution
-from manyflow.structure.turning import flows_through, paths_through, turn_flows_of
+from manyflow.program.solution import Solution
+from manyflow.program.turning import flows_through, paths_through, turn_flows_of
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
     from pyomo.core.expr.numvalue import NumericValue
     from scipy import sparse
 
-    from manyflow.structure.declaration import Declaration
+    from manyflow.program.declaration import Declaration
 
 Verify = Callable[[Solution, float], Findings]
 
@@ -55,7 +55,7 @@ def add_turns(
     """
     import pyomo.environ as pyo
 
-    from manyflow.structure.parameters import mutable
+    from manyflow.program.parameters import mutable
 
     if (junctions := declaration.problem.junctions) is None:
         return 0

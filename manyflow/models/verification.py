@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from manyflow.arrays import Floats, Ints
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError, UnsupportedError
+from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.network import Demand, Network
 from manyflow.instances.reach import allowed_distances, distances
-from manyflow.kernels.path_flows import PathFlows
-from manyflow.structure.solution import Solution
+from manyflow.program.solution import Solution
 
 
 @dataclass(frozen=True)

@@ -13,17 +13,17 @@ import numpy as np
 from manyflow.arrays import offsets, packed, unpacked
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.filenames import PathLike, as_path
+from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.limits import check_limit
 from manyflow.instances.modules import stacked
 from manyflow.instances.names import objects
 from manyflow.instances.network import Demand, Network, Source
 from manyflow.instances.turns import Turns
-from manyflow.kernels.path_flows import PathFlows
 from manyflow.models.snapshot import Snapshot
+from manyflow.program.duals import by_name
+from manyflow.program.solution import Excess, Overload, Solution
 from manyflow.reports.staging import inputs_of, write_whole
-from manyflow.runs.result import Progress, Result
-from manyflow.structure.duals import by_name
-from manyflow.structure.solution import Excess, Overload, Solution
+from manyflow.search.result import Progress, Result
 
 Record = dict[str, Any]
 """Named JSON values or arrays, whose types a file decides."""

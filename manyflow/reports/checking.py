@@ -8,16 +8,16 @@ import numpy as np
 from manyflow.display import Summarised
 from manyflow.errors import InputError
 from manyflow.filenames import PathLike
+from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.names import positions
 from manyflow.instances.network import Network
-from manyflow.kernels.path_flows import PathFlows
 from manyflow.models.base import BaseProblem, as_problem
 from manyflow.models.verification import worst
 from manyflow.option_types import typed_options
+from manyflow.program.solution import Solution
 from manyflow.reports.stored import load, on_network
 from manyflow.reports.tables import solved
-from manyflow.runs.result import Result
-from manyflow.structure.solution import Solution
+from manyflow.search.result import Result
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.methods import METHODS, as_method, candidates
 from manyflow.errors import some_of
 from manyflow.models.base import Subject, flow_program
-from manyflow.structure.blocks import OUTSIDE, ObjectiveParts
-from manyflow.structure.obstacle import Obstacle, attempted
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.routing import Routing
-from manyflow.structure.selection import coupling_rows
+from manyflow.program.blocks import OUTSIDE, ObjectiveParts
+from manyflow.program.obstacle import Obstacle, attempted
+from manyflow.program.program import FlowProgram
+from manyflow.program.routing import Routing
+from manyflow.program.selection import coupling_rows
 
 _MOST_REASONS = 5
 Lines = Iterator[tuple[str, str]]

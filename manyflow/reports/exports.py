@@ -18,7 +18,7 @@ from manyflow.filenames import PathLike, as_path
 from manyflow.instances.formats.flows import as_text
 from manyflow.instances.network import Network
 from manyflow.reports.staging import inputs_of, write_whole
-from manyflow.runs.result import Result
+from manyflow.search.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from manyflow.reports.exports import write_csv
 from manyflow.reports.staging import Writers
-from manyflow.runs.result import Result
+from manyflow.search.result import Result
 
 FORMAT_VERSION = 1
 LINKS, SUMMARY, TURNS = "links.csv", "summary.json", "turns.csv"

@@ -14,7 +14,7 @@ from manyflow.errors import InputError, notice, optional
 from manyflow.filenames import PathLike, as_path
 from manyflow.reports import plots
 from manyflow.reports.staging import inputs_of, write_whole
-from manyflow.runs.result import Result
+from manyflow.search.result import Result
 
 _BUSIEST = 20
 _STYLE = """

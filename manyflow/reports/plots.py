@@ -14,7 +14,7 @@ from manyflow.instances.assembly import matching
 from manyflow.instances.network import Network
 from manyflow.reports import maps
 from manyflow.reports.tables import solved
-from manyflow.runs.result import Progress, Result
+from manyflow.search.result import Progress, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from manyflow.errors import InputError
 from manyflow.models.base import Outline
-from manyflow.runs.result import Result
+from manyflow.search.result import Result
 
 Writers = Mapping[Path, Callable[[Path], object]]
 """For each file, a function that writes its content to a given path."""

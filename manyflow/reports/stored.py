@@ -22,9 +22,9 @@ from manyflow.instances.options import Options
 from manyflow.instances.spellings import Vocabulary
 from manyflow.instances.turns import Turns
 from manyflow.models.snapshot import Snapshot
+from manyflow.program.solution import Solution
 from manyflow.reports import archive, files
-from manyflow.runs.result import Result
-from manyflow.structure.solution import Solution
+from manyflow.search.result import Result
 
 _TURNS = Vocabulary((), "", dict.fromkeys(("from_link", "to_link", "flow", "penalty"), ""))
 

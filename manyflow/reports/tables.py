@@ -15,7 +15,7 @@ from manyflow.instances.names import objects
 from manyflow.instances.network import Link, Network
 from manyflow.instances.reach import distances
 from manyflow.option_types import typed_options
-from manyflow.runs.result import Result
+from manyflow.search.result import Result
 
 
 def solved(result: Result) -> tuple[Network, Floats]:

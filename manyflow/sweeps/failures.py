@@ -6,7 +6,7 @@ import pandas as pd
 from manyflow.errors import InputError
 from manyflow.models.base import Subject, declared_problem
 from manyflow.option_types import typed_options
-from manyflow.structure.goals import opposite_links
+from manyflow.program.goals import opposite_links
 
 
 @typed_options

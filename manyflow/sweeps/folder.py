@@ -19,7 +19,7 @@ from manyflow.digest import digest, is_plain_data
 from manyflow.errors import InputError, ManyflowError, notice
 from manyflow.models.base import BaseProblem, Subject, flow_program
 from manyflow.reports import archive
-from manyflow.runs.result import Result
+from manyflow.search.result import Result
 from manyflow.sweeps.scenarios import LABELS, Baseline, Row, changes_in
 
 _UNSURE = "unsure"

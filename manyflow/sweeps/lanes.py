@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from manyflow.runs.result import Result
+from manyflow.search.result import Result
 
 Start = Result | ArrayLike | None
 

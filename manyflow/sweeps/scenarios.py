@@ -29,7 +29,7 @@ from manyflow.instances.tables import frame
 from manyflow.models.base import BaseProblem, Subject, check_subject, declared_problem, flow_program
 from manyflow.models.engineering import Engineering
 from manyflow.models.problem import checked_scale
-from manyflow.structure.program import FlowProgram
+from manyflow.program.program import FlowProgram
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -182,7 +182,7 @@ class ModelBaseline:
 
     def _unlimited(self, program: FlowProgram) -> Ints:
         """The rows of traffic engineering's infinite capacities."""
-        from manyflow.structure.declared_parts import declared_part
+        from manyflow.program.declared_parts import declared_part
 
         rows, problem = declared_part(self.model, "capacity"), declared_problem(self.model)
         if not isinstance(problem, Engineering) or rows is None:
@@ -192,7 +192,7 @@ class ModelBaseline:
 
     def hides(self, changes: Row) -> bool:
         """Whether a row sets a Param of the user's own whose present value leaves no trace."""
-        from manyflow.structure.declaration import Declaration
+        from manyflow.program.declaration import Declaration
 
         declaration = Declaration.of(self.model)
         declared = set(map(id, declaration.parts if declaration else ()))

@@ -24,10 +24,10 @@ from manyflow.errors import InputError, ManyflowError, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.models.base import Subject
 from manyflow.option_types import typed_options
+from manyflow.program.duals import by_name
 from manyflow.reports import archive, exports, staging
-from manyflow.runs.result import Result
-from manyflow.runs.settings import Settings
-from manyflow.structure.duals import by_name
+from manyflow.search.result import Result
+from manyflow.search.settings import Settings
 from manyflow.sweeps.folder import Folder, subject_digest
 from manyflow.sweeps.lanes import Lane, Solved, Start, run_lanes
 from manyflow.sweeps.scenarios import Baseline, Row, baseline_of, changes_in, read_scenarios

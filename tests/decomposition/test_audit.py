@@ -10,9 +10,9 @@ import manyflow as mf
 from manyflow.decomposition import methods
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import run
-from manyflow.runs.audit.verdict import audit
-from manyflow.structure import declaration
-from manyflow.structure.solution import Solution
+from manyflow.program import declaration
+from manyflow.program.solution import Solution
+from manyflow.search.audit.verdict import audit
 from tests.helpers import random_problem, two_roads
 
 

@@ -7,7 +7,7 @@ import pytest
 import manyflow as mf
 from manyflow.decomposition.benders import pricing, starts
 from manyflow.decomposition.benders.master import Master
-from manyflow.kernels.shortest_paths import ShortestPaths
+from manyflow.graph.shortest_paths import ShortestPaths
 from manyflow.solvers.highs import Highs
 from manyflow.solvers.ipopt import Ipopt
 from manyflow.solvers.piqp import Piqp

@@ -10,9 +10,9 @@ import pytest
 import manyflow as mf
 from manyflow.deadline import Stopped, limited_by
 from manyflow.decomposition.modular.separation import Separator
-from manyflow.kernels import shortest_paths
-from manyflow.runs import tracker
-from manyflow.structure.network_loading import NetworkLoading
+from manyflow.graph import shortest_paths
+from manyflow.program.network_loading import NetworkLoading
+from manyflow.search import tracker
 
 
 @pytest.fixture

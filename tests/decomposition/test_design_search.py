@@ -18,8 +18,8 @@ from manyflow.decomposition.design.root import solve_root
 from manyflow.decomposition.relaxations import knapsack
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume
-from manyflow.runs.settings import Settings
-from manyflow.runs.tracker import Tracker
+from manyflow.search.settings import Settings
+from manyflow.search.tracker import Tracker
 from tests.designs import best_by_enumeration, tiny, tiny_tables
 from tests.helpers import assert_agree
 

@@ -5,8 +5,8 @@ from functools import cache
 import pytest
 
 import manyflow as mf
-from manyflow.kernels.shortest_paths import ShortestPaths
-from manyflow.runs.tracker import Tracker
+from manyflow.graph.shortest_paths import ShortestPaths
+from manyflow.search.tracker import Tracker
 from tests.helpers import assert_agree, public, random_tables
 
 

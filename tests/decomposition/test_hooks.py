@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 import pytest
 
 import manyflow as mf
-from manyflow.structure import declaration
+from manyflow.program import declaration
 from tests.helpers import assert_agree, random_problem, two_roads
 
 PRIMAL = [mf.Benders, mf.ColumnGeneration, mf.Simplicial]

@@ -13,8 +13,8 @@ from manyflow.decomposition.lagrangian.master import QuadraticMaster
 from manyflow.decomposition.lagrangian.master_block import MasterBlock
 from manyflow.decomposition.lagrangian.proximity import Proximity
 from manyflow.decomposition.lagrangian.simplex_qp import SimplexQP
-from manyflow.kernels.marginals import Marginals, flow_at_price
-from manyflow.kernels.shortest_paths import ShortestPaths
+from manyflow.graph.marginals import Marginals, flow_at_price
+from manyflow.graph.shortest_paths import ShortestPaths
 from tests.decomposition.test_benders import facility_location, farmer
 from tests.edits import assert_loaded_and_feasible
 from tests.helpers import (

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import manyflow as mf
-from manyflow.kernels.paths import Paths, least_along, link_flows, merge
-from manyflow.kernels.shortest_paths import ShortestPaths
+from manyflow.graph.paths import Paths, least_along, link_flows, merge
+from manyflow.graph.shortest_paths import ShortestPaths
 from tests.helpers import assert_conserves_flow, random_tables, shortest_distances, two_roads
 
 

@@ -4,7 +4,7 @@ import pytest
 import manyflow as mf
 from manyflow.decomposition.path_newton import equilibration
 from manyflow.decomposition.path_newton.method import saturated_example
-from manyflow.kernels import paths
+from manyflow.graph import paths
 from tests.helpers import (
     assert_agree,
     assert_conserves_flow,

@@ -10,10 +10,10 @@ import pyomo.environ as pyo
 import pytest
 
 import manyflow as mf
+from manyflow.graph.oracles import path_oracle
 from manyflow.instances.allowed import UNLIMITED, AllowedPaths
 from manyflow.instances.reach import allowed_distances
-from manyflow.kernels.oracles import path_oracle
-from manyflow.runs.audit.verdict import audit
+from manyflow.search.audit.verdict import audit
 from tests.helpers import assert_agree, public, random_tables, two_roads
 from tests.samples import write_files
 

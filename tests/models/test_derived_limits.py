@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import manyflow as mf
-from manyflow.structure import declaration
+from manyflow.program import declaration
 from tests.samples import MULGEN
 
 PARALLEL = {"tail": ["a", "a"], "head": ["b", "b"]}

@@ -13,9 +13,9 @@ from scipy.optimize import linprog, minimize_scalar
 import manyflow as mf
 from manyflow.decomposition.modular.inequalities import Families
 from manyflow.decomposition.modular.separation import Separator
-from manyflow.runs.settings import Settings
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.network_loading import NetworkLoading
+from manyflow.program.network_loading import NetworkLoading
+from manyflow.search.settings import Settings
+from manyflow.search.tracker import Tracker
 
 EDGES = [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)]
 SIZES = np.array([4.0, 11.0])

@@ -10,8 +10,8 @@ from manyflow.costs.link_costs import LinkCosts
 from manyflow.instances.network import Demand
 from manyflow.models.base import BaseProblem
 from manyflow.models.link_terms import add_costed_flows
-from manyflow.structure.commodities import Commodities
-from manyflow.structure.declaration import Declaration
+from manyflow.program.commodities import Commodities
+from manyflow.program.declaration import Declaration
 
 
 @dataclass(frozen=True, eq=False, repr=False)

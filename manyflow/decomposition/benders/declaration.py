@@ -17,10 +17,10 @@ from manyflow.decomposition.benders.master import Master
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.errors import UnsupportedError
+from manyflow.program.extension import add_references, apply_extension, extended
+from manyflow.program.program import FlowProgram
 from manyflow.solvers.compile import compile_block
 from manyflow.solvers.program import Program
-from manyflow.structure.extension import add_references, apply_extension, extended
-from manyflow.structure.program import FlowProgram
 
 _RESERVED = ("paths", "path_flow", "demand")
 

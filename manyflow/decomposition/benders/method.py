@@ -17,16 +17,16 @@ from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.decomposition.benders.search import Search
 from manyflow.decomposition.method import Method, later_option
 from manyflow.decomposition.path_newton import check_fits
+from manyflow.decomposition.routing.carry import Carry
 from manyflow.decomposition.sizes import cost_size
 from manyflow.errors import InputError
-from manyflow.kernels.oracles import path_oracle
-from manyflow.routing.carry import Carry
-from manyflow.runs.result import Result
-from manyflow.runs.settings import STARTS
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.monotone import favours_flow
-from manyflow.structure.obstacle import Obstacle
-from manyflow.structure.program import FlowProgram
+from manyflow.graph.oracles import path_oracle
+from manyflow.program.monotone import favours_flow
+from manyflow.program.obstacle import Obstacle
+from manyflow.program.program import FlowProgram
+from manyflow.search.result import Result
+from manyflow.search.settings import STARTS
+from manyflow.search.tracker import Tracker
 
 _ORDERS = {"linear": 1, "quadratic": 2}
 

@@ -10,14 +10,14 @@ from manyflow.deadline import check_deadline
 from manyflow.decomposition.benders.cuts import Answer
 from manyflow.decomposition.benders.subproblem import Subproblem
 from manyflow.decomposition.benders.tangents import Tangents
-from manyflow.runs.tracker import Tracker
+from manyflow.program.blocks import OUTSIDE, Blocks
+from manyflow.program.obstacle import Cause, refusal
+from manyflow.program.program import FlowProgram
+from manyflow.program.selection import variables_in
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
 from manyflow.solvers.compile import Compiled
 from manyflow.solvers.nonlinear import OBJECTIVE
-from manyflow.structure.blocks import OUTSIDE, Blocks
-from manyflow.structure.obstacle import Cause, refusal
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.selection import variables_in
 
 _WORTH_A_THREAD = 3e-3  # Seconds per subproblem. Below this, Python takes most of the time.
 

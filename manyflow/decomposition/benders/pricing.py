@@ -9,8 +9,8 @@ from scipy import sparse
 from manyflow.arrays import Floats, Ints, gather, offsets
 from manyflow.decomposition.benders.compact import PathColumns, solve_compactly
 from manyflow.decomposition.benders.master import TOLERANCE, Master
-from manyflow.kernels.paths import Paths
-from manyflow.kernels.shortest_paths import PathOracle
+from manyflow.graph.paths import Paths
+from manyflow.graph.shortest_paths import PathOracle
 from manyflow.solvers.base import Outcome, Request
 
 _RETIREMENT = 1  # The rises of the bound through which a path may stay empty.

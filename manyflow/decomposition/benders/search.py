@@ -11,10 +11,10 @@ from manyflow.decomposition.benders.cuts import Answer, Cuts
 from manyflow.decomposition.benders.master import TOLERANCE, Master
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.pricing import Pricing
-from manyflow.runs.result import Status
-from manyflow.runs.tracker import Tracker
+from manyflow.program.solution import Solution
+from manyflow.search.result import Status
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
-from manyflow.structure.solution import Solution
 
 _PATIENCE = 500
 _MOST_POLISHING = 100

@@ -13,14 +13,14 @@ from manyflow.decomposition.benders.memory import recall_point
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.limits import solve_within
+from manyflow.decomposition.routing.carry import Carry
 from manyflow.errors import InputError, notice
-from manyflow.routing.carry import Carry
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
+from manyflow.program.program import FlowProgram
+from manyflow.program.routing import Routing
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
 from manyflow.solvers.registry import solver_class
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.routing import Routing
 
 
 def approximate(

@@ -17,7 +17,7 @@ from manyflow.decomposition.benders.cuts import FEASIBILITY, Answer, Cuts
 from manyflow.decomposition.limits import solve_within
 from manyflow.decomposition.sizes import cost_size, row_sizes, usual_point
 from manyflow.errors import InputError
-from manyflow.runs.tracker import Tracker
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request, Solver
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE
 from manyflow.solvers.program import Program

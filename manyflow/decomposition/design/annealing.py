@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats, Ints, offsets
-from manyflow.kernels.compiling import inlined, inner, kernel
-from manyflow.kernels.heap import ABSENT, Heap, new_heap, pop, push
-from manyflow.structure.fixed_charge import FixedCharge
+from manyflow.graph.compiling import inlined, inner, kernel
+from manyflow.graph.heap import ABSENT, Heap, new_heap, pop, push
+from manyflow.program.fixed_charge import FixedCharge
 
 _CHANGES, _STRETCHES, _WORK = range(3)
 _DUST = 1e-9  # Of a commodity's demand.

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, Floats
 from manyflow.deadline import check_deadline
+from manyflow.program.fixed_charge import FixedCharge
 from manyflow.rounding import round_up, rounding_function
-from manyflow.structure.fixed_charge import FixedCharge
 
 _MOST_SETS, _MOST_TRIED, _MOST_CUTS = 3000, 400, 100
 _LEAST_VIOLATION = 0.02  # As a distance from the point.

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.kernels.compiling import kernel
-from manyflow.kernels.trees import Graph
+from manyflow.graph.compiling import kernel
+from manyflow.graph.trees import Graph
+from manyflow.program.fixed_charge import FixedCharge, balances
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.highs import Highs
 from manyflow.solvers.program import Program
-from manyflow.structure.fixed_charge import FixedCharge, balances
 
 
 class Incumbent(NamedTuple):

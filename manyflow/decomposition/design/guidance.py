@@ -11,7 +11,7 @@ from manyflow.decomposition.design.flows import Flows
 from manyflow.decomposition.design.node_bounds import Ascent, NodeBounds
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume
-from manyflow.structure.fixed_charge import FixedCharge
+from manyflow.program.fixed_charge import FixedCharge
 
 
 class Guidance(NamedTuple):

@@ -6,9 +6,9 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.design.flows import Flows, Incumbent
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.fixed_charge import FixedCharge
-from manyflow.structure.solution import Solution
+from manyflow.program.fixed_charge import FixedCharge
+from manyflow.program.solution import Solution
+from manyflow.search.tracker import Tracker
 
 _KEPT = 6
 _REMEMBERED = 10_000

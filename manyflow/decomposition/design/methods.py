@@ -7,10 +7,10 @@ from manyflow.decomposition.design.search import Limits, Search
 from manyflow.decomposition.method import Method, later_option
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.subgradient import subgradient, volume
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.obstacle import Obstacle, in_the_way
-from manyflow.structure.program import FlowProgram
+from manyflow.program.obstacle import Obstacle, in_the_way
+from manyflow.program.program import FlowProgram
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 
 
 @dataclass(frozen=True)

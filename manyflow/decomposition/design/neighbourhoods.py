@@ -7,9 +7,9 @@ import numpy as np
 from manyflow.arrays import Bools
 from manyflow.decomposition.design.flows import Incumbent
 from manyflow.decomposition.design.guidance import Guidance
+from manyflow.program.fixed_charge import FixedCharge
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.highs import Highs
-from manyflow.structure.fixed_charge import FixedCharge
 
 
 def solve_part(

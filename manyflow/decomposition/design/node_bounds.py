@@ -10,8 +10,8 @@ import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints, Reals
 from manyflow.decomposition.relaxations.knapsack import Knapsack, Links
-from manyflow.kernels.compiling import inner, kernel, vectorised
-from manyflow.structure.fixed_charge import FixedCharge
+from manyflow.graph.compiling import inner, kernel, vectorised
+from manyflow.program.fixed_charge import FixedCharge
 
 _FACTOR, _GREEN, _RED, _SHRINK = 0.02, 1.1, 6, 0.66
 _LEAST_WEIGHT, _MOST_WEIGHT, _FIRST_WEIGHT = 0.003, 0.1, 0.02  # Of a new slope in the average.

@@ -9,9 +9,9 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.design.guidance import Guidance
 from manyflow.decomposition.design.incumbents import Incumbents
 from manyflow.decomposition.design.neighbourhoods import solve_part
-from manyflow.runs.tracker import Tracker
+from manyflow.program.fixed_charge import FixedCharge
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
-from manyflow.structure.fixed_charge import FixedCharge
 
 
 def prove(

@@ -10,8 +10,8 @@ from manyflow.decomposition.design.node_bounds import Ascent, NodeBounds
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.fixed_charge import FixedCharge
+from manyflow.program.fixed_charge import FixedCharge
+from manyflow.search.tracker import Tracker
 
 _ROUNDS, _STEPS = 10, 1500
 _WORTHWHILE = 2e-4  # The least rise of the bound for which another round follows.

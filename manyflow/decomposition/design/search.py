@@ -23,10 +23,10 @@ from manyflow.decomposition.design.root import solve_root
 from manyflow.decomposition.design.schedule import Schedule
 from manyflow.decomposition.design.tree import Tree
 from manyflow.instances.assembly import matching
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
+from manyflow.program.fixed_charge import FixedCharge
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
-from manyflow.structure.fixed_charge import FixedCharge
 
 _SMALL = 15_000  # Flow variables, up to which the whole program gets a thread at once.
 _PATIENCE = 150  # Moves without a gain, after which it gets one whatever its size.

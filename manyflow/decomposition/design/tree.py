@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from manyflow.decomposition.branching import Frontier, Node, PseudoCosts, propagated
 from manyflow.decomposition.design.guidance import Guidance
 from manyflow.decomposition.design.incumbents import Incumbents
 from manyflow.decomposition.design.node_bounds import Ascent, NodeBounds
-from manyflow.structure.fixed_charge import FixedCharge
+from manyflow.program.fixed_charge import FixedCharge
+from manyflow.search.branching import Frontier, Node, PseudoCosts, propagated
 
 MEMORY = 400e6
 """Bytes for the open nodes: half for their multipliers, and half for the nodes themselves."""

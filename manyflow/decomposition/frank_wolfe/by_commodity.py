@@ -10,12 +10,12 @@ import numpy as np
 from manyflow.arrays import Bools, Floats
 from manyflow.decomposition.frank_wolfe.orders import ORDERS, Sweep
 from manyflow.decomposition.frank_wolfe.searching import Searching
-from manyflow.kernels.compiling import inner
-from manyflow.kernels.loads import Loads
-from manyflow.kernels.paths import Paths, merge
-from manyflow.runs.team import Team
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.routing import Routing
+from manyflow.graph.compiling import inner
+from manyflow.graph.loads import Loads
+from manyflow.graph.paths import Paths, merge
+from manyflow.program.routing import Routing
+from manyflow.search.team import Team
+from manyflow.search.tracker import Tracker
 
 
 class ByCommodity(Searching):

@@ -15,11 +15,11 @@ from manyflow.algebra.to_pyomo import to_pyomo
 from manyflow.decomposition.frank_wolfe.hull import Hull
 from manyflow.decomposition.frank_wolfe.space import coordinates
 from manyflow.errors import InputError, UnsupportedError
+from manyflow.program.extension import add_references, apply_extension, extended, stays_within
+from manyflow.program.outer import Outer
+from manyflow.program.program import FlowProgram
 from manyflow.solvers.compile import compile_block
 from manyflow.solvers.stating import weighted_sums
-from manyflow.structure.extension import add_references, apply_extension, extended, stays_within
-from manyflow.structure.outer import Outer
-from manyflow.structure.program import FlowProgram
 
 
 class Declaration:

@@ -7,7 +7,7 @@ import numpy as np
 from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.directions import Plain
 from manyflow.decomposition.frank_wolfe.space import Space
-from manyflow.runs.result import Result, Status
+from manyflow.search.result import Result, Status
 
 _PATIENCE = 500
 

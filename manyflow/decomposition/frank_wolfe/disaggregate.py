@@ -19,10 +19,10 @@ from manyflow.decomposition.frank_wolfe.hull import Hull
 from manyflow.decomposition.frank_wolfe.masters import FLATTEST, knapsack, reduced_gradient
 from manyflow.decomposition.frank_wolfe.searching import Searching
 from manyflow.decomposition.frank_wolfe.simplicial import LEFT, MOST_SEARCHES
-from manyflow.kernels.compiling import inner, kernel
-from manyflow.kernels.loads import Loads
-from manyflow.kernels.paths import Paths
-from manyflow.structure.routing import Routing
+from manyflow.graph.compiling import inner, kernel
+from manyflow.graph.loads import Loads
+from manyflow.graph.paths import Paths
+from manyflow.program.routing import Routing
 
 
 class Choices(NamedTuple):

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.frank_wolfe.space import longest
-from manyflow.kernels.compiling import inlined, kernel
+from manyflow.graph.compiling import inlined, kernel
 
 FLATTEST = 1e-3
 """The least curvature of a column, over its block's spread in cost."""

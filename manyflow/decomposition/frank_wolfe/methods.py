@@ -21,16 +21,16 @@ from manyflow.decomposition.frank_wolfe.space import Space
 from manyflow.decomposition.method import Method, later_option
 from manyflow.digest import digest
 from manyflow.errors import InputError
-from manyflow.kernels.paths import Paths
-from manyflow.kernels.shortest_paths import NegativeCycleError
-from manyflow.runs.result import Result
-from manyflow.runs.team import Team
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.layers import routing_over
-from manyflow.structure.obstacle import Cause, Obstacle
-from manyflow.structure.outer import Outer
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.routing import Routing
+from manyflow.graph.paths import Paths
+from manyflow.graph.shortest_paths import NegativeCycleError
+from manyflow.program.layers import routing_over
+from manyflow.program.obstacle import Cause, Obstacle
+from manyflow.program.outer import Outer
+from manyflow.program.program import FlowProgram
+from manyflow.program.routing import Routing
+from manyflow.search.result import Result
+from manyflow.search.team import Team
+from manyflow.search.tracker import Tracker
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo

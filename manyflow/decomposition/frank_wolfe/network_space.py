@@ -7,13 +7,13 @@ from manyflow.arrays import Floats
 from manyflow.deadline import Stopped
 from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
 from manyflow.decomposition.path_newton import first_fit
-from manyflow.kernels.oracles import path_oracle
-from manyflow.routing.carry import Carry
-from manyflow.routing.path_pieces import PathPieces
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.outer import SmoothCosts
-from manyflow.structure.routing import Routing
-from manyflow.structure.solution import Excess, Infeasible, Solution
+from manyflow.decomposition.routing.carry import Carry
+from manyflow.decomposition.routing.path_pieces import PathPieces
+from manyflow.graph.oracles import path_oracle
+from manyflow.program.outer import SmoothCosts
+from manyflow.program.routing import Routing
+from manyflow.program.solution import Excess, Infeasible, Solution
+from manyflow.search.tracker import Tracker
 
 
 class NetworkSpace(Space):

@@ -9,9 +9,9 @@ from manyflow.decomposition.frank_wolfe.hull import Hull
 from manyflow.decomposition.frank_wolfe.simplicial import LEFT, PATIENCE, Subproblem
 from manyflow.decomposition.frank_wolfe.solver_master import SolverMaster
 from manyflow.decomposition.frank_wolfe.space import Columns, Space
-from manyflow.runs.result import Result
-from manyflow.structure.outer import Outer
-from manyflow.structure.solution import Excess, Infeasible, Solution, unchanged
+from manyflow.program.outer import Outer
+from manyflow.program.solution import Excess, Infeasible, Solution, unchanged
+from manyflow.search.result import Result
 
 
 class OnSolver:

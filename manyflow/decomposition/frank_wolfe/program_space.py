@@ -12,14 +12,14 @@ from manyflow.decomposition.frank_wolfe.simplices import Simplices
 from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest, solver_for
 from manyflow.decomposition.limits import solve_within
 from manyflow.errors import SolverError
-from manyflow.runs.tracker import Tracker
+from manyflow.program.obstacle import Cause, Refusal, refusal
+from manyflow.program.outer import Outer
+from manyflow.program.solution import Infeasible, Solution
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import FEASIBILITY, Outcome, Request, Solver
 from manyflow.solvers.nonlinear import Nonlinear
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
-from manyflow.structure.obstacle import Cause, Refusal, refusal
-from manyflow.structure.outer import Outer
-from manyflow.structure.solution import Infeasible, Solution
 
 
 class ProgramSpace(Space):

@@ -4,12 +4,12 @@ from scipy import sparse
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.steps import RULES
-from manyflow.kernels.loads import advance, line_search
-from manyflow.routing.rounds import Rounds
-from manyflow.runs.result import Result, Status
-from manyflow.runs.team import Team
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.routing import Routing
+from manyflow.decomposition.routing.rounds import Rounds
+from manyflow.graph.loads import advance, line_search
+from manyflow.program.routing import Routing
+from manyflow.search.result import Result, Status
+from manyflow.search.team import Team
+from manyflow.search.tracker import Tracker
 
 
 class Searching(Rounds):

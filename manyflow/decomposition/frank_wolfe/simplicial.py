@@ -8,7 +8,7 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.hull import Hull
 from manyflow.decomposition.frank_wolfe.space import Columns, Space
 from manyflow.decomposition.frank_wolfe.steps import search
-from manyflow.runs.result import Result
+from manyflow.search.result import Result
 
 LEFT = 0.25  # A master is solved until this share of the whole gap is left in it.
 MOST_SEARCHES = 100

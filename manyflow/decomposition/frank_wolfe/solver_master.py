@@ -11,13 +11,13 @@ from manyflow.decomposition.frank_wolfe.hull import Hull
 from manyflow.decomposition.frank_wolfe.space import coordinates, solver_for
 from manyflow.decomposition.limits import solve_within
 from manyflow.errors import InputError
-from manyflow.runs.tracker import Tracker
+from manyflow.program.outer import Outer
+from manyflow.program.program import FlowProgram
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.lifting import lifted
 from manyflow.solvers.program import Program
-from manyflow.structure.outer import Outer
-from manyflow.structure.program import FlowProgram
 
 _FEASIBLE = 2e-8  # Of a row's terms.
 _TRACE = 1e-9  # What an interior-point method leaves on a column that it does not use.

@@ -9,12 +9,12 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import UnsupportedError
-from manyflow.runs.tracker import Tracker
+from manyflow.program.outer import Outer
+from manyflow.program.solution import Solution
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Solver
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver
-from manyflow.structure.outer import Outer
-from manyflow.structure.solution import Solution
 
 
 class Columns(NamedTuple):

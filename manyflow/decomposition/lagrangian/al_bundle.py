@@ -25,10 +25,10 @@ from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.lagrangian.simplex_qp import SimplexQP
 from manyflow.decomposition.method import Method, later_option
 from manyflow.errors import InputError
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.obstacle import Obstacle, granted
-from manyflow.structure.program import FlowProgram
+from manyflow.program.obstacle import Obstacle, granted
+from manyflow.program.program import FlowProgram
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 
 _SERIOUS, _LOOP = 0.1, 0.2  # The paper's kappa and kappa check.
 _MOST_LOOPS, _MOST_ATTENUATIONS = 30, 25

@@ -13,12 +13,12 @@ from manyflow.deadline import Stopped
 from manyflow.decomposition.limits import must_stop, solve_within
 from manyflow.decomposition.sizes import cost_size, usual_point
 from manyflow.errors import InputError, SolverError, UnsupportedError
-from manyflow.runs.tracker import Tracker
+from manyflow.program.solution import Infeasible
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request, Solver
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver
-from manyflow.structure.solution import Infeasible
 
 _REQUEST = Request(gap=1e-10, tolerance=1e-9)
 _MOST_STEPS = 150

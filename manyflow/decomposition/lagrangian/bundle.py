@@ -19,10 +19,10 @@ from manyflow.decomposition.method import Method, later_option
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.subgradient import Iterate
 from manyflow.errors import InputError
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.obstacle import Obstacle, granted, in_the_way
-from manyflow.structure.program import FlowProgram
+from manyflow.program.obstacle import Obstacle, granted, in_the_way
+from manyflow.program.program import FlowProgram
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 
 _SERIOUS = 0.1
 _PATIENCE = 200

@@ -15,11 +15,11 @@ from manyflow.decomposition.lagrangian.relaxation import Oracles, Relaxing
 from manyflow.decomposition.lagrangian.restricted import Restricted
 from manyflow.decomposition.limits import limited
 from manyflow.decomposition.method import Method, later_option
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
+from manyflow.program.obstacle import Obstacle
+from manyflow.program.program import FlowProgram
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
-from manyflow.structure.obstacle import Obstacle
-from manyflow.structure.program import FlowProgram
 
 if TYPE_CHECKING:
     from pyomo.environ import ConcreteModel

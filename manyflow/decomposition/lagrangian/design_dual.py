@@ -4,14 +4,14 @@ import numpy as np
 
 from manyflow.decomposition.lagrangian.model_dual import ModelDual
 from manyflow.errors import InputError
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.program import FlowProgram
+from manyflow.program.program import FlowProgram
+from manyflow.search.tracker import Tracker
 
 
 def design_dual(program: FlowProgram, tracker: Tracker) -> ModelDual:
     """The knapsack relaxation prices the balances and the rows that join links, which leaves a
     block for each link. The shortest-path relaxation prices everything but the balances."""
-    from manyflow.structure.declaration import Declaration
+    from manyflow.program.declaration import Declaration
 
     kind = (tracker.settings.relaxation or "knapsack").lower()
     if kind not in ("knapsack", "shortest-path"):

@@ -16,9 +16,9 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.relaxations.oracle import Oracle
-from manyflow.runs.result import Result, Status
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.solution import Infeasible, Overload, Solution
+from manyflow.program.solution import Infeasible, Overload, Solution
+from manyflow.search.result import Result, Status
+from manyflow.search.tracker import Tracker
 
 RAY = -1
 """The owner of a direction in which a component is unbounded. It says cost + slope @ u >= 0."""

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from manyflow.arrays import Floats, Ints
-from manyflow.kernels.compiling import kernel
+from manyflow.graph.compiling import kernel
 
 _MOST_ITERATIONS = 80
 _TOLERANCE = 1e-7

@@ -11,8 +11,8 @@ Below zero flow g is continued as 0, so z may be negative while u stays at its b
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.kernels.compiling import kernel
-from manyflow.kernels.marginals import Marginals, flow_at_price, marginal
+from manyflow.graph.compiling import kernel
+from manyflow.graph.marginals import Marginals, flow_at_price, marginal
 
 _ACCURACY = 1e-3  # The paper's kappa_N.
 

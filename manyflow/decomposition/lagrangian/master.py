@@ -22,7 +22,7 @@ from manyflow.decomposition.lagrangian.dual import RAY, Pieces
 from manyflow.decomposition.lagrangian.simplex_qp import on_simplex
 from manyflow.decomposition.limits import solve_within
 from manyflow.errors import InputError, SolverError
-from manyflow.runs.tracker import Tracker
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.nonlinear import Nonlinear
 from manyflow.solvers.program import Program

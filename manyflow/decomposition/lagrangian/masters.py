@@ -13,7 +13,7 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import Multipliers, Pieces
 from manyflow.decomposition.lagrangian.master import QuadraticMaster, Step
 from manyflow.errors import InputError
-from manyflow.runs.tracker import Tracker
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.program import Program
 
 if TYPE_CHECKING:

@@ -14,10 +14,10 @@ from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Pieces
 from manyflow.decomposition.lagrangian.model_dual import ModelDual
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.lagrangian.split_dual import SplitDual
+from manyflow.decomposition.routing.carry import Carry
 from manyflow.instances.names import positions
-from manyflow.routing.carry import Carry
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 
 Remembered = TypeVar("Remembered", bound=RoutingDual | ModelDual | SplitDual)
 

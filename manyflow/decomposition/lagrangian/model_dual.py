@@ -10,17 +10,17 @@ from manyflow.arrays import Bools, Floats, Ints, layers, moving
 from manyflow.deadline import check_deadline
 from manyflow.decomposition.lagrangian.block_oracles import Scalars, Solved, Supplied, scalars_of
 from manyflow.decomposition.lagrangian.dual import RAY, Legend, Pieces
+from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.decomposition.sizes import cost_size, row_sizes, usual_point
 from manyflow.errors import InputError
 from manyflow.instances.names import positions
-from manyflow.routing.path_pieces import PathPieces
-from manyflow.runs.tracker import Tracker
+from manyflow.program.blocks import Blocks
+from manyflow.program.obstacle import Cause, refusal
+from manyflow.program.outer import Outer
+from manyflow.program.solution import Solution
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
-from manyflow.structure.blocks import Blocks
-from manyflow.structure.obstacle import Cause, refusal
-from manyflow.structure.outer import Outer
-from manyflow.structure.solution import Solution
 
 _FEASIBILITY = 2e-9
 _ROUNDING = 1e-12

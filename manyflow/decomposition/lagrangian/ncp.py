@@ -17,10 +17,10 @@ from manyflow.decomposition.lagrangian.planes import CuttingPlanes
 from manyflow.decomposition.lagrangian.relaxation import CUTS, Oracles, Relaxing
 from manyflow.decomposition.method import Method, later_option
 from manyflow.errors import InputError
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.obstacle import Obstacle
-from manyflow.structure.program import FlowProgram
+from manyflow.program.obstacle import Obstacle
+from manyflow.program.program import FlowProgram
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 
 _ASCENT = _NULL = 0.1  # The paper's kappa and kappa prime.
 _PATIENCE = 100

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Ints, moving, packed, unpacked
+from manyflow.decomposition.routing.carry import Carry
+from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.errors import UnsupportedError
-from manyflow.kernels.path_flows import PathFlows
-from manyflow.routing.carry import Carry
-from manyflow.routing.path_pieces import PathPieces
+from manyflow.graph.path_flows import PathFlows
 
 Recalled = tuple[Ints, sparse.csr_array, sparse.csr_array]
 """Each piece's owner, and the `flows` and `primal` of a `Loading`."""

@@ -10,10 +10,10 @@ import numpy as np
 import pyomo.environ as pyo
 
 from manyflow.errors import UnsupportedError
+from manyflow.program.extension import add_references, apply_extension, extended, stays_within
+from manyflow.program.outer import Outer
+from manyflow.program.program import FlowProgram
 from manyflow.solvers.compile import compile_block
-from manyflow.structure.extension import add_references, apply_extension, extended, stays_within
-from manyflow.structure.outer import Outer
-from manyflow.structure.program import FlowProgram
 
 _RESERVED = ("weight", "excess", "shortfall", "rows", "convexity")
 

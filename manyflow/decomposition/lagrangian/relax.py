@@ -8,11 +8,11 @@ from manyflow.decomposition.lagrangian.dual import RAY
 from manyflow.decomposition.lagrangian.relaxation import Oracles, Relaxing
 from manyflow.errors import InputError
 from manyflow.models.base import Subject, flow_program
-from manyflow.runs.settings import Settings
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.obstacle import granted
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Infeasible
+from manyflow.program.obstacle import granted
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Infeasible
+from manyflow.search.settings import Settings
+from manyflow.search.tracker import Tracker
 
 
 class Relaxation:

@@ -12,15 +12,15 @@ from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.lagrangian.separation import Separation
 from manyflow.decomposition.lagrangian.split_dual import SplitDual
 from manyflow.decomposition.path_newton import require_fit
+from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.errors import some_of
-from manyflow.kernels.oracles import path_oracle
-from manyflow.routing.path_pieces import PathPieces
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.obstacle import Cause, Obstacle, Refusal, attempted, granted, in_the_way
-from manyflow.structure.outer import Outer
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.routing import Routing
-from manyflow.structure.selection import coupling_rows, rows_in, variables_in
+from manyflow.graph.oracles import path_oracle
+from manyflow.program.obstacle import Cause, Obstacle, Refusal, attempted, granted, in_the_way
+from manyflow.program.outer import Outer
+from manyflow.program.program import FlowProgram
+from manyflow.program.routing import Routing
+from manyflow.program.selection import coupling_rows, rows_in, variables_in
+from manyflow.search.tracker import Tracker
 
 Oracles = Sequence[tuple[object, Callable[[Floats], ArrayLike]]]
 CUTS = ("auto", "commodity", "origin", "aggregated")

@@ -14,12 +14,12 @@ from scipy import sparse
 from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import Legend, Pieces
 from manyflow.decomposition.lagrangian.link_steps import link_steps
+from manyflow.decomposition.routing.infeasibility import find_overload
+from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.decomposition.sizes import row_sizes
-from manyflow.kernels.marginals import CONSTANT, Marginals, flows_at_prices
-from manyflow.routing.infeasibility import find_overload
-from manyflow.routing.path_pieces import PathPieces
-from manyflow.structure.routing import Routing
-from manyflow.structure.solution import Overload, Solution
+from manyflow.graph.marginals import CONSTANT, Marginals, flows_at_prices
+from manyflow.program.routing import Routing
+from manyflow.program.solution import Overload, Solution
 
 
 class RoutingDual:

@@ -14,11 +14,11 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.sizes import usual_point
+from manyflow.program.obstacle import Cause, refusal
+from manyflow.program.outer import Outer
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear
 from manyflow.solvers.program import Program
-from manyflow.structure.obstacle import Cause, refusal
-from manyflow.structure.outer import Outer
 
 STEEP = 1e4
 """A cost has a pole at a bound if it is this many times as steep there as well inside."""

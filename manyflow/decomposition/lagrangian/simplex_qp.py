@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.kernels.compiling import inner, vectorised
+from manyflow.graph.compiling import inner, vectorised
 
 _RIDGE = 1e-13  # Keeps the factor regular when slopes are nearly dependent.
 

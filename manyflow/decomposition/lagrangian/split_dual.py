@@ -16,12 +16,12 @@ from manyflow.decomposition.lagrangian.dual import RAY, Legend, Pieces
 from manyflow.decomposition.lagrangian.model_dual import ModelDual
 from manyflow.decomposition.lagrangian.separation import STEEP, Separation
 from manyflow.decomposition.sizes import cost_size, usual_point
-from manyflow.runs.tracker import Tracker
+from manyflow.program.obstacle import Cause, refusal
+from manyflow.program.outer import Outer
+from manyflow.program.solution import Solution
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear
 from manyflow.solvers.program import Program
-from manyflow.structure.obstacle import Cause, refusal
-from manyflow.structure.outer import Outer
-from manyflow.structure.solution import Solution
 
 _NO_ROWS = np.zeros(0)
 

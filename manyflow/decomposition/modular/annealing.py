@@ -7,10 +7,10 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.modular.rerouting import Layout, Plan, anneal, construct
+from manyflow.program.catalogue import Level, levels
+from manyflow.program.network_loading import NetworkLoading
 from manyflow.rounding import round_down, round_up
 from manyflow.solvers.program import Program
-from manyflow.structure.catalogue import Level, levels
-from manyflow.structure.network_loading import NetworkLoading
 
 _MOST_LEVELS = 2000
 _OVERFLOWS = 1 + np.geomspace(0.02, 50, 10)  # Levels beyond the last real one, at a penalty.

@@ -8,11 +8,11 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.modular.epigraph import Epigraph
-from manyflow.runs.tracker import Tracker
+from manyflow.program.network_loading import NetworkLoading
+from manyflow.program.outer import Outer
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
 from manyflow.solvers.registry import open_solver
-from manyflow.structure.network_loading import NetworkLoading
-from manyflow.structure.outer import Outer
 
 _ELITE = 6
 _REFINEMENTS = 12  # Of the tangents, in one restricted solve.

@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.models.verification import pair_distances
+from manyflow.program.network_loading import NetworkLoading
 from manyflow.rounding import round_up, rounding_function
-from manyflow.structure.network_loading import NetworkLoading
 
 _ROUNDING = 1e-9  # Of all demand. A need is lowered by this before it is rounded up.
 

@@ -17,16 +17,16 @@ from manyflow.decomposition.modular.search import Search
 from manyflow.decomposition.modular.separation import Separator
 from manyflow.errors import InputError
 from manyflow.instances.assembly import matching
-from manyflow.runs.result import Result, Status
-from manyflow.runs.tracker import Tracker
+from manyflow.program.design_rows import check_link_rows
+from manyflow.program.network_loading import NetworkLoading
+from manyflow.program.obstacle import Cause, Obstacle, attempted
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Infeasible, Solution
+from manyflow.search.result import Result, Status
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver
-from manyflow.structure.design_rows import check_link_rows
-from manyflow.structure.network_loading import NetworkLoading
-from manyflow.structure.obstacle import Cause, Obstacle, attempted
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Infeasible, Solution
 
 _MOST_CUT_ROUNDS = 60
 _TAILING_OFF = 2e-3  # Of what the cuts have gained so far, in three rounds.

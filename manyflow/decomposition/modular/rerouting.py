@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.kernels.compiling import inlined, inner, kernel
-from manyflow.kernels.heap import ABSENT, Heap, new_heap, pop, push
+from manyflow.graph.compiling import inlined, inner, kernel
+from manyflow.graph.heap import ABSENT, Heap, new_heap, pop, push
 
 
 class Layout(NamedTuple):

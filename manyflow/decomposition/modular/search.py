@@ -6,9 +6,9 @@ from itertools import count
 import numpy as np
 
 from manyflow.arrays import Bools, Floats
-from manyflow.decomposition.branching import WHOLE
 from manyflow.decomposition.modular.annealing import Annealing
 from manyflow.decomposition.modular.designs import Designs
+from manyflow.search.branching import WHOLE
 
 _FIRST_EFFORT, _MOST_EFFORT = 100, 1600
 _NODES = 200

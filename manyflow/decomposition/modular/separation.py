@@ -13,8 +13,8 @@ from manyflow.deadline import check_deadline
 from manyflow.decomposition.modular.inequalities import Families, Inequalities
 from manyflow.decomposition.path_newton.method import PathNewton
 from manyflow.models.engineering import Engineering
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.network_loading import NetworkLoading
+from manyflow.program.network_loading import NetworkLoading
+from manyflow.search.tracker import Tracker
 
 _SHRINKINGS = 12
 _IN_TWO, _IN_THREE = 10, 6  # Groups of nodes, of which every such partition is tried.

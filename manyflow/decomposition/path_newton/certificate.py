@@ -9,11 +9,11 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.path_newton.merit import Bounds, Merit
-from manyflow.kernels.shortest_paths import NegativeCycleError
+from manyflow.graph.shortest_paths import NegativeCycleError
+from manyflow.program.routing import FEASIBILITY, POLE_MARGIN
 from manyflow.solvers.base import Request
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver
-from manyflow.structure.routing import FEASIBILITY, POLE_MARGIN
 
 _ROUNDING = 1e-9  # Of the parts of a reduced cost.
 _NOISE = 1e-12  # Of a column's size.

@@ -13,8 +13,8 @@ import numpy as np
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.path_newton.preconditioner import precondition, solve
 from manyflow.decomposition.path_newton.swaps import Swaps, bend, clip, excess, slope, spread
-from manyflow.kernels.compiling import inner, kernel, vectorised
-from manyflow.kernels.loads import Loads, advance, line_search
+from manyflow.graph.compiling import inner, kernel, vectorised
+from manyflow.graph.loads import Loads, advance, line_search
 
 _FACES = 5
 _DAMPING = 10.0

@@ -4,14 +4,14 @@ import numpy as np
 
 from manyflow.decomposition.path_newton.equilibration import Equilibration
 from manyflow.decomposition.path_newton.restoration import Restoration
-from manyflow.kernels.paths import Paths
-from manyflow.routing.rounds import Rounds
-from manyflow.runs.result import Result
-from manyflow.runs.team import Team
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.routing import Routing
-from manyflow.structure.solution import Infeasible
+from manyflow.decomposition.routing.rounds import Rounds
+from manyflow.graph.paths import Paths
+from manyflow.program.program import FlowProgram
+from manyflow.program.routing import Routing
+from manyflow.program.solution import Infeasible
+from manyflow.search.result import Result
+from manyflow.search.team import Team
+from manyflow.search.tracker import Tracker
 
 
 def run(routing: Routing, tracker: Tracker, coupled: bool = True, rounds: int = 10_000) -> Result:

@@ -3,10 +3,10 @@
 from manyflow.decomposition.path_newton.coupled import newton_step
 from manyflow.decomposition.path_newton.shifts import sweep
 from manyflow.decomposition.path_newton.swaps import bound_swaps, commit, find_swaps
-from manyflow.kernels.loads import Loads
-from manyflow.routing.share import Share
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.routing import Routing
+from manyflow.decomposition.routing.share import Share
+from manyflow.graph.loads import Loads
+from manyflow.program.routing import Routing
+from manyflow.search.tracker import Tracker
 
 AIM = 0.01  # Sweeps are cheap, so they aim to leave this share of the excess cost...
 TOLERATED = 0.1  # ...and the coupled step is taken only if they leave more than this.

@@ -14,13 +14,13 @@ from manyflow.costs.link_costs import LinkCosts
 from manyflow.decomposition.path_newton.engine import Engine
 from manyflow.decomposition.path_newton.throughput import Bypassed
 from manyflow.decomposition.path_newton.utilisation import LeastUtilisation, lengths
+from manyflow.decomposition.routing.carry import Carry
 from manyflow.errors import InputError, some_of
-from manyflow.kernels.paths import Paths, link_flows
-from manyflow.routing.carry import Carry
-from manyflow.runs.result import Result, Status
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.routing import Routing
-from manyflow.structure.solution import Infeasible, Solution
+from manyflow.graph.paths import Paths, link_flows
+from manyflow.program.routing import Routing
+from manyflow.program.solution import Infeasible, Solution
+from manyflow.search.result import Result, Status
+from manyflow.search.tracker import Tracker
 
 _ROUNDING = 1e-10
 _TIE_ROUNDS = 200

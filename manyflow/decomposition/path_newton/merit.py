@@ -14,11 +14,11 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.path_newton.expansion import Expansion
 from manyflow.decomposition.path_newton.multipliers import Multipliers
 from manyflow.decomposition.path_newton.sizes import measure
-from manyflow.kernels.loads import Loads, reprice
-from manyflow.kernels.marginals import CONSTANT, QUADRATIC, Marginals
-from manyflow.routing.penalties import Penalties
-from manyflow.structure.coupled import Coupled
-from manyflow.structure.obstacle import Cause, refusal
+from manyflow.decomposition.routing.penalties import Penalties
+from manyflow.graph.loads import Loads, reprice
+from manyflow.graph.marginals import CONSTANT, QUADRATIC, Marginals
+from manyflow.program.coupled import Coupled
+from manyflow.program.obstacle import Cause, refusal
 
 _STIFFNESS = 10.0  # What a row's first penalty charges for twice its size, in typical prices.
 _NEARLY_EMPTY = 1e-12  # Of the demand. Where x * log(x) and its kin have a slope.

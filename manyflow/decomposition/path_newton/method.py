@@ -7,16 +7,16 @@ from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import engine, goals
 from manyflow.decomposition.path_newton.outer_engine import OuterEngine
 from manyflow.decomposition.path_newton.tree import Tree
+from manyflow.graph.compiling import compilation
 from manyflow.instances.generators import bottleneck
-from manyflow.kernels.compiling import compilation
 from manyflow.models.problem import Problem
-from manyflow.runs.result import Result
-from manyflow.runs.settings import Settings
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.coupled import Coupled
-from manyflow.structure.obstacle import Obstacle, granted, in_the_way
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.routing import Routing
+from manyflow.program.coupled import Coupled
+from manyflow.program.obstacle import Obstacle, granted, in_the_way
+from manyflow.program.program import FlowProgram
+from manyflow.program.routing import Routing
+from manyflow.search.result import Result
+from manyflow.search.settings import Settings
+from manyflow.search.tracker import Tracker
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats
+from manyflow.program.routing import FEASIBILITY
 from manyflow.solvers.program import Program
-from manyflow.structure.routing import FEASIBILITY
 
 _LEAST_GROWTH, _MOST_GROWTH = 3.0, 20.0
 _MOST_MARGIN = 1e-4  # Of a row's size.

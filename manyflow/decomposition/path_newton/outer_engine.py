@@ -14,15 +14,15 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.path_newton import certificate
 from manyflow.decomposition.path_newton.merit import Bounds, Merit
 from manyflow.decomposition.path_newton.outer_shifts import OuterShifts
-from manyflow.kernels.shortest_paths import NegativeCycleError
-from manyflow.routing.carry import Carry
-from manyflow.routing.share import Share
-from manyflow.runs.result import Basis, Status
-from manyflow.runs.team import Team
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.coupled import Coupled
-from manyflow.structure.obstacle import Cause, refusal
-from manyflow.structure.solution import Excess, Infeasible, Solution, unchanged
+from manyflow.decomposition.routing.carry import Carry
+from manyflow.decomposition.routing.share import Share
+from manyflow.graph.shortest_paths import NegativeCycleError
+from manyflow.program.coupled import Coupled
+from manyflow.program.obstacle import Cause, refusal
+from manyflow.program.solution import Excess, Infeasible, Solution, unchanged
+from manyflow.search.result import Basis, Status
+from manyflow.search.team import Team
+from manyflow.search.tracker import Tracker
 
 _PATIENCE = 60
 _MOST_CYCLIC_ROUNDS = 25

@@ -14,8 +14,8 @@ from manyflow.decomposition.path_newton.equilibration import (
 from manyflow.decomposition.path_newton.merit import Bounds, Merit
 from manyflow.decomposition.path_newton.shifts import sweep
 from manyflow.decomposition.path_newton.swaps import Swaps, bound_swaps, commit, find_swaps
-from manyflow.kernels.paths import Paths
-from manyflow.runs.tracker import Tracker
+from manyflow.graph.paths import Paths
+from manyflow.search.tracker import Tracker
 
 _CYCLES = 3
 _SWEEPS = 10

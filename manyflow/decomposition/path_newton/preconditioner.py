@@ -15,7 +15,7 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.path_newton.swaps import Swaps, bend
-from manyflow.kernels.compiling import inner, kernel, vectorised
+from manyflow.graph.compiling import inner, kernel, vectorised
 
 
 class Preconditioner(NamedTuple):

@@ -15,14 +15,14 @@ import numpy as np
 from manyflow.decomposition.path_newton.coupled import newton_step
 from manyflow.decomposition.path_newton.shifts import sweep
 from manyflow.decomposition.path_newton.swaps import bound_swaps, commit, find_swaps
-from manyflow.kernels.loads import Loads
-from manyflow.kernels.paths import Paths, link_flows, merge
-from manyflow.kernels.shortest_paths import NegativeCycleError
-from manyflow.routing.penalties import Penalties
-from manyflow.routing.share import Share
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.routing import Routing
-from manyflow.structure.solution import Solution
+from manyflow.decomposition.routing.penalties import Penalties
+from manyflow.decomposition.routing.share import Share
+from manyflow.graph.loads import Loads
+from manyflow.graph.paths import Paths, link_flows, merge
+from manyflow.graph.shortest_paths import NegativeCycleError
+from manyflow.program.routing import Routing
+from manyflow.program.solution import Solution
+from manyflow.search.tracker import Tracker
 
 _FIRST_DISTANCE, _PROGRESS = 0.02, 30  # An attempt waits until the flows are so much nearer.
 _AFFORDABLE, _MOST_MARGIN = 0.2, 0.01  # What the margins may cost is a share of the distance.

@@ -1,8 +1,8 @@
 """Newton steps on one swap at a time."""
 
 from manyflow.decomposition.path_newton.swaps import Swaps, bend, clip, excess, slope
-from manyflow.kernels.compiling import inlined, inner
-from manyflow.kernels.loads import Loads, add_flow
+from manyflow.graph.compiling import inlined, inner
+from manyflow.graph.loads import Loads, add_flow
 
 
 @inner

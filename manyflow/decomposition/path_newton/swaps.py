@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints, offsets
-from manyflow.kernels.compiling import inlined, inner, kernel
-from manyflow.kernels.paths import Paths
-from manyflow.kernels.threads import in_slices
+from manyflow.graph.compiling import inlined, inner, kernel
+from manyflow.graph.paths import Paths
+from manyflow.graph.threads import in_slices
 
 _SWAPS_PER_TASK = 4000
 

@@ -13,9 +13,9 @@ from scipy import sparse
 from manyflow.arrays import Floats, offsets
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.decomposition.path_newton.utilisation import lengths
+from manyflow.graph.paths import Paths, least_along, link_flows
 from manyflow.instances.network import Network
-from manyflow.kernels.paths import Paths, least_along, link_flows
-from manyflow.structure.routing import Routing
+from manyflow.program.routing import Routing
 
 _TRACE = 1e-3  # Of the gap: the most that a path of real links may cost.
 

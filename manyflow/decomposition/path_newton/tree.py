@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.branching import WHOLE, Frontier, Node, PseudoCosts, propagated
 from manyflow.decomposition.path_newton import certificate
 from manyflow.decomposition.path_newton.outer_engine import OuterEngine, State
 from manyflow.rounding import round_down, round_up
-from manyflow.runs.result import Progress, Status
-from manyflow.runs.tracker import Tracker
+from manyflow.search.branching import WHOLE, Frontier, Node, PseudoCosts, propagated
+from manyflow.search.result import Progress, Status
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.program import Program
 
 _NODE_ROUNDS = 200

@@ -14,14 +14,14 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.path_newton.equilibration import Equilibration
-from manyflow.kernels.loads import Loads, reprice
-from manyflow.kernels.paths import Paths
-from manyflow.routing.share import Share
-from manyflow.runs.result import Status
-from manyflow.runs.team import Team
-from manyflow.runs.tracker import Tracker
-from manyflow.structure.routing import Routing
-from manyflow.structure.solution import Infeasible, Solution
+from manyflow.decomposition.routing.share import Share
+from manyflow.graph.loads import Loads, reprice
+from manyflow.graph.paths import Paths
+from manyflow.program.routing import Routing
+from manyflow.program.solution import Infeasible, Solution
+from manyflow.search.result import Status
+from manyflow.search.team import Team
+from manyflow.search.tracker import Tracker
 
 _PATIENCE = 60
 _FIRST_LEVEL = 0.7  # Of the worst utilisation on shortest paths.

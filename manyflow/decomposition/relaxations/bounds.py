@@ -11,14 +11,14 @@ from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.oracle import Oracle
 from manyflow.decomposition.relaxations.recovery import offer_rounded, recover
 from manyflow.decomposition.relaxations.subgradient import Iterate
-from manyflow.runs.result import Result
-from manyflow.runs.tracker import Tracker
+from manyflow.program.fixed_charge import FixedCharge, strong_rows
+from manyflow.program.obstacle import granted
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Infeasible
+from manyflow.search.result import Result
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
 from manyflow.solvers.registry import solver_class
-from manyflow.structure.fixed_charge import FixedCharge, strong_rows
-from manyflow.structure.obstacle import granted
-from manyflow.structure.program import FlowProgram
-from manyflow.structure.solution import Infeasible
 
 Relaxation = Knapsack | FlowRelaxation
 

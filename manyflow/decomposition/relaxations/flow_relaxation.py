@@ -9,9 +9,9 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.relaxations.oracle import Evaluation
-from manyflow.kernels.compiling import kernel
-from manyflow.kernels.trees import NO_ARC, Graph, new_labels, repair
-from manyflow.structure.fixed_charge import FixedCharge
+from manyflow.graph.compiling import kernel
+from manyflow.graph.trees import NO_ARC, Graph, new_labels, repair
+from manyflow.program.fixed_charge import FixedCharge
 
 
 class Trees:

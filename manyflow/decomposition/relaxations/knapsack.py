@@ -7,8 +7,8 @@ import numpy as np
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.relaxations.flow_relaxation import Trees
 from manyflow.decomposition.relaxations.oracle import Evaluation
-from manyflow.kernels.compiling import inner, vectorised
-from manyflow.structure.fixed_charge import FixedCharge
+from manyflow.graph.compiling import inner, vectorised
+from manyflow.program.fixed_charge import FixedCharge
 
 
 class Links(NamedTuple):

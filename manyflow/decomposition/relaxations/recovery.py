@@ -5,11 +5,11 @@ import numpy as np
 from manyflow.arrays import Bools, Floats
 from manyflow.decomposition.limits import limited
 from manyflow.decomposition.relaxations.flow_relaxation import Trees
-from manyflow.runs.tracker import Tracker
+from manyflow.program.fixed_charge import FixedCharge
+from manyflow.program.solution import Infeasible, Solution
+from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
 from manyflow.solvers.registry import solver_class
-from manyflow.structure.fixed_charge import FixedCharge
-from manyflow.structure.solution import Infeasible, Solution
 
 _ZERO = 1e-9
 

@@ -1,0 +1,267 @@
+"""A flow program as paths, whose flows fix some columns of any convex outer program."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from manyflow.arrays import Bools, Floats, Ints, moving, offsets
+from manyflow.costs.link_costs import LinkCosts
+from manyflow.program.commodities import Commodities
+from manyflow.program.compiled_costs import link_costs
+from manyflow.program.layers import Layers, routing_over
+from manyflow.program.obstacle import Cause, refusal
+from manyflow.program.outer import Outer
+from manyflow.program.own_blocks import OwnBlocks, own_blocks
+from manyflow.program.routing import Routing
+from manyflow.program.solution import Load, Solution
+from manyflow.solvers.convexity import nonconvex_rows
+from manyflow.solvers.lifting import lifted
+from manyflow.solvers.nonlinear import OBJECTIVE
+from manyflow.solvers.program import Program
+
+if TYPE_CHECKING:
+    from manyflow.graph.paths import Paths
+
+
+@dataclass(frozen=True, eq=False)
+class Coupled:
+    """Minimise costs(z) + rest(z) within the rows and bounds of `rest`, where the columns z are
+    `flow @ ties` for a routing of the demand, apart from those that are `free`.
+
+    A solution has z as its `values`, and the price of each column as its `multipliers`.
+    """
+
+    paths: Routing
+    """Its costs play no part."""
+    ties: sparse.csr_array
+    """Links by columns."""
+    free: Ints
+    costs: LinkCosts
+    """Of single tied columns, within their upper bounds. The kernels take these as they are."""
+    rest: Program
+    norms: Ints
+    """For each norm that has been lifted, its column and its row."""
+    derive: Callable[[Floats], Floats]
+    """The point with exact values in the columns that stand for a kink, a sum or a flow."""
+    name: Callable[[Ints, Ints], str]
+    """For some rows of `rest` and the upper bounds of some columns, in the model's words."""
+    load: Load
+
+
+def coupled_of(commodities: Commodities, outer: Outer) -> Coupled:
+    """Raises a `Refusal` with the first thing that stands in the way."""
+    if commodities.supply is not None:
+        raise refusal(Cause.STRUCTURE, "commodity", "each {} has bounds of its own")
+    own = own_blocks(commodities, outer)
+    for link in np.flatnonzero(outer.link_rows < 0)[:1]:
+        raise refusal(Cause.EDITED, f"total_flow[{link}]", "{} is missing or not active")
+    program, load_columns = _with_load_columns(outer, own)
+    unchanged = load_columns == outer.flow_columns
+    layers = None if own.commodities.are_plain else Layers(own.commodities, own.bypasses)
+    program, paths, ties = _tied(program, load_columns, outer, own, layers)
+
+    kept = np.setdiff1d(np.arange(program.row_count), np.r_[outer.link_rows[unchanged], own.rows])
+    lifting, width = lifted(program.only_rows(kept)), len(program.cost)
+    program = lifting.program
+    tied = np.unique(np.r_[ties.indices, load_columns, own.columns[own.columns >= 0]])
+    detached = np.intersect1d(tied, _unfit_for_paths(program))
+    program, twin = _with_twins(program, detached)
+    ties = ties @ moving(twin[:width], len(program.cost))
+    is_tied = np.isin(np.arange(len(program.cost)), twin[tied])
+
+    rows = np.full(program.row_count, -1)
+    rows[: len(kept)] = kept
+    costs, rest = _split(program, is_tied, outer, rows)
+    followers = detached[~program.integer[detached]]
+    changed_rows, flows = (
+        np.searchsorted(kept, outer.link_rows[~unchanged]),
+        outer.flow_columns[~unchanged],
+    )
+    defining = np.append(~program.integer, False)[flows]
+    definitions, flows = program.only_rows(changed_rows[defining]), flows[defining]
+
+    def derive(z: Floats) -> Floats:
+        z = z.copy()
+        z[followers] = z[twin[followers]]
+        z[flows] -= definitions.matrix @ z - definitions.row_lower
+        z[: len(twin)] = lifting.extend(z[:width])
+        return z
+
+    back = _WayBack(commodities, outer, own, layers, ties, twin[load_columns], rows)
+    return Coupled(
+        paths,
+        ties,
+        np.flatnonzero(~is_tied),
+        costs,
+        rest,
+        lifting.norms,
+        derive,
+        back.name,
+        back.load,
+    )
+
+
+def _unfit_for_paths(program: Program) -> Ints:
+    """Paths start from empty links and carry any amount, which these columns cannot."""
+    nonlinear = program.nonlinear
+    with np.errstate(all="ignore"):
+        undefined = ~np.isfinite(nonlinear.terms(np.zeros(len(program.cost))))
+    alone = np.diff(nonlinear.incidence.indptr) == 1
+    needs_flow = (undefined & alone) @ nonlinear.incidence > 0
+    return np.flatnonzero(needs_flow | program.integer | (program.lower > 0))
+
+
+def _with_twins(program: Program, columns: Ints) -> tuple[Program, Ints]:
+    """Each of these gets a plain column that equals it. Returns every column's twin, or itself."""
+    twin, zero = np.arange(len(program.cost)), np.zeros(len(columns))
+    twin[columns] = len(twin) + np.arange(len(columns))
+    nowhere = sparse.csr_array((program.row_count, len(columns)))
+    program = program.with_columns(zero, zero, zero + np.inf, nowhere)
+    equal = moving(columns, len(program.cost)) - moving(twin[columns], len(program.cost))
+    return program.with_rows(equal, zero, zero), twin
+
+
+def _with_load_columns(outer: Outer, own: OwnBlocks) -> tuple[Program, Ints]:
+    """For each link, the column that holds all of its load.
+
+    That is `flow[a]`, unless it is fixed or its link row has been changed. Then the load gets a
+    new column, in which the row is restated.
+    """
+    program, rows, columns = outer.program, outer.link_rows, outer.flow_columns.copy()
+    width = len(program.cost)
+    edited = sparse.csr_array((len(rows), width))
+    for own_columns in own.columns:
+        edited = edited + moving(own_columns, width)
+    changed = abs(program.matrix[rows] + edited - moving(columns, width)).sum(axis=1) > 0
+    changed |= (columns < 0) | (program.row_lower[rows] != 0) | np.isin(rows, program.nonlinear.row)
+    if not changed.any():
+        return program, columns
+    place, zero = moving(rows[changed], program.row_count).T, np.zeros(changed.sum())
+    row_upper = program.row_upper.copy()
+    row_upper[rows] = program.row_lower[rows]
+    matrix = sparse.csr_array(program.matrix + place @ edited[changed])
+    columns[changed] = width + np.arange(len(zero))
+    program = replace(program, matrix=matrix, row_upper=row_upper)
+    return program.with_columns(zero, zero, zero + np.inf, -place), columns
+
+
+def _tied(
+    program: Program, load_columns: Ints, outer: Outer, own: OwnBlocks, layers: Layers | None
+) -> tuple[Program, Routing, sparse.csr_array]:
+    """The program with a column for the classes' own costs, the paths, and what ties the two."""
+    count = len(outer.unserved_columns) + len(load_columns)
+    free = LinkCosts.linear(np.zeros(count), np.full(count, np.inf))
+    if layers is None:
+        return program, routing_over(own.commodities, free), moving(load_columns, len(program.cost))
+    links, one = layers.network.link_count, np.ones(1)
+    program = program.with_columns(
+        one, -np.inf * one, np.inf * one, np.zeros((program.row_count, 1))
+    )
+    copies = np.arange(len(layers.original))
+    own_columns = own.columns[layers.usable]
+    parts: list[tuple[Ints, Ints, Floats | float]] = [
+        (copies, load_columns[layers.original], 1.0),
+        (copies[own_columns >= 0], own_columns[own_columns >= 0], 1.0),
+        (copies, np.full(len(copies), len(program.cost) - 1), own.commodities.cost[layers.usable]),
+        (layers.added, own.bypass_columns, 1 / own.bypass_weights),
+        (np.arange(layers.first_bypass, links), outer.unserved_columns, 1.0),
+    ]
+    link, column = (np.concatenate([part[i] for part in parts]) for i in range(2))
+    weight = np.concatenate([np.broadcast_to(part[2], len(part[0])) for part in parts])
+    ties = sparse.csr_array((weight, (link, column)), (links, len(program.cost)))
+    ties.eliminate_zeros()
+    if not own.commodities.cost.any():
+        program.lower[-1] = program.upper[-1] = 0
+    return program, layers.routing(free, None), ties
+
+
+def _split(program: Program, is_tied: Bools, outer: Outer, rows: Ints) -> tuple[LinkCosts, Program]:
+    """The objective's terms in single tied columns, and the rest, if each is convex alone.
+
+    A term that joins columns may need some of their own terms to be convex, as x * y needs squares.
+    """
+    nonlinear, incidence = program.nonlinear, program.nonlinear.incidence
+    in_objective, joint = nonlinear.row == OBJECTIVE, np.diff(incidence.indptr) > 1
+    alone = in_objective & ~joint & (nonlinear.arity == 1) & (incidence @ is_tied > 0)
+    joined = incidence @ ((in_objective & joint) @ incidence) > 0
+    squares = [np.full(len(group.row), group.is_quadratic) for group in nonlinear.groups]
+    is_square = np.concatenate([np.zeros(0, bool), *squares])
+    curved_rows = np.setdiff1d(nonlinear.row, OBJECTIVE)  # The others are violated on the way.
+    for exact in (alone, alone & ~(joined & is_square), alone & ~joined):
+        own, rest = (program.only_terms(np.flatnonzero(terms)) for terms in (exact, ~exact))
+        nonconvex = np.append(rows[curved_rows], OBJECTIVE)[
+            nonconvex_rows(rest.only_rows(curved_rows))
+        ]
+        if not len(nonconvex) and not len(nonconvex_rows(own.only_rows(np.zeros(0, int)))):
+            costs = link_costs(own, np.where(is_tied, np.arange(len(is_tied)), -1))
+            return costs, replace(rest, cost=np.where(is_tied, 0, rest.cost))
+    names = outer.compiled.name_rows(np.unique(nonconvex) if len(nonconvex) else [OBJECTIVE])
+    raise refusal(Cause.NONCONVEX, names, "{} is not convex")
+
+
+@dataclass(frozen=True, eq=False)
+class _WayBack:
+    """From a solution of the coupled program to one of the flow program."""
+
+    commodities: Commodities
+    outer: Outer
+    own: OwnBlocks
+    layers: Layers | None
+    ties: sparse.csr_array
+    load_columns: Ints
+    rows: Ints
+    """Where each row came from in the outer program, or -1."""
+
+    def name(self, rows: Ints, columns: Ints) -> str:
+        compiled = self.outer.compiled
+        rows, columns = np.unique(self.rows[rows]), columns[columns < len(compiled.variables)]
+        parts = [compiled.name_rows(rows[rows >= 0])] if (rows >= 0).any() else []
+        if len(columns):
+            parts.append(f"the bounds on {compiled.name_columns(columns)}")
+        return " and ".join(parts) or "the model's bounds and absolute values"
+
+    def load(self, solution: Solution) -> Solution:
+        if solution.values is None or solution.paths is None or solution.multipliers is None:
+            return Solution()
+        paths, layers = solution.paths, self.layers
+        values = solution.values[: len(self.outer.program.cost)]
+        duals = self._duals(solution.row_duals, solution.multipliers)
+        if layers is not None and not self.commodities.are_plain:
+            solution = layers.load(replace(solution, multipliers=duals[self.outer.link_rows]), None)
+        elif layers is not None:
+            solution = replace(solution, paths=self._of_recognised(paths, layers))
+        return replace(solution, values=values, row_duals=duals, multipliers=None)
+
+    def _duals(self, of_rows: Floats | None, column_prices: Floats) -> Floats:
+        """That of an edited commodity's balance is its distance to the node."""
+        from manyflow.graph.shortest_paths import NegativeCycleError
+
+        duals, own, rows = np.full(self.outer.program.row_count, np.nan), self.own, self.rows
+        if of_rows is not None:
+            duals[rows[rows >= 0]] = of_rows[rows >= 0]
+        duals[self.outer.link_rows] = column_prices[self.load_columns]
+        if self.layers is not None and len(own.rows):
+            with suppress(NegativeCycleError):  # Only a run that was cut short can end with one.
+                price = self.ties @ column_prices
+                distances = self.layers.distances(own.row_commodities, own.row_nodes, price)
+                duals[own.rows] = np.where(np.isfinite(distances), distances, np.nan)
+        return duals
+
+    def _of_recognised(self, paths: Paths, layers: Layers) -> Paths:
+        """On the user's links. The edited commodities have their variables in place of paths."""
+        kept = np.isin(self.own.commodities.routed, self.commodities.routed)
+        original, taken = np.append(layers.original, 0).astype(np.uint32), kept[paths.pair]
+        return paths._replace(
+            first_path=offsets(np.diff(paths.first_path)[kept]).astype(np.uint32),
+            links=original.take(paths.links[: paths.used], mode="clip"),
+            start=paths.start[taken],
+            stop=paths.stop[taken],
+            signature=paths.signature[taken],
+            flow=paths.flow[taken],
+        )

@@ -1,0 +1,166 @@
+"""The outer program: everything in a flow program but its recognised commodities.
+
+An unedited problem states it in closed form, as `Separable`. A model's is compiled, as `Outer`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+import numpy as np
+
+from manyflow.arrays import Floats, Ints, least_positive
+from manyflow.costs.link_costs import LinkCosts
+from manyflow.program.commodities import Commodities
+from manyflow.program.goals import Circuits
+from manyflow.program.obstacle import Cause, Obstacle
+from manyflow.solvers.convexity import nonconvex_rows
+from manyflow.solvers.lifting import lifted
+from manyflow.solvers.nonlinear import OBJECTIVE
+from manyflow.solvers.program import Program
+
+if TYPE_CHECKING:
+    from manyflow.solvers.compile import Compiled
+
+
+class SmoothCosts(Protocol):
+    """A function of each link's flow."""
+
+    def value(self, flow: Floats) -> Floats: ...
+
+    def marginal(self, flow: Floats) -> Floats: ...
+
+    def curvature(self, flow: Floats) -> Floats: ...
+
+
+class Investment(Protocol):
+    """Capacity that may be added to each link."""
+
+    @property
+    def projected(self) -> SmoothCosts:
+        """The cost of each link's flow, with the capacity that is best for it."""
+
+    @property
+    def most(self) -> Floats: ...
+
+    def costs(self, added: Floats, objective: str) -> LinkCosts: ...
+
+    def total(self, flow: Floats, added: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Separable:
+    """Minimise offset + a cost of each link's flow, within the limits of those costs."""
+
+    costs: LinkCosts
+    nonconvex_costs: Obstacle | None = None
+    offset: float = 0.0
+    fixed_cost: Floats | None = None
+    """Of each link, if it must be opened to carry flow."""
+    investment: Investment | None = None
+    """With it, `costs` are those with the most capacity added."""
+    bilevel: bool = False
+    """Whether the flows must be the user equilibrium of the capacities."""
+    is_linear: bool = False
+    """False for a design with a cost of congestion, which only its model states."""
+    goal: str = "cost"
+    """Under one of the `GOALS`, the limits are the capacities and the costs only break ties."""
+    circuits: Circuits | None = None
+    """Of traffic engineering: the links whose capacity is one."""
+
+    def least_term(self, commodities: Commodities) -> float:
+        """The least that the smallest pair adds to the objective on one link, if it adds any."""
+        amount, limit = commodities.pairs.smallest, self.costs.limit
+        if self.goal == "throughput":
+            return amount
+        if self.goal == "concurrent":
+            return least_positive(limit) / (commodities.pairs.total or 1.0)
+        if self.goal == "utilisation":
+            return amount * least_positive(1 / limit[limit > 0])
+        costs = self.costs.value(np.minimum(amount, limit / 2)), amount * commodities.cost.ravel()
+        fixed = () if self.fixed_cost is None else self.fixed_cost
+        return least_positive(np.abs(np.r_[*costs, fixed, self.offset]))
+
+    @property
+    def nonconvexity(self) -> Obstacle | None:
+        if self.bilevel:
+            return Obstacle(Cause.NONCONVEX, "equilibrium", "{} is not convex")
+        return self.nonconvex_costs
+
+    @property
+    def integrality(self) -> Obstacle | None:
+        if self.fixed_cost is None:
+            return None
+        return Obstacle(Cause.INTEGER, "open", "{} is an integer")
+
+    @property
+    def nonlinear_row(self) -> Obstacle | None:
+        if not self.bilevel:
+            return None
+        return Obstacle(Cause.NONLINEAR, "equilibrium", "{} is not linear")
+
+
+class BlockPlaces(NamedTuple):
+    """Where a commodity in arc form is in the outer program."""
+
+    links: Ints
+    columns: Ints
+    """Of its flow on those links, or -1 where that is fixed at zero."""
+    nodes: Ints
+    rows: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Outer:
+    """The load of the recognised commodities on link a is the slack of `link_rows[a]`.
+
+    A column is -1 if its variable is fixed or unused, and a row if it is missing or not active.
+    """
+
+    compiled: Compiled
+    flow_columns: Ints
+    """Of each `flow[a]`. A model without commodities has none."""
+    link_rows: Ints
+    open_columns: Ints
+    """Of each `open[a]`, in a design."""
+    unserved_columns: Ints
+    """Of the pairs whose demand may go unserved."""
+    blocks: Mapping[int, BlockPlaces] = field(default_factory=dict)
+    """Of the commodities that were not recognised."""
+
+    @property
+    def program(self) -> Program:
+        return self.compiled.program
+
+    @property
+    def has_links(self) -> bool:
+        return bool(len(self.flow_columns))
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.program.nonlinear
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        return bool(lifted(self.program).kinks)
+
+    @cached_property
+    def nonconvexity(self) -> Obstacle | None:
+        if not len(rows := nonconvex_rows(self.program)):
+            return None
+        return Obstacle(Cause.NONCONVEX, self.compiled.name_rows(rows), "{} is not convex")
+
+    @property
+    def integrality(self) -> Obstacle | None:
+        if not len(columns := np.flatnonzero(self.program.undecided)):
+            return None
+        return Obstacle(Cause.INTEGER, self.compiled.name_columns(columns), "{} is an integer")
+
+    @property
+    def nonlinear_row(self) -> Obstacle | None:
+        if not len(rows := np.setdiff1d(self.program.nonlinear.row, OBJECTIVE)):
+            return None
+        return Obstacle(Cause.NONLINEAR, self.compiled.name_rows(rows), "{} is not linear")

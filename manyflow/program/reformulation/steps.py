@@ -1,0 +1,95 @@
+"""Which models need reformulating, and the order of the steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base import BlockData, ConstraintData
+from pyomo.gdp import Disjunct, Disjunction
+
+from manyflow.arrays import Ints
+from manyflow.program.commodities import Commodities
+from manyflow.program.declaration import Declaration
+from manyflow.program.deferred import unlisted
+from manyflow.program.outer import Outer
+from manyflow.program.reformulation import disjunctions
+from manyflow.program.reformulation.bounds import (
+    Bounds,
+    Limits,
+    limits_otherwise,
+    tightened,
+    tightened_by_disjunctions,
+)
+from manyflow.program.reformulation.disjunctions import active, own_rows
+from manyflow.program.reformulation.flow_bounds import commodity_limits, limited_by_demand
+from manyflow.program.reformulation.model_copy import ModelCopy
+from manyflow.program.reformulation.sos import restate_sos
+from manyflow.solvers.compile import Compiled
+
+DISCRETE = (pyo.SOSConstraint, pyo.LogicalConstraint, Disjunct, Disjunction)
+
+Read = Callable[
+    [BlockData, Sequence[ConstraintData], Collection[type]], tuple[Commodities | None, Outer]
+]
+"""Recognises a model with some further rows, and without its components of some types."""
+
+
+def needs_reformulation(model: BlockData) -> bool:
+    return any(active(model, kind) for kind in DISCRETE) or bool(_piecewise_functions(model))
+
+
+def _piecewise_functions(model: BlockData) -> list[pyo.Block]:
+    """Those of `pyomo.contrib.piecewise`, which is slow to import. `pyo.Piecewise` is rows."""
+    with unlisted():
+        parts = model.component_objects(active=True, descend_into=(pyo.Block, Disjunct))
+        return [part for part in parts if part.ctype.__name__ == "PiecewiseLinearFunction"]
+
+
+def reformulated(model: BlockData, read: Read) -> ModelCopy:
+    """A copy that has only variables and algebraic rows."""
+    with PauseGC():
+        copy = ModelCopy(model)
+    if functions := _piecewise_functions(copy.model):
+        with unlisted():
+            transformation = pyo.TransformationFactory("contrib.piecewise.inner_repn_gdp")
+            transformation.apply_to(copy.model, targets=functions)
+    disjunctions.restate_logic(copy.model, copy.booleans)
+    disjunctions.adopt_lone_disjuncts(copy.model)
+    sets, choices = active(copy.model, pyo.SOSConstraint), active(copy.model, Disjunction)
+    if not sets and not choices:
+        return copy
+    bounds = _bounds(copy.model, read)
+    for sos in sets:
+        for part in restate_sos(sos, bounds).component_data_objects((pyo.Var, pyo.Constraint)):
+            copy.note_added(part, sos)
+    if choices:
+        disjunctions.restate_disjunctions(copy, bounds)
+    return copy
+
+
+def _bounds(model: BlockData, read: Read) -> Bounds:
+    optional = [row for disjunct in active(model, Disjunct) for row in own_rows(disjunct)]
+    commodities, outer = read(model, optional, DISCRETE)
+    compiled, program = outer.compiled, outer.program
+    common = np.setdiff1d(np.arange(program.row_count), compiled.rows_of(optional))
+    with unlisted():
+        outermost = list(model.component_data_objects(Disjunction, active=True))
+    choices = [[d for d in each.disjuncts if d.active] for each in outermost]
+    rows = [[_rows_of(disjunct, compiled) for disjunct in choice] for choice in choices]
+    program = tightened(replace(program, upper=limited_by_demand(commodities, outer)), common)
+    program = tightened_by_disjunctions(program, common, filter(None, rows))
+    otherwise: dict[int, Limits] = {}
+    for choice, own in zip(choices, rows, strict=True):
+        if len(choice) > 1:
+            otherwise.update(zip(map(id, choice), limits_otherwise(program, own), strict=True))
+    set_aside = commodity_limits(Declaration.of(model), commodities, outer, program.upper)
+    return Bounds(replace(compiled, program=program), set_aside, otherwise)
+
+
+def _rows_of(disjunct: BlockData, compiled: Compiled) -> Ints:
+    rows = compiled.rows_of(own_rows(disjunct))
+    return rows[rows >= 0]

@@ -1,0 +1,82 @@
+"""What a method finds: a feasible point, or a proof that there is none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+from manyflow.arrays import Floats, Ints
+from manyflow.graph.path_flows import PathFlows
+
+if TYPE_CHECKING:
+    from pyomo.core.base.constraint import ConstraintData
+    from scipy import sparse
+
+    from manyflow.graph.paths import Paths
+
+
+class Excess(NamedTuple):
+    """What travellers pay at the link prices, and what they would pay on shortest paths."""
+
+    paid: float
+    least: float
+
+
+@dataclass(frozen=True, eq=False)
+class Overload:
+    """Proof that the demand does not fit: lengths on some links, as `infeasibility` explains."""
+
+    links: Ints
+    capacity: Floats
+    length: Floats
+    message: str
+
+
+class Infeasible(Exception):
+    """Raised from deep within a method that has found a proof."""
+
+    def __init__(self, proof: Overload | str) -> None:
+        self.proof = proof
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A feasible point, in as much detail as the method has."""
+
+    flow: Floats | None = None
+    paths: Paths | None = None
+    excess: Excess | None = None
+    prices: Floats | None = None
+    """Of the links, with the `multipliers` of the side rows included."""
+    multipliers: Floats | None = None
+    open: Floats | None = None
+    added: Floats | None = None
+    """Capacity, by link."""
+    demand: Floats | None = None
+    by_commodity: Floats | None = None
+    """Flows, commodities by links."""
+    unit_costs: Floats | None = None
+    """Of the links, where they depend on more than the total flow."""
+    values: Floats | None = None
+    """Of the columns of a compiled model, as `row_duals` are of its rows."""
+    row_duals: Floats | None = None
+    duals: Mapping[ConstraintData | str, float] = field(default_factory=dict)
+    split: Callable[[], PathFlows] | None = None
+    """Works out the flow on paths when someone asks for it."""
+    retraced: bool = False
+    """Whether that takes the whole run again."""
+    modules: Floats | None = None
+    """How many are installed: modules by links, on the first link of each circuit."""
+    turn_flow: sparse.csr_array | None = None
+    """Inbound by outbound links, at the nodes that have listed turns."""
+    potentials: Floats | None = None
+    """The duals of the balances, commodities by nodes. A node that has no balance has NaN."""
+
+
+Load = Callable[[Solution], Solution]
+"""One step of the way back, from a method's terms towards the user's."""
+
+
+def unchanged(solution: Solution) -> Solution:
+    return solution

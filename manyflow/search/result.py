@@ -1,0 +1,290 @@
+"""What a method returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from manyflow.arrays import Floats, Ints
+from manyflow.display import html_listing, html_table
+from manyflow.errors import UnsupportedError
+from manyflow.graph.path_flows import PathFlows
+from manyflow.instances.modules import stacked
+from manyflow.instances.network import Demand
+from manyflow.program.catalogue import in_words
+from manyflow.program.goals import Circuits
+from manyflow.program.outline import Outline
+from manyflow.program.solution import Overload, Solution
+from manyflow.search.turning_flows import turn_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyomo.environ as pyo
+
+    from manyflow.graph.paths import Paths
+    from manyflow.program.routing import Routing
+
+Status = Literal[
+    "optimal",
+    "local",
+    "time_limit",
+    "iteration_limit",
+    "stalled",
+    "interrupted",
+    "infeasible",
+    "unknown",
+]
+
+
+class Progress(NamedTuple):
+    """The best values after an iteration, as a callback gets them. None stands for unknown."""
+
+    iteration: int
+    seconds: float
+    objective: float | None
+    lower_bound: float | None
+    gap: float | None
+
+
+class Basis(NamedTuple):
+    """Where path generation ended, for a later run to take up as it is. It is not stored."""
+
+    routing: Routing
+    paths: Paths
+    trees: tuple[Ints, Ints]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The best solution found, and bounds that bracket the optimum. None stands for unknown.
+
+    One of the bounds is the objective itself: the upper one or, for a maximised model, the lower.
+    """
+
+    status: Status
+    method: str
+    objective: float | None
+    lower_bound: float | None
+    upper_bound: float | None
+    gap: float | None
+    iterations: int
+    seconds: float
+    message: str
+    problem: Outline | None
+    violation: float | None = None
+    """The largest that the audit found, relative to the size of that row's terms."""
+    solution: Solution = field(default_factory=Solution)
+    progress: Sequence[Progress] = ()
+    overload: Overload | None = None
+    make_master: Callable[[], pyo.Block] | None = None
+    memory: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Arrays for a warm start, such as cuts and multipliers, under the method's own names."""
+    basis: Basis | None = None
+    split: Literal["solver", "proportional"] = "solver"
+    """Whose paths these are: those that the method kept, or the most likely ones."""
+    edits: Literal["none", "links", "commodities"] = "links"
+    """How far its subject may differ from `problem`: a model's rows may be on link totals, or also
+    on single commodities."""
+
+    @property
+    def duals(self) -> Mapping[object, float]:
+        """By Pyomo constraint, where the method knows it: the optimum's slope in its bound."""
+        return self.solution.duals
+
+    @cached_property
+    def master(self) -> pyo.Block | None:
+        """The master problem as a Pyomo block, with its cuts, if the method has one."""
+        return None if self.make_master is None else self.make_master()
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy goes without the master, which holds on to the whole run."""
+        return vars(self) | {"make_master": None, "master": None}
+
+    @property
+    def flow(self) -> Floats | None:
+        """The flow on each link, in input order."""
+        return self.solution.flow
+
+    @property
+    def commodity_flows(self) -> Floats | None:
+        """Commodities by links, where the commodities or classes have their own costs."""
+        return self.solution.by_commodity
+
+    @property
+    def demand(self) -> Floats | None:
+        """The trips made, or the amount delivered, for each row of the table that asked for it."""
+        return self.solution.demand
+
+    @property
+    def total_cost(self) -> float | None:
+        """The sum of flow times delay and turn penalty, whichever objective was minimised."""
+        if self.flow is None:
+            return None
+        total = float((self.flow * self.unit_costs).sum())
+        if self.solution.turn_flow is not None and self.problem and self.problem.network.turns:
+            taken = self.solution.turn_flow.tocoo()
+            penalty = self.problem.network.turns.penalty_of(taken.row, taken.col)
+            total += float(taken.data @ np.where(np.isfinite(penalty), penalty, 0))
+        return total
+
+    @property
+    def unit_costs(self) -> Floats:
+        """What a unit pays on each link, for a result that has a flow."""
+        assert self.solution.unit_costs is not None
+        return self.solution.unit_costs
+
+    @property
+    def prices(self) -> Floats | None:
+        """What one more unit of flow on each link would add to the optimum, where that is known."""
+        return self.solution.prices
+
+    @property
+    def relative_gap(self) -> float | None:
+        """The share of the cost paid that shortest paths would save."""
+        if (excess := self.solution.excess) is None:
+            return None
+        return max(1 - excess.least / excess.paid, 0.0) if excess.paid > 0 else 0.0
+
+    @property
+    def average_excess_cost(self) -> float | None:
+        """What a shortest path would save the average traveller."""
+        if (excess := self.solution.excess) is None or self._pairs is None:
+            return None
+        return max(excess.paid - excess.least, 0.0) / (self._pairs.total or 1.0)
+
+    @property
+    def _pairs(self) -> Demand | None:
+        return None if self.problem is None else self.problem.od_pairs
+
+    @cached_property
+    def path_flows(self) -> PathFlows:
+        if self.solution.split is not None:
+            return self.solution.split()
+        raise UnsupportedError(
+            "link totals do not say which paths were taken. A result keeps its paths when it is "
+            f"stored with --save or mf.save, unless {self.method} left them on its ranks"
+        )
+
+    @property
+    def capacity(self) -> Floats | None:
+        assert self.problem is not None
+        capacity = self.problem.capacity.copy()
+        return capacity if np.isfinite(capacity).any() else None
+
+    @cached_property
+    def links(self) -> pd.DataFrame:
+        """`link, tail, head, flow, cost`, and then those of `open, modules, added, utilisation,
+        price, id` that are known. Without a flow it has no rows."""
+        if self.problem is None or self.flow is None:
+            return _frame([], columns=["link", "tail", "head", "flow", "cost"])
+        network, flow, solution = self.problem.network, self.flow, self.solution
+        columns: dict[str, object] = {"flow": flow, "cost": self.unit_costs}
+        columns["open"] = None if solution.open is None else np.round(solution.open).astype(int)
+        if solution.modules is not None:
+            columns["modules"] = in_words(self._offered("capacity"), solution.modules)
+        columns["added"] = solution.added
+        if (capacity := self.capacity) is not None:
+            capacity = capacity if solution.added is None else capacity + solution.added
+            if self.problem.shares_capacity:
+                flow = Circuits.of(network, capacity, shared=True).carried(flow)
+            unknown = np.where(flow > 1e-9 * flow.max(), np.nan, 0.0)
+            columns["utilisation"] = np.divide(flow, capacity, out=unknown, where=capacity > 0)
+        columns |= {"price": self.prices, "id": network.ids}
+        known = {name: column for name, column in columns.items() if column is not None}
+        return _frame(network.listing(np.arange(len(flow))) | known).infer_objects()
+
+    @cached_property
+    def turns(self) -> pd.DataFrame:
+        """`from_link, to_link, from, via, to, flow, penalty` for each used or listed turn.
+
+        Away from the nodes with listed turns, the flows come from the paths, if there are any.
+        """
+        return _frame(
+            turn_table(self.problem, self.solution, lambda: self.path_flows)
+        ).infer_objects()
+
+    @cached_property
+    def modules(self) -> pd.DataFrame | None:
+        """What to install where: `link, tail, head, module, capacity, count, cost`.
+
+        The capacity and the cost are those of one module. A two-way link is listed once.
+        """
+        if self.solution.modules is None:
+            return None
+        names = ["link", "tail", "head", "module", "capacity", "count", "cost"]
+        return _frame(self._installed(), columns=names)
+
+    def _installed(self) -> list[dict[str, Any]]:
+        assert self.problem is not None and self.solution.modules is not None
+        links, kinds = np.nonzero(self.solution.modules.T)
+        count = self.solution.modules[kinds, links]
+        columns: dict[str, np.ndarray] = self.problem.network.listing(links) | {
+            "module": kinds,
+            "capacity": self._offered("capacity")[kinds, links],
+            "count": count if (count % 1).any() else count.astype(int),
+            "cost": self._offered("cost")[kinds, links],
+        }
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        return [dict(zip(columns, row, strict=True)) for row in rows]
+
+    def _offered(self, name: str) -> Floats:
+        assert self.problem is not None
+        return np.array(stacked(self.problem.network.columns, name))
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """`iteration, seconds, objective, lower_bound, gap` after each iteration."""
+        table = _frame(list(self.progress), columns=list(Progress._fields), dtype=float)
+        return table.astype({"iteration": int})
+
+    @cached_property
+    def certificate(self) -> pd.DataFrame | None:
+        """For demand that does not fit: the links that bind, with the lengths that prove it."""
+        if self.problem is None or self.overload is None:
+            return None
+        proof = self.overload
+        columns = {"capacity": proof.capacity, "length": proof.length}
+        return _frame(self.problem.network.listing(proof.links) | columns).infer_objects()
+
+    def summary(self) -> dict[str, Any]:
+        """The figures as plain Python values, as `--json` prints them."""
+        names = ["status", "method", "objective", "lower_bound", "gap", "iterations", "seconds"]
+        names += ["relative_gap", "average_excess_cost", "total_cost", "violation", "message"]
+        if self.problem is not None and self.problem.maximises:
+            names.insert(names.index("gap"), "upper_bound")
+        summary = {name: getattr(self, name) for name in names}
+        if (pairs := self._pairs) is not None:
+            unassigned = {"intrazonal_demand": pairs.intrazonal, "dropped_demand": pairs.dropped}
+            summary |= {name: amount for name, amount in unassigned.items() if amount}
+        if self.split != "solver":
+            summary["split"] = self.split
+        if self.overload is not None:
+            summary["binding_links"] = self.overload.links.tolist()
+        if self.solution.modules is not None:
+            summary["modules"] = self._installed()
+        return summary
+
+    def __repr__(self) -> str:
+        figures = {"objective": ".12g", "gap": ".2g", "seconds": ".3g"}
+        known = [(name, getattr(self, name), layout) for name, layout in figures.items()]
+        shown = [f"{name} {value:{layout}}" for name, value, layout in known if value is not None]
+        note = f"; {self.message}" if self.message else ""
+        return f"<Result {self.status} by {self.method}: {', '.join(shown)}{note}>"
+
+    def _repr_html_(self) -> str:
+        listing, links = html_listing("Result", self.summary()), self.links
+        if links.empty:
+            return listing
+        busiest = links.nlargest(5, "utilisation" if "utilisation" in links else "flow")
+        table = html_table(busiest.to_dict("records"), list(links.columns))
+        return f"{listing}<p>The busiest {len(busiest)} of {len(links):,} links:</p>{table}"
+
+
+def _frame(data: object, **options: object) -> pd.DataFrame:
+    import pandas as pd  # Only here: it would add a fifth to the command line's start-up.
+
+    return pd.DataFrame(data, **options)
