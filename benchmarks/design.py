@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import manyflow as mf
 from benchmarks import common, highs
 from benchmarks.common import Rows, Run, data, table
+from manyflow.program.design_rows import fixed_charge_of
 
 STEPS = 500
 RELAXATIONS = {
@@ -65,7 +66,7 @@ def design_highs(run: Run) -> Rows:
     for name in run.some(("r10.5", "c49", "c37", "c45", "c53", "c64", "r18.5"), 2):
         design, strong = mf.read(file := data(f"canad/{name}.dow")), known[f"{name}.dow"]
         ours, result = common.timed(lambda design=design: mf.bound(design), repeats=3)
-        gap, arrays = 1 - result.lower_bound / strong, design.flow_program().fixed_charge
+        gap, arrays = 1 - result.lower_bound / strong, fixed_charge_of(design.flow_program())
         program = arrays.program(arrays.usable, integer=False)
         theirs = highs.fastest(program, strong, gap, _HIGHS_LIMIT * ours)
         peak = common.run_process([*common.COMMAND, "bound", file]).megabytes

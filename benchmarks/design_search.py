@@ -12,10 +12,13 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
+import pyomo.environ as pyo
+
 import manyflow as mf
 from benchmarks import common, highs
 from benchmarks.common import THREADS, Rows, Run, Unavailable, Wrong, data, table
 from benchmarks.design import values
+from manyflow.program.design_rows import fixed_charge_of
 
 GAP = 1e-4
 SPANNING = (
@@ -87,6 +90,53 @@ def design_gaps(run: Run) -> Rows:
     yield ["Proved", *map(_proved, gaps)]
 
 
+def _idle_row(model: Any, free: mf.Result) -> None:
+    model.row = pyo.Constraint(expr=model.flow[0] + model.flow[1] <= 1e6)
+
+
+def _cap_on_two_links(model: Any, free: mf.Result) -> None:
+    links = free.links.nlargest(2, "flow")
+    model.row = pyo.Constraint(
+        expr=sum(model.flow[a] for a in links.link) <= 0.6 * links.flow.sum()
+    )
+
+
+def _soft_budget(model: Any, free: mf.Result) -> None:
+    fixed = free.problem.network.columns["fixed_cost"]
+    model.over = pyo.Var(within=pyo.NonNegativeReals)
+    spent = sum(fixed[a] * model.open[a] for a in model.links)
+    model.row = pyo.Constraint(expr=spent <= 0.8 * float(fixed @ free.links.open) + model.over)
+    model.cost.expr += 0.5 * model.over
+
+
+def _row_on_one_commodity(model: Any, free: mf.Result) -> None:
+    k = int(free.commodity_flows.sum(axis=1).argmax())
+    flows, own = free.commodity_flows[k], model.commodity[k].flow
+    model.row = pyo.Constraint(expr=sum(own[a] for a in own if flows[a] > 0) <= 0.5 * flows.sum())
+
+
+@table
+def design_edits(run: Run) -> Rows:
+    """Each edit but the first binds at the unedited model's design."""
+    edits = (_idle_row, _cap_on_two_links, _soft_budget, _row_on_one_commodity)
+    seconds = min(run.seconds, 20)
+    names = (edit.__name__.replace("_", " ").strip() for edit in edits)
+    yield [f"Gap after {seconds:g} s", "unedited", *names, "inside a Block", "Target"]
+    for name in run.some(("c37", "c49"), 1):
+        design, models = mf.read(data(f"canad/{name}.dow")), []
+        free = common.solve(mf.formulate(design), time_limit=seconds)[1]
+        for edit in edits:
+            models.append(mf.formulate(design))
+            edit(models[-1], free)
+        models.append(pyo.ConcreteModel())
+        models[-1].inner = mf.formulate(design)
+        gaps = [common.solve(model, time_limit=seconds)[1].gap for model in models]
+        yield [
+            name,
+            *(f"{1 if gap is None else gap:.2%}" for gap in (free.gap, *gaps, 2 * free.gap + 0.01)),
+        ]
+
+
 @table
 def optima(run: Run) -> Rows:
     yield ["Recorded optima proved", "Worst error", "Slowest, s"]
@@ -126,7 +176,7 @@ def _in_processes(solver: Any, files: list[Path], limit: float, at_once: int) ->
 
 
 def _strong_formulation(file: Path, **options: Any) -> Any:
-    arrays = mf.read(file).flow_program().fixed_charge
+    arrays = fixed_charge_of(mf.read(file).flow_program())
     return highs.loaded(arrays.program(arrays.usable), **options)
 
 

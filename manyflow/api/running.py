@@ -21,8 +21,8 @@ from manyflow.search.tracker import Tracker
 def run(method: Method, subject: Subject, settings: Settings) -> Result:
     tracker = Tracker(method.name, settings)
     try:
-        with tracker.catching_interrupts():
-            with tracker.abandonable():
+        with tracker.clock.catching_interrupts():
+            with tracker.clock.abandonable():
                 program = flow_program(subject, method.uses_shortcuts)
             if settings.assume_convex:
                 program = program.assumed_convex()

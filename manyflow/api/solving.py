@@ -14,7 +14,7 @@ from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method
 from manyflow.errors import InputError, ManyflowError, choose, notice
 from manyflow.filenames import PathLike, as_path
-from manyflow.models.base import BaseProblem, Subject, declared_problem
+from manyflow.models.base import Subject, default_gap
 from manyflow.option_types import typed_options
 from manyflow.reports.stored import load
 from manyflow.search.result import Progress, Result
@@ -40,7 +40,7 @@ def settings_for(
 ) -> Settings:
     """With the subject's default for a gap of None, and the result in a start that is a file."""
     if gap is None:
-        gap = (declared_problem(subject) or BaseProblem).default_gap
+        gap = default_gap(subject)
     if isinstance(start, str | os.PathLike) and start not in STARTS:
         if not os.path.lexists(as_path(start)):
             raise InputError(f"the start {start} is no file, nor one of {', '.join(STARTS)}")

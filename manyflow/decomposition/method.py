@@ -12,7 +12,7 @@ from manyflow.digest import LATER
 from manyflow.errors import InputError, UnsupportedError, choose
 from manyflow.graph.threads import oracle_threads
 from manyflow.option_types import typed
-from manyflow.program.obstacle import Cause, Obstacle, Refusal, granted
+from manyflow.program.obstacle import Cause, Obstacle, Refusal, refuse_if
 from manyflow.program.program import FlowProgram
 from manyflow.program.solution import Infeasible
 from manyflow.search.result import Result
@@ -77,11 +77,11 @@ class Method(ABC):
         """Solve, or raise `UnsupportedError` with the component in the way and what to use."""
         tracker.begin(self.name, program)
         try:
-            with tracker.abandonable():
-                granted(self.obstacle(program))
+            with tracker.clock.abandonable():
+                refuse_if(self.obstacle(program))
             threads = oracle_threads(tracker.settings.workers) if self.calls_blas else nullcontext()
             # Ranks stop together, at the end of a round, or one would wait for another for ever.
-            with threads, tracker.deadline() if self.runs_alone else nullcontext():
+            with threads, tracker.clock.deadline() if self.runs_alone else nullcontext():
                 return self.solve(program, tracker)
         except Infeasible as error:
             return tracker.infeasible(error.proof)

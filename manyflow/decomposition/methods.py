@@ -7,6 +7,7 @@ from importlib import import_module
 from manyflow.decomposition.method import Method
 from manyflow.errors import SolverError, UnsupportedError, choose
 from manyflow.program.commodities import Commodities
+from manyflow.program.monotone import obstacle_to_pricing
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
@@ -44,7 +45,7 @@ def as_method(method: str | Method) -> Method:
 
 def candidates(program: FlowProgram, bound_only: bool = False) -> Iterator[Method]:
     """The methods to try in turn, fastest first. The monolith is among them in any case."""
-    if bound_only and program.is_design and program.terms.is_linear:
+    if bound_only and program.terms.has_forcing_rows and program.terms.is_linear:
         yield as_method("volume")
         return
     suited = []
@@ -59,31 +60,28 @@ def candidates(program: FlowProgram, bound_only: bool = False) -> Iterator[Metho
 
 def _suited(program: FlowProgram) -> Iterator[str]:
     commodities, separable = program.commodities, program.separable
-    has_choice = program.terms.integrality is not None  # If not, it is continuous, and has duals.
-    if program.is_design and has_choice:
-        yield "design-search"
-    if program.is_modular and has_choice:
-        yield "modular"
+    if program.terms.integrality is not None:  # If not, it is continuous, and has duals.
+        yield from ("design-search", "modular")
     if separable is not None and separable.investment is not None:
         yield "bilevel" if separable.bilevel else "simplicial"
     if commodities is None and program.problem is not None and not program.terms.is_linear:
         yield "simplicial"
-    if commodities is not None and _suit_paths(commodities, program.is_design):
+    if commodities is not None and _suit_paths(commodities, program.terms.has_forcing_rows):
         yield "path-newton"
     is_large = separable is None and commodities is not None and commodities.size > _LARGE
     is_mixed = program.terms.integrality is not None and not program.terms.is_linear
-    if is_mixed or (is_large and program.obstacle_to_pricing is None):
+    if is_mixed or (is_large and obstacle_to_pricing(program) is None):
         yield "benders"
 
 
-def _suit_paths(commodities: Commodities, is_design: bool) -> bool:
+def _suit_paths(commodities: Commodities, has_forcing_rows: bool) -> bool:
     """With supplies, HiGHS is faster on a small problem, on few commodities, and on many sources:
     to the engine each source is one more capacity that binds."""
     if commodities.supply is None:
         return True
     sources = (commodities.supply > 0).sum() / max(len(commodities), 1)
     is_large = commodities.size > _SMALL and len(commodities) >= _MANY_COMMODITIES
-    return bool(is_large and sources <= _FEW_SOURCES and not is_design)
+    return bool(is_large and sources <= _FEW_SOURCES and not has_forcing_rows)
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ class Monolith(Method):
         check_fits(program, tracker)  # An interior-point method proves nothing if it does not.
         has_forms = program.commodities is not None and program.commodities.supply is None
         form = {"form": self.form, "commodities": self.commodities} if has_forms else {}
-        if program.is_design and self.form == "weak":
+        if program.terms.has_forcing_rows and self.form == "weak":
             form = {"form": self.form}
         whole = tracker.declared(program, shortcuts=False, **form)
         compiled, outcome = whole.outer.compiled, _run(whole, tracker)

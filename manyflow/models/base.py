@@ -19,11 +19,12 @@ from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.verification import Findings
 from manyflow.program.commodities import Commodities
+from manyflow.program.flow_block import FlowBlock
 from manyflow.program.outer import Separable
-from manyflow.program.outline import Outline
+from manyflow.program.outline import Outline, ProblemAsProgram
 from manyflow.program.program import FlowProgram
 from manyflow.program.solution import Solution
-from manyflow.program.turning import on_streets
+from manyflow.program.turning import TurnsAsLinks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,11 +63,8 @@ class BaseProblem(ABC, Outline):
         return self._declared(shortcuts=True)
 
     def _program(self, commodities: Commodities, separable: Separable) -> FlowProgram:
-        def load(solution: Solution) -> Solution:
-            solution = on_streets(self.junctions, commodities.with_split(solution))
-            return solution if solution.flow is None else self.describe(solution, None)
-
-        return FlowProgram(self, commodities, load, self._declared, separable)
+        reductions = ProblemAsProgram(self), TurnsAsLinks(self.junctions), commodities
+        return FlowProgram(self, [FlowBlock(commodities)], reductions, self._declared, separable)
 
     def _declared(
         self, shortcuts: bool, form: str = "arc", commodities: str | None = None
@@ -207,6 +205,18 @@ def declared_problem(subject: Subject) -> BaseProblem | None:
         if declaration and isinstance(declaration.problem, BaseProblem)
         else None
     )
+
+
+def default_gap(subject: Subject) -> float:
+    """That of a problem or, for a model, the widest of those that it was formulated from."""
+    if isinstance(subject, BaseProblem):
+        return subject.default_gap
+    check_subject(subject)
+    from manyflow.program.declaration import Declaration
+
+    problems = (declaration.problem for _, declaration in Declaration.within(subject).values())
+    gaps = (problem.default_gap for problem in problems if isinstance(problem, BaseProblem))
+    return max(gaps, default=BaseProblem.default_gap)
 
 
 def name_of(subject: Subject) -> str:

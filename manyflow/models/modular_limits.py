@@ -18,15 +18,16 @@ from manyflow.models.modular_levels import Levels, capacities, headroom
 from manyflow.program.catalogue import Catalogue
 from manyflow.program.commodities import Commodities
 from manyflow.program.declared_parts import DeclaredRow, declared_variables
+from manyflow.program.flow_block import FlowBlock
 from manyflow.program.obstacle import Unproved
 from manyflow.program.outer import Outer
 from manyflow.program.outline import Outline
-from manyflow.program.reformulation.bounds import most_asked, tightened
 from manyflow.program.reformulation.flow_bounds import limited_by_demand, within_demand
 from manyflow.rounding import round_up
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
+from manyflow.solvers.tightening import most_asked, tightened
 
 _GENEROUS = 1e5  # Modules, where no number is proved enough. Solvers still take this M exactly.
 
@@ -45,13 +46,14 @@ class ModuleLimits:
         self._capacity_rows = list(map(DeclaredRow.of, model.capacity.values()))
         self._setup_rows = list(map(DeclaredRow.of, getattr(model, "needs_setup", {}).values()))
 
-    def refit(self, read: Callable[[], tuple[Commodities | None, Outer]]) -> Unproved | None:
-        commodities, outer = read()
+    def refit(self, read: Callable[[], tuple[FlowBlock, Outer]]) -> Unproved | None:
+        block, whole = read()
+        commodities, outer = block.commodities, Outer(whole.compiled, block)
         catalogue = self._problem.present(self._model).catalogue
-        assert commodities is not None and catalogue is not None
+        assert catalogue is not None
         columns = outer.compiled.columns_of(self._counts.values())
         outer, delay_weight = self._without_limits(outer)
-        program = replace(outer.program, upper=limited_by_demand(commodities, outer))
+        program = replace(outer.program, upper=limited_by_demand(outer))
         program = tightened(program, np.arange(program.row_count))
 
         def by_offer(values: Floats, otherwise: Floats | float) -> Floats:
@@ -69,7 +71,7 @@ class ModuleLimits:
 
         floor, setups = program.lower.copy(), declared_variables(self._model, "setup").values()
         floor[columns[columns >= 0]] = useful[modules, links][columns >= 0]
-        held = np.r_[outer.flow_columns, outer.compiled.columns_of(setups)]
+        held = np.r_[whole.flow_columns, outer.compiled.columns_of(setups)]
         floor[held[held >= 0]] = np.inf
         asked, most = by_offer(most_asked(program, floor), fixed), by_offer(program.upper, fixed)
 
@@ -85,7 +87,8 @@ class ModuleLimits:
         if not unproved:
             return None
         beyond = outer.compiled.columns_of(self._counts[offer] for offer in unproved)
-        least = _least_cost_beyond(program, beyond) if commodities.cost.min() >= 0 else -math.inf
+        is_paid = whole.block is not None and whole.block.commodities.cost.min() >= 0
+        least = _least_cost_beyond(program, beyond) if is_paid else -math.inf
         link, module = unproved[0]
         return Unproved(least, _advice(f"needs_setup[{link},{module}]", link))
 

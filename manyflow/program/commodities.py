@@ -72,6 +72,16 @@ class Commodities:
     def any_recognised(self) -> bool:
         return not self.refused or len(self.refused) < len(self)
 
+    @property
+    def first_refusal(self) -> Obstacle | None:
+        """Why some commodity was not recognised, if any was not."""
+        return next(iter(self.refused.values()), None)
+
+    @cached_property
+    def recognised(self) -> Bools:
+        """For each commodity, whether its rows are as declared, and so out of the outer program."""
+        return ~np.isin(np.arange(len(self)), list(self.refused))
+
     @cached_property
     def are_plain(self) -> bool:
         """Whether its cheapest path at the link prices is all that any pair needs."""
@@ -106,7 +116,7 @@ class Commodities:
         """The pairs that have demand, and whose commodity was recognised."""
         wanted = self.pairs.amount > 0
         if self.refused:
-            wanted &= ~np.isin(self.of_pair, list(self.refused))
+            wanted &= self.recognised[self.of_pair]
         return np.flatnonzero(wanted)
 
     @cached_property
@@ -115,8 +125,8 @@ class Commodities:
         all_routed = not self.refused and self.pairs.amount.all()
         return self.pairs if all_routed else self.pairs.take(self.routed)
 
-    def with_split(self, solution: Solution) -> Solution:
-        """With a method's paths as users see them."""
+    def invert(self, solution: Solution) -> Solution:
+        """A method's paths, which are those of the `routed` pairs, as users see them."""
         if solution.split is not None or solution.paths is None:
             return solution
         return replace(solution, split=partial(self._path_flows, solution.paths))

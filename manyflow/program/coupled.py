@@ -12,14 +12,17 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, moving, offsets
 from manyflow.costs.link_costs import LinkCosts
+from manyflow.graph.path_flows import PathFlows
 from manyflow.program.commodities import Commodities
 from manyflow.program.compiled_costs import link_costs
 from manyflow.program.layers import Layers, routing_over
 from manyflow.program.obstacle import Cause, refusal
 from manyflow.program.outer import Outer
 from manyflow.program.own_blocks import OwnBlocks, own_blocks
+from manyflow.program.program import FlowProgram, once_per_program
+from manyflow.program.reduction import Reduction
 from manyflow.program.routing import Routing
-from manyflow.program.solution import Load, Solution
+from manyflow.program.solution import Solution
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.lifting import lifted
 from manyflow.solvers.nonlinear import OBJECTIVE
@@ -51,11 +54,13 @@ class Coupled:
     """The point with exact values in the columns that stand for a kink, a sum or a flow."""
     name: Callable[[Ints, Ints], str]
     """For some rows of `rest` and the upper bounds of some columns, in the model's words."""
-    load: Load
+    reductions: tuple[Reduction, ...]
 
 
-def coupled_of(commodities: Commodities, outer: Outer) -> Coupled:
-    """Raises a `Refusal` with the first thing that stands in the way."""
+@once_per_program
+def coupled_of(flow_program: FlowProgram) -> Coupled:
+    """Reduce a program to paths under any convex outer program, with or without integers."""
+    commodities, outer = flow_program.require_commodities(), flow_program.outer
     if commodities.supply is not None:
         raise refusal(Cause.STRUCTURE, "commodity", "each {} has bounds of its own")
     own = own_blocks(commodities, outer)
@@ -93,7 +98,7 @@ def coupled_of(commodities: Commodities, outer: Outer) -> Coupled:
         z[: len(twin)] = lifting.extend(z[:width])
         return z
 
-    back = _WayBack(commodities, outer, own, layers, ties, twin[load_columns], rows)
+    back = ColumnsTiedToPaths(commodities, outer, own, layers, ties, twin[load_columns], rows)
     return Coupled(
         paths,
         ties,
@@ -103,7 +108,7 @@ def coupled_of(commodities: Commodities, outer: Outer) -> Coupled:
         lifting.norms,
         derive,
         back.name,
-        back.load,
+        (back,),
     )
 
 
@@ -178,7 +183,7 @@ def _tied(
     ties.eliminate_zeros()
     if not own.commodities.cost.any():
         program.lower[-1] = program.upper[-1] = 0
-    return program, layers.routing(free, None), ties
+    return program, layers.routing(free), ties
 
 
 def _split(program: Program, is_tied: Bools, outer: Outer, rows: Ints) -> tuple[LinkCosts, Program]:
@@ -206,8 +211,8 @@ def _split(program: Program, is_tied: Bools, outer: Outer, rows: Ints) -> tuple[
 
 
 @dataclass(frozen=True, eq=False)
-class _WayBack:
-    """From a solution of the coupled program to one of the flow program."""
+class ColumnsTiedToPaths:
+    """The reduction of a flow program to a coupled one."""
 
     commodities: Commodities
     outer: Outer
@@ -226,14 +231,15 @@ class _WayBack:
             parts.append(f"the bounds on {compiled.name_columns(columns)}")
         return " and ".join(parts) or "the model's bounds and absolute values"
 
-    def load(self, solution: Solution) -> Solution:
+    def invert(self, solution: Solution) -> Solution:
         if solution.values is None or solution.paths is None or solution.multipliers is None:
             return Solution()
         paths, layers = solution.paths, self.layers
         values = solution.values[: len(self.outer.program.cost)]
         duals = self._duals(solution.row_duals, solution.multipliers)
         if layers is not None and not self.commodities.are_plain:
-            solution = layers.load(replace(solution, multipliers=duals[self.outer.link_rows]), None)
+            solution = layers.invert(replace(solution, multipliers=duals[self.outer.link_rows]))
+            solution = self._by_recognised_class(solution)
         elif layers is not None:
             solution = replace(solution, paths=self._of_recognised(paths, layers))
         return replace(solution, values=values, row_duals=duals, multipliers=None)
@@ -252,6 +258,19 @@ class _WayBack:
                 distances = self.layers.distances(own.row_commodities, own.row_nodes, price)
                 duals[own.rows] = np.where(np.isfinite(distances), distances, np.nan)
         return duals
+
+    def _by_recognised_class(self, solution: Solution) -> Solution:
+        """Without the classes and paths of the edited commodities, which have their variables."""
+        commodities, split = self.commodities, solution.split
+        if not commodities.refused or solution.by_commodity is None or split is None:
+            return solution
+
+        def recognised_paths() -> PathFlows:
+            paths = split()
+            return paths.take(np.flatnonzero(np.isin(paths.commodity, commodities.routed)))
+
+        flows = solution.by_commodity[: len(commodities.cost)]
+        return replace(solution, by_commodity=flows, split=recognised_paths)
 
     def _of_recognised(self, paths: Paths, layers: Layers) -> Paths:
         """On the user's links. The edited commodities have their variables in place of paths."""

@@ -29,6 +29,7 @@ from manyflow.deadline import check_deadline
 from manyflow.program.commodities import Commodities
 from manyflow.program.declared_parts import remember_parts, remember_variables
 from manyflow.program.deferred import DeferredBlock, DeferredSum, unlisted
+from manyflow.program.flow_block import FlowBlock
 from manyflow.program.implied_bounds import ImpliedBounds
 from manyflow.program.obstacle import Refusal, Unproved
 from manyflow.program.outer import Outer
@@ -57,8 +58,9 @@ class Built(NamedTuple):
 class Derived(Protocol):
     """Limits that a formulation works out from its data, so that an edit may outdate them."""
 
-    def refit(self, read: Callable[[], tuple[Commodities | None, Outer]]) -> Unproved | None:
-        """Widen them until they cut off no optimum of the model, which `read` compiles.
+    def refit(self, read: Callable[[], tuple[FlowBlock, Outer]]) -> Unproved | None:
+        """Widen them until they cut off no optimum. `read` gives the formulation's own block, and
+        the outer program of the whole model.
 
         Returns what is known of the solutions beyond them, where that cannot be proved.
         """
@@ -87,6 +89,17 @@ class Declaration:
     @staticmethod
     def of(model: pyo.ConcreteModel) -> Declaration | None:
         return getattr(model, "_declaration", None)
+
+    @staticmethod
+    def within(model: BlockData) -> dict[str, tuple[BlockData, Declaration]]:
+        """The formulated models among a model and its active blocks, by their names in it."""
+        with unlisted():
+            blocks = [model, *model.component_data_objects(pyo.Block, active=True)]
+        return {
+            "" if block is model else block.getname(True, relative_to=model): (block, declaration)
+            for block in blocks
+            if (declaration := Declaration.of(block)) is not None
+        }
 
     def new_model(self, name: str) -> pyo.ConcreteModel:
         model = pyo.ConcreteModel(name=name)
@@ -195,12 +208,16 @@ class Family:
 
     @cached_property
     def _all_terms(self) -> dict[int, list[NumericValue]]:
+        self.build_all()
+        with PauseGC():
+            return self.terms()
+
+    def build_all(self) -> None:
         if len(self.built) < len(self.members):
             self.check_size()
         with PauseGC():
             for commodity in self.members:
                 self.require(commodity)
-            return self.terms()
 
     def require(self, commodity: int) -> Built:
         """Build it if need be, even if the model has lost the blocks: it still has their flows."""

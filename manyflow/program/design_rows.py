@@ -1,98 +1,240 @@
-"""Recognises an outer program as linear design, with further rows on `open` alone."""
+"""The reduction of a flow program to fixed-charge design, which finds its forcing rows."""
 
-from dataclasses import replace
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, moving
 from manyflow.program.commodities import Commodities
-from manyflow.program.fixed_charge import FixedCharge
+from manyflow.program.fixed_charge import DesignRows, FixedCharge
 from manyflow.program.obstacle import Cause, Refusal, refusal
 from manyflow.program.outer import Outer
+from manyflow.program.program import FlowProgram, once_per_program
 from manyflow.program.solution import Solution
 from manyflow.rounding import round_down, round_up
+from manyflow.solvers.program import Program
+from manyflow.solvers.tightening import without_idle_ranges
 
 
-def fixed_charge_of(commodities: Commodities, outer: Outer) -> FixedCharge:
-    """Raises a `Refusal` with the first thing that stands in the way."""
-    compiled, program = outer.compiled, outer.program
-    flow, opened = outer.flow_columns, outer.open_columns
+@once_per_program
+def fixed_charge_of(program: FlowProgram) -> FixedCharge:
+    """Reduce a program to links that must be opened, and any other linear rows and variables."""
+    commodities, separable = program.commodities, program.separable
+    if commodities is None or not program.terms.has_forcing_rows:
+        raise refusal(Cause.STRUCTURE, "open", "the model is not a design, with links to {}")
+    if separable is None or separable.fixed_cost is None:
+        return _of_matrices(commodities, program.outer)
+    if not separable.is_linear:
+        raise refusal(Cause.NONLINEAR, "link_cost", "{}, the cost of congestion, is not linear")
+    return FixedCharge.of(commodities, separable.costs.limit, separable.fixed_cost)
+
+
+def _of_matrices(commodities: Commodities, outer: Outer) -> FixedCharge:
+    """An edited commodity's variables become flows again, and its other rows side rows."""
+    columns, program = DesignColumns.of(commodities, outer), outer.program
+    _check_linear_design(outer, columns)
+    is_balanced, stated = _plain_balances(commodities, outer)
+    side = _side_rows(outer, columns, np.r_[outer.link_rows[outer.flow_columns >= 0], stated])
+    capacity, bound, side = _without_forcing_rows(side, outer, columns)
+
+    own_bound = np.where(commodities.recognised[:, None], np.nan_to_num(commodities.bound), 0)
+    bound = np.minimum(np.where(columns.x >= 0, np.inf, own_bound), np.minimum(bound, capacity))
+    cost_of = np.append(program.cost, 0.0)
+    cost = np.where(commodities.recognised[:, None], commodities.cost, cost_of[columns.x])
+    cost = np.where(bound > 0, cost + cost_of[outer.flow_columns], 0)
+    pairs = replace(commodities.pairs, amount=commodities.pairs.amount * is_balanced)
+    plain = replace(commodities, pairs=pairs, cost=cost, bound=bound)
+    lower, upper = _bounds_on_y(outer, columns, capacity)
+    design = replace(
+        FixedCharge.of(plain, capacity, program.cost[columns.y]),
+        is_balanced=is_balanced,
+        lower=lower,
+        upper=upper,
+        integer=program.integer[columns.y],
+        side=side,
+        offset=program.offset,
+        reductions=(columns,),
+    )
+    return replace(design, side=side.take(_can_bind(design)))
+
+
+@dataclass(frozen=True, eq=False)
+class DesignColumns:
+    """The reduction of an outer program to a design: which columns are y, and which flows."""
+
+    y: Ints
+    links: Ints
+    x: Ints
+    """Commodities by links, or -1. Only an edited commodity has columns."""
+    is_recognised: Bools
+    width: int
+
+    @classmethod
+    def of(cls, commodities: Commodities, outer: Outer) -> DesignColumns:
+        x, width = np.full(commodities.cost.shape, -1), len(outer.program.cost)
+        for commodity, obstacle in commodities.refused.items():
+            if (edited := outer.edited.get(commodity)) is None:
+                raise Refusal(obstacle)
+            x[commodity, edited.links] = edited.columns
+        added = np.setdiff1d(range(width), np.r_[outer.open_columns, outer.flow_columns, x.ravel()])
+        y = np.r_[outer.open_columns, added]
+        return cls(y, outer.flow_columns, x, commodities.recognised, width)
+
+    def invert(self, solution: Solution) -> Solution:
+        """The design's `open` is all of y."""
+        if solution.open is None or solution.by_commodity is None:
+            return solution
+        values = np.zeros(self.width + 1)
+        values[self.y], values[self.links] = solution.open, solution.flow
+        values[self.x] = solution.by_commodity
+        flows = solution.by_commodity * self.is_recognised[:, None]
+        opened = solution.open[: len(self.links)]
+        return replace(solution, values=values[:-1], open=opened, by_commodity=flows)
+
+
+def _check_linear_design(outer: Outer, columns: DesignColumns) -> None:
+    compiled, program, opened = outer.compiled, outer.program, outer.open_columns
     if program.nonlinear:
         names = compiled.name_rows(np.unique(program.nonlinear.row))
         raise refusal(Cause.NONLINEAR, names, "{} is not linear")
     check_link_rows(outer)
-    for obstacle in commodities.refused.values():
-        raise Refusal(obstacle)
-    rows = np.setdiff1d(np.arange(program.row_count), outer.link_rows)
-    on_flows = np.diff(program.matrix[rows][:, flow].indptr) > 0
-    capacity = _capacity(outer, rows[on_flows])
-
-    cost = np.where(commodities.listed, commodities.cost + program.cost[flow], 0)
-    for commodity, link in np.argwhere(cost < 0)[:1]:
-        name = f"commodity[{commodity}].flow[{link}]"
-        raise refusal(Cause.EDITED, name, "{} has a negative cost")
-    plain = np.zeros(len(program.cost), bool)
-    plain[opened] = (program.integer & (program.lower >= 0) & (program.upper <= 1))[opened]
-    plain[flow] = (~program.integer & (program.lower == 0))[flow] & (
-        program.upper[flow] >= capacity
-    )
-    if not plain.all():
-        names = compiled.name_columns(np.flatnonzero(~plain))
-        raise refusal(Cause.EDITED, names, "{} is new or changed")
-
-    def load_columns(solution: Solution) -> Solution:
-        if solution.open is None:
-            return solution
-        values = np.zeros(len(program.cost))
-        values[opened], values[flow] = solution.open, solution.flow
-        return replace(solution, values=values)
-
-    on_open = program.matrix[rows[~on_flows]][:, opened]
-    side = sparse.vstack([on_open, -on_open], format="csr")
-    limit = np.r_[program.row_upper[rows[~on_flows]], -program.row_lower[rows[~on_flows]]]
-    return replace(
-        FixedCharge.of(replace(commodities, cost=cost), capacity, program.cost[opened]),
-        lower=round_up(program.lower[opened]),
-        upper=round_down(program.upper[opened]),
-        side=side[np.isfinite(limit)],
-        limit=limit[np.isfinite(limit)],
-        offset=program.offset,
-        load=load_columns,
-    )
+    is_binary = program.integer & (program.lower >= 0) & (program.upper <= 1)
+    if len(changed := opened[~is_binary[opened]]):
+        raise refusal(Cause.EDITED, compiled.name_columns(changed), "{} is not binary")
+    own = columns.x[columns.x >= 0]
+    if len(changed := own[program.lower[own] < 0]):
+        raise refusal(Cause.EDITED, compiled.name_columns(changed), "{} may be negative")
+    flows = np.r_[columns.links[columns.links >= 0], own]
+    if len(changed := flows[program.integer[flows]]):
+        raise refusal(Cause.INTEGER, compiled.name_columns(changed), "the flow {} is an integer")
 
 
 def check_link_rows(outer: Outer) -> None:
-    """Each must be flow[a] = load."""
-    program, rows, flow = outer.program, outer.link_rows, outer.flow_columns
-    for link in np.flatnonzero(flow < 0)[:1]:
-        raise refusal(Cause.EDITED, f"flow[{link}]", "{} is new or changed")
-    changed = rows < 0
-    if not changed.any():
-        own = program.matrix[rows]
-        changed = (own[:, flow].diagonal() != 1) | (program.row_lower[rows] != 0)
-        changed |= (np.diff(own.indptr) != 1) & np.isinf(program.row_upper[rows])
-    for link in np.flatnonzero(changed)[:1]:
+    """Refuse a link row that does not say that `flow[a]`, or its fixed value, is the load."""
+    program, rows, width = outer.program, outer.link_rows, len(outer.program.cost)
+    expected = moving(outer.flow_columns, width)
+    for edited in outer.edited.values():
+        expected -= moving(edited.links, len(rows)).T @ moving(edited.columns, width)
+    is_changed = (rows < 0) | (abs(program.matrix[rows] - expected).sum(axis=1) > 0)
+    is_changed |= (program.row_lower[rows] != 0) & (outer.flow_columns >= 0)
+    if is_changed.any():
         fault = "a row of total_flow is missing or changed: {}"
-        raise refusal(Cause.EDITED, f"total_flow[{link}]", fault)
+        raise refusal(Cause.EDITED, f"total_flow[{is_changed.argmax()}]", fault)
 
 
-def _capacity(outer: Outer, rows: Ints) -> Floats:
-    """From the rows on link flows, each of which must be flow[a] <= capacity * open[a]."""
-    program = outer.program
-    matrix = program.matrix[rows]
-    flows = matrix[:, outer.flow_columns]
-    link, weight = flows.indices[flows.indptr[:-1]], flows.data[flows.indptr[:-1]]
-    room = (
-        -np.asarray(matrix[np.arange(len(rows)), outer.open_columns[link]]) if len(rows) else weight
+def _plain_balances(commodities: Commodities, outer: Outer) -> tuple[Bools, Ints]:
+    """Which commodities have their declared balances, and those rows if they are outer rows."""
+    program, network, supply = outer.program, commodities.network, commodities.supply
+    assert supply is not None
+    is_balanced, stated = np.ones(len(commodities), bool), [np.zeros(0, int)]
+    for commodity, (links, columns, nodes, rows) in outer.edited.items():
+        leaving, entering = (
+            moving(e[links], network.node_count) for e in (network.tail, network.head)
+        )
+        outflow = (leaving - entering).T.tocsr()[nodes] @ moving(columns, len(program.cost))
+        sides = program.row_lower[rows], program.row_upper[rows]
+        is_balanced[commodity] = (
+            (rows >= 0).all()
+            and not (program.matrix[rows] - outflow).count_nonzero()
+            and all((side == supply[commodity, nodes]).all() for side in sides)
+        )
+        if is_balanced[commodity]:
+            stated.append(rows)
+    return is_balanced, np.concatenate(stated)
+
+
+def _side_rows(outer: Outer, columns: DesignColumns, left_out: Ints) -> DesignRows:
+    """Each finite side of the other rows, and of the bounds on flows, as an inequality."""
+    program, width, links = outer.program, columns.width, len(columns.links)
+    flows = np.r_[columns.links[columns.links >= 0], columns.x[columns.x >= 0]]
+    rows = np.setdiff1d(np.arange(program.row_count), np.r_[left_out, outer.link_rows])
+    matrix = sparse.vstack([program.matrix[rows], moving(flows, width)], format="csr")
+    on_y, on_links, on_flows = (
+        matrix @ moving(own, width).T for own in (columns.y, columns.links, columns.x.ravel())
     )
-    forces = (weight > 0) & (room >= 0) & (np.diff(matrix.indptr) == 1 + (room != 0))
-    forces &= (program.row_lower[rows] == -np.inf) & (program.row_upper[rows] == 0)
-    for row in rows[~forces][:1]:
-        name = outer.compiled.name_rows([row])
-        raise refusal(Cause.EDITED, name, "{} is a new or changed row on flows")
-    capacity = np.full(len(outer.flow_columns), np.inf)
-    np.minimum.at(capacity, link, room / weight)
-    for missing in np.flatnonzero(np.isinf(capacity))[:1]:
-        raise refusal(Cause.EDITED, f"forcing[{missing}]", "the forcing row {} is missing")
-    return capacity
+    lower = np.r_[
+        program.row_lower[rows], np.where(program.lower > 0, program.lower, -np.inf)[flows]
+    ]
+    upper = np.r_[program.row_upper[rows], program.upper[flows]]
+
+    held = np.flatnonzero(columns.links < 0)  # The link row of a fixed flow is 0 - load = -value.
+    value = -program.row_lower[outer.link_rows[held]]
+    on_links = sparse.vstack([on_links, moving(held, links)], format="csr")
+    for other in (on_y, on_flows):
+        other.resize(on_links.shape[0], other.shape[1])
+    lower, upper = np.r_[lower, np.where(value > 0, value, -np.inf)], np.r_[upper, value]
+
+    capped, floored = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
+    sides = sparse.vstack([moving(capped, len(upper)), -moving(floored, len(upper))], format="csr")
+    parts = [sparse.csr_array(sides @ part) for part in (on_y, on_links, on_flows)]
+    limit = np.r_[upper[capped], -lower[floored]]
+    is_alone = np.bincount(on_y.indices, minlength=len(columns.y)) == 1
+    return DesignRows._make([*parts, limit, _slack_prices(parts[0], is_alone, program, columns.y)])
+
+
+def _slack_prices(on_y: sparse.csr_array, is_alone: Bools, program: Program, y: Ints) -> Floats:
+    """The least that it costs to relax each row by a unit, with a variable that has no limit and
+    that no other row holds back."""
+    entries, cost = on_y.tocoo(), program.cost[y]
+    tightens = np.isin(np.arange(len(y)), entries.col[entries.data > 0])
+    is_slack = (is_alone | ~tightens) & np.isinf(program.upper[y]) & (cost >= 0)
+    relaxing, prices = is_slack[entries.col] & (entries.data < 0), np.full(on_y.shape[0], np.inf)
+    np.minimum.at(
+        prices, entries.row[relaxing], cost[entries.col[relaxing]] / -entries.data[relaxing]
+    )
+    return prices
+
+
+def _without_forcing_rows(
+    side: DesignRows, outer: Outer, columns: DesignColumns
+) -> tuple[Floats, Floats, DesignRows]:
+    """The capacities and the commodities' bounds, and the rows that say more than those.
+
+    `flow <= capacity * open` is a forcing row, and each link must have one. Beside it, a bound on
+    one flow is as good as another forcing row.
+    """
+    links, count = len(columns.links), len(side.limit)
+    flows = sparse.hstack([side.on_links, side.on_flows], format="csr")
+    rows = np.flatnonzero(np.diff(flows.indptr) == 1)
+    flow, weight = flows.indices[flows.indptr[rows]], flows.data[flows.indptr[rows]]
+    room = -np.asarray(side.on_y[rows, flow % links]) if len(rows) else weight
+    has_only_its_link = abs(side.on_y[rows]).sum(axis=1) == np.abs(room)
+    limit, is_upper = side.limit[rows], has_only_its_link & (weight > 0)
+    forces, bounds = is_upper & (limit == 0) & (room >= 0), is_upper & (limit > 0) & (room == 0)
+
+    most = np.full(flows.shape[1], np.inf)
+    np.minimum.at(most, flow[forces | bounds], ((room + limit) / weight)[forces | bounds])
+    is_always_open = outer.program.implied_bounds[0][outer.open_columns] > 0
+    is_forced = np.isin(np.arange(links), flow[forces]) | (is_always_open & (most[:links] < np.inf))
+    if not is_forced.all():
+        raise refusal(
+            Cause.EDITED, f"forcing[{is_forced.argmin()}]", "the forcing row {} is missing"
+        )
+    others = np.setdiff1d(np.arange(count), rows[forces | bounds])
+    return most[:links], most[links:].reshape(columns.x.shape), side.take(others)
+
+
+def _bounds_on_y(outer: Outer, columns: DesignColumns, capacity: Floats) -> tuple[Floats, Floats]:
+    """The added variables are narrowed to what the rows can ask of them."""
+    program, added = outer.program, columns.y[len(capacity) :]
+    lower, upper = program.lower.copy(), program.upper.copy()
+    if len(added):
+        present = columns.links >= 0
+        limited = upper.copy()
+        limited[columns.links[present]] = capacity[present]
+        narrowed = without_idle_ranges(replace(program, upper=limited), added)
+        lower[added], upper[added] = narrowed.lower[added], narrowed.upper[added]
+    lower = np.where(program.integer, round_up(lower), lower)
+    return lower[columns.y], np.where(program.integer, round_down(upper), upper)[columns.y]
+
+
+def _can_bind(design: FixedCharge) -> Bools:
+    """The side rows that some point within the bounds violates."""
+    side, entries = design.side, design.side.on_y.tocoo()
+    largest = np.where(entries.data > 0, design.upper[entries.col], design.lower[entries.col])
+    most = np.bincount(entries.row, entries.data * largest, len(side.limit))
+    most = most + side.on_links.maximum(0) @ design.capacity
+    return most + side.on_flows.maximum(0) @ design.bound.ravel() > side.limit

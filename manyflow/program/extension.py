@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from scipy import sparse
 
 from manyflow.errors import UnsupportedError
 from manyflow.program.deferred import unlisted, watching_builds
-from manyflow.program.loading import load_model
+from manyflow.program.loading import ModelAsMatrices
 from manyflow.program.program import FlowProgram
 from manyflow.solvers.compile import Compiled
 
@@ -133,6 +132,8 @@ def extended(program: FlowProgram, added: Compiled, replaces_cost: bool = False)
     compiled = replace(
         outer.compiled, program=joined, variables=added.variables, constraints=constraints
     )
-    outer = replace(outer, compiled=compiled)
-    load = partial(load_model, outer, program.commodities, program.problem)
-    return replace(program, compiled=outer, load=load)
+    reductions = tuple(
+        replace(step, compiled=compiled) if isinstance(step, ModelAsMatrices) else step
+        for step in program.reductions
+    )
+    return replace(program, compiled=compiled, reductions=reductions)

@@ -1,139 +1,233 @@
-"""A design problem as dense arrays, with the edits to `open` that the methods can honour."""
+"""Fixed-charge design as dense arrays, under any linear side rows."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, Matrix, moving
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.instances.network import Demand, Network
 from manyflow.program.commodities import Commodities
+from manyflow.program.reduction import Reduction
 from manyflow.program.routing import Routing
-from manyflow.program.solution import Load, unchanged
 from manyflow.solvers.program import Program
+
+_ROW_TOLERANCE = 1e-8  # Of the terms of a row: a tenth of what the audit allows.
+
+
+class DesignRows(NamedTuple):
+    """on_y @ y + on_links @ (x summed over the commodities) + on_flows @ x.ravel() <= limit."""
+
+    on_y: sparse.csr_array
+    on_links: sparse.csr_array
+    on_flows: sparse.csr_array
+    limit: Floats
+    most_price: Floats
+    """What a slack variable would charge to relax each row. No multiplier need be higher."""
+
+    def take(self, rows: Ints | Bools) -> DesignRows:
+        return DesignRows._make(part[rows] for part in self)
+
+    def with_rows_on_y(self, matrix: Matrix, limit: Floats) -> DesignRows:
+        on_links, on_flows = (
+            sparse.vstack([part, sparse.csr_array((len(limit), part.shape[1]))], format="csr")
+            for part in (self.on_links, self.on_flows)
+        )
+        on_y = sparse.vstack([self.on_y, sparse.csr_array(matrix)], format="csr")
+        most_price = np.r_[self.most_price, np.full(len(limit), np.inf)]
+        return DesignRows(on_y, on_links, on_flows, np.r_[self.limit, limit], most_price)
+
+    def scaled(self, factors: Floats) -> DesignRows:
+        matrices = (sparse.csr_array(sparse.diags_array(factors) @ part) for part in self[:3])
+        return DesignRows._make([*matrices, factors * self.limit, self.most_price / factors])
+
+    @property
+    def has_flows(self) -> Bools:
+        return np.diff(self.on_links.indptr) + np.diff(self.on_flows.indptr) > 0
+
+    def flow_terms(self, x: Floats) -> Floats:
+        """What some flows, commodities by links, add to each row."""
+        return self.on_links @ x.sum(axis=0) + self.on_flows @ x.ravel()
+
+    def flow_prices(self, prices: Floats) -> Floats:
+        """Commodities by links: what the rows charge for a unit at these multipliers."""
+        own = (prices @ self.on_flows).reshape(-1, self.on_links.shape[1])
+        return own + prices @ self.on_links
+
+    def hold(self, y: Floats, x: Floats) -> Bools:
+        """Which rows a point meets, but for a solver's rounding."""
+        size = abs(self.on_y) @ np.abs(y) + abs(self.on_links) @ x.sum(axis=0)
+        size += abs(self.on_flows) @ x.ravel() + np.abs(self.limit)
+        return self.on_y @ y + self.flow_terms(x) - self.limit <= _ROW_TOLERANCE * size
 
 
 @dataclass(frozen=True, eq=False)
 class FixedCharge:
-    """Minimise offset + fixed @ y + sum(cost * x), with lower <= y <= upper, side @ y <= limit.
+    """Minimise offset + fixed @ y + sum(cost * x), with lower <= y <= upper and the `side` rows.
 
-    `cost` and `bound` are commodities by links, and a bound of zero bars the link.
+    y is whether each link is open, followed by any variables that the user has added. The flows x
+    are commodities by links, as are `cost` and `bound`, where zero bars the link. They meet the
+    supplies, and keep within the capacities of the open links.
     """
 
     network: Network
     origin: Ints
     destination: Ints
     demand: Floats
+    supply: Floats
+    """Commodities by nodes."""
+    is_balanced: Bools
+    """False where the balances were edited. Those are then side rows, and the demand is 0."""
     cost: Floats
     bound: Floats
     capacity: Floats
     fixed: Floats
     lower: Floats
     upper: Floats
-    side: sparse.csr_array
-    limit: Floats
+    integer: Bools
+    side: DesignRows
     offset: float = 0.0
-    load: Load = unchanged
+    reductions: tuple[Reduction, ...] = ()
 
     @classmethod
     def of(cls, commodities: Commodities, capacity: Floats, fixed_cost: Floats) -> FixedCharge:
-        """Each commodity is one pair."""
+        """With no side rows. Each commodity is one pair."""
         pairs, links = commodities.pairs, commodities.network.link_count
         ample = np.minimum(pairs.amount[:, None], capacity)
+        supply, each = np.zeros((len(pairs), commodities.network.node_count)), np.arange(len(pairs))
+        supply[each, pairs.origin] += pairs.amount
+        supply[each, pairs.destination] -= pairs.amount
+        no_rows = (sparse.csr_array((0, width)) for width in (links, links, ample.size))
         return cls(
             network=commodities.network,
             origin=pairs.origin,
             destination=pairs.destination,
             demand=pairs.amount,
+            supply=supply,
+            is_balanced=np.ones(len(pairs), bool),
             cost=commodities.cost,
             bound=np.where(np.isinf(commodities.bound), ample, np.nan_to_num(commodities.bound)),
             capacity=capacity,
             fixed=fixed_cost,
             lower=np.zeros(links),
             upper=np.ones(links),
-            side=sparse.csr_array((0, links)),
-            limit=np.zeros(0),
+            integer=np.ones(links, bool),
+            side=DesignRows._make([*no_rows, np.zeros(0), np.zeros(0)]),
         )
 
-    @cached_property
-    def supply(self) -> Floats:
-        """Commodities by nodes."""
-        supply = np.zeros((len(self.demand), self.network.node_count))
-        each = np.arange(len(self.demand))
-        supply[each, self.origin] += self.demand
-        supply[each, self.destination] -= self.demand
-        return supply
+    @property
+    def links(self) -> slice:
+        """The part of y that opens the links."""
+        return slice(self.network.link_count)
+
+    @property
+    def added(self) -> slice:
+        """The rest of y."""
+        return slice(self.network.link_count, None)
+
+    @property
+    def has_added(self) -> bool:
+        return len(self.fixed) > self.network.link_count
 
     @cached_property
     def usable(self) -> Bools:
         """Commodities by links: where there can be flow."""
-        return (self.bound > 0) & (self.upper > 0)
+        return (self.bound > 0) & (self.upper[self.links] > 0)
 
     @cached_property
-    def has_own_bounds(self) -> Bools:
-        """The commodities with a bound that neither their demand nor the capacity implies."""
+    def needs_own_flows(self) -> Bools:
+        """The commodities that are more than paths for a demand: those in a side row, with a
+        negative cost, or with a bound that neither their demand nor the capacity implies."""
         implied = np.minimum(self.demand[:, None], self.capacity)
-        return np.count_nonzero((self.bound > 0) & (self.bound < implied), axis=1) > 0
+        has_bounds = ((self.bound > 0) & (self.bound < implied)).any(axis=1)
+        is_in_row = np.zeros(len(self.demand), bool)
+        is_in_row[self.side.on_flows.indices // self.network.link_count] = True
+        return has_bounds | is_in_row | ~self.is_balanced | (self.cost < 0).any(axis=1)
 
     @cached_property
     def most(self) -> float:
         """No solution costs more, so a bound above this proves that there is none."""
-        return self.offset + float(self.fixed.clip(0).sum() + (self.cost * self.bound).sum())
+        dearest = self.fixed * np.where(self.fixed > 0, self.upper, self.lower)
+        return self.offset + float(dearest.sum() + (self.cost.clip(0) * self.bound).sum())
 
     def value(self, y: Floats, x: Floats) -> float:
         return self.offset + float((self.fixed * y).sum() + (self.cost * x).sum())
 
-    def allows(self, y: Floats) -> bool:
-        within = (self.side @ y <= self.limit + 1e-9 * (1 + np.abs(self.limit))).all()
-        return bool(within and (self.lower <= y).all() and (y <= self.upper).all())
+    def allows(self, y: Floats, x: Floats) -> bool:
+        """Whether a point meets the bounds on y and the side rows."""
+        return bool(
+            (self.lower <= y).all() and (y <= self.upper).all() and self.side.hold(y, x).all()
+        )
 
-    def scaled_side(self) -> tuple[sparse.csr_array, Floats]:
-        """The side rows, in units that make their slopes like those of the flows' rows."""
-        largest = abs(self.side).max(axis=1).toarray() if len(self.limit) else self.limit
-        scale = np.sqrt(self.demand.mean()) / np.where(largest > 0, largest, 1)
-        return sparse.csr_array(sparse.diags_array(scale) @ self.side), scale * self.limit
+    def with_open(self, lower: Floats, upper: Floats) -> FixedCharge:
+        """With other bounds on the links' part of y."""
+        added = self.added
+        return replace(
+            self, lower=np.r_[lower, self.lower[added]], upper=np.r_[upper, self.upper[added]]
+        )
+
+    def scaled_side(self) -> DesignRows:
+        """The side rows, in units that make their slopes like those of the scaled balances."""
+        side, usual = self.side, self.demand.mean() or 1.0
+        if not len(side.limit):
+            return side
+        on_link = np.sqrt(usual * np.minimum(self.capacity, self.demand.sum()))
+        terms = [side.on_y[:, self.links], side.on_links * on_link, side.on_flows * usual]
+        largest, otherwise = (
+            abs(matrix).max(axis=1).toarray() for matrix in (sparse.hstack(terms, "csr"), side.on_y)
+        )
+        largest = np.where(largest > 0, largest, np.where(otherwise > 0, otherwise, 1))
+        return side.scaled(np.sqrt(usual) / largest)
 
     def only(self, commodities: Ints) -> FixedCharge:
-        names = ("origin", "destination", "demand", "cost", "bound")
-        return replace(self, **{name: getattr(self, name)[commodities] for name in names})
+        """These commodities. The others are taken to have no flow."""
+        names = ("origin", "destination", "demand", "supply", "is_balanced", "cost", "bound")
+        own: dict[str, Any] = {name: getattr(self, name)[commodities] for name in names}
+        links = np.arange(self.network.link_count)
+        on_flows = self.side.on_flows[:, (len(links) * commodities[:, None] + links).ravel()]
+        return replace(self, **own, side=self.side._replace(on_flows=on_flows))
 
     def routing(self) -> Routing:
         """With every link open that may be. If this is infeasible, so is the design."""
-        costs = LinkCosts.bind(self.network, Linear(1.0, self.capacity * self.upper), "system", {})
-        demand = Demand.collect(self.origin, self.destination, self.demand)
-        return Routing(self.network, demand, costs)
+        capacity = self.capacity * self.upper[self.links]
+        costs = LinkCosts.bind(self.network, Linear(1.0, capacity), "system", {})
+        return Routing(
+            self.network, Demand.collect(self.origin, self.destination, self.demand), costs
+        )
 
     def program(self, usable: Bools, strong: bool = True, integer: bool = True) -> Program:
         """The twin of the Pyomo model. The columns are y, then x where it is `usable`, in order.
 
         The rows are the forcing rows, the side rows, the balances, and then any strong rows.
         """
-        commodity, link = np.nonzero(usable)
-        links, count = len(self.fixed), len(link)
-        columns, bound = links + np.arange(count), self.bound[commodity, link]
-        entries = (
-            np.r_[-self.capacity, np.ones(count)],
-            (np.r_[:links, link], np.r_[:links, columns]),
-        )
-        forcing = sparse.csr_array(entries, (links, links + count))
-        side = sparse.hstack([self.side, sparse.csr_array((len(self.limit), count))])
-        balance, supply = balances(self.network, self.supply, commodity, link)
-        balance = sparse.hstack([sparse.csr_array((len(supply), links)), balance])
-        above = np.r_[np.zeros(links), self.limit]
+        (commodity, link), side = np.nonzero(usable), self.side
+        links, width = self.network.link_count, len(self.fixed)
+        loads, bound = moving(link, links).T, self.bound[commodity, link]
+        opening = sparse.diags_array(-self.capacity, shape=(links, width))
+        on_flows = side.on_links @ loads + side.on_flows[:, links * commodity + link]
+        balanced = np.flatnonzero(self.is_balanced[commodity])
+        balance, supply = balances(self.network, self.supply, commodity[balanced], link[balanced])
+        rows = [
+            [opening, loads],
+            [side.on_y, on_flows],
+            [None, balance @ moving(balanced, len(link))],
+        ]
+        above = np.r_[np.zeros(links), side.limit]
         program = Program.of(
             np.r_[self.fixed, self.cost[commodity, link]],
-            (np.r_[self.lower, 0 * bound], np.r_[self.upper, bound]),
-            sparse.vstack([forcing, side, balance], format="csr"),
+            (np.r_[self.lower, np.zeros(len(link))], np.r_[self.upper, bound]),
+            sparse.block_array(rows, format="csr"),
             (np.r_[above - np.inf, supply], np.r_[above, supply]),
         )
-        program = replace(
-            program, integer=(np.arange(links + count) < links) & integer, offset=self.offset
-        )
+        is_whole = np.r_[self.integer, np.zeros(len(link), bool)] & integer
+        program = replace(program, integer=is_whole, offset=self.offset)
+        columns = width + np.arange(len(link))
         return program.with_rows(*strong_rows(program, columns, link)) if strong else program
 
 

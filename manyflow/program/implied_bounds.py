@@ -17,6 +17,7 @@ from scipy import sparse
 from manyflow.arrays import Floats, moving
 from manyflow.program.commodities import Commodities
 from manyflow.program.declared_parts import DeclaredRow
+from manyflow.program.flow_block import FlowBlock
 from manyflow.program.outer import Outer
 from manyflow.program.parameters import least, members_of
 
@@ -67,7 +68,7 @@ class ImpliedBounds:
             for a, flow in block.flow.items()
         ]
 
-    def refit(self, read: Callable[[], tuple[Commodities | None, Outer]]) -> None:
+    def refit(self, read: Callable[[], tuple[FlowBlock, Outer]]) -> None:
         before = [*self._demand, *self._capacity]
         edited = [
             k for k, rows in self._balances.items() if any(r.is_edited for r in rows.values())
@@ -75,8 +76,8 @@ class ImpliedBounds:
         for commodity, demand in enumerate(self._declared_demand):
             self._demand[commodity] = demand
         if edited:
-            commodities, outer = read()
-            assert commodities is not None
+            block, whole = read()
+            commodities, outer = block.commodities, Outer(whole.compiled, block)
             for commodity in edited:
                 most = self._most_sent(commodity, commodities, outer)
                 if most > self._declared_demand[commodity].value:

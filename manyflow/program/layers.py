@@ -22,8 +22,9 @@ from manyflow.graph.bars import Bars
 from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.network import Demand, Network
 from manyflow.program.commodities import Commodities
+from manyflow.program.reduction import Reduction
 from manyflow.program.routing import Routing, Shared, SideRows
-from manyflow.program.solution import Load, Solution, unchanged
+from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     from manyflow.graph.paths import Paths
@@ -40,20 +41,18 @@ def routing_over(
     commodities: Commodities,
     costs: LinkCosts,
     offset: float = 0.0,
-    load: Load = unchanged,
     side: SideRows | None = None,
+    reductions: tuple[Reduction, ...] = (),
 ) -> Routing:
     """`costs` and `side` are over the demand that is left unserved, if any, and then the links."""
     if commodities.are_plain:
         demand = commodities.demand
         bars = _bars(commodities, demand, dict(commodities.barred))
-        return Routing(commodities.network, demand, costs, side, bars, offset, load=load)
-    layers = Layers(commodities, Bypasses())
-    return replace(
-        layers.routing(costs, side),
-        offset=offset,
-        load=lambda found: load(layers.load(found, side)),
-    )
+        return Routing(
+            commodities.network, demand, costs, side, bars, offset, reductions=reductions
+        )
+    layers = Layers(commodities, Bypasses(), side)
+    return replace(layers.routing(costs), offset=offset, reductions=(*reductions, layers))
 
 
 def _bars(commodities: Commodities, demand: Demand, barred: dict[int, Ints]) -> Bars | None:
@@ -61,11 +60,17 @@ def _bars(commodities: Commodities, demand: Demand, barred: dict[int, Ints]) -> 
 
 
 class Layers:
-    """Its links are the copies, added bypasses, feeds, and elastic pairs' last links and
-    bypasses."""
+    """The reduction of classes, supplies and elastic demand to one plain network.
 
-    def __init__(self, commodities: Commodities, added: Bypasses) -> None:
+    Its links are the copies, added bypasses, feeds, and elastic pairs' last links and bypasses.
+    """
+
+    def __init__(
+        self, commodities: Commodities, added: Bypasses, side: SideRows | None = None
+    ) -> None:
+        """`side` is over the demand that is left unserved, if any, and then the user's links."""
         self.commodities, network, pairs = commodities, commodities.network, commodities.pairs
+        self._side = side
         assert pairs.allowed is None, "allowed paths are on the links, and not on their copies"
         # Traffic enters a closed zone at a second node, which no copy of a link leaves.
         size = network.node_count + int(network.closed.sum())
@@ -121,7 +126,7 @@ class Layers:
         origin, end = (nodes.astype(np.int32) for nodes in self._ends(commodity, node))
         return ShortestPaths(self.network, Demand(origin, end, np.ones(len(end)))).distances(price)
 
-    def routing(self, costs: LinkCosts, side: SideRows | None) -> Routing:
+    def routing(self, costs: LinkCosts) -> Routing:
         commodities, first, count = self.commodities, self.first_bypass, self.network.link_count
         unit_cost, capacity = np.zeros(first), np.full(first, np.inf)
         unit_cost[: len(self.original)] = commodities.cost[self.usable]
@@ -132,7 +137,7 @@ class Layers:
         originals = np.r_[self.original, np.full(count - len(self.original), -1)]
         copies = moving(originals, commodities.network.link_count)
         shared = Shared(commodities.network, commodities.demand, copies)
-        if side is not None:
+        if (side := self._side) is not None:
             bypasses = sparse.eye_array(count, format="csr")[:, first:]
             usage = sparse.hstack([bypasses, shared.usage])
             side = replace(side, matrix=sparse.csr_array(side.matrix @ usage.T))
@@ -143,7 +148,7 @@ class Layers:
         bars = _bars(commodities, self.demand, barred)
         return Routing(self.network, self.demand, costs, side, bars, shared=shared)
 
-    def load(self, solution: Solution, side: SideRows | None) -> Solution:
+    def invert(self, solution: Solution) -> Solution:
         if solution.flow is None or solution.paths is None or solution.multipliers is None:
             return Solution()
         flows = np.zeros(self.usable.shape)
@@ -151,8 +156,8 @@ class Layers:
         served = self.commodities.pairs.amount.copy()
         served[self.elastic] -= solution.flow[self.first_bypass :]
         prices, multipliers = np.split(solution.multipliers, [self.commodities.network.link_count])
-        if side is not None:
-            prices = prices + (multipliers @ side.matrix)[len(self.elastic) :]
+        if self._side is not None:
+            prices = prices + (multipliers @ self._side.matrix)[len(self.elastic) :]
         return Solution(
             flow=flows.sum(axis=0),
             excess=solution.excess,

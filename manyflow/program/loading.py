@@ -1,7 +1,7 @@
 """The way back to a Pyomo model: set its variables, and complete the solution from them."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,34 +10,55 @@ from pyomo.core.expr.numvalue import NumericValue
 from manyflow.arrays import Floats
 from manyflow.program.commodities import Commodities
 from manyflow.program.declaration import Declaration
-from manyflow.program.outer import Outer
-from manyflow.program.outline import Outline
+from manyflow.program.flow_block import FlowBlock, SideBySide
 from manyflow.program.routes import Routes, by_class, decomposed
 from manyflow.program.solution import Solution
-from manyflow.program.turning import on_streets
+from manyflow.solvers.compile import Compiled
 
 
-def load_model(
-    outer: Outer, commodities: Commodities | None, problem: Outline | None, solution: Solution
-) -> Solution:
-    if outer.has_links and solution.row_duals is not None:
-        prices = np.append(solution.row_duals, 0.0)[outer.link_rows]
-        solution = replace(solution, prices=None if np.isnan(prices).any() else prices)
-    junctions = None if problem is None else problem.junctions
-    if solution.values is None:
-        return on_streets(junctions, solution)
-    model = outer.compiled.block
-    solution = replace(solution, duals=outer.compiled.load(solution.values, solution.row_duals))
-    if commodities is not None and (declaration := Declaration.of(model)) is not None:
-        solution = _with_commodities(declaration, commodities, solution)
-    return solution if problem is None else problem.describe(on_streets(junctions, solution), model)
+@dataclass(frozen=True, eq=False)
+class ModelAsMatrices:
+    """The reduction of a Pyomo model to blocks and matrices. Its inverse sets the variables."""
+
+    compiled: Compiled
+    blocks: Sequence[FlowBlock]
+    declarations: Sequence[Declaration]
+    """Of those blocks."""
+
+    def invert(self, solution: Solution) -> Solution:
+        """Only the solution of a single block keeps its flows and paths."""
+        if len(self.blocks) == 1 and solution.row_duals is not None:
+            prices = np.append(solution.row_duals, 0.0)[self.blocks[0].link_rows]
+            solution = replace(solution, prices=None if np.isnan(prices).any() else prices)
+        if solution.values is None:
+            return solution if len(self.blocks) == 1 else Solution(row_duals=solution.row_duals)
+        duals = self.compiled.load(solution.values, solution.row_duals, solution.is_relaxed)
+        solution = replace(solution, duals=duals)
+        if not self.blocks:
+            return solution
+        joined = SideBySide(self.blocks)
+        solution = joined.block().commodities.invert(solution)
+        parts = [
+            _with_commodities(declaration, block.commodities, joined.part_of(solution, number))
+            for number, (block, declaration) in enumerate(
+                zip(self.blocks, self.declarations, strict=True)
+            )
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        opened = [part.open for part in parts if part.open is not None]
+        return Solution(
+            open=np.concatenate(opened) if opened else None,
+            values=solution.values,
+            row_duals=solution.row_duals,
+            duals=duals,
+        )
 
 
 def _with_commodities(
     declaration: Declaration, commodities: Commodities, solution: Solution
 ) -> Solution:
     """The recognised commodities get values from the solution. The others add theirs to it."""
-    solution = commodities.with_split(solution)
     declaration.load_routes(Routes(commodities, solution.split, solution.by_commodity))
     opened = values_of(declaration.open) if declaration.open else None
     solution = replace(solution, flow=values_of(declaration.flow), open=opened)
@@ -55,7 +76,10 @@ def _with_commodities(
     solution = replace(solution, paths=None, split=split)
     if commodities.are_plain:
         return solution
-    return replace(solution, demand=served, by_commodity=by_class(commodities, values))
+    flows = by_class(commodities, values)
+    if commodities.any_recognised and solution.by_commodity is not None:
+        flows += solution.by_commodity
+    return replace(solution, demand=served, by_commodity=flows)
 
 
 def values_of(members: Iterable[NumericValue]) -> Floats:

@@ -6,14 +6,15 @@ import numpy as np
 
 from manyflow.arrays import Ints
 from manyflow.costs.link_costs import TINY_FLOW
-from manyflow.program.commodities import Commodities
 from manyflow.program.obstacle import Cause, Obstacle
-from manyflow.program.outer import Outer
+from manyflow.program.program import FlowProgram
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
 
 
-def obstacle_to_pricing(commodities: Commodities | None, outer: Outer) -> Obstacle | None:
+def obstacle_to_pricing(flow_program: FlowProgram) -> Obstacle | None:
+    """Why a master needs the commodities' own variables in place of paths, if it does."""
+    commodities, outer = flow_program.declared().commodities, flow_program.outer
     if commodities is None or not (commodities.any_recognised and commodities.are_plain):
         return Obstacle(Cause.STRUCTURE, "commodity", "no {} is a plain shortest-path problem")
     if outer.integrality is not None:

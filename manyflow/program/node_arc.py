@@ -34,7 +34,7 @@ class NodeArc:
         commodities, separable = program.commodities, program.separable
         if commodities is None or commodities.supply is None or separable is None:
             return None
-        if program.is_design or not separable.is_linear:
+        if program.terms.has_forcing_rows or not separable.is_linear:
             return None
         return cls(commodities, separable.costs.limit)
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, ParamSpec
 
 from manyflow.errors import UnsupportedError
 
-T = TypeVar("T")
+P = ParamSpec("P")
 
 
 class Cause(Enum):
@@ -46,21 +46,21 @@ def refusal(cause: Cause, component: str, fault: str) -> Refusal:
     return Refusal(Obstacle(cause, component, fault))
 
 
-def attempted(work: Callable[[], T]) -> T | Obstacle:
+def refuse_if(obstacle: Obstacle | None) -> None:
+    """Raise a `Refusal` if there is an obstacle."""
+    if obstacle is not None:
+        raise Refusal(obstacle)
+
+
+def obstacle_to(
+    work: Callable[P, object], *arguments: P.args, **options: P.kwargs
+) -> Obstacle | None:
+    """The obstacle with which a call is refused, or None if it goes through."""
     try:
-        return work()
+        work(*arguments, **options)
     except Refusal as refused:
         return refused.obstacle
-
-
-def granted(found: T | Obstacle) -> T:
-    if isinstance(found, Obstacle):
-        raise Refusal(found)
-    return found
-
-
-def in_the_way(found: object) -> Obstacle | None:
-    return found if isinstance(found, Obstacle) else None
+    return None
 
 
 class Unproved(NamedTuple):

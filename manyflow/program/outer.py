@@ -1,21 +1,24 @@
 """The outer program: everything in a flow program but its recognised commodities.
 
-An unedited problem states it in closed form, as `Separable`. A model's is compiled, as `Outer`.
+A model's is compiled, as `Outer`. An unedited problem states it in closed form, as `Separable`,
+with the same questions about structure. That special path stays because it is fast: to formulate,
+compile and solve Chicago Sketch takes more than three times as long.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from manyflow.arrays import Floats, Ints, least_positive
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.program.commodities import Commodities
-from manyflow.program.goals import Circuits
+from manyflow.program.flow_block import EditedCommodity, FlowBlock
+from manyflow.program.goals import MAXIMISED, Circuits
 from manyflow.program.obstacle import Cause, Obstacle
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.lifting import lifted
@@ -24,6 +27,9 @@ from manyflow.solvers.program import Program
 
 if TYPE_CHECKING:
     from manyflow.solvers.compile import Compiled
+
+
+_NOWHERE = np.zeros(0, int)
 
 
 class SmoothCosts(Protocol):
@@ -71,6 +77,16 @@ class Separable:
     circuits: Circuits | None = None
     """Of traffic engineering: the links whose capacity is one."""
 
+    @property
+    def sign(self) -> int:
+        """-1 if the goal is maximised."""
+        return -1 if self.goal in MAXIMISED else 1
+
+    @property
+    def has_forcing_rows(self) -> bool:
+        """Whether a link carries flow only if it is opened."""
+        return self.fixed_cost is not None
+
     def least_term(self, commodities: Commodities) -> float:
         """The least that the smallest pair adds to the objective on one link, if it adds any."""
         amount, limit = commodities.pairs.smallest, self.costs.limit
@@ -103,33 +119,41 @@ class Separable:
         return Obstacle(Cause.NONLINEAR, "equilibrium", "{} is not linear")
 
 
-class BlockPlaces(NamedTuple):
-    """Where a commodity in arc form is in the outer program."""
-
-    links: Ints
-    columns: Ints
-    """Of its flow on those links, or -1 where that is fixed at zero."""
-    nodes: Ints
-    rows: Ints
-
-
 @dataclass(frozen=True, eq=False)
 class Outer:
-    """The load of the recognised commodities on link a is the slack of `link_rows[a]`.
-
-    A column is -1 if its variable is fixed or unused, and a row if it is missing or not active.
-    """
+    """A compiled outer program, and where the flows of a block enter it."""
 
     compiled: Compiled
-    flow_columns: Ints
-    """Of each `flow[a]`. A model without commodities has none."""
-    link_rows: Ints
-    open_columns: Ints
-    """Of each `open[a]`, in a design."""
-    unserved_columns: Ints
-    """Of the pairs whose demand may go unserved."""
-    blocks: Mapping[int, BlockPlaces] = field(default_factory=dict)
-    """Of the commodities that were not recognised."""
+    block: FlowBlock | None = None
+    """All of a program's blocks side by side, or None if it has no commodities."""
+
+    @property
+    def flow_columns(self) -> Ints:
+        return _NOWHERE if self.block is None else self.block.flow_columns
+
+    @property
+    def link_rows(self) -> Ints:
+        return _NOWHERE if self.block is None else self.block.link_rows
+
+    @property
+    def open_columns(self) -> Ints:
+        return _NOWHERE if self.block is None else self.block.open_columns
+
+    @property
+    def unserved_columns(self) -> Ints:
+        return _NOWHERE if self.block is None else self.block.unserved_columns
+
+    @property
+    def edited(self) -> Mapping[int, EditedCommodity]:
+        return {} if self.block is None else self.block.edited
+
+    @property
+    def sign(self) -> int:
+        return self.compiled.sign
+
+    @property
+    def has_forcing_rows(self) -> bool:
+        return bool(len(self.open_columns))
 
     @property
     def program(self) -> Program:

@@ -1,6 +1,6 @@
 """Recognises an outer program as separable costs and linear rows on the link flows."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -10,47 +10,83 @@ from manyflow.costs.link_costs import LinkCosts
 from manyflow.program.commodities import Commodities
 from manyflow.program.compiled_costs import link_costs
 from manyflow.program.layers import routing_over
-from manyflow.program.obstacle import Cause, Refusal, refusal
-from manyflow.program.outer import Outer
+from manyflow.program.obstacle import Cause, refusal, refuse_if
+from manyflow.program.outer import Outer, Separable
+from manyflow.program.program import FlowProgram, once_per_program
 from manyflow.program.routing import Routing, SideRows
 from manyflow.program.solution import Solution
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.domains import domain_bounds
 
 
-def routing_of(commodities: Commodities, outer: Outer) -> Routing:
-    """Raises a `Refusal` with the first thing that stands in the way."""
-    for obstacle in commodities.refused.values():
-        raise Refusal(obstacle)
+@once_per_program
+def routing_of(program: FlowProgram) -> Routing:
+    """Reduce a program to convex link costs, and linear rows on the link flows."""
+    commodities, separable = program.require_commodities(), program.separable
+    if separable is None:
+        return _routing_of_matrices(commodities, program.outer)
+    if separable.investment is not None:
+        raise refusal(Cause.STRUCTURE, "added", "{} is not a link flow")
+    if separable.goal != "cost":
+        raise refusal(Cause.STRUCTURE, "cost", f"{{}}, the {separable.goal}, is no link's cost")
+    refuse_if(separable.integrality or separable.nonconvexity)
+    return routing_within_limits(commodities, separable)
+
+
+def routing_within_limits(commodities: Commodities, separable: Separable) -> Routing:
+    """Routing under the costs and limits of the links, whatever the goal."""
+    routing = routing_over(commodities, separable.costs, separable.offset)
+    return routing if separable.circuits is None else separable.circuits.limiting(routing)
+
+
+@once_per_program
+def pricing_of(program: FlowProgram) -> Routing:
+    """The recognised commodities alone, under the objective's terms in single link flows."""
+    costs = link_costs(program.outer.program, program.outer.flow_columns)
+    return routing_over(program.require_commodities(), costs)
+
+
+def _routing_of_matrices(commodities: Commodities, outer: Outer) -> Routing:
+    refuse_if(commodities.first_refusal)
     # Demand that is left unserved takes a link of its own, and those links come first.
     columns = np.r_[outer.unserved_columns, outer.flow_columns]
     _check_separable(outer, columns)
     costs = _costs(commodities, outer, columns)
     side, origins = _side_rows(outer, columns)
+    reduction = ColumnsAsLinks(commodities, outer, columns, origins)
+    return routing_over(commodities, costs, outer.program.offset, side, (reduction,))
 
-    def load_columns(solution: Solution) -> Solution:
+
+@dataclass(frozen=True, eq=False)
+class ColumnsAsLinks:
+    """The reduction of an outer program whose columns are all flows, and whose rows are linear."""
+
+    commodities: Commodities
+    outer: Outer
+    columns: Ints
+    origins: sparse.csr_array
+    """Side rows by compiled rows."""
+
+    def invert(self, solution: Solution) -> Solution:
         if solution.flow is None:
             return solution
-        flows = solution.flow
+        commodities, columns, flows = self.commodities, self.columns, solution.flow
         if commodities.unserved is not None and solution.demand is not None:
-            flows = np.r_[
-                (commodities.pairs.amount - solution.demand)[commodities.unserved.links], flows
-            ]
-        values = np.zeros(len(outer.program.cost))
+            unserved = commodities.pairs.amount - solution.demand
+            flows = np.r_[unserved[commodities.unserved.links], flows]
+        values = np.zeros(len(self.outer.program.cost))
         values[columns[columns >= 0]] = flows[columns >= 0]
-        duals = -(solution.multipliers @ origins) if side.names else np.zeros(origins.shape[1])
-        duals[outer.link_rows] = solution.prices
+        side_rows, rows = self.origins.shape
+        duals = -(solution.multipliers @ self.origins) if side_rows else np.zeros(rows)
+        duals[self.outer.link_rows] = solution.prices
         return replace(solution, values=values, row_duals=duals)
-
-    return routing_over(commodities, costs, outer.program.offset, load_columns, side)
 
 
 def _check_separable(outer: Outer, columns: Ints) -> None:
     compiled, program = outer.compiled, outer.program
     if len(others := np.setdiff1d(np.arange(len(program.cost)), columns)):
         raise refusal(Cause.STRUCTURE, compiled.name_columns(others), "{} is not a link flow")
-    if obstacle := outer.integrality or outer.nonlinear_row:
-        raise Refusal(obstacle)
+    refuse_if(outer.integrality or outer.nonlinear_row)
     terms, objective = program.nonlinear.incidence, compiled.objective.name
     for term in np.flatnonzero(np.diff(terms.indptr) > 1)[:1]:
         names = compiled.name_columns(terms[[term]].indices)

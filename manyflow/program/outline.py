@@ -75,3 +75,15 @@ class Outline(Summarised):
     def present(self, model: pyo.ConcreteModel) -> Self:
         """The problem at the present values of its model's parameters."""
         return self
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemAsProgram:
+    """The first reduction: a problem, or a `model` that was formulated from it, as arrays."""
+
+    problem: Outline
+    model: pyo.ConcreteModel | None = None
+
+    def invert(self, solution: Solution) -> Solution:
+        found = solution.flow if self.model is None else solution.values
+        return solution if found is None else self.problem.describe(solution, self.model)

@@ -13,9 +13,10 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.program.commodities import Commodities
+from manyflow.program.flow_block import EditedCommodity
 from manyflow.program.layers import Bypasses
 from manyflow.program.obstacle import Cause, Refusal, refusal
-from manyflow.program.outer import BlockPlaces, Outer
+from manyflow.program.outer import Outer
 
 
 class OwnBlocks(NamedTuple):
@@ -41,19 +42,21 @@ def own_blocks(commodities: Commodities, outer: Outer) -> OwnBlocks:
     extra = [sparse.coo_array((0, len(outer.program.cost)))]
     row_parts, owner_parts, node_parts = ([np.zeros(0, int)] for _ in range(3))
     for user_class, commodity in enumerate(edited, len(commodities.cost)):
-        places = outer.blocks.get(commodity)
-        if places is None or not commodities.are_plain or (places.rows < 0).any():
+        places = outer.edited.get(commodity)
+        if places is None or (places.rows < 0).any():
             raise Refusal(commodities.refused[commodity])
         class_of[commodity], columns[user_class, places.links] = user_class, places.columns
         amount[commodities.pairs_of(commodity)] = _demand(commodities, commodity, outer, places)
-        extra.append(_other_entries(commodities, outer, places))
+        extra.append(_other_entries(commodities, commodity, outer, places))
         row_parts.append(places.rows)
         owner_parts.append(np.full(len(places.rows), commodity))
         node_parts.append(places.nodes)
 
     entries = sparse.vstack(extra).tocoo()
     rows, owner, nodes = (np.concatenate(parts) for parts in (row_parts, owner_parts, node_parts))
-    is_flow = np.isin(entries.col, np.r_[columns.ravel(), outer.flow_columns])
+    is_flow = np.isin(
+        entries.col, np.r_[columns.ravel(), outer.flow_columns, outer.unserved_columns]
+    )
     faulty = is_flow | (np.bincount(entries.col, minlength=1)[entries.col] > 1)
     faulty |= (entries.data < 0) | (outer.program.lower[entries.col] < 0)
     for row in rows[entries.row[faulty]][:1]:
@@ -75,7 +78,9 @@ def own_blocks(commodities: Commodities, outer: Outer) -> OwnBlocks:
     )
 
 
-def _demand(commodities: Commodities, commodity: int, outer: Outer, places: BlockPlaces) -> Floats:
+def _demand(
+    commodities: Commodities, commodity: int, outer: Outer, places: EditedCommodity
+) -> Floats:
     """That of its pairs, as its balance rows now have it."""
     program, rows = outer.program, places.rows
     wanted = np.zeros(commodities.network.node_count)
@@ -88,8 +93,10 @@ def _demand(commodities: Commodities, commodity: int, outer: Outer, places: Bloc
     return wanted[destinations]
 
 
-def _other_entries(commodities: Commodities, outer: Outer, places: BlockPlaces) -> sparse.coo_array:
-    """What its balance rows hold besides inflow less outflow."""
+def _other_entries(
+    commodities: Commodities, commodity: int, outer: Outer, places: EditedCommodity
+) -> sparse.coo_array:
+    """What its balance rows hold besides inflow less outflow, and the demand that is deterred."""
     network, program, free = commodities.network, outer.program, places.columns >= 0
     links, columns = places.links[free], places.columns[free]
     for column in columns[program.lower[columns] < 0][:1]:
@@ -97,4 +104,8 @@ def _other_entries(commodities: Commodities, outer: Outer, places: BlockPlaces) 
     ends = (np.r_[network.head[links], network.tail[links]], np.tile(columns, 2))
     signs = np.repeat([1.0, -1.0], len(links))
     incidence = sparse.csr_array((signs, ends), (network.node_count, len(program.cost)))
+    if (unserved := commodities.unserved) is not None:
+        own = commodities.of_pair[unserved.links] == commodity
+        ends = commodities.pairs.destination[unserved.links[own]], outer.unserved_columns[own]
+        incidence += sparse.csr_array((np.ones(own.sum()), ends), incidence.shape)
     return sparse.coo_array(program.matrix[places.rows] - incidence[places.nodes])

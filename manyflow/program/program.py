@@ -2,79 +2,88 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from manyflow.arrays import Floats, least_positive
 from manyflow.instances.network import Network
 from manyflow.program.commodities import Commodities
-from manyflow.program.compiled_costs import link_costs
-from manyflow.program.coupled import Coupled, coupled_of
-from manyflow.program.design_rows import fixed_charge_of
-from manyflow.program.fixed_charge import FixedCharge
-from manyflow.program.goals import MAXIMISED
-from manyflow.program.layers import routing_over
-from manyflow.program.monotone import obstacle_to_pricing
-from manyflow.program.obstacle import Cause, Obstacle, Unproved, attempted
+from manyflow.program.flow_block import FlowBlock, SideBySide
+from manyflow.program.obstacle import Cause, Obstacle, Refusal, Unproved, refusal
 from manyflow.program.outer import Outer, Separable
-from manyflow.program.outer_routing import routing_of
 from manyflow.program.outline import Outline
-from manyflow.program.routing import Routing
-from manyflow.program.solution import Load
+from manyflow.program.reduction import Reduction, inverted
+from manyflow.program.solution import Solution
+from manyflow.solvers.program import Program
 
-_NO_COMMODITIES = Obstacle(Cause.STRUCTURE, "commodity", "the model has no {} from mf.formulate")
+if TYPE_CHECKING:
+    from manyflow.solvers.compile import Compiled
+
+Form = TypeVar("Form")
 
 
 @dataclass(frozen=True, eq=False)
 class FlowProgram:
-    """Commodities on a network, an outer program over their total flows, and the way back.
+    """Any number of flow blocks, one outer program over their flows, and the way back.
 
-    `routing`, `coupled` and `fixed_charge` are the same program in the form that a shortcut needs,
-    or else what stands in the way of that.
+    A shortcut needs it in some form, which a function such as `routing_of`, `coupled_of` or
+    `fixed_charge_of` reduces it to. Where the structure is not there, that raises a `Refusal`.
     """
 
     problem: Outline | None
     """What the result is about. For a model, it is at the present values of the parameters."""
-    commodities: Commodities | None
-    """None if there is no network to price paths on."""
-    load: Load
-    """From a solution to the user's problem or model."""
+    blocks: Sequence[FlowBlock]
+    reductions: tuple[Reduction, ...]
+    """Those that lead here from the user's problem or model."""
     declare: Callable[..., FlowProgram]
     """Reads the Pyomo model afresh, given `shortcuts` and any options of `formulate`."""
     separable: Separable | None = None
     """The outer program of an unedited problem, as `compiled` is that of a model."""
-    compiled: Outer | None = None
+    compiled: Compiled | None = None
     unproved: Unproved | None = None
     """A limit in the model's formulation that its edits may have outgrown."""
+
+    @cached_property
+    def block(self) -> FlowBlock | None:
+        """The blocks side by side, or None if there is no network to price paths on."""
+        return SideBySide(self.blocks).block() if self.blocks else None
+
+    @property
+    def commodities(self) -> Commodities | None:
+        return None if self.block is None else self.block.commodities
 
     @property
     def network(self) -> Network | None:
         return None if self.commodities is None else self.commodities.network
 
-    @property
+    def require_commodities(self) -> Commodities:
+        """Those of all blocks. Raises a `Refusal` if there are none."""
+        if self.commodities is None:
+            raise refusal(Cause.STRUCTURE, "commodity", "the model has no {} from mf.formulate")
+        return self.commodities
+
+    @cached_property
     def outer(self) -> Outer:
-        """As matrices, over the variables of the Pyomo model."""
-        return self.compiled or self._twin.outer
+        """The outer program as matrices, over the variables of the Pyomo model."""
+        return self._twin.outer if self.compiled is None else Outer(self.compiled, self.block)
 
     @property
     def terms(self) -> Separable | Outer:
-        """The outer program in whichever form is at hand."""
+        """The outer program in whichever form is at hand, for questions about its structure."""
         return self.separable or self.outer
 
     @property
     def sign(self) -> int:
         """-1 for a maximised model: a flow program always minimises."""
-        if self.compiled is not None:
-            return self.compiled.compiled.sign
-        return -1 if self.goal in MAXIMISED else 1
+        return self.terms.sign
 
-    @property
-    def goal(self) -> str:
-        """That of an unedited problem of traffic engineering, or else `cost`."""
-        return "cost" if self.separable is None else self.separable.goal
+    def load(self, solution: Solution) -> Solution:
+        """A solution in the user's terms. A model's variables are set to it."""
+        return inverted(self.reductions, solution)
 
     @property
     def objective_size(self) -> float:
@@ -119,90 +128,38 @@ class FlowProgram:
 
     def assumed_convex(self) -> FlowProgram:
         """With the user's word in place of a proof."""
-        separable, outer, declare = self.separable, self.compiled, self.declare
-        if separable is not None:
-            separable = replace(separable, nonconvex_costs=None)
-        if outer is not None:
-            program = replace(outer.program, assumed_convex=True)
-            outer = replace(outer, compiled=replace(outer.compiled, program=program))
+        program = self
+        if self.separable is not None:
+            program = replace(self, separable=replace(self.separable, nonconvex_costs=None))
+        return program.changed(lambda compiled: replace(compiled.program, assumed_convex=True))
 
-        def declare_assumed(shortcuts: bool, **form: str | None) -> FlowProgram:
-            return declare(shortcuts, **form).assumed_convex()
+    def changed(self, change: Callable[[Compiled], Program]) -> FlowProgram:
+        """With a change to the matrices that keeps their columns, however the model is read."""
 
-        return replace(self, separable=separable, compiled=outer, declare=declare_assumed)
+        def declare(shortcuts: bool, **form: str | None) -> FlowProgram:
+            return self.declare(shortcuts, **form).changed(change)
+
+        compiled = self.compiled and replace(self.compiled, program=change(self.compiled))
+        return replace(self, compiled=compiled, declare=declare)
 
     @cached_property
     def _twin(self) -> FlowProgram:
         return self.declare(True)
 
-    @cached_property
-    def routing(self) -> Routing | Obstacle:
-        """Convex link costs, and linear rows on the link flows."""
-        commodities, separable = self.commodities, self.separable
-        if commodities is None:
-            return _NO_COMMODITIES
-        if separable is None:
-            return attempted(lambda: routing_of(commodities, self.outer))
-        if separable.investment is not None:
-            return Obstacle(Cause.STRUCTURE, "added", "{} is not a link flow")
-        if separable.goal != "cost":
-            return Obstacle(
-                Cause.STRUCTURE, "cost", f"{{}}, the {separable.goal}, is no link's cost"
-            )
-        return separable.integrality or separable.nonconvexity or self.capacitated
 
-    @cached_property
-    def capacitated(self) -> Routing:
-        """An unedited problem's commodities, under the costs and limits of its links."""
-        commodities, separable = self.commodities, self.separable
-        assert commodities is not None and separable is not None
-        routing = routing_over(commodities, separable.costs, separable.offset)
-        return routing if separable.circuits is None else separable.circuits.limiting(routing)
+def once_per_program(reduce: Callable[[FlowProgram], Form]) -> Callable[[FlowProgram], Form]:
+    """Decorates a reduction to some form, so that a program keeps the form or the refusal."""
 
-    @cached_property
-    def coupled(self) -> Coupled | Obstacle:
-        """Any convex outer program, with or without integers, over paths."""
-        commodities = self.commodities
-        if commodities is None:
-            return _NO_COMMODITIES
-        return attempted(lambda: coupled_of(commodities, self.outer))
+    @wraps(reduce)
+    def remembered(program: FlowProgram) -> Form:
+        known = vars(program).setdefault("_forms", {})
+        if reduce not in known:
+            try:
+                known[reduce] = reduce(program)
+            except Refusal as refused:
+                known[reduce] = refused.obstacle
+        if isinstance(known[reduce], Obstacle):
+            raise Refusal(known[reduce])
+        return known[reduce]
 
-    @property
-    def is_design(self) -> bool:
-        """Whether links must be opened before they carry flow."""
-        if self.compiled is not None:
-            return bool(len(self.compiled.open_columns))
-        return self.separable is not None and self.separable.fixed_cost is not None
-
-    @property
-    def is_modular(self) -> bool:
-        """Whether capacity is bought in modules."""
-        return self.problem is not None and self.problem.catalogue is not None
-
-    @cached_property
-    def fixed_charge(self) -> FixedCharge | Obstacle:
-        """Linear design, with further rows on `open` alone."""
-        commodities, separable = self.commodities, self.separable
-        if commodities is None or not self.is_design:
-            return Obstacle(Cause.STRUCTURE, "open", "the model is not a design, with links to {}")
-        if separable is None or separable.fixed_cost is None:
-            return attempted(lambda: fixed_charge_of(commodities, self.outer))
-        if not separable.is_linear:
-            return Obstacle(
-                Cause.NONLINEAR, "link_cost", "{}, the cost of congestion, is not linear"
-            )
-        return FixedCharge.of(commodities, separable.costs.limit, separable.fixed_cost)
-
-    @cached_property
-    def priced(self) -> Routing:
-        """The recognised commodities alone, under the objective's terms in single link flows."""
-        assert self.commodities is not None
-        return routing_over(
-            self.commodities, link_costs(self.outer.program, self.outer.flow_columns)
-        )
-
-    @cached_property
-    def obstacle_to_pricing(self) -> Obstacle | None:
-        """Why a master needs the commodities' own variables in place of paths, if it does."""
-        program = self.declared()
-        return obstacle_to_pricing(program.commodities, program.outer)
+    return remembered

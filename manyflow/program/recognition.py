@@ -6,14 +6,16 @@ stands for those that were never built, so its column shows how they enter the m
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.base import ConstraintData
+from pyomo.core.base import BlockData, ConstraintData, VarData
 from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
@@ -24,87 +26,138 @@ from manyflow.program.block_check import BlockCheck
 from manyflow.program.commodities import Commodities
 from manyflow.program.declaration import OWN_COSTS, Built, Declaration, Family
 from manyflow.program.deferred import DeferredSum, only_built
-from manyflow.program.loading import load_model
-from manyflow.program.obstacle import Cause, Obstacle, Refusal, refusal
-from manyflow.program.outer import BlockPlaces, Outer
+from manyflow.program.flow_block import EditedCommodity, FlowBlock, SideBySide, can_join
+from manyflow.program.loading import ModelAsMatrices
+from manyflow.program.obstacle import Cause, Obstacle, Refusal, Unproved, refusal
+from manyflow.program.outer import Outer
+from manyflow.program.outline import ProblemAsProgram
 from manyflow.program.parameters import numbers_in
 from manyflow.program.program import FlowProgram
+from manyflow.program.reduction import Reduction
 from manyflow.program.reformulation.steps import needs_reformulation, reformulated
+from manyflow.program.turning import TurnsAsLinks
 from manyflow.solvers.compile import Compiled, ExpressionRow, compile_block
 
+Declared = Mapping[str, tuple[BlockData, Declaration]]
 _SWITCHED_OFF = Obstacle(Cause.STRUCTURE, "shortcuts", "{} are off")
 
 
 def recognise(model: pyo.ConcreteModel, shortcuts: bool = True, **form: str | None) -> FlowProgram:
-    """Without `shortcuts` no block is set aside. A model has its `form` already."""
+    """The flow program of a model, with a block for each formulated model within it.
+
+    Without `shortcuts` no commodity is set aside. A model has its `form` already.
+    """
     with PauseGC():  # None of the many new objects is garbage.
-        return _recognise(model, shortcuts)
+        declared = Declaration.within(model)
+        unproved = _refit(model, declared)
+        compiled, blocks = _read_reformulated(model, _joinable(declared), shortcuts)
+        problems = {name: own.problem.present(part) for name, (part, own) in declared.items()}
+    blocks = [replace(block, catalogue=problems[block.name].catalogue) for block in blocks]
+    declarations = [declared[block.name][1] for block in blocks]
+    reductions: tuple[Reduction, ...] = (ModelAsMatrices(compiled, blocks, declarations),)
+    problem = None
+    if len(declared) == 1:
+        ((name, problem),) = problems.items()
+        first = ProblemAsProgram(problem, declared[name][0]), TurnsAsLinks(problem.junctions)
+        reductions = (*first, *reductions)
+    declare = partial(recognise, model)
+    return FlowProgram(problem, blocks, reductions, declare, None, compiled, unproved)
 
 
-def _recognise(model: pyo.ConcreteModel, shortcuts: bool) -> FlowProgram:
-    declaration, unproved = Declaration.of(model), None
-    if declaration is not None and declaration.derived is not None:
-        unproved = declaration.derived.refit(partial(_read_reformulated, True, model))
-    commodities, outer = _read_reformulated(shortcuts, model)
-    problem = None if declaration is None else declaration.problem.present(model)
-    return FlowProgram(
-        problem=problem,
-        commodities=commodities,
-        load=partial(load_model, outer, commodities, problem),
-        declare=partial(recognise, model),
-        compiled=outer,
-        unproved=unproved,
-    )
+def _refit(model: pyo.ConcreteModel, declared: Declared) -> Unproved | None:
+    """Bring each formulation's derived limits up to date. One's may call for more of another's."""
+
+    def read(name: str) -> tuple[FlowBlock, Outer]:
+        compiled, blocks = _read_reformulated(model, _joinable(declared, name), True, name)
+        own = next(block for block in blocks if block.name == name)
+        return own, Outer(compiled, SideBySide(blocks).block())
+
+    limits = {name: own.derived for name, (_, own) in declared.items() if own.derived is not None}
+    unproved: list[Unproved | None] = []
+    for _ in range(min(len(limits), 2)):
+        unproved = [derived.refit(partial(read, name)) for name, derived in limits.items()]
+    return min(filter(None, unproved), default=None)
+
+
+def _joinable(declared: Declared, first: str | None = None) -> list[str]:
+    """The blocks that can lie beside the `first`, by default the largest. The commodities of any
+    others are built, and are part of the outer program."""
+    blocks = {
+        name: FlowBlock(own.commodities, open_columns=np.arange(len(own.open)))
+        for name, (_, own) in declared.items()
+        if own.commodities is not None
+    }
+    joined: list[str] = []
+    for name in sorted(blocks, key=lambda name: (name != first, -blocks[name].commodities.size)):
+        if all(can_join(blocks[name], blocks[other]) for other in joined):
+            joined.append(name)
+    return [name for name in blocks if name in joined]
 
 
 def _read_reformulated(
-    shortcuts: bool, model: pyo.ConcreteModel
-) -> tuple[Commodities | None, Outer]:
+    model: pyo.ConcreteModel, names: list[str], shortcuts: bool, kept: str | None = None
+) -> tuple[Compiled, list[FlowBlock]]:
     if not needs_reformulation(model):
-        return _read(shortcuts, model)
-    copy = reformulated(model, partial(_read, True))
-    commodities, outer = _read(shortcuts, copy.model)
-    return commodities, replace(outer, compiled=copy.in_own_terms(outer.compiled))
+        return _read(names, shortcuts, kept, model)
+    copy = reformulated(model, partial(_read, names, True, kept))
+    compiled, blocks = _read(names, shortcuts, kept, copy.model)
+    return copy.in_own_terms(compiled), blocks
 
 
 def _read(
+    names: list[str],
     shortcuts: bool,
+    kept: str | None,
     model: pyo.ConcreteModel,
     rows: Sequence[ConstraintData] = (),
     ignored: Collection[type] = (),
-) -> tuple[Commodities | None, Outer]:
-    """With some further `rows`, and without the components of the `ignored` types."""
-    declaration = Declaration.of(model)
-    if declaration is None or declaration.commodities is None:
-        return None, _outer(compile_block(model, rows=rows, ignored=ignored), None)
-    commodities = _present(declaration, declaration.commodities)
-    try:
-        if not shortcuts:
-            raise Refusal(_SWITCHED_OFF)
-        return _set_aside(model, declaration, commodities, rows, ignored)
-    except Refusal as refused:
-        every = dict.fromkeys(range(len(commodities)), refused.obstacle)
-        commodities = replace(commodities, refused=every or {0: refused.obstacle})
-    for family in declaration.families:
-        family.check_size()
-    return commodities, _outer(compile_block(model, rows=rows, ignored=ignored), declaration)
+) -> tuple[Compiled, list[FlowBlock]]:
+    """The model with some further `rows`, and without the components of the `ignored` types.
+
+    Of the named blocks, one that cannot be set aside is dropped, unless it is the last or `kept`.
+    """
+    declared, names, obstacle = Declaration.within(model), list(names), _SWITCHED_OFF
+    while shortcuts and names:
+        reading = _Reading(model, declared, names)
+        try:
+            return reading.set_aside(rows, ignored)
+        except Refusal as refused:
+            if len(names) == 1 or reading.latest == kept:
+                obstacle = refused.obstacle
+                break
+            names.remove(reading.latest)
+    for name in names:
+        for family in declared[name][1].families:
+            family.check_size()
+    compiled, blocks = compile_block(model, rows=rows, ignored=ignored), []
+    for name in names:
+        commodities = _present(declaration := declared[name][1])
+        every = dict.fromkeys(range(max(len(commodities), 1)), obstacle)
+        blocks.append(_block(name, compiled, declaration, replace(commodities, refused=every)))
+    return compiled, blocks
 
 
-def _outer(
-    compiled: Compiled, declaration: Declaration | None, unserved: list | None = None
-) -> Outer:
-    declared = declaration.flow if declaration else ()
-    return Outer(
-        compiled,
-        flow_columns=compiled.columns_of(declared),
-        link_rows=compiled.rows_of(declaration.link_rows if declaration else ()),
-        open_columns=compiled.columns_of(declaration.open if declaration else ()),
-        unserved_columns=compiled.columns_of(unserved or ()),
+def _block(
+    name: str,
+    compiled: Compiled,
+    declaration: Declaration,
+    commodities: Commodities,
+    unserved: Sequence[VarData] = (),
+) -> FlowBlock:
+    return FlowBlock(
+        commodities,
+        flow_columns=compiled.columns_of(declaration.flow),
+        link_rows=compiled.rows_of(declaration.link_rows),
+        open_columns=compiled.columns_of(declaration.open),
+        unserved_columns=compiled.columns_of(unserved),
+        name=name,
     )
 
 
-def _present(declaration: Declaration, commodities: Commodities) -> Commodities:
-    """At the present values of the parameters that give the demand."""
+def _present(declaration: Declaration) -> Commodities:
+    """The commodities at the present values of the parameters that give the demand."""
+    commodities = declaration.commodities
+    assert commodities is not None
     amount = commodities.pairs.amount.copy()
     for family in declaration.families:
         if family.demand and family.demand[0].is_parameter_type():
@@ -134,7 +187,11 @@ class _Memory:
 class _Placeholders:
     """Shows a deferred sum as its terms that exist, plus a variable for the rest."""
 
-    def __init__(self, families: list[Family], variables: dict[Family, pyo.Var]) -> None:
+    def __init__(
+        self, families: list[Family], variables: dict[Family, pyo.Var], built: list[Family]
+    ) -> None:
+        """The sums of the `built` families are shown whole."""
+        self._built = built
         self._terms = {family: family.terms() for family in families}
         self._variables, self._sums = variables, dict[int, NumericValue]()
         for family in set(families) - set(variables):
@@ -144,6 +201,8 @@ class _Placeholders:
 
     def __call__(self, deferred: DeferredSum) -> NumericValue:
         family, key = deferred.builder, deferred.key
+        if family in self._built:
+            return self._sums.setdefault(id(deferred), family.whole_sum(key))
         if family not in self._terms:
             raise refusal(Cause.EDITED, deferred.name, "{} belongs to another model")
         if id(deferred) not in self._sums:
@@ -157,67 +216,110 @@ class _Placeholders:
         return compiled.columns_of(self._variables[family].values())
 
 
-def _set_aside(
-    model: pyo.ConcreteModel,
-    declaration: Declaration,
-    commodities: Commodities,
-    further_rows: Sequence[ConstraintData],
-    ignored: Collection[type],
-) -> tuple[Commodities, Outer]:
-    """Raises a `Refusal` if no commodity can be."""
-    families = declaration.families
-    memory = vars(model).setdefault("_memory_of_readings", _Memory())
-    memory.readings.begin_pass()
-    placeholders = _Placeholders(families, memory.placeholders)
-    varying = [f for f in families if f.demand and not f.demand[0].is_parameter_type()]
-    demand_rows = [ExpressionRow(body.name, body) for family in varying for body in family.demand]
-    with only_built(placeholders):
-        compiled = compile_block(
-            model, declaration.open, [*further_rows, *demand_rows], ignored, memory.readings
+class _Checked(NamedTuple):
+    """A block's commodities as they now are, and the rows and columns that those stand for."""
+
+    commodities: Commodities
+    unserved: list[VarData]
+    rows: Ints
+    columns: Ints
+
+
+class _Reading:
+    """One attempt to set aside the commodities of some formulated models."""
+
+    def __init__(self, model: pyo.ConcreteModel, declared: Declared, names: list[str]) -> None:
+        self._model, self._declarations = model, {name: declared[name][1] for name in names}
+        self.latest = names[-1]
+        """The block that is being checked."""
+        self._memory = vars(model).setdefault("_memory_of_readings", _Memory())
+        families = [family for own in self._declarations.values() for family in own.families]
+        others = [
+            f for name, (_, own) in declared.items() if name not in names for f in own.families
+        ]
+        for family in others:
+            family.build_all()
+        self._placeholders = _Placeholders(families, self._memory.placeholders, others)
+        self._demand_rows = {
+            name: [
+                ExpressionRow(body.name, body)
+                for family in own.families
+                if family.demand and not family.demand[0].is_parameter_type()
+                for body in family.demand
+            ]
+            for name, own in self._declarations.items()
+        }
+
+    def set_aside(
+        self, further_rows: Sequence[ConstraintData], ignored: Collection[type]
+    ) -> tuple[Compiled, list[FlowBlock]]:
+        """Raises a `Refusal` if no commodity of the `latest` block can be."""
+        readings, declarations = self._memory.readings, self._declarations
+        readings.begin_pass()
+        opened = [variable for own in declarations.values() for variable in own.open]
+        rows = [*further_rows, *chain.from_iterable(self._demand_rows.values())]
+        with only_built(self._placeholders):
+            whole = compile_block(self._model, opened, rows, ignored, readings)
+        checked = {name: self._checked(name, whole) for name in declarations}
+        columns = np.concatenate([own.columns for own in checked.values()])
+        compiled = whole.without(
+            np.concatenate([own.rows for own in checked.values()]), columns[columns >= 0]
         )
-    outer = _outer(compiled, declaration)
-    program, present = compiled.program, outer.link_rows[outer.link_rows >= 0]
-    if (program.row_lower[present] != program.row_upper[present]).any():
-        raise refusal(Cause.EDITED, "total_flow", "a row of {} is not an equation")
+        blocks = []
+        for name, (commodities, unserved, *_) in checked.items():
+            built = declarations[name].built() if commodities.paths is None else {}
+            places = {k: _places(built[k], compiled) for k in commodities.refused if k in built}
+            block = _block(name, compiled, declarations[name], commodities, unserved)
+            blocks.append(replace(block, edited={k: own for k, own in places.items() if own}))
+        if any(block.commodities.any_recognised for block in blocks):
+            for (
+                block
+            ) in blocks:  # The flow of recognised commodities is missing from the link rows.
+                compiled.program.row_upper[block.link_rows[block.link_rows >= 0]] = np.inf
+        return compiled, blocks
 
-    rows, unserved = compiled.rows_of(demand_rows), None
-    if varying:
-        commodities, unserved = _read_demand(compiled, commodities, rows)
-    columns = [placeholders.columns(family, compiled) for family in families]
-    cost = np.zeros(commodities.cost.shape)
-    for family, own in zip(families, columns, strict=True):
-        _check_unbuilt(model, family, outer, own)
-        paid = np.append(program.cost, 0.0)[own]
-        classes = np.unique(commodities.class_of[family.members])
-        cost[classes] = paid[:-1] + paid[-1] * commodities.cost[classes]
-    if cost.any() and commodities.pairs.allowed is not None:
-        raise refusal(Cause.EDITED, "commodity", "each {} has given paths and costs of its own")
-    commodities = replace(commodities, cost=cost)
+    def _checked(self, name: str, compiled: Compiled) -> _Checked:
+        self.latest, declaration = name, self._declarations[name]
+        commodities, families, program = (
+            _present(declaration),
+            declaration.families,
+            compiled.program,
+        )
+        outer = Outer(compiled, _block(name, compiled, declaration, commodities))
+        present = outer.link_rows[outer.link_rows >= 0]
+        if (program.row_lower[present] != program.row_upper[present]).any():
+            raise refusal(Cause.EDITED, "total_flow", "a row of {} is not an equation")
+        rows, unserved = compiled.rows_of(self._demand_rows[name]), list[VarData]()
+        if len(rows):
+            commodities, unserved = _read_demand(compiled, commodities, rows)
+        columns = [self._placeholders.columns(family, compiled) for family in families]
+        cost = np.zeros(commodities.cost.shape)
+        for family, own in zip(families, columns, strict=True):
+            _check_unbuilt(self._model, family, outer, own)
+            paid = np.append(program.cost, 0.0)[own]
+            classes = np.unique(commodities.class_of[family.members])
+            cost[classes] = paid[:-1] + paid[-1] * commodities.cost[classes]
+        if cost.any() and commodities.pairs.allowed is not None:
+            raise refusal(Cause.EDITED, "commodity", "each {} has given paths and costs of its own")
+        commodities = replace(commodities, cost=cost)
+        if built := declaration.built():
+            names = [f"{f.name}[{index}]" for f in families for index in range(len(f.members))]
+            outer = Outer(compiled, _block(name, compiled, declaration, commodities, unserved))
+            commodities, own_rows, own_columns = BlockCheck(
+                outer, commodities, built, names
+            ).recognised()
+            rows, columns = np.r_[rows, own_rows], [*columns, own_columns]
+        return _Checked(commodities, unserved, rows, np.concatenate(columns))
 
-    if built := declaration.built():
-        names = [f"{f.name}[{index}]" for f in families for index in range(len(f.members))]
-        check = BlockCheck(_outer(compiled, declaration, unserved), commodities, built, names)
-        commodities, own_rows, own_columns = check.recognised()
-        rows, columns = np.r_[rows, own_rows], [*columns, own_columns]
-    known = np.concatenate(columns)
-    outer = _outer(compiled.without(rows, known[known >= 0]), declaration, unserved)
-    if commodities.any_recognised:  # Their flow is missing from the link rows.
-        outer.program.row_upper[outer.link_rows[outer.link_rows >= 0]] = np.inf
-    edited = {k: built[k] for k in commodities.refused if commodities.paths is None}
-    blocks = {
-        k: places for k, block in edited.items() if (places := _places(block, outer.compiled))
-    }
-    return commodities, replace(outer, blocks=blocks)
 
-
-def _places(block: Built, compiled: Compiled) -> BlockPlaces | None:
+def _places(block: Built, compiled: Compiled) -> EditedCommodity | None:
     """None if one of its flows is held at something other than zero."""
     variables = list(block.flow.values())
     columns = compiled.columns_of(variables)
     if not all(variables[i].fixed and variables[i].value == 0 for i in np.flatnonzero(columns < 0)):
         return None
     rows = compiled.rows_of(block.balance.values())
-    return BlockPlaces(np.array(list(block.flow)), columns, np.array(list(block.balance)), rows)
+    return EditedCommodity(np.array(list(block.flow)), columns, np.array(list(block.balance)), rows)
 
 
 def _check_unbuilt(model: pyo.ConcreteModel, family: Family, outer: Outer, columns: Ints) -> None:

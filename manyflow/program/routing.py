@@ -15,7 +15,7 @@ from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import some_of
 from manyflow.graph.bars import Bars
 from manyflow.instances.network import Demand, Network
-from manyflow.program.solution import Load, unchanged
+from manyflow.program.reduction import Reduction
 
 FEASIBILITY = 1e-9
 """By how much, relatively, flow may exceed a hard limit."""
@@ -60,7 +60,8 @@ class Routing:
     capacity: Floats | None = None
     """Hard limits on the links, in place of those of the costs."""
     shared: Shared | None = None
-    load: Load = unchanged
+    reductions: tuple[Reduction, ...] = ()
+    """Those that lead here from the flow program."""
 
     @cached_property
     def usage(self) -> sparse.csr_array | None:

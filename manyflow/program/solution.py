@@ -72,11 +72,5 @@ class Solution:
     """Inbound by outbound links, at the nodes that have listed turns."""
     potentials: Floats | None = None
     """The duals of the balances, commodities by nodes. A node that has no balance has NaN."""
-
-
-Load = Callable[[Solution], Solution]
-"""One step of the way back, from a method's terms towards the user's."""
-
-
-def unchanged(solution: Solution) -> Solution:
-    return solution
+    is_relaxed: bool = False
+    """Whether it is only a relaxation's point, whose integer variables may be fractional."""

@@ -1,7 +1,7 @@
 """Solutions between the user's links and the network in which turns are links too."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,21 +15,27 @@ from manyflow.program.solution import Solution
 _BY_LINK = ("flow", "prices", "by_commodity")
 
 
-def on_streets(junctions: Junctions | None, solution: Solution) -> Solution:
-    """The way back, with the flows on the turns set aside."""
-    if junctions is None:
-        return solution
-    count, turns = junctions.streets.link_count, junctions.turns
-    own: dict = {
-        name: values[..., :count]
-        for name in _BY_LINK
-        if (values := getattr(solution, name)) is not None
-    }
-    if solution.flow is not None:
-        entries = solution.flow[junctions.turn_links], (turns.inbound, turns.outbound)
-        own["turn_flow"] = sparse.csr_array(entries, (count, count))
-    split = solution.split and partial(_split_on_streets, junctions, solution.split)
-    return replace(solution, **own, paths=None, split=split)
+@dataclass(frozen=True, eq=False)
+class TurnsAsLinks:
+    """The reduction of a network with turns to that of its `junctions`, if it has any."""
+
+    junctions: Junctions | None
+
+    def invert(self, solution: Solution) -> Solution:
+        """On the streets, with the flows on the turns set aside."""
+        if (junctions := self.junctions) is None:
+            return solution
+        count, turns = junctions.streets.link_count, junctions.turns
+        own: dict = {
+            name: values[..., :count]
+            for name in _BY_LINK
+            if (values := getattr(solution, name)) is not None
+        }
+        if solution.flow is not None:
+            entries = solution.flow[junctions.turn_links], (turns.inbound, turns.outbound)
+            own["turn_flow"] = sparse.csr_array(entries, (count, count))
+        split = solution.split and partial(_split_on_streets, junctions, solution.split)
+        return replace(solution, **own, paths=None, split=split)
 
 
 def _split_on_streets(junctions: Junctions, split: Callable[[], PathFlows]) -> PathFlows:

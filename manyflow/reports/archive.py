@@ -154,6 +154,7 @@ def _result(header: Record, groups: dict[str, Record], path: Path) -> Result:
         excess=header["excess"] and Excess(*header["excess"]),
         duals=header["duals"],
         retraced=False,
+        is_relaxed=False,
         split=partial(PathFlows, **groups["paths"]) if "paths" in groups else None,
     )
     return Result(

@@ -13,9 +13,10 @@ from manyflow.decomposition.methods import METHODS, as_method, candidates
 from manyflow.errors import some_of
 from manyflow.models.base import Subject, flow_program
 from manyflow.program.blocks import OUTSIDE, ObjectiveParts
-from manyflow.program.obstacle import Obstacle, attempted
+from manyflow.program.monotone import obstacle_to_pricing
+from manyflow.program.obstacle import Refusal, obstacle_to
+from manyflow.program.outer_routing import routing_of
 from manyflow.program.program import FlowProgram
-from manyflow.program.routing import Routing
 from manyflow.program.selection import coupling_rows
 
 _MOST_REASONS = 5
@@ -50,16 +51,18 @@ def _structure(program: FlowProgram) -> Lines:
     yield "Convex", "yes" if nonconvex is None else f"no, because of {nonconvex.component}"
     integers = np.flatnonzero(outer.program.integer)
     yield "Integer variables", _tally(compiled.variables[column] for column in integers)
-    if program.commodities is not None:
-        yield "Blocks", f"commodity ({len(program.commodities):,})"
+    if program.blocks:
+        names = (f"{b.name}.commodity ({len(b.commodities):,})".lstrip(".") for b in program.blocks)
+        yield "Blocks", some_of(names, len(program.blocks))
     yield "Coupling rows", _tally(compiled.constraints[row] for row in coupling_rows(outer))
 
 
 def _benders(program: FlowProgram, given: object) -> Lines:
     compiled, matrices = program.outer.compiled, program.outer.program
     complicating = complicating_columns(program, given)
-    blocks = attempted(lambda: convex_blocks(compiled, complicating))
-    if isinstance(blocks, Obstacle):
+    try:
+        blocks = convex_blocks(compiled, complicating)
+    except Refusal:
         return
     linking = (abs(matrices.matrix) @ complicating > 0) & (blocks.of_row != OUTSIDE)
     analytic = len(Tangents(matrices.only_terms(np.flatnonzero(blocks.of_term == OUTSIDE))))
@@ -78,10 +81,10 @@ def _shortcuts(program: FlowProgram) -> Lines:
     yield f"  {oracle}", f"{max(count - len(refused), 0):,} of {count:,} commodities"
     for commodity, obstacle in sorted(refused.items())[:_MOST_REASONS]:
         yield "", f"not commodity[{commodity}]: {obstacle}"
-    to_pricing = program.obstacle_to_pricing
+    to_pricing = obstacle_to_pricing(program)
     yield "  priced paths", "yes" if to_pricing is None else f"no, {to_pricing}"
-    if isinstance(routing := program.routing, Routing) and routing.side and routing.side.names:
-        names = list(dict.fromkeys(routing.side.names))
+    if not obstacle_to(routing_of, program) and (side := routing_of(program).side) and side.names:
+        names = list(dict.fromkeys(side.names))
         yield "  priced rows", some_of(names, len(names))
 
 

@@ -1,4 +1,4 @@
-"""What the branch-and-bound trees share: nodes, pseudo-costs, propagation and fixing."""
+"""The parts of branch and bound: nodes, the frontier, pseudo-cost branching and propagation."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Reals
 from manyflow.rounding import round_towards_zero
+from manyflow.solvers.program import Program
 
 WHOLE = 1e-6
 _MOST_PROPAGATIONS = 10
@@ -42,7 +43,7 @@ class Node(Generic[Start]):
     def is_leaf(self) -> bool:
         return bool((self.lower == self.upper).all())
 
-    def without_dear_values(self, reduced: Floats, room: float) -> Node[Start]:
+    def fix_by_reduced_cost(self, reduced: Floats, room: float) -> Node[Start]:
         """Reduced-cost fixing: no integer leaves its cheaper end by more than the `room` pays."""
         if not 0 < room < math.inf:
             return self
@@ -147,3 +148,14 @@ def propagated(node: Node[Start], matrix: sparse.coo_array, sides: Floats) -> No
     if (lower > upper).any():
         return None
     return replace(node, lower=lower.astype(node.lower.dtype), upper=upper.astype(node.lower.dtype))
+
+
+def rows_on_integers(program: Program) -> tuple[sparse.coo_array, Floats]:
+    """The linear rows that hold nothing but integer columns, as matrix @ integers <= sides."""
+    pure = abs(program.matrix) @ ~program.integer == 0
+    pure[program.nonlinear.row[program.nonlinear.row >= 0]] = False
+    matrix = program.matrix[pure][:, program.integer]
+    matrix = sparse.vstack([matrix, -matrix], format="csr")
+    sides = np.r_[program.row_upper[pure], -program.row_lower[pure]]
+    matrix.eliminate_zeros()
+    return matrix[np.isfinite(sides)].tocoo(), sides[np.isfinite(sides)]

@@ -1,76 +1,76 @@
-"""The one place that keeps bounds, history and the clock, and decides when a run stops."""
+"""The tracker: a run's bounds and history, and the decision when it stops."""
 
 from __future__ import annotations
 
 import math
-import signal
-import threading
-import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from manyflow.deadline import limited_by
 from manyflow.errors import InputError, notice
-from manyflow.graph.compiling import compilation
 from manyflow.graph.threads import threaded_map
 from manyflow.program.outline import Outline
 from manyflow.program.program import FlowProgram
-from manyflow.program.solution import Load, Overload, Solution, unchanged
+from manyflow.program.reduction import Reduction
+from manyflow.program.solution import Overload, Solution
 from manyflow.search.audit.violation import TOLERANCE
-from manyflow.search.repair import Audited, audited
+from manyflow.search.clock import Clock
 from manyflow.search.result import Basis, Progress, Result, Status
 from manyflow.search.settings import Settings
 from manyflow.search.starts import as_start
+from manyflow.search.way_back import WayBack
 
 _ROUNDING = 4e-15
 _SUMMING = 1e-12  # Of the terms of a sum: what their order may change.
 _ZERO = 1e-9
-_GRACE = 0.5  # Seconds past the limit, so that a small model is read and has its first iteration.
+
+
+class _Reduced(Protocol):
+    @property
+    def reductions(self) -> tuple[Reduction, ...]: ...
+
+
+Form = TypeVar("Form", bound=_Reduced)
 
 
 class Tracker:
-    """A method offers solutions and bounds, and calls `step` after each iteration.
+    """A method offers solutions and bounds, calls `step` at each iteration, and returns `result`.
 
-    Methods always minimise. For a maximised model they set `sign` to -1, and what the user sees is
-    turned back. Time spent compiling or loading kernels is not on the clock.
+    Methods always minimise. For a maximised model `sign` is -1, and what the user sees is turned
+    back. The `clock` keeps the time, and the `way_back` audits the solution and loads it.
     """
 
     def __init__(self, method: str, settings: Settings) -> None:
         self.method, self.settings = method, settings
+        self.clock, self.way_back = Clock(settings.time_limit), WayBack()
         self.problem: Outline | None = None
         self.sign = 1
         self.objective, self.bound = math.inf, -math.inf
         self.solution = Solution()
-        self.program: FlowProgram | None = None
-        """What the audit checks solutions against. A run within a run may have none."""
-        self.load: Load = unchanged
-        """From the terms in which the method offers solutions to those of the program."""
+        self.relaxed: Callable[[], Solution] | None = None
+        """Gives the latest point of a relaxation, for the user's separators and heuristics."""
+        self.proposal: Result | None = None
+        """A solution from the user's heuristics, which the method may take up."""
         self.master: Callable[[], object] | None = None
         self.memory: Callable[[], Mapping[str, np.ndarray]] = dict
         self.basis: Basis | None = None
         self.history: list[Progress] = []
         self._brackets: list[tuple[float, float]] = []
-        self._audited: Audited | None = None
-        """The best point that has passed the audit, which may be an earlier method's."""
-        self._has_offer = self._is_handed_over = False
+        self._has_offer = self._is_handed_over = self._is_told_to_stop = self._outlasts = False
         self._outer: Tracker | None = None
-        self._interrupted = self._abandonable = self._outlasts = False
-        self._signalled = math.inf
-        """When Ctrl-C came."""
-        self._start = time.perf_counter() - compilation.seconds
 
     @property
     def seconds(self) -> float:
-        return max(time.perf_counter() - compilation.seconds - self._start, 0.0)
+        return self.clock.seconds
 
     @property
     def remaining(self) -> float:
-        limit = self.settings.time_limit
-        return math.inf if limit is None else max(limit - self.seconds, 0.0)
+        """The seconds until the time limit."""
+        return self.clock.remaining
 
     @property
     def gap(self) -> float:
@@ -85,8 +85,8 @@ class Tracker:
     @cached_property
     def unit(self) -> float:
         """An objective counts as zero if it is a trace of this: 1, or its size if that is less."""
-        if self.program is not None:
-            return min(1.0, self.program.objective_size)
+        if (program := self.way_back.program) is not None:
+            return min(1.0, program.objective_size)
         return 1.0 if self._outer is None else self._outer.unit
 
     @property
@@ -103,9 +103,13 @@ class Tracker:
         """Why it should stop even if there were more to gain."""
         if self._outer is not None and self._outer.limit_reached:
             return self._outer.limit_reached
-        if self._interrupted:
-            return "interrupted"
-        return "time_limit" if self.remaining == 0 else None
+        return "interrupted" if self._is_told_to_stop else self.clock.limit_reached
+
+    @property
+    def cutoff(self) -> float:
+        """What a node of a tree must be able to beat, for the gap to be wider than was asked."""
+        best = self.objective
+        return best - 0.999 * self.settings.gap * abs(best) if best < math.inf else best
 
     @cached_property
     def threaded(self) -> Callable:
@@ -116,10 +120,15 @@ class Tracker:
         self, program: FlowProgram, shortcuts: bool = True, **form: str | None
     ) -> FlowProgram:
         """`program.declared`, for a method that goes on to offer solutions of that."""
-        with self.abandonable():
+        with self.clock.abandonable():
             program = program.declared(shortcuts, **form)
-        self.program, self.load = program, unchanged
+        self.way_back.program, self.way_back.reductions = program, ()
         return program
+
+    def reduced(self, form: Form) -> Form:
+        """Take note that the method goes on to offer solutions of this form of the program."""
+        self.way_back.reductions = form.reductions
+        return form
 
     def earlier(self) -> Result | None:
         """The start, for a method that takes only a result as one."""
@@ -145,17 +154,18 @@ class Tracker:
         """
         settings = Settings(gap, threads=self.settings.threads, start=start, callback=callback)
         inner = Tracker(self.method, settings)
-        inner._outer, inner._outlasts = self, outlasts
+        inner.clock, inner._outer, inner._outlasts = self.clock, self, outlasts
         return inner
 
     def begin(self, method: str, program: FlowProgram) -> None:
         """The clock, the bound and the best audited solution of an earlier method all stay."""
-        self.method, self.program, self.load = method, program, unchanged
-        self.problem, self.sign = program.problem, program.sign
+        self.method, self.problem, self.sign = method, program.problem, program.sign
+        self.way_back.program, self.way_back.reductions = program, ()
         if isinstance(start := self.settings.start, Result):
             self.settings = replace(self.settings, start=as_start(start, program))
-        self.objective = math.inf if self._audited is None else self._audited.verdict.objective
-        self.solution, self._has_offer = Solution(), False
+        best = self.way_back.best
+        self.objective = math.inf if best is None else best.verdict.objective
+        self.solution, self.relaxed, self._has_offer = Solution(), None, False
         self._brackets.clear()
         self.master, self.memory, self.basis = None, dict, None
 
@@ -191,7 +201,7 @@ class Tracker:
         self._brackets.append((self.bound, self.objective))
         if self.settings.callback is not None:
             answer = self.settings.callback(progress)
-            self._interrupted |= isinstance(answer, bool | np.bool_) and bool(answer)
+            self._is_told_to_stop |= isinstance(answer, bool | np.bool_) and bool(answer)
         return self.status
 
     def stalled(self, patience: int) -> bool:
@@ -206,27 +216,20 @@ class Tracker:
 
     @limited_by(lambda: math.inf)  # What has been found is returned, however late it is.
     def result(self, status: Status, message: str = "", overload: Overload | None = None) -> Result:
-        if status == "infeasible" and self._audited is None:
+        if status == "infeasible" and self.way_back.best is None:
             self.objective, self.bound, self.solution = math.inf, -math.inf, Solution()
             self._has_offer = False
         elif status == "infeasible":
             status, overload = "stalled", None
             message = f"{self.method} took the model for infeasible, although it has a solution"
-        solution, violation = self.load(self.solution), None
-        if self.program is not None:
-            faults = self._audit(self.program, solution)
+        last = self.way_back.invert(self.solution)
+        if self.way_back.program is not None:
+            faults = self._audit(last)
             if faults or (status == "optimal" and self.status != "optimal"):
                 stop = self.status
                 status = stop if stop in ("optimal", "time_limit", "interrupted") else "stalled"
                 message = "; ".join(faults) or "the audited objective leaves a wider gap"
-            if (best := self._audited) is None:
-                prices = Solution(prices=solution.prices, row_duals=solution.row_duals)
-                solution = self.program.load(prices)
-            else:
-                solution, violation = (
-                    best.program.load(best.solution),
-                    best.verdict.violation.amount,
-                )
+        solution, violation = self.way_back.load(last)
         lower_bound, upper_bound = self._bracket()
         return Result(
             status=status,
@@ -248,21 +251,14 @@ class Tracker:
             basis=self.basis,
         )
 
-    def _audit(self, program: FlowProgram, solution: Solution) -> list[str]:
+    def _audit(self, solution: Solution) -> list[str]:
         """Replace what the method claims by what the audit finds. Returns what was withheld."""
-        faults, best = [], self._audited
-        if self._has_offer:
-            found = audited(program, solution, self.remaining, self.threaded)
-            amount, component = found.verdict.violation
-            if not found.verdict.is_feasible:
-                faults.append(f"a solution was withheld: it violates {component} by {amount:.1e}")
-            elif (
-                best is None
-                or found.verdict.objective <= best.verdict.objective
-                or self.status == "optimal"
-            ):
-                best = found
-        self._audited, self._has_offer = best, False
+        faults, is_final = [], self.status == "optimal"
+        if self._has_offer and (
+            fault := self.way_back.audit(solution, self.remaining, self.threaded, is_final)
+        ):
+            faults.append(fault)
+        best, self._has_offer = self.way_back.best, False
         if best is None:
             self.objective = math.inf
             return faults
@@ -283,44 +279,6 @@ class Tracker:
         ends = (self.sign * min(self.bound, self.objective), self.sign * self.objective)
         lower, upper = ends[:: self.sign]
         return _known(lower), _known(upper)
-
-    @contextmanager
-    def catching_interrupts(self) -> Iterator[None]:
-        """Turn a first Ctrl-C into a request to stop. A second one raises as usual."""
-
-        def handle(*_: object) -> None:
-            if self._interrupted or self._abandonable:
-                raise KeyboardInterrupt
-            self._interrupted, self._signalled = True, time.perf_counter()
-
-        main = threading.current_thread() is threading.main_thread()
-        previous = signal.signal(signal.SIGINT, handle) if main else None
-        try:
-            yield
-        finally:
-            if main:
-                signal.signal(signal.SIGINT, signal.SIG_DFL if previous is None else previous)
-
-    @contextmanager
-    def abandonable(self) -> Iterator[None]:
-        """Work with no iterations, such as building a model: Ctrl-C or the time limit ends it."""
-        before, self._abandonable = self._abandonable, True
-        try:
-            with self.deadline():
-                yield
-        finally:
-            self._abandonable = before
-
-    def deadline(self) -> AbstractContextManager[None]:
-        """Within this, a long step is dropped soon after the time limit or Ctrl-C."""
-        if self._outer is not None:
-            return self._outer.deadline()
-        limit = math.inf if self.settings.time_limit is None else self.settings.time_limit
-
-        def remaining() -> float:
-            return _GRACE + min(limit - self.seconds, self._signalled - time.perf_counter())
-
-        return limited_by(remaining)
 
 
 def _known(value: float) -> float | None:

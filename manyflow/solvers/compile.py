@@ -103,10 +103,15 @@ class Compiled:
         """The variables' present values, with NaN for those that have none."""
         return np.array([variable.value for variable in self.variables], dtype=float)
 
-    def load(self, x: Floats, duals: Floats | None = None) -> dict[ConstraintData, float]:
-        """Set the variables, and any `dual` suffix. Returns the known duals by constraint."""
+    def load(
+        self, x: Floats, duals: Floats | None = None, is_relaxed: bool = False
+    ) -> dict[ConstraintData, float]:
+        """Set the variables, and any `dual` suffix. Returns the known duals by constraint.
+
+        The integers are rounded, unless the point `is_relaxed`.
+        """
         x = np.clip(x, self.program.lower, self.program.upper)
-        x = np.where(self.program.integer, np.round(x) + 0.0, x)
+        x = x if is_relaxed else np.where(self.program.integer, np.round(x) + 0.0, x)
         for variable, value in zip(self.variables, x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         if self.source is not None:

@@ -29,6 +29,7 @@ from manyflow.instances.tables import frame
 from manyflow.models.base import BaseProblem, Subject, check_subject, declared_problem, flow_program
 from manyflow.models.engineering import Engineering
 from manyflow.models.problem import checked_scale
+from manyflow.program.outer_routing import pricing_of
 from manyflow.program.program import FlowProgram
 
 if TYPE_CHECKING:
@@ -178,7 +179,7 @@ class ModelBaseline:
             matrices = matrices.only_rows(np.r_[np.setdiff1d(rows, last), last])
         if commodities is None or not commodities.any_recognised:
             return matrices, None, beside
-        return matrices, commodities.pairs.allowed or program.priced.bars, beside
+        return matrices, commodities.pairs.allowed or pricing_of(program).bars, beside
 
     def _unlimited(self, program: FlowProgram) -> Ints:
         """The rows of traffic engineering's infinite capacities."""

@@ -11,6 +11,7 @@ from manyflow.decomposition import methods
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import run
 from manyflow.program import declaration
+from manyflow.program.outer_routing import routing_of
 from manyflow.program.solution import Solution
 from manyflow.search.audit.verdict import audit
 from tests.helpers import random_problem, two_roads
@@ -138,8 +139,7 @@ def test_a_barred_link_is_audited_without_building_a_commodity(monkeypatch):
     @dataclass(frozen=True)
     class IgnoresBars(mf.PathNewton):
         def solve(self, program, tracker):
-            tracker.load = program.routing.load
-            return run(replace(program.routing, bars=None), tracker)
+            return run(replace(tracker.reduced(routing_of(program)), bars=None), tracker)
 
     model = mf.formulate(problem := random_problem(1))
     mf.solve(model)

@@ -12,7 +12,7 @@ from manyflow.deadline import Stopped, limited_by
 from manyflow.decomposition.modular.separation import Separator
 from manyflow.graph import shortest_paths
 from manyflow.program.network_loading import NetworkLoading
-from manyflow.search import tracker
+from manyflow.search import clock
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def slices(monkeypatch):
     mf.solve(mf.read("braess"))  # Time for compiling would be taken off the clock.
     monkeypatch.setattr(shortest_paths, "_ARCS_PER_TASK", 1)
     monkeypatch.setattr(shortest_paths, "_search", slow_search)
-    monkeypatch.setattr(tracker, "time", SimpleNamespace(perf_counter=lambda: float(len(searched))))
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: float(len(searched))))
     return searched
 
 

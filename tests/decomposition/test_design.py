@@ -8,6 +8,7 @@ import manyflow as mf
 from manyflow.decomposition.design import search
 from manyflow.decomposition.relaxations.flow_relaxation import FlowRelaxation
 from manyflow.decomposition.relaxations.knapsack import Knapsack
+from manyflow.program.design_rows import fixed_charge_of
 from tests.checker import check_design
 from tests.designs import best_by_enumeration, tiny, tiny_tables
 from tests.edits import assert_loaded_and_feasible
@@ -42,7 +43,7 @@ class TestTwins:
     @pytest.mark.parametrize("seed", range(4))
     def test_knapsack(self, seed):
         design, random = mf.read(SMALL), np.random.default_rng(seed)
-        model, oracle = mf.formulate(design), Knapsack(design.flow_program().fixed_charge)
+        model, oracle = mf.formulate(design), Knapsack(fixed_charge_of(design.flow_program()))
         u = oracle.start * random.uniform(1, 2.5, len(oracle.start))
         potential = u.reshape(7, 8) / np.sqrt(design.demand)
         rows = [
@@ -63,7 +64,7 @@ class TestTwins:
             mf.read(SMALL.replace("capacity=3", "capacity=2")),
             np.random.default_rng(seed),
         )
-        arrays, model = design.flow_program().fixed_charge, mf.formulate(design)
+        arrays, model = fixed_charge_of(design.flow_program()), mf.formulate(design)
         oracle = FlowRelaxation(arrays, kind)
         u = random.exponential(40, len(oracle.lower)) * (random.random(len(oracle.lower)) < 0.5)
         alpha = u[:24] / np.sqrt(np.minimum(arrays.capacity, arrays.demand.sum()))
@@ -174,8 +175,8 @@ def test_designs_match_enumeration(seed, method):
 def test_the_moves_alone_reach_the_optimum(monkeypatch, threads):
     design = mf.read("design:10,50,15,capacity=3,fixed=0.1")
     optimum = mf.solve(design, "monolith").objective
-    monkeypatch.setattr(search.Search, "claim_proof", lambda *_: False)
-    monkeypatch.setattr(search.Search, "branch", lambda *_: 1e6)
+    monkeypatch.setattr(search.FixedChargeSearch, "claim_proof", lambda *_: False)
+    monkeypatch.setattr(search._Worker, "branch", lambda *_: 1e6)
     result = mf.solve(
         design,
         threads=threads,
@@ -256,17 +257,13 @@ class TestEdits:
             assert exact * 0.997 <= bound <= exact * (1 + 1e-9), relaxation
 
 
-def _on_flows(model):
-    model.cap = pyo.Constraint(expr=model.flow[0] + model.flow[1] <= 5)
-
-
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (_on_flows, "cap is a new or changed row"),
+        (lambda model: setattr(model.open[2], "domain", pyo.UnitInterval), "is not binary"),
         (lambda model: model.forcing[2].deactivate(), "forcing .* is missing"),
         (lambda model: model.total_flow[2].deactivate(), "total_flow is missing"),
-        (lambda model: model.flow[2].setub(1), r"flow\[2\] is new or changed"),
+        (lambda model: setattr(model.flow[2], "domain", pyo.Integers), r"flow\[2\] is an integer"),
     ],
 )
 def test_other_edits_are_refused_by_name_and_left_to_the_monolith(edit, message):

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 import manyflow as mf
-from manyflow.decomposition.design import node_bounds, search, tree
+from manyflow.decomposition.design import node_bounds, search
 from manyflow.decomposition.design.annealing import anneal
 from manyflow.decomposition.design.cutsets import with_cuts
 from manyflow.decomposition.design.flows import Flows
@@ -18,6 +18,8 @@ from manyflow.decomposition.design.root import solve_root
 from manyflow.decomposition.relaxations import knapsack
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume
+from manyflow.program.design_rows import fixed_charge_of
+from manyflow.search import anytime, tree
 from manyflow.search.settings import Settings
 from manyflow.search.tracker import Tracker
 from tests.designs import best_by_enumeration, tiny, tiny_tables
@@ -40,40 +42,40 @@ def tight():
 @pytest.fixture
 def tree_alone(monkeypatch):
     """No move but branching, after a first design with every link open."""
-    monkeypatch.setattr(search.Schedule, "take", lambda _: ("branch", 0.0))
-    monkeypatch.setattr(search.Search, "claim_proof", lambda _: False)
-    monkeypatch.setattr(search.Search, "dive", lambda *_, **__: None)
+    monkeypatch.setattr(anytime.Schedule, "take", lambda *_: ("branch", 0.0))
+    monkeypatch.setattr(search.FixedChargeSearch, "claim_proof", lambda _: False)
+    monkeypatch.setattr(search._Worker, "dive", lambda *_, **__: None)
     monkeypatch.setattr(search, "slope_scaling", lambda *_: ())
 
 
 @pytest.mark.parametrize("seed", range(1, 4))
 def test_every_cut_holds_for_every_feasible_design(seed):
-    design, random = tight_tiny(seed).flow_program().fixed_charge, np.random.default_rng(seed)
+    design, random = fixed_charge_of(tight_tiny(seed).flow_program()), np.random.default_rng(seed)
     flows, feasible = Flows(design), []
     for y in sorted(map(np.array, itertools.product([0, 1], repeat=8)), key=sum):
         is_superset = any((y >= other).all() for other in feasible)
         leaves_origins = np.isin(design.origin, design.network.tail[y > 0]).all()
-        if is_superset or (leaves_origins and flows.bound(y, 10) < np.inf):
+        if is_superset or (leaves_origins and flows.settle(1.0 * y, 1.0 * y, 10)[0] < np.inf):
             feasible.append(y)
     rows = 0
     for point in random.uniform(0, 1, (20, 8)):
-        cut = with_cuts(design, point)
-        assert (cut.side @ point > cut.limit).all()
-        assert (np.array(feasible) @ cut.side.T <= cut.limit + 1e-9).all()
+        cut = with_cuts(design, point).side
+        assert (cut.on_y @ point > cut.limit).all()
+        assert (np.array(feasible) @ cut.on_y.T <= cut.limit + 1e-9).all()
         rows += len(cut.limit)
     assert rows > 20
 
 
 def test_the_cuts_lift_the_root_above_the_strong_bound():
     design, optimum = tight()
-    _, guide = solve_root(design.flow_program().fixed_charge, Tracker("root", Settings()))
+    _, guide = solve_root(fixed_charge_of(design.flow_program()), Tracker("root", Settings()))
     assert 1.001 * mf.bound(design, "lp").lower_bound < guide.bound <= optimum.objective
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_nodes_bound_approaches_its_linear_program(seed):
     problem, random = tight()[0], np.random.default_rng(seed)
-    design, model = problem.flow_program().fixed_charge, mf.formulate(problem)
+    design, model = fixed_charge_of(problem.flow_program()), mf.formulate(problem)
     opened, closed = np.split(random.choice(36, 4, replace=False), 2)
     lower, upper = design.lower.copy(), design.upper.copy()
     lower[opened], upper[closed] = 1, 0
@@ -126,7 +128,7 @@ def test_the_tree_proves_the_optimum_within_its_memory(memory, tree_alone, monke
 
 def test_annealing_keeps_its_flows_feasible_and_nears_the_optimum():
     problem, optimum = tight()
-    design = problem.flow_program().fixed_charge
+    design = fixed_charge_of(problem.flow_program())
     design = replace(design, bound=np.minimum(design.bound, 0.999 * design.demand.max()))
     start, network = Flows(design).evaluate(design.upper, 10), design.network
     x = anneal(design, start.x, (1.0, 0.05), 3e6, np.random.default_rng(0))

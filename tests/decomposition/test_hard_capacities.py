@@ -6,7 +6,7 @@ import pytest
 
 import manyflow as mf
 from manyflow.graph.shortest_paths import ShortestPaths
-from manyflow.search.tracker import Tracker
+from manyflow.search.clock import Clock
 from tests.helpers import assert_agree, public, random_tables
 
 
@@ -35,7 +35,7 @@ def test_a_flow_comes_early_and_is_kept(seed):
 def test_a_run_that_is_short_of_time_seeks_a_flow_at_once(monkeypatch):
     problem, method = crowded(0), mf.PathNewton(max_iterations=1)
     assert mf.solve(problem, method).objective is None
-    monkeypatch.setattr(Tracker, "seconds", 20.0)
+    monkeypatch.setattr(Clock, "seconds", 20.0)
     assert mf.check(problem, mf.solve(problem, method, time_limit=60))
 
 

@@ -169,7 +169,7 @@ def solvers_used(monkeypatch):
     used, solve = set(), Backend.solve
     monkeypatch.setattr(Backend, "solve", lambda s, *a: used.add(s.name) or solve(s, *a))
     for shortcut in (
-        "kernels.shortest_paths.ShortestPaths.__init__",
+        "graph.shortest_paths.ShortestPaths.__init__",
         "decomposition.lagrangian.block_oracles.Scalars._search",
         "decomposition.lagrangian.simplex_qp.SimplexQP.solve",
         "decomposition.lagrangian.master.QuadraticMaster.solve",

@@ -14,13 +14,14 @@ from manyflow.decomposition.relaxations.flow_relaxation import FlowRelaxation
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.oracle import Evaluation
 from manyflow.decomposition.relaxations.subgradient import subgradient, volume
+from manyflow.program.design_rows import fixed_charge_of
 from manyflow.solvers.highs import HighsBackend
 
 DESIGN = "design:7,24,8,capacity=4,fixed=0.1,seed=1"
 
 
 def oracle_of(relaxation):
-    arrays = mf.read(DESIGN).flow_program().fixed_charge
+    arrays = fixed_charge_of(mf.read(DESIGN).flow_program())
     return Knapsack(arrays) if relaxation == "knapsack" else FlowRelaxation(arrays, relaxation)
 
 
@@ -78,7 +79,7 @@ class TestBounds:
         class Dual:
             """Of: minimise x over [0, 1], with x >= 0.3. Each relaxed solution is 0 or 1."""
 
-            lower, start = np.zeros(1), np.full(1, 0.5)
+            lower, upper, start = np.zeros(1), np.full(1, np.inf), np.full(1, 0.5)
 
             def __call__(self, u):
                 x = 1.0 * (u > 1)
@@ -99,11 +100,11 @@ def test_the_seed_decides_the_searchs_random_numbers(monkeypatch):
     def first_draws(seed):
         draws = []
 
-        def dive(self, oracle, random, noise, keep):
-            draws.append(random.random())
-            self.done.set()
+        def dive(self, noise, keep):
+            draws.append(self._random.random())
+            self._search.done.set()
 
-        monkeypatch.setattr(search.Search, "dive", dive)
+        monkeypatch.setattr(search._Worker, "dive", dive)
         mf.solve(mf.read(DESIGN), mf.DesignSearch(seed), threads=1)
         return draws
 

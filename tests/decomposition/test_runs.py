@@ -81,7 +81,7 @@ def test_compare_survives_a_failure(problem):
 
 def test_the_time_limit_reaches_the_reading_of_a_model(monkeypatch):
     model = mf.formulate(mf.read("braess"))
-    monkeypatch.setattr("manyflow.search.tracker._GRACE", 0)
+    monkeypatch.setattr("manyflow.search.clock._GRACE", 0)
     result = mf.solve(model, time_limit=0)
     assert result.status == "time_limit"
     assert result.message == "the time ran out while building the model"

@@ -108,16 +108,51 @@ def test_a_row_on_unserved_demand_is_priced(late):
     assert_loaded_and_feasible(model, result)
 
 
-def test_a_row_on_one_class_is_named_and_left_to_the_monolith(late):
+def test_a_row_on_a_whole_class_is_named_until_its_commodities_are_built(late):
     model = mf.formulate(mf.read("classes:6,14,6"))
-    before = mf.solve(model)
-    trucks = model.users["truck"]
-    total = 2.5 * before.commodity_flows[1].sum()
-    model.few = pyo.Constraint(expr=sum(trucks.flow.values()) <= 0.999 * total)
-    with pytest.raises(mf.UnsupportedError, match=r"users\[truck\].commodity.* is in few"):
-        mf.solve(model, "path-newton")
+    trucks, before = model.users["truck"], mf.solve(model)
+    link = int(before.commodity_flows[1].argmax())
+    model.few = pyo.Constraint(expr=trucks.flow[link] <= 2 * before.commodity_flows[1, link])
+    if late:
+        with pytest.raises(mf.UnsupportedError, match=r"users\[truck\].commodity.* is in few"):
+            mf.solve(model, "path-newton")
     result = mf.solve(model)
-    assert result.status == "infeasible" or result.objective > before.objective
+    assert result.method == "path-newton"
+    assert_agree(result, mf.solve(model, "monolith"), 1e-6)
+    assert result.objective > before.objective
+
+
+def _capped(flow, amount, model):
+    flow.setub(0.5 * amount)
+
+
+def _in_a_row(flow, amount, model):
+    model.row = pyo.Constraint(expr=2 * flow + model.flow[0] <= amount + model.flow[0].value)
+
+
+def _charged(flow, amount, model):
+    model.cost.expr += flow**2 / amount
+
+
+@pytest.mark.parametrize("edit", [_capped, _in_a_row, _charged])
+@pytest.mark.parametrize("source", TRAFFIC)
+def test_an_edit_to_one_commodity_of_a_class_keeps_the_engine(source, edit, late):
+    model = mf.formulate(mf.read(source))
+    before, users = mf.solve(model), list(model.users.values())[-1]
+    flow = max(users.commodity[0].flow.values(), key=lambda variable: variable.value)
+    edit(flow, flow.value, model)
+    whole, result = mf.solve(model, "monolith", gap=1e-9), mf.solve(model, gap=1e-9)
+    assert result.method == "path-newton"
+    assert_agree(result, whole, 1e-7)
+    assert result.objective > before.objective + 1e-6 * abs(before.objective)
+    assert_loaded_and_feasible(model, result)
+    assert result.demand == pytest.approx(whole.demand, abs=1e-3 * whole.demand.max())
+    assert result.commodity_flows.sum(axis=1) == pytest.approx(
+        whole.commodity_flows.sum(axis=1), rel=0.05
+    )
+    assert result.path_flows.incidence(
+        len(result.flow)
+    ).T @ result.path_flows.flow == pytest.approx(result.flow, abs=1e-6 * result.flow.max())
 
 
 def test_the_engine_takes_mnetgen_files_and_their_models(tmp_path, late):

@@ -21,8 +21,9 @@ from manyflow.decomposition.routing.carry import Carry
 from manyflow.decomposition.sizes import cost_size
 from manyflow.errors import InputError
 from manyflow.graph.oracles import path_oracle
-from manyflow.program.monotone import favours_flow
+from manyflow.program.monotone import favours_flow, obstacle_to_pricing
 from manyflow.program.obstacle import Obstacle
+from manyflow.program.outer_routing import pricing_of
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.settings import STARTS
@@ -84,10 +85,7 @@ class Benders(Method):
             raise InputError(f"unknown start {start!r}; choose from {', '.join(STARTS)}")
         if self.shortcuts and not self.printed:
             check_fits(program, tracker)
-        if (
-            self.uses_shortcuts
-            and (program := tracker.declared(program)).obstacle_to_pricing is None
-        ):
+        if self.uses_shortcuts and not obstacle_to_pricing(program := tracker.declared(program)):
             with suppress(_NeedsBlocks):
                 return _run(self, program, tracker)
         is_routing = program.commodities is not None and program.commodities.are_plain
@@ -96,7 +94,7 @@ class Benders(Method):
 
 
 def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
-    with tracker.abandonable():
+    with tracker.clock.abandonable():
         sizes = program.column_sizes()
         complicating = complicating_columns(program, options.complicating, options.shortcuts)
         partition = Partition(program.outer.compiled, complicating, sizes)
@@ -107,7 +105,7 @@ def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
     if options.extend is not None:
         declaration = Declaration(partition, plain, count)
         extended, rows = declaration.extend(options.extend)
-        tracker.program = declaration.audited(program)
+        tracker.way_back.program = declaration.audited(program)
         own = np.arange(len(partition.columns), len(extended.cost))
     solver = tracker.settings.linear_solver
     master = Master(extended, partition.sizes, count, solver, _units(program, sizes))
@@ -154,7 +152,7 @@ def _pricing(
     tracker: Tracker,
 ) -> Pricing:
     """`rows` says where the partition's rows are in the master, after any extension."""
-    outer, routing, extended = program.outer, program.priced, master.program
+    outer, routing, extended = program.outer, pricing_of(program), master.program
     present = outer.flow_columns >= 0
     columns = np.where(present, np.searchsorted(partition.columns, outer.flow_columns), -1)
     link_rows = rows[np.searchsorted(partition.rows, outer.link_rows)]
@@ -185,7 +183,7 @@ def _start(options: Benders, program: FlowProgram, search: Search) -> Floats | R
     if pricing is None:
         v = starts.approximate(program, partition, order or 2, tracker, options.shortcuts)
         return None if v is None else search.master.widened(v)
-    routing = program.priced
+    routing = pricing_of(program)
     if isinstance(start, Result) and start.flow is not None and (carry := Carry.of(start, routing)):
         paths = carry.completed(pricing.oracle, routing.costs.marginal)
         if np.diff(paths.first_path).all():

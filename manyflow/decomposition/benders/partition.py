@@ -31,7 +31,9 @@ def complicating_columns(program: FlowProgram, given: object, analytic: bool = T
         chosen[columns[columns >= 0]] = True
         return chosen
     nested = np.array([v.parent_block() is not compiled.block for v in compiled.variables], bool)
-    if program.is_design:  # Under congestion the cuts are analytic, and need the flows.
+    if (
+        program.terms.has_forcing_rows
+    ):  # Under congestion the cuts are analytic, and need the flows.
         return chosen | bool(matrices.nonlinear and analytic)
     if program.commodities is None or program.commodities.supply is not None:
         return chosen if chosen.any() and not nested.any() else chosen | ~nested

@@ -15,8 +15,9 @@ from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.limits import solve_within
 from manyflow.decomposition.routing.carry import Carry
 from manyflow.errors import InputError, notice
+from manyflow.program.obstacle import obstacle_to
+from manyflow.program.outer_routing import pricing_of, routing_of
 from manyflow.program.program import FlowProgram
-from manyflow.program.routing import Routing
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
@@ -55,7 +56,7 @@ def approximate_by_paths(program: FlowProgram, order: int, tracker: Tracker) -> 
     )
     group = CostGroup(Polynomial(), np.arange(len(columns)), {"a0": a0, "a1": a1}, "user")
     # Without the side rows it is still a source of paths.
-    routing = program.routing if isinstance(program.routing, Routing) else program.priced
+    routing = pricing_of(program) if obstacle_to(routing_of, program) else routing_of(program)
     routing = replace(routing, costs=LinkCosts([group], "user", 0 * a0), offset=0.0, capacity=limit)
     return path_newton.run(routing, tracker.nested(gap=min(tracker.settings.gap, 1e-6)), rounds=200)
 
@@ -77,7 +78,7 @@ def given(program: FlowProgram, partition: Partition, start: Result | ArrayLike)
         and commodities
         and commodities.are_plain
     ):
-        carry = Carry.of(start, program.priced)
+        carry = Carry.of(start, pricing_of(program))
         flow = None if carry is None else carry.moved(start.flow, np.zeros(len(columns)))
     if flow is not None:
         try:

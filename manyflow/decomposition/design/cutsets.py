@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from manyflow.arrays import Bools, Floats
 from manyflow.deadline import check_deadline
@@ -22,6 +21,7 @@ _LEAST_VIOLATION = 0.02  # As a distance from the point.
 
 def with_cuts(design: FixedCharge, y: Floats) -> FixedCharge:
     """With the inequalities that the fractional design y violates most, as further side rows."""
+    y = y[design.links]
     found: dict[bytes, tuple[float, Floats, float]] = {}
     for room, demand in _tightest(design, y):
         violation, row, side = _rounded(room, demand, y)
@@ -30,9 +30,10 @@ def with_cuts(design: FixedCharge, y: Floats) -> FixedCharge:
     cuts = sorted(found.values(), key=lambda cut: -cut[0])[:_MOST_CUTS]
     if not cuts:
         return design
-    rows = sparse.csr_array(np.array([-row for _, row, _ in cuts]))
-    limit = np.r_[design.limit, [-side for *_, side in cuts]]
-    return replace(design, side=sparse.vstack([design.side, rows], format="csr"), limit=limit)
+    rows = np.zeros((len(cuts), len(design.fixed)))
+    rows[:, design.links] = [-row for _, row, _ in cuts]
+    limit = np.array([-side for *_, side in cuts])
+    return replace(design, side=design.side.with_rows_on_y(rows, limit))
 
 
 def _tightest(design: FixedCharge, y: Floats) -> Iterator[tuple[Floats, float]]:
@@ -41,7 +42,7 @@ def _tightest(design: FixedCharge, y: Floats) -> Iterator[tuple[Floats, float]]:
     inside = np.r_[inside, ~inside]
     leaves = inside[:, design.origin] & ~inside[:, design.destination]
     demand = leaves @ design.demand
-    crosses = inside[:, network.tail] & ~inside[:, network.head] & (design.upper > 0)
+    crosses = inside[:, network.tail] & ~inside[:, network.head] & (design.upper[design.links] > 0)
     room = crosses * np.minimum(np.minimum(leaves @ design.bound, design.capacity), demand[:, None])
     is_open = (demand > 0) & (room @ (y * (1 - y)) > 0)
     spare = np.where(is_open, (room @ y - demand) / np.maximum(room.max(axis=1), 1e-300), np.inf)

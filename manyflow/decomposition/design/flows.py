@@ -1,87 +1,133 @@
 """The cheapest flows over given links: the linear program that values a design."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, moving
 from manyflow.graph.compiling import kernel
 from manyflow.graph.trees import Graph
-from manyflow.program.fixed_charge import FixedCharge, balances
+from manyflow.program.fixed_charge import FixedCharge
+from manyflow.search.anytime import Incumbent
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.highs import Highs
 from manyflow.solvers.program import Program
 
-
-class Incumbent(NamedTuple):
-    """A feasible design: its value, its open links, and flows by commodity and link."""
-
-    value: float
-    y: Floats
-    x: Floats
+_NODES = 50  # For the added integers of one design.
 
 
 class Flows:
-    """Commodities with the same origin, costs and barred links share one flow, unless a bound of
-    their own could bind. That makes the program many times smaller."""
+    """Values designs by their cheapest flows, and the best values of any added variables.
+
+    Commodities with the same origin, costs and barred links share one flow, unless they need their
+    own. That makes the program many times smaller.
+    """
 
     def __init__(self, design: FixedCharge) -> None:
         self._design, self._graph = design, Graph.of(design.network)
-        special = design.has_own_bounds
+        self._is_alone = alone = design.needs_own_flows
         keys = np.c_[
-            design.origin, special * np.arange(1, len(special) + 1), design.cost, design.bound > 0
+            design.origin, alone * np.arange(1, len(alone) + 1), design.cost, design.bound > 0
         ]
         _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        self._group, self._cost = group.ravel(), design.cost[first]
-        self._bound = np.where(
-            special[first, None] | (design.bound[first] == 0), design.bound[first], np.inf
+        self._group, leaders = group.ravel(), design.only(first)
+        bound = np.where(alone[first, None] | (leaders.bound == 0), leaders.bound, np.inf)
+        supply = moving(self._group, len(first)).T @ design.supply
+        self._grouped = replace(leaders, bound=bound, supply=supply)
+        # A row that holds only `open` has no say in the flows of a given design.
+        has_flows, has_added = (
+            design.side.has_flows,
+            np.diff(design.side.on_y[:, design.added].indptr),
         )
-        self._supply = np.zeros((len(first), design.network.node_count))
-        np.add.at(self._supply, self._group, design.supply)
+        self._routing_rows = (has_flows | (has_added > 0)) & has_flows.any()
 
-    def _optimise(self, allowed: Bools, surcharge: Floats | float, time_limit: float) -> Outcome:
-        design = self._design
-        group, link = np.nonzero((self._bound > 0) & allowed)
-        balance, supply = balances(design.network, self._supply, group, link)
-        loads = sparse.csr_array(
-            (np.ones(len(link)), (link, np.arange(len(link)))), (len(allowed), len(link))
+    def loads(self, surcharge: Floats, seconds: float) -> Floats | None:
+        """The link flows with every link open that may be, at a surcharge per unit on each."""
+        design = replace(self._grouped, cost=self._grouped.cost + surcharge)
+        opened, side = design.upper[design.links], design.side.take(self._routing_rows)
+        found = _cheapest(replace(design.with_open(opened, opened), side=side), seconds)[1]
+        return None if found is None else found.x.sum(axis=0)
+
+    def evaluate(self, opened: Floats, seconds: float) -> Incumbent | None:
+        """A design with its cheapest flows and no idle links, if it is feasible."""
+        design, links = self._design, self._design.links
+        lower, upper = (
+            np.r_[opened, design.lower[design.added]],
+            np.r_[opened, design.upper[design.added]],
         )
-        sides = (np.r_[supply, np.full(len(allowed), -np.inf)], np.r_[supply, design.capacity])
-        cost, rows = (self._cost + surcharge)[group, link], sparse.vstack([balance, loads])
-        program = Program.of(cost, (0, self._bound[group, link]), rows, sides)
-        return Highs(program).solve(Request(time_limit=time_limit, threads=1, tolerance=1e-9))
-
-    def solve(self, allowed: Bools, surcharge: Floats | float, time_limit: float) -> Floats | None:
-        """The groups' flows over the allowed links, with a surcharge per unit on each."""
-        if (x := self._optimise(allowed, surcharge, time_limit).x) is None:
+        if (found := self._within(lower, upper, self._routing_rows, seconds)[1]) is None:
             return None
-        flows = np.zeros(self._cost.shape)
-        flows[(self._bound > 0) & allowed] = np.maximum(x, 0)
-        return flows
-
-    def bound(self, y: Floats, time_limit: float) -> float:
-        """On the cost of a design. It is infinite if its flows are proved not to fit."""
-        outcome, design = self._optimise(y > 0.5, 0.0, time_limit), self._design
-        flows = np.inf if outcome.status == "infeasible" else outcome.bound
-        return design.offset + float(design.fixed @ y) + flows
-
-    def evaluate(self, y: Floats, time_limit: float, to_beat: float = np.inf) -> Incumbent | None:
-        """The design with its cheapest flows and no idle links, if it is feasible and better."""
-        design = self._design
-        if (flows := self.solve(y > 0.5, 0.0, time_limit)) is None:
+        is_wanted = found.x.any(axis=0) | (design.fixed[links] < 0)
+        lean = np.maximum(opened * is_wanted, design.lower[links])
+        choices = [lean, opened] if len(design.side.limit) and (lean < opened).any() else [lean]
+        points = [found.y, *(self._with_best_added(y, found.x, seconds) for y in choices)]
+        allowed = [y for y in points if y is not None and design.allows(y, found.x)]
+        if not allowed:
             return None
-        lean = np.maximum(y * ((flows.sum(axis=0) > 0) | (design.fixed < 0)), design.lower)
-        y = lean if design.allows(lean) else y
-        if (
-            not design.allows(y)
-            or design.offset + design.fixed @ y + (self._cost * flows).sum() >= to_beat
-        ):
-            return None
+        best = min(reversed(allowed), key=lambda y: float(design.fixed @ y))
+        return Incumbent(design.value(best, found.x), best, found.x)
+
+    def settle(
+        self, lower: Floats, upper: Floats, seconds: float
+    ) -> tuple[float, Incumbent | None]:
+        """A bound on the cost within these bounds on y, which is infinite if nothing fits, and the
+        cheapest solution."""
+        return self._within(lower, upper, np.ones(len(self._routing_rows), bool), seconds)
+
+    def _within(
+        self, lower: Floats, upper: Floats, rows: Bools, seconds: float
+    ) -> tuple[float, Incumbent | None]:
+        grouped, design = (
+            replace(own, lower=lower, upper=upper, side=own.side.take(rows))
+            for own in (self._grouped, self._design)
+        )
+        bound, found = _cheapest(grouped, seconds)
+        if found is None:
+            return bound, None
+        alone = self._is_alone
+        demand = np.where(alone, 0.0, design.demand)
         x = _separate(
-            self._graph, flows, self._group, design.origin, design.destination, design.demand
+            self._graph, found.x.copy(), self._group, design.origin, design.destination, demand
         )
-        return Incumbent(design.value(y, x), y, x)
+        x[alone] = found.x[self._group[alone]]
+        if design.side.hold(found.y, x).all():
+            return bound, Incumbent(design.value(found.y, x), found.y, x)
+        return _cheapest(design, seconds)  # The rows call for flow in cycles, which paths drop.
+
+    def _with_best_added(self, opened: Floats, x: Floats, seconds: float) -> Floats | None:
+        """All of y, with the cheapest values of the added variables for these links and flows."""
+        design, side = self._design, self._design.side
+        if not design.has_added:
+            return opened
+        matrix, added = side.on_y[:, design.added], design.added
+        rows = np.flatnonzero(np.diff(matrix.indptr))
+        room = side.limit - side.on_y[:, design.links] @ opened - side.flow_terms(x)
+        bounds = design.lower[added], design.upper[added]
+        program = Program.of(design.fixed[added], bounds, matrix[rows], (-np.inf, room[rows]))
+        values = _solved(replace(program, integer=design.integer[added]), seconds).x
+        return None if values is None else np.r_[opened, values]
+
+
+def _cheapest(design: FixedCharge, seconds: float) -> tuple[float, Incumbent | None]:
+    """A bound and the cheapest solution, for a design whose links are decided."""
+    program, width = design.program(design.usable, strong=False), len(design.fixed)
+    is_in_rows = np.isin(np.arange(len(program.cost)), design.side.on_y.indices)
+    outcome = _solved(replace(program, integer=program.undecided & is_in_rows), seconds)
+    if outcome.x is None:
+        return np.inf if outcome.status == "infeasible" else outcome.bound, None
+    y, x = outcome.x[:width], np.zeros(design.cost.shape)
+    x[design.usable] = outcome.x[width:]
+    return outcome.bound, Incumbent(outcome.objective, np.where(design.integer, np.round(y), y), x)
+
+
+def _solved(program: Program, seconds: float) -> Outcome:
+    """With its point put within the bounds."""
+    request = Request(1e-6, seconds, threads=1, tolerance=1e-9, node_limit=_NODES)
+    outcome = Highs(program).solve(request)
+    if outcome.x is None:
+        return outcome
+    x = np.clip(outcome.x, program.lower, program.upper)
+    return replace(outcome, x=np.where(program.integer, np.round(x), x))
 
 
 @kernel

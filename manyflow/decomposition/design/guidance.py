@@ -1,6 +1,7 @@
 """What the knapsack relaxation says about a design, and two ways to build one from that."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,8 +14,12 @@ from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume
 from manyflow.program.fixed_charge import FixedCharge
 
+# In a dive: the shares of opening at which a link is unwanted, sure and useless. A step opens at
+# least one in so many of the wanted links, and takes so many steps of the volume algorithm.
+_UNWANTED, _SURE, _USELESS, _SHARE, _STEPS = 0.1, 0.95, 1e-4, 20, 150
 
-class Guidance(NamedTuple):
+
+class RelaxedDesign(NamedTuple):
     bound: float
     u: Floats
     y: Floats
@@ -23,46 +28,54 @@ class Guidance(NamedTuple):
     gain: Floats
     """At least what opening a link adds to the bound or, if negative, what closing it does."""
 
-    def fixings(self, design: FixedCharge, to_beat: float) -> tuple[Floats, Floats]:
-        """The bounds on y that every better design must keep to."""
-        decided = (self.bound + np.abs(self.gain) >= to_beat) & (design.lower < design.upper)
-        return np.where(decided & (self.gain < 0), 1, design.lower), np.where(
-            decided & (self.gain > 0), 0, design.upper
+    def fixings(self, design: FixedCharge, to_beat: float) -> FixedCharge:
+        """The design with the links decided that every better solution must have so."""
+        lower, upper, gain = (
+            values[design.links] for values in (design.lower, design.upper, self.gain)
+        )
+        decided = (self.bound + np.abs(gain) >= to_beat) & (lower < upper)
+        return design.with_open(
+            np.where(decided & (gain < 0), 1, lower), np.where(decided & (gain > 0), 0, upper)
         )
 
+    def priced(self, design: FixedCharge) -> FixedCharge:
+        """The design with its side rows' prices in its costs, for a heuristic that sees no rows."""
+        side = design.scaled_side()
+        prices = self.u[design.supply.size :][: len(side.limit)]
+        cost, fixed = design.cost + side.flow_prices(prices), design.fixed + prices @ side.on_y
+        return replace(design, cost=cost, fixed=fixed)
 
-def consult(oracle: Knapsack, start: Floats, factor: float, iterations: int) -> Guidance:
+
+def consult(oracle: Knapsack, start: Floats, factor: float, iterations: int) -> RelaxedDesign:
     """Run the volume algorithm a little further, and average the flows over its later steps."""
     x, count = np.zeros_like(oracle.x), 0
     for iteration, best in enumerate(islice(volume(oracle, start, factor), iterations)):  # noqa: B007
         if iteration % 2 == 0:
-            opened = np.flatnonzero(oracle.y)
+            opened = np.flatnonzero(oracle.y[oracle.design.links])
             x[opened] += oracle.x[opened]
             count += 1
     oracle(best.u)
-    return Guidance(best.value, best.u, best.primal, x.T / count, oracle.gain.copy())
+    return RelaxedDesign(best.value, best.u, best.primal, x.T / count, oracle.gain.copy())
 
 
 def slope_scaling(
     design: FixedCharge, flows: Flows, y: Floats, remaining: Callable[[], float]
 ) -> Iterator[Floats]:
     """Spread each fixed cost over the flow that its link had last time, starting from y."""
+    y, fixed, lower = (values[design.links] for values in (y, design.fixed, design.lower))
     load = np.maximum(y, 0.01) * np.minimum(design.capacity, design.demand.sum())
-    charged = np.maximum(design.fixed, 0) * (1 - design.lower)
+    charged = np.maximum(fixed, 0) * (1 - lower)
     for _ in range(4):
-        if (
-            found := flows.solve(design.upper > 0, charged / np.maximum(load, 1e-9), remaining())
-        ) is None:
+        if (used := flows.loads(charged / np.maximum(load, 1e-9), remaining())) is None:
             return
-        used = found.sum(axis=0)
-        yield np.maximum(used > 0, design.lower)
+        yield np.maximum(used > 0, lower)
         load = np.where(used > 0, used, load / 2)
 
 
 def dive(
     oracle: NodeBounds,
-    guide: Guidance,
-    bounds: tuple[Floats, Floats],
+    guide: RelaxedDesign,
+    design: FixedCharge,
     to_beat: float,
     random: np.random.Generator,
     noise: float,
@@ -73,17 +86,15 @@ def dive(
     A link that the relaxation has no use for is closed. Opening never makes the flows infeasible,
     which rounding both ways would. The dive ends early once it is well above `to_beat`.
     """
-    (lower, upper), ascent = (
-        (bound.astype(float) for bound in bounds),
-        Ascent(guide.u, None, guide.y),
-    )
-    preference = 1 + noise * random.standard_normal(len(guide.y))
+    bounds, ascent = np.array([design.lower, design.upper], float), Ascent(guide.u, None, guide.y)
+    lower, upper = bounds[:, design.links]
+    preference = 1 + noise * random.standard_normal(len(lower))
     hopeless = to_beat + max(to_beat - guide.bound, 0) / 4
     while not stop():
-        bound, ascent, y, _ = oracle.solve(lower, upper, ascent, hopeless, _STEPS)
+        bound, ascent, y, _ = oracle.solve(bounds[0], bounds[1], ascent, hopeless, _STEPS)
         if bound >= hopeless:
             return
-        free = lower < upper
+        free, y = lower < upper, y[design.links]
         if not len(wanted := np.flatnonzero(free & (y > _UNWANTED))):
             yield lower
             if bound < to_beat:  # The links that were barely wanted may be what it lacks.
@@ -93,6 +104,3 @@ def dive(
         sure = np.count_nonzero(y[wanted] * np.minimum(preference[wanted], 1) > _SURE)
         lower[order[: max(sure, 1, len(wanted) // _SHARE)]] = 1
         upper[free & (y < _USELESS)] = 0
-
-
-_UNWANTED, _SURE, _USELESS, _SHARE, _STEPS = 0.1, 0.95, 1e-4, 20, 150

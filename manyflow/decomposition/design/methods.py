@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from manyflow.decomposition.design.search import Limits, Search
+from manyflow.decomposition.design.search import FixedChargeSearch, Limits
 from manyflow.decomposition.method import Method, later_option
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.subgradient import subgradient, volume
-from manyflow.program.obstacle import Obstacle, in_the_way
+from manyflow.program.design_rows import fixed_charge_of
+from manyflow.program.obstacle import Obstacle, obstacle_to
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
@@ -16,7 +17,7 @@ from manyflow.search.tracker import Tracker
 @dataclass(frozen=True)
 class _ForDesign(Method):
     def obstacle(self, program: FlowProgram) -> Obstacle | None:
-        return in_the_way(program.fixed_charge)
+        return obstacle_to(fixed_charge_of, program)
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class DesignSearch(_ForDesign):
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
         design = bounds.design_of(program, tracker)
         limits = Limits(self.max_iterations or math.inf, self.max_nodes or math.inf)
-        return Search(design, tracker, self.seed, limits).run()
+        return FixedChargeSearch(design, tracker, self.seed, limits).run()
 
 
 @dataclass(frozen=True)

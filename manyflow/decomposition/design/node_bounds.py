@@ -7,10 +7,11 @@ that counts comes from the exact oracle, at the multipliers that they found.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, Reals
 from manyflow.decomposition.relaxations.knapsack import Knapsack, Links
-from manyflow.graph.compiling import inner, kernel, vectorised
+from manyflow.graph.compiling import inlined, inner, kernel, vectorised
 from manyflow.program.fixed_charge import FixedCharge
 
 _FACTOR, _GREEN, _RED, _SHRINK = 0.02, 1.1, 6, 0.66
@@ -19,6 +20,7 @@ _WINDOW = 30  # Steps between two looks at every link.
 _NEAR = 0.15  # Of its fixed cost: the most that opening a listed link may add.
 _SETTLED, _QUITE_SETTLED = 0.2, 0.01  # Of the whole rise: what the last window may have added.
 _BISECTIONS = 15
+_TIE = 1e-6  # Of its cost. A slack variable stays at rest while its row's price is at the most.
 
 
 class Ascent(NamedTuple):
@@ -29,7 +31,7 @@ class Ascent(NamedTuple):
     y: Floats | None = None
 
 
-class NodeBound(NamedTuple):
+class KnapsackBound(NamedTuple):
     bound: float
     ascent: Ascent
     y: Floats
@@ -37,21 +39,35 @@ class NodeBound(NamedTuple):
     gain: Floats
 
 
-class _Relaxed(NamedTuple):
-    """Side rows are by link: link a has `side[e]` in `row[e]`, for e from `first[a]` on."""
+class _Entries(NamedTuple):
+    """A matrix by columns: column j has `value[e]` in `row[e]`, for e from `first[j]` on."""
 
+    first: Ints
+    row: Ints
+    value: Floats
+
+    @classmethod
+    def of(cls, matrix: sparse.sparray) -> "_Entries":
+        columns = sparse.csc_array(matrix)
+        return cls(columns.indptr.astype(np.int64), columns.indices.astype(np.int64), columns.data)
+
+
+class _Relaxed(NamedTuple):
     links: Links
     fixed: Floats
     supply: Floats
     scale: Floats
-    first: Ints
-    row: Ints
-    side: Floats
+    on_y: _Entries
+    on_links: _Entries
+    on_flows: _Entries
+    """Its columns are the commodities of the first link, then of the second, and so on."""
     limit: Floats
+    most_price: Floats
 
 
 class _Work(NamedTuple):
     potential: Floats
+    cost: Reals
     reduced: Reals
     flow: Reals
     gain: Floats
@@ -63,7 +79,7 @@ class _Work(NamedTuple):
 class NodeBounds:
     def __init__(self, design: FixedCharge) -> None:
         self._oracle = oracle = Knapsack(design)
-        links, side = oracle.links, oracle.side.tocsc()
+        links, side = oracle.links, oracle.side
         cost: Reals = links.cost.astype(np.float32)
         bound: Reals = links.bound.astype(np.float32)
         self._relaxed = _Relaxed(
@@ -71,18 +87,22 @@ class NodeBounds:
             design.fixed.astype(float),
             oracle.supply.astype(np.float32),
             oracle.scale.astype(np.float32),
-            side.indptr.astype(np.int64),
-            side.indices.astype(np.int64),
-            side.data,
-            oracle.limit,
+            _Entries.of(side.on_y),
+            _Entries.of(side.on_links),
+            _Entries.of(
+                side.on_flows[:, np.arange(cost.size).reshape(design.cost.shape).T.ravel()]
+            ),
+            side.limit,
+            side.most_price.astype(np.float32).astype(float),
         )
         count, commodities = cost.shape
         self._work = _Work(
             potential=np.empty_like(self._relaxed.supply),
+            cost=np.empty(commodities, np.float32),
             reduced=np.empty(commodities, np.float32),
             flow=np.empty(commodities, np.float32),
             gain=np.empty(count),
-            y=np.empty(count),
+            y=np.empty(len(design.fixed)),
             near=np.empty(count + 1, np.int64),
             is_near=np.empty(count, bool),
         )
@@ -95,7 +115,7 @@ class NodeBounds:
         cutoff: float,
         steps: int,
         patient: bool = False,
-    ) -> NodeBound:
+    ) -> KnapsackBound:
         """It stops at the `cutoff`, or when the bound has nearly stopped rising."""
         oracle = self._oracle
         oracle.lower_y[:], oracle.upper_y[:] = lower, upper
@@ -115,8 +135,8 @@ class NodeBounds:
         _ascend(
             self._relaxed, bounds, (u, direction, y), weights, ends, steps // _WINDOW, self._work
         )
-        bound = oracle(u.astype(float)).value
-        return NodeBound(bound, Ascent(u, direction, y), y, oracle.gain.copy())
+        bound = oracle(np.minimum(u, oracle.upper)).value
+        return KnapsackBound(bound, Ascent(u, direction, y), y, oracle.gain.copy())
 
 
 @kernel
@@ -142,7 +162,10 @@ def _ascend(
         before = best
         for _ in range(_WINDOW):
             for row in range(prices, len(u)):
-                direction[row] = max(direction[row], 0) if u[row] == 0 else direction[row]
+                if u[row] >= relaxed.most_price[row - prices]:
+                    direction[row] = min(direction[row], 0)
+                if u[row] == 0:
+                    direction[row] = max(direction[row], 0)
             norm = _dot(direction, direction)
             if best >= cutoff or norm == 0:
                 break
@@ -154,8 +177,8 @@ def _ascend(
                 trial,
             )
             for row in range(prices, len(u)):
-                trial[row] = max(trial[row], 0)
-            value = _evaluate(relaxed, bounds[0], trial, slope, work, count)
+                trial[row] = min(max(trial[row], 0), relaxed.most_price[row - prices])
+            value = _evaluate(relaxed, bounds, trial, slope, work, count)
             along, square = _dot(slope, direction), _dot(slope, slope)
             shortest = (norm - along) / (norm - 2 * along + square + 1e-300)
             weight = min(max(shortest, _LEAST_WEIGHT), _MOST_WEIGHT)
@@ -180,10 +203,10 @@ def _survey(
 ) -> tuple[float, int]:
     """The value over all links. Those that are near to opening join the list, which is counted."""
     count = 0
-    for link in range(len(work.y)):
+    for link in range(len(work.gain)):
         work.y[link], work.near[count] = 0.0, link
         count += bounds[1][link] > 0
-    value, listed = _evaluate(relaxed, bounds[0], u, slope, work, count), 0
+    value, listed = _evaluate(relaxed, bounds, u, slope, work, count), 0
     for place in range(count):
         link = work.near[listed] = work.near[place]
         work.is_near[link] |= work.y[link] > 0 or work.gain[link] <= _NEAR * abs(
@@ -195,28 +218,30 @@ def _survey(
 
 @inner
 def _evaluate(
-    relaxed: _Relaxed, lower: Floats, u: Floats, slope: Floats, work: _Work, count: int
+    relaxed: _Relaxed,
+    bounds: tuple[Floats, Floats],
+    u: Floats,
+    slope: Floats,
+    work: _Work,
+    count: int,
 ) -> float:
     """The dual's value and a supergradient, as if only the listed links could open."""
     links, potential, width = relaxed.links, work.potential, len(relaxed.scale)
-    prices = potential.size
+    (lower, upper), prices, excess = bounds, u[potential.size :], slope[potential.size :]
     value = _begin(relaxed.supply, relaxed.scale, u, potential, slope)
     for row in range(len(relaxed.limit)):
-        value -= u[prices + row] * relaxed.limit[row]
-        slope[prices + row] = -relaxed.limit[row]
+        value -= prices[row] * relaxed.limit[row]
+        excess[row] = -relaxed.limit[row]
     for link in work.near[:count]:
-        tail, head, gain = links.tail[link], links.head[link], relaxed.fixed[link]
-        for entry in range(relaxed.first[link], relaxed.first[link + 1]):
-            gain += u[prices + relaxed.row[entry]] * relaxed.side[entry]
+        tail, head, cost = links.tail[link], links.head[link], links.cost[link]
+        is_in_rows = _is_in_flow_rows(relaxed, link)
+        if is_in_rows:
+            cost = work.cost
+            _price_flows(relaxed, link, prices, cost)
         saving, load = _fill(
-            links.cost[link],
-            potential[tail],
-            potential[head],
-            links.bound[link],
-            work.reduced,
-            work.flow,
+            cost, potential[tail], potential[head], links.bound[link], work.reduced, work.flow
         )
-        gain += saving
+        gain = relaxed.fixed[link] + _charge(relaxed.on_y, link, prices) + saving
         if load > links.capacity[link] and (gain < 0 or lower[link] > 0):
             gain += _shed(work.reduced, work.flow, load, links.capacity[link], saving) - saving
         work.gain[link], work.y[link] = gain, gain < 0 or lower[link] > 0
@@ -228,9 +253,56 @@ def _evaluate(
                 slope[tail * width : (tail + 1) * width],
                 slope[head * width : (head + 1) * width],
             )
-            for entry in range(relaxed.first[link], relaxed.first[link + 1]):
-                slope[prices + relaxed.row[entry]] += relaxed.side[entry]
+            _enter(relaxed.on_y, link, 1.0, excess)
+            if is_in_rows:
+                _enter(relaxed.on_links, link, min(load, links.capacity[link]), excess)
+                for k in range(width if _has_own_rows(relaxed, link) else 0):
+                    _enter(relaxed.on_flows, link * width + k, work.flow[k], excess)
+    for added in range(len(work.gain), len(work.y)):
+        gain = relaxed.fixed[added] + _charge(relaxed.on_y, added, prices)
+        work.y[added] = upper[added] if gain < -_TIE * abs(relaxed.fixed[added]) else lower[added]
+        value += gain * work.y[added]
+        _enter(relaxed.on_y, added, work.y[added], excess)
     return value
+
+
+@inlined
+def _charge(entries: _Entries, column: int, prices: Floats) -> float:
+    """What the side rows charge for a unit of this column."""
+    total = 0.0
+    for entry in range(entries.first[column], entries.first[column + 1]):
+        total += prices[entries.row[entry]] * entries.value[entry]
+    return total
+
+
+@inlined
+def _enter(entries: _Entries, column: int, amount: float, excess: Floats) -> None:
+    """Add an amount of this column to the side rows."""
+    for entry in range(entries.first[column], entries.first[column + 1]):
+        excess[entries.row[entry]] += amount * entries.value[entry]
+
+
+@inlined
+def _has_own_rows(relaxed: _Relaxed, link: int) -> bool:
+    """Whether some side row holds one commodity's flow on this link."""
+    first, width = relaxed.on_flows.first, len(relaxed.scale)
+    return first[link * width] < first[(link + 1) * width]
+
+
+@inlined
+def _is_in_flow_rows(relaxed: _Relaxed, link: int) -> bool:
+    first = relaxed.on_links.first
+    return first[link] < first[link + 1] or _has_own_rows(relaxed, link)
+
+
+@inner
+def _price_flows(relaxed: _Relaxed, link: int, prices: Floats, cost: Reals) -> None:
+    """Write each commodity's cost on the link, with what the side rows charge."""
+    own, toll = relaxed.links.cost[link], np.float32(_charge(relaxed.on_links, link, prices))
+    for k in range(len(cost)):
+        cost[k] = own[k] + toll
+    for k in range(len(cost) if _has_own_rows(relaxed, link) else 0):
+        cost[k] += _charge(relaxed.on_flows, link * len(cost) + k, prices)
 
 
 @vectorised

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from manyflow.decomposition.design.cutsets import with_cuts
-from manyflow.decomposition.design.guidance import Guidance, consult
+from manyflow.decomposition.design.guidance import RelaxedDesign, consult
 from manyflow.decomposition.design.node_bounds import Ascent, NodeBounds
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.knapsack import Knapsack
@@ -17,7 +17,7 @@ _ROUNDS, _STEPS = 10, 1500
 _WORTHWHILE = 2e-4  # The least rise of the bound for which another round follows.
 
 
-def solve_root(design: FixedCharge, tracker: Tracker) -> tuple[FixedCharge, Guidance]:
+def solve_root(design: FixedCharge, tracker: Tracker) -> tuple[FixedCharge, RelaxedDesign]:
     """The design with the cuts that have a price, and what its relaxation says."""
     oracle = Knapsack(design)
     bounds.recall(oracle, tracker, "knapsack")
@@ -33,15 +33,15 @@ def solve_root(design: FixedCharge, tracker: Tracker) -> tuple[FixedCharge, Guid
             break
         if (cut := with_cuts(relaxed, y)) is relaxed:
             break
-        start = Ascent(np.r_[u, np.zeros(len(cut.limit) - len(relaxed.limit))])
+        start = Ascent(np.r_[u, np.zeros(len(cut.side.limit) - len(relaxed.side.limit))])
         found = NodeBounds(cut).solve(
             design.lower, design.upper, start, np.inf, _STEPS, patient=True
         )
         if found.bound <= bound:
             break
         prices = found.ascent.u[len(best.u) :]
-        kept = np.r_[np.ones(len(design.limit), bool), prices > 0]
-        relaxed = replace(cut, side=cut.side[kept], limit=cut.limit[kept])
+        kept = np.r_[np.ones(len(design.side.limit), bool), prices > 0]
+        relaxed = replace(cut, side=cut.side.take(kept))
         u = np.r_[found.ascent.u[: len(best.u)], prices[prices > 0]].astype(float)
         y, bound, before = found.y, found.bound, bound
         bounds.raise_bound(bound, design, tracker)

@@ -7,26 +7,29 @@ bound. The whole program on HiGHS has a thread for as long as its bound keeps up
 
 import math
 import threading
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from manyflow.deadline import in_this_run
+from manyflow.arrays import Floats, moving
 from manyflow.decomposition.design import neighbourhoods
 from manyflow.decomposition.design.annealing import anneal
+from manyflow.decomposition.design.flows import Flows
 from manyflow.decomposition.design.guidance import dive, slope_scaling
-from manyflow.decomposition.design.incumbents import Incumbents
-from manyflow.decomposition.design.node_bounds import NodeBounds
-from manyflow.decomposition.design.proof import prove
+from manyflow.decomposition.design.node_bounds import Ascent, NodeBounds
 from manyflow.decomposition.design.root import solve_root
-from manyflow.decomposition.design.schedule import Schedule
-from manyflow.decomposition.design.tree import Tree
 from manyflow.instances.assembly import matching
 from manyflow.program.fixed_charge import FixedCharge
+from manyflow.program.solution import Solution
+from manyflow.search.anytime import BRANCH, Incumbent, Move, Search
+from manyflow.search.branching import Node, PseudoCosts, rows_on_integers
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
-from manyflow.solvers.base import Request
+from manyflow.search.tree import NodeBound, Tree
+from manyflow.solvers.base import Outcome, Request
+from manyflow.solvers.program import Program
 
 _SMALL = 15_000  # Flow variables, up to which the whole program gets a thread at once.
 _PATIENCE = 150  # Moves without a gain, after which it gets one whatever its size.
@@ -34,6 +37,10 @@ _TRIAL = 5.0  # Seconds before its bound is compared with the tree's.
 _SLICE, _SLICE_NODES = 4.0, 200  # For one neighbourhood: seconds or, in a counted run, nodes.
 _TREE_WORK = 3e6  # Nodes times flow variables, in one move.
 _ANNEALING_WORK, _MOST_ANNEALING_WORK = 1.5e4, 1.5e8  # For each flow variable, and in all.
+_NODE_STEPS = 600  # Of the volume algorithm.
+_NEARLY_WHOLE = 0.1
+_LEAST_TIME = 0.2  # Seconds to value a design, even after the time limit.
+_NO_DESIGN = "no design meets the constraints"
 _HOT, _WARM = (1.0, 0.2), (0.35, 0.08)
 
 
@@ -43,149 +50,296 @@ class Limits:
     nodes: float = math.inf
 
 
-class Search:
+class KnapsackRelaxation:
+    """The volume algorithm on the knapsack dual, as the tree's relaxation."""
+
+    def __init__(self, design: FixedCharge, settle: Callable[[Floats, Floats], float]) -> None:
+        self.bounds, self._design, self._settle = NodeBounds(design), design, settle
+
+    def solve(self, node: Node[Ascent], cutoff: float) -> NodeBound[Ascent]:
+        found = self.bounds.solve(*self._box(node), node.start, cutoff, _NODE_STEPS)
+        integer = self._design.integer
+        # Kept off its bounds, every free integer stays a candidate to branch on.
+        values = np.clip(found.y[integer], node.lower + 0.001, node.upper - 0.001)
+        return NodeBound(found.bound, values, found.ascent, (found.bound, found.gain[integer]))
+
+    def settle(self, leaf: Node[Ascent]) -> float:
+        return self._settle(*self._box(leaf))
+
+    def _box(self, node: Node[Ascent]) -> tuple[Floats, Floats]:
+        """The node's bounds on the integers, as bounds on all of y."""
+        lower, upper = self._design.lower.copy(), self._design.upper.copy()
+        lower[self._design.integer], upper[self._design.integer] = node.lower, node.upper
+        return lower, upper
+
+
+class FixedChargeSearch:
+    """What the workers share: the design, the root's relaxation, the tree and the incumbents."""
+
     def __init__(self, design: FixedCharge, tracker: Tracker, seed: int, limits: Limits) -> None:
         self.design, self.tracker, self.seed, self.limits = design, tracker, seed, limits
-        self.incumbents, self.done = Incumbents(design, tracker), threading.Event()
-        self.is_counted = tracker.settings.workers == 1 and limits != Limits()
-        """If so, no decision depends on the clock."""
-        moves = ["dive", "anneal", "branch", "reroute", "recombine"]
-        self.schedule = Schedule(m for m in moves if m != "anneal" or not len(design.limit))
+        is_counted = tracker.settings.workers == 1 and limits != Limits()
+        self.search, self.flows = Search(tracker, is_counted, self.take_up), Flows(design)
+        self.incumbents = self.search.incumbents
         self._lock, self._proving, self._next_proof = threading.Lock(), False, 0.0
         self._proof_bound, self._is_infeasible = -math.inf, False
 
-    def stop(self) -> bool:
-        return self.done.is_set() or self.tracker.status is not None
-
-    def cutoff(self) -> float:
-        """What a node must be able to beat. No design costs more than the last."""
-        best, most = self.incumbents.best, self.design.most
-        if best == math.inf:
-            return most + 1e-6 * (1 + abs(most))
-        return best - 0.999 * self.tracker.settings.gap * abs(best)
-
     def run(self) -> Result:
-        design, tracker, incumbents = self.design, self.tracker, self.incumbents
-        incumbents.offer(design.upper)
-        if (start := tracker.earlier()) and start.problem and start.solution.open is not None:
-            opened = np.zeros(len(design.upper) + 1)
-            opened[matching(start.problem.network, design.network)] = start.solution.open
-            incumbents.offer(opened[:-1].clip(design.lower, design.upper))
+        design, tracker, search = self.design, self.tracker, self.search
+        self.offer(design.upper)
+        if (start := tracker.earlier()) is not None:
+            self.take_up(start)
+        if (design.lower == design.upper)[design.integer].all():
+            if (bound := self.settle(design.lower, design.upper)) == math.inf:
+                return tracker.infeasible(_NO_DESIGN)
+            tracker.raise_bound(bound)
+            return tracker.result(tracker.step() or "stalled")
         self.relaxed, self.guide = solve_root(design, tracker)
-        self.tree = Tree(self.relaxed, self.guide, self.cutoff, incumbents)
-
-        workers = tracker.settings.workers
-        with ThreadPoolExecutor(workers) as pool:
-            running = [pool.submit(in_this_run(self.work), number) for number in range(workers)]
-            try:
-                while not self.stop() and not wait(running, 0.05, FIRST_EXCEPTION).done:
-                    self.record()
-            finally:
-                self.done.set()
-        for worker in running:
-            worker.result()
-        if self._is_infeasible and not incumbents.kept:
-            return tracker.result("infeasible", "no design meets the constraints")
-        self.record()
+        self.priced, self.tree = self.guide.priced(design), self._plant_tree()
+        flows = self.guide.x
+        tracker.relaxed = partial(
+            Solution, flows.sum(axis=0), open=self.guide.y, by_commodity=flows, is_relaxed=True
+        )
+        tracker.step()
+        with search.workers() as start_worker:
+            for number in range(tracker.settings.workers):
+                start_worker(partial(self.work, number))
+        if (self._is_infeasible or self.tree.is_infeasible) and not self.incumbents.kept:
+            return tracker.infeasible(_NO_DESIGN)
+        search.record()
         return tracker.result(tracker.status or ("iteration_limit" if self.is_spent else "stalled"))
+
+    def _plant_tree(self) -> Tree[Ascent]:
+        design, guide, integer = self.relaxed, self.guide, self.design.integer
+        lower, upper = design.lower[integer], design.upper[integer]
+        kind = np.int8 if np.abs([lower, upper]).max() < 127 else float
+        start = Ascent(guide.u.astype(np.float32), None, guide.y)
+        root = Node(guide.bound, lower.astype(kind), upper.astype(kind), start)
+        side, prior = design.side.take(~design.side.has_flows), np.abs(design.fixed[integer])
+        on_y = Program.of(0, (0, 0), side.on_y, (-np.inf, side.limit))
+        return Tree(
+            root,
+            self.tracker,
+            PseudoCosts(prior + (0.01 * prior.mean() or 1.0)),
+            rows_on_integers(replace(on_y, integer=integer)),
+            [self.round_off],
+            ceiling=design.most + 1e-6 * (1 + abs(design.most)),
+        )
 
     @property
     def is_spent(self) -> bool:
-        return self.schedule.moves >= self.limits.moves or self.tree.nodes >= self.limits.nodes
+        return (
+            self.search.schedule.moves >= self.limits.moves or self.tree.nodes >= self.limits.nodes
+        )
 
-    def record(self) -> None:
-        tracker = self.tracker
-        last = tracker.history[-1] if tracker.history else None
-        if (
-            last is None
-            or tracker.seconds > last.seconds + 1
-            or (last.gap or np.inf) != tracker.gap
-        ):
-            tracker.step()
+    def take_up(self, result: Result) -> None:
+        """The open links of an earlier result, which may be for another network."""
+        design, opened = self.design, result.solution.open
+        if opened is not None and result.problem is not None:
+            place = matching(result.problem.network, design.network)
+            opened = opened @ moving(place, design.network.link_count)
+        if opened is not None and len(opened) == design.network.link_count:
+            self.offer(opened.clip(design.lower[design.links], design.upper[design.links]))
+
+    def offer(self, y: Floats) -> float:
+        """Value the design with these links open, and keep it if it is among the best."""
+        opened = np.round(y[self.design.links])
+
+        def evaluate() -> float | None:
+            return self._keep(self.flows.evaluate(opened, max(self.tracker.remaining, _LEAST_TIME)))
+
+        value = self.incumbents.once(opened, evaluate)
+        return math.inf if value is None else value
+
+    def settle(self, lower: Floats, upper: Floats) -> float:
+        """With every integer fixed: keep the cheapest solution, and return a bound on its cost."""
+        bound, found = self.flows.settle(lower, upper, max(self.tracker.remaining, _LEAST_TIME))
+        if found is not None:
+            self._keep(found)
+            self.offer(found.y)  # It may have idle links to close.
+        return bound
+
+    def _keep(self, found: Incumbent | None) -> float | None:
+        if found is None:
+            return None
+        self.incumbents.add(
+            found, Solution(found.x.sum(axis=0), open=found.y, by_commodity=found.x)
+        )
+        return found.value
+
+    def round_off(self, node: Node, values: Floats) -> None:
+        """At a node whose relaxation is nearly whole."""
+        if np.abs(values - np.round(values)).max() < _NEARLY_WHOLE:
+            self.offer(np.clip(np.round(values), node.lower, node.upper))
 
     def work(self, number: int) -> None:
-        design, tracker, incumbents = self.design, self.tracker, self.incumbents
-        random, oracle = np.random.default_rng([self.seed, number]), NodeBounds(self.relaxed)
+        design, tracker, search = self.design, self.tracker, self.search
+        worker = _Worker(self, np.random.default_rng([self.seed, number]))
         if number == tracker.settings.workers - 1:
             for y in slope_scaling(
-                design, incumbents.flows, self.guide.y, lambda: tracker.remaining
+                self.priced, self.flows, self.guide.y, lambda: tracker.remaining
             ):
-                incumbents.offer(y)
-        self.dive(oracle, random, noise=0.1 * number, keep=0)
+                self.offer(y)
+        worker.dive(noise=0.1 * number, keep=0)
         sizes = {"reroute": min(20.0, len(design.demand)), "recombine": 40.0}
-        while not self.stop():
+        moves: dict[str, Move] = {
+            "dive": worker.dive,
+            "anneal": worker.anneal,
+            BRANCH: worker.branch,
+        }
+        moves |= {name: partial(worker.explore, name, sizes) for name in sizes}
+        while not search.must_stop():
             if self.claim_proof():
                 self.prove()
                 continue
-            (move, advance), began, before = self.schedule.take(), tracker.seconds, incumbents.best
-            weight = 1.0
-            if move == "branch":
-                weight = self.branch(oracle)
-            elif move == "dive" or not incumbents.kept:
-                self.dive(oracle, random, noise=0.15, keep=random.uniform(0.5, 1))
-            elif move == "anneal":
-                weight = self.anneal(random)
-            else:
-                sizes[move] = self.explore(move, random, sizes[move])
-            spent = 1.0 if self.is_counted else tracker.seconds - began
-            self.schedule.charge(move, advance, weight * spent, incumbents.best < before)
+            search.make_move(moves)
             if self.is_spent:
-                self.done.set()
+                search.done.set()
 
-    def branch(self, oracle: NodeBounds) -> float:
-        """Returns the weight of its time: it gets more as the design settles, and little while
-        HiGHS has the better bound."""
-        tree = self.tree
-        for _ in range(math.ceil(min(_TREE_WORK / (self.design.cost.size + 1), 100))):
-            if self.stop() or self.is_spent or not tree.visit(oracle):
-                break
-        self.tracker.raise_bound(min(tree.bound, self.incumbents.best))
-        if tree.is_done:
-            self._is_infeasible = tree.bound >= self.cutoff() and not self.incumbents.kept
-            self.done.set()
-        if self._proof_bound > tree.bound:
-            return 5.0
-        return 1 / (1.5 + self.schedule.non_improving / 10)
+    def promising(self) -> FixedCharge:
+        """The design less the choices that the relaxation rules out, but with the best one's."""
+        design = self.guide.fixings(self.design, self.tracker.objective)
+        if not (kept := self.incumbents.kept):
+            return design
+        return replace(
+            design,
+            lower=np.minimum(design.lower, kept[0].y),
+            upper=np.maximum(design.upper, kept[0].y),
+        )
 
-    def dive(
-        self, oracle: NodeBounds, random: np.random.Generator, noise: float, keep: float
-    ) -> None:
-        """Keep about this share of the best design's links open: those outside a random region."""
-        network, incumbents = self.design.network, self.incumbents
-        lower, upper = self.guide.fixings(self.design, incumbents.best)
-        if incumbents.kept and keep:
-            outside = random.random(network.node_count) < keep**0.5 * 0.95
-            kept = (
-                outside[network.tail] & outside[network.head] & (random.random(len(lower)) < 0.95)
+    def claim_proof(self) -> bool:
+        """One worker takes the whole program. A lone one waits until the moves have run dry."""
+        tracker, idle = self.tracker, self.search.schedule.non_improving
+        if self.limits != Limits() or tracker.seconds < self._next_proof:
+            return False
+        size = np.count_nonzero(self.guide.fixings(self.design, tracker.objective).usable)
+        is_small = size <= _SMALL and (tracker.settings.workers > 1 or idle > 10)
+        with self._lock:
+            claimed = not self._proving and (
+                is_small or idle > _PATIENCE or not self.incumbents.kept
             )
-            lower = np.maximum(lower, incumbents.kept[0].y * kept * upper)
-        for y in dive(
-            oracle, self.guide, (lower, upper), incumbents.best, random, noise, self.stop
-        ):
-            incumbents.offer(y)
+            self._proving |= claimed
+        return claimed
 
-    def anneal(self, random: np.random.Generator) -> float:
+    def prove(self) -> None:
+        """The whole program on HiGHS, whose cuts lift the bound where commodities are few.
+
+        After a trial, HiGHS gives up its thread if it leaves a much wider gap than the tree.
+        """
+        tracker, incumbents, known = self.tracker, self.incumbents, self.tracker.objective
+        design, judged_from = self.promising(), max(2 * tracker.seconds, tracker.seconds + _TRIAL)
+
+        def watch(found: Outcome) -> bool:
+            if found.x is not None and found.objective < incumbents.best:
+                self.offer_point(found.x)
+            tracker.raise_bound(min(found.bound, known))
+            self._proof_bound, best = found.bound, tracker.objective
+            is_behind = best - found.bound > 1.2 * (best - self.tree.bound)
+            return self.search.must_stop() or (tracker.seconds > judged_from and is_behind)
+
+        def better(objective: float) -> Floats | None:
+            best = next(iter(incumbents.kept), None)
+            if best is None or best.x[~design.usable].any():
+                return None
+            improves = best.value < objective - 1e-9 * abs(best.value)
+            return np.r_[best.y, best.x[design.usable]] if improves else None
+
+        request = Request(
+            0.99 * tracker.settings.gap, tracker.remaining, 1, watch=watch, better=better
+        )
+        first = next(iter(incumbents.kept), None)
+        watch(outcome := neighbourhoods.solve_part(design, design.usable, first, request))
+        self._is_infeasible |= outcome.status == "infeasible"
+        self._next_proof, self._proving = 4 * tracker.seconds, False
+        if outcome.status in ("optimal", "infeasible"):
+            self.search.done.set()
+
+    def offer_point(self, point: Floats) -> None:
+        """The integers of a solver's point of `FixedCharge.program`."""
+        design = self.design
+        y = np.round(point[: len(design.fixed)])
+        if design.integer[design.added].any():
+            self.settle(*np.where(design.integer, y, [design.lower, design.upper]))
+        else:
+            self.offer(y)
+
+    @property
+    def tree_weight(self) -> float:
+        """The tree gets more time as the design settles, and little while HiGHS is ahead of it."""
+        if self._proof_bound > self.tree.bound:
+            return 5.0
+        return 1 / (1.5 + self.search.schedule.non_improving / 10)
+
+
+class _Worker:
+    """One thread's moves. Until there is a design, each heuristic is a dive."""
+
+    def __init__(self, shared: FixedChargeSearch, random: np.random.Generator) -> None:
+        self._shared, self._design, self._random = shared, shared.design, random
+        self._search, self._tracker, self._guide = shared.search, shared.tracker, shared.guide
+        self._relaxation = KnapsackRelaxation(shared.relaxed, shared.settle)
+
+    def branch(self) -> float:
+        shared, tree = self._shared, self._shared.tree
+        for _ in range(math.ceil(min(_TREE_WORK / (self._design.cost.size + 1), 100))):
+            if self._search.must_stop() or shared.is_spent or not tree.visit(self._relaxation):
+                break
+        tree.raise_bound()
+        if tree.is_done:
+            self._search.done.set()
+        return shared.tree_weight
+
+    def dive(self, noise: float = 0.15, keep: float | None = None) -> None:
+        """Keep about this share of the best design's links open: those outside a random region."""
+        random, best, network = self._random, self._tracker.objective, self._design.network
+        keep = random.uniform(0.5, 1) if keep is None else keep
+        design, links = self._guide.fixings(self._design, best), self._design.links
+        if (kept := self._search.incumbents.kept) and keep:
+            outside = random.random(network.node_count) < keep**0.5 * 0.95
+            stays = outside[network.tail] & outside[network.head]
+            stays &= random.random(network.link_count) < 0.95
+            upper = design.upper[links]
+            design = design.with_open(
+                np.maximum(design.lower[links], kept[0].y[links] * stays * upper), upper
+            )
+        bounds, stop = self._relaxation.bounds, self._search.must_stop
+        for y in dive(bounds, self._guide, design, best, random, noise, stop):
+            self._shared.offer(y)
+
+    def anneal(self) -> float | None:
         """Returns the weight of its time, which grows with how far it ended from the best design,
         beside the gap at the root."""
-        design, incumbents = self.design, self.incumbents
-        work = min(_ANNEALING_WORK * design.cost.size, _MOST_ANNEALING_WORK)
-        work = min(work, 3e7 * self.tracker.remaining)
-        is_hot = random.random() < 0.7
-        start = incumbents.kept[-1 if is_hot else 0]
-        x = anneal(design, start.x, _HOT if is_hot else _WARM, work, random)
-        y = np.maximum(x.any(axis=0) | (design.fixed < 0) * design.upper.astype(bool), design.lower)
-        incumbents.offer(y)
-        best, gap = incumbents.best, incumbents.best - self.guide.bound
-        return 0.2 + (3 * max(design.value(y, x) - best, 0) / gap) ** 2 if gap > 0 else 1.0
+        if not (kept := self._search.incumbents.kept):
+            self.dive()
+            return None
+        design, links = self._design, self._design.links
+        work = min(
+            _ANNEALING_WORK * design.cost.size, _MOST_ANNEALING_WORK, 3e7 * self._tracker.remaining
+        )
+        is_hot = self._random.random() < 0.7
+        start, heat = (kept[-1], _HOT) if is_hot else (kept[0], _WARM)
+        x = anneal(self._shared.priced, start.x, heat, work, self._random)
+        is_wanted = x.any(axis=0) | ((design.fixed < 0) & (design.upper > 0))[links]
+        value = self._shared.offer(np.maximum(is_wanted, design.lower[links]))
+        best = self._tracker.objective
+        if not (gap := best - self._guide.bound) > 0:
+            return 1.0
+        return 0.2 + (3 * min(max(value - best, 0) / gap, 1)) ** 2
 
-    def explore(self, move: str, random: np.random.Generator, size: float) -> float:
-        """Solve a neighbourhood of this size, and return the size of the next."""
-        kept, guide = self.incumbents.kept, self.guide
-        lower, upper = guide.fixings(self.design, self.incumbents.best)
-        lower, upper = np.minimum(lower, kept[0].y), np.maximum(upper, kept[0].y)
-        design = replace(self.design, lower=lower, upper=upper)
-        request = Request(1e-4, self.tracker.remaining, 1, watch=lambda _: self.stop())
-        if self.is_counted:
+    def explore(self, move: str, sizes: dict[str, float]) -> None:
+        """Solve a neighbourhood on HiGHS. The next is larger if this one was easy."""
+        if not (kept := self._search.incumbents.kept):
+            return self.dive()
+        design, guide, random, size = (
+            self._shared.promising(),
+            self._guide,
+            self._random,
+            sizes[move],
+        )
+        request = Request(
+            1e-4, self._tracker.remaining, 1, watch=lambda _: self._search.must_stop()
+        )
+        if self._search.is_counted:
             request = replace(request, node_limit=_SLICE_NODES)
         else:
             request = replace(request, time_limit=min(_SLICE, request.time_limit))
@@ -195,34 +349,7 @@ class Search:
             other = kept[random.integers(len(kept))]
             outcome = neighbourhoods.recombine(design, kept[0], other, guide, random, size, request)
         if outcome.x is not None:
-            self.incumbents.offer(outcome.x[: len(guide.y)])
+            self._shared.offer_point(outcome.x)
         is_too_large = outcome.status in ("time_limit", "iteration_limit")
-        return min(size * (0.8 if is_too_large else 1.15), max(design.cost.shape))
-
-    def claim_proof(self) -> bool:
-        """One worker takes the whole program. A lone one waits until the moves have run dry."""
-        tracker, idle, best = self.tracker, self.schedule.non_improving, self.incumbents.best
-        if self.limits != Limits() or tracker.seconds < self._next_proof:
-            return False
-        size = np.count_nonzero(self.design.bound[:, self.guide.fixings(self.design, best)[1] > 0])
-        is_small = size <= _SMALL and (tracker.settings.workers > 1 or idle > 10)
-        with self._lock:
-            claimed = not self._proving and (is_small or idle > _PATIENCE or best == math.inf)
-            self._proving |= claimed
-        return claimed
-
-    def prove(self) -> None:
-        """After a trial, HiGHS gives up its thread if it leaves a much wider gap than the tree."""
-        tracker, incumbents = self.tracker, self.incumbents
-        judged_from = max(2 * tracker.seconds, tracker.seconds + _TRIAL)
-
-        def gives_up(bound: float) -> bool:
-            self._proof_bound, best = bound, incumbents.best
-            is_behind = best - bound > 1.2 * (best - self.tree.bound)
-            return self.stop() or (tracker.seconds > judged_from and is_behind)
-
-        outcome = prove(self.design, self.guide, incumbents, tracker, gives_up)
-        self._is_infeasible |= outcome.status == "infeasible"
-        self._next_proof, self._proving = 4 * tracker.seconds, False
-        if outcome.status in ("optimal", "infeasible"):
-            self.done.set()
+        sizes[move] = min(size * (0.8 if is_too_large else 1.15), max(design.cost.shape))
+        return None

@@ -24,8 +24,9 @@ from manyflow.errors import InputError
 from manyflow.graph.paths import Paths
 from manyflow.graph.shortest_paths import NegativeCycleError
 from manyflow.program.layers import routing_over
-from manyflow.program.obstacle import Cause, Obstacle
+from manyflow.program.obstacle import Cause, Obstacle, obstacle_to
 from manyflow.program.outer import Outer
+from manyflow.program.outer_routing import routing_of
 from manyflow.program.program import FlowProgram
 from manyflow.program.routing import Routing
 from manyflow.search.result import Result
@@ -99,8 +100,9 @@ class FrankWolfe(_Linearising):
             space = _space(program, routing, tracker, "aggregated", self.shortcuts, room)
             fresh = partial(getattr(directions, self.variant.title()), space, self.step)
         elif self.uses_shortcuts and (routing := _convex_routing(program)) is not None:
-            tracker.load = routing.load
-            return ByCommodity(routing, tracker, self.step, sweep).run(self.max_iterations)
+            return ByCommodity(tracker.reduced(routing), tracker, self.step, sweep).run(
+                self.max_iterations
+            )
         else:
             space = _space(program, None, tracker, "commodity", self.shortcuts)
             variants: dict[str, Callable] = {
@@ -194,7 +196,7 @@ class Simplicial(_Linearising):
         return search.run(self.max_iterations)
 
     def _solve_pairwise(self, program: FlowProgram, routing: Routing, tracker: Tracker) -> Result:
-        team, tracker.load = Team(self.comm), routing.load
+        team, routing = Team(self.comm), tracker.reduced(routing)
         _check_alike(routing, team)
         kind = Dsd if self.master == "reduced-gradient" else DsdRfw
         rounds = kind(routing, tracker, team, self.step)
@@ -208,7 +210,7 @@ class Simplicial(_Linearising):
         program = tracker.declared(program, self.uses_shortcuts)
         if (routing := _free_routing(program) if self.uses_shortcuts else None) is None:
             program = tracker.declared(program, shortcuts=False)
-        with tracker.abandonable():
+        with tracker.clock.abandonable():
             declaration = _declared(program.outer)
         if self.extend is not None:
             declaration.extend(self.extend)
@@ -228,8 +230,8 @@ class Simplicial(_Linearising):
         tracker: Tracker,
     ) -> Result:
         space = _space(program, routing, tracker, self.blocks, self.shortcuts)
-        with tracker.abandonable():
-            tracker.program = extended = declaration.extended(program)
+        with tracker.clock.abandonable():
+            tracker.way_back.program = extended = declaration.extended(program)
         outer, on_links = extended.outer, routing is not None
         master = SolverMaster(program.outer, extended, on_links, tracker)
         search = OnSolver(space, master, outer, self._subproblem(space))
@@ -269,8 +271,9 @@ def _free_routing(program: FlowProgram) -> Routing | None:
 
 
 def _convex_routing(program: FlowProgram) -> Routing | None:
-    found = program.routing
-    return found if isinstance(found, Routing) and _is_free(found) else None
+    if obstacle_to(routing_of, program) or not _is_free(routing := routing_of(program)):
+        return None
+    return routing
 
 
 def _is_free(routing: Routing) -> bool:
@@ -291,7 +294,7 @@ def _space(
     if routing is None:
         outer = tracker.declared(program, shortcuts=False).outer
         return ProgramSpace(outer, tracker, blocks != "aggregated", shortcuts)
-    tracker.load, separable = routing.load, program.separable
+    routing, separable = tracker.reduced(routing), program.separable
     if separable is None:
         return NetworkSpace(routing, routing.costs, True, tracker, blocks, True, room)
     keep_paths = tracker.settings.keep_paths or tracker.settings.start is not None

@@ -10,7 +10,7 @@ from manyflow.decomposition.frank_wolfe.simplicial import LEFT, PATIENCE, Subpro
 from manyflow.decomposition.frank_wolfe.solver_master import SolverMaster
 from manyflow.decomposition.frank_wolfe.space import Columns, Space
 from manyflow.program.outer import Outer
-from manyflow.program.solution import Excess, Infeasible, Solution, unchanged
+from manyflow.program.solution import Excess, Infeasible, Solution
 from manyflow.search.result import Result
 
 
@@ -22,7 +22,7 @@ class OnSolver:
     ) -> None:
         self.space, self.master, self.outer, self.subproblem = space, master, outer, subproblem
         self.hull = Hull.of(space.start())
-        space.tracker.load = unchanged
+        space.tracker.way_back.reductions = ()
         master.begin(self.hull)
 
     def run(self, most: int) -> Result:

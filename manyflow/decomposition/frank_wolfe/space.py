@@ -28,14 +28,18 @@ class Columns(NamedTuple):
 
 
 class Space(ABC):
-    """A product of polytopes. The tracker's result loads the best point that was offered."""
+    """A product of polytopes. It is the last reduction, and holds the best point itself."""
 
     convex: bool
 
     def __init__(self, tracker: Tracker) -> None:
-        self.tracker, load = tracker, tracker.load
+        self.tracker = tracker
         self._best: tuple[Floats, Floats | None] | None = None
-        tracker.load = lambda empty: load(self.solution(*self._best) if self._best else empty)
+        tracker.way_back.reductions += (self,)
+
+    def invert(self, solution: Solution) -> Solution:
+        """The best point that was offered. Its paths are worked out only now."""
+        return self.solution(*self._best) if self._best else solution
 
     @abstractmethod
     def value(self, x: Floats) -> float: ...

@@ -25,7 +25,8 @@ from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.lagrangian.simplex_qp import SimplexQP
 from manyflow.decomposition.method import Method, later_option
 from manyflow.errors import InputError
-from manyflow.program.obstacle import Obstacle, granted
+from manyflow.program.obstacle import Obstacle, refuse_if
+from manyflow.program.outer_routing import routing_of
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
@@ -74,8 +75,8 @@ class AlBundle(Method):
         if self.oracle is None:
             dual = self._relaxing.smooth_dual(program, tracker)
             return _run(resumed(dual, tracker), lambda u: (*dual.oracle_pieces(u), 0.0), self)
-        granted(obstacle_to_routing_dual(program))
-        if granted(program.routing).demand.allowed is not None:
+        refuse_if(obstacle_to_routing_dual(program))
+        if routing_of(program).demand.allowed is not None:
             raise InputError("an oracle gives no paths, so it is not for allowed paths")
         routing = self._relaxing.routing_dual(program, tracker)
         return _run(resumed(routing, tracker), partial(_supplied, routing, self.oracle), self)

@@ -19,7 +19,8 @@ from manyflow.decomposition.method import Method, later_option
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.subgradient import Iterate
 from manyflow.errors import InputError
-from manyflow.program.obstacle import Obstacle, granted, in_the_way
+from manyflow.program.design_rows import fixed_charge_of
+from manyflow.program.obstacle import Obstacle, obstacle_to
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
@@ -74,12 +75,12 @@ class Bundle(Method):
         return self._relaxing.prices_paths or self.dualise is None
 
     def obstacle(self, program: FlowProgram) -> Obstacle | None:
-        if program.is_design and self.dualise is None:
-            return in_the_way(program.fixed_charge)
+        if program.terms.has_forcing_rows and self.dualise is None:
+            return obstacle_to(fixed_charge_of, program)
         return self._relaxing.obstacle(program)
 
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
-        if program.is_design and self.dualise is None:
+        if program.terms.has_forcing_rows and self.dualise is None:
             return self._bound_design(program, tracker)
         dual = self._relaxing.dual(program, tracker, named=self.extend is not None)
         return ProximalBundle(resumed(dual, tracker, self.aggregated), self).run()
@@ -92,7 +93,7 @@ class Bundle(Method):
             design = bounds.design_of(program, tracker)
             dual = OneComponent(oracle := bounds.relaxation_of(design, tracker))
         else:
-            design, dual = granted(program.fixed_charge), design_dual(program, tracker)
+            design, dual = fixed_charge_of(program), design_dual(program, tracker)
         options = replace(self, size=self.size or 20)
         bundle = ProximalBundle(Ascent(dual, tracker), options, recovers=False)
         return bounds.follow(bundle.iterates(), design, oracle, tracker, self.max_iterations)

@@ -21,9 +21,9 @@ def design_dual(program: FlowProgram, tracker: Tracker) -> ModelDual:
         )
     program = tracker.declared(program, shortcuts=False)
     outer, matrices = program.outer, program.outer.program
-    declaration = Declaration.of(outer.compiled.block)
-    assert declaration is not None
-    rows = (row for block in declaration.built().values() for row in block.balance.values())
+    declared = Declaration.within(outer.compiled.block).values()
+    built = (block for _, declaration in declared for block in declaration.built().values())
+    rows = (row for block in built for row in block.balance.values())
     balances = outer.compiled.rows_of(rows)
     is_balance = np.isin(np.arange(matrices.row_count), balances)
     opens = matrices.matrix[:, outer.open_columns[outer.open_columns >= 0]]

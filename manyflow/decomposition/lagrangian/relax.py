@@ -8,7 +8,7 @@ from manyflow.decomposition.lagrangian.dual import RAY
 from manyflow.decomposition.lagrangian.relaxation import Oracles, Relaxing
 from manyflow.errors import InputError
 from manyflow.models.base import Subject, flow_program
-from manyflow.program.obstacle import granted
+from manyflow.program.obstacle import refuse_if
 from manyflow.program.program import FlowProgram
 from manyflow.program.solution import Infeasible
 from manyflow.search.settings import Settings
@@ -23,7 +23,7 @@ class Relaxation:
     """
 
     def __init__(self, program: FlowProgram, relaxing: Relaxing) -> None:
-        granted(relaxing.obstacle(program))
+        refuse_if(relaxing.obstacle(program))
         self._dual = relaxing.model_dual(program, Tracker("relax", Settings(threads=1)))
         self.constraints: list[str] = self._dual.names()
         self.lower: Floats = self._dual.lower.copy()

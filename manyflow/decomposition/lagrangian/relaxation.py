@@ -15,8 +15,15 @@ from manyflow.decomposition.path_newton import require_fit
 from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.errors import some_of
 from manyflow.graph.oracles import path_oracle
-from manyflow.program.obstacle import Cause, Obstacle, Refusal, attempted, granted, in_the_way
+from manyflow.program.monotone import obstacle_to_pricing
+from manyflow.program.obstacle import (
+    Cause,
+    Obstacle,
+    Refusal,
+    obstacle_to,
+)
 from manyflow.program.outer import Outer
+from manyflow.program.outer_routing import pricing_of, routing_of
 from manyflow.program.program import FlowProgram
 from manyflow.program.routing import Routing
 from manyflow.program.selection import coupling_rows, rows_in, variables_in
@@ -31,9 +38,9 @@ _NOTHING_TO_DUALISE = Obstacle(
 
 def obstacle_to_routing_dual(program: FlowProgram) -> Obstacle | None:
     """All of the program must be plain routing, at prices from zero."""
-    routing = program.routing
-    if isinstance(routing, Obstacle):
-        return routing
+    if obstacle := obstacle_to(routing_of, program):
+        return obstacle
+    routing = routing_of(program)
     if routing.shared is not None:
         return Obstacle(Cause.STRUCTURE, "commodity", "a {} has costs or bounds of its own")
     free = routing.costs.marginal(np.zeros(routing.network.link_count))
@@ -47,8 +54,9 @@ def obstacle_to_routing_dual(program: FlowProgram) -> Obstacle | None:
 
 def _hard_limit(program: FlowProgram) -> Obstacle | None:
     """Flows from a smooth dual would meet one only in the limit."""
-    if isinstance(routing := program.routing, Obstacle):
+    if obstacle_to(routing_of, program):
         return None
+    routing = routing_of(program)
     if routing.side is not None and routing.side.names:
         return Obstacle(Cause.STRUCTURE, routing.side.names[0], "{} is a constraint on link flows")
     if routing.shared is None and (hard := routing.limit < 0.999 * routing.pole).any():
@@ -92,7 +100,7 @@ class Relaxing:
         if (obstacle := _hard_limit(program)) or self._is_routing(program):
             return obstacle
         obstacle = program.terms.nonconvexity or program.terms.integrality
-        return obstacle or in_the_way(attempted(lambda: self._separation(program.declared())))
+        return obstacle or obstacle_to(lambda: self._separation(program.declared()))
 
     def _is_routing(self, program: FlowProgram) -> bool:
         return self.prices_paths and self.dualise is None and not obstacle_to_routing_dual(program)
@@ -102,7 +110,7 @@ class Relaxing:
     ) -> RoutingDual | ModelDual:
         """With `named`, each constraint on link flows has a multiplier in the user's terms."""
         if self._is_routing(program):
-            side = granted(program.routing).side
+            side = routing_of(program).side
             if not (named and side is not None and side.names):
                 return self.routing_dual(program, tracker)
         return self.model_dual(program, tracker)
@@ -111,7 +119,7 @@ class Relaxing:
         if self._is_routing(program):
             return self.routing_dual(program, tracker)
         program, paths = self._declared(program, tracker)
-        with tracker.abandonable():
+        with tracker.clock.abandonable():
             separation, sizes = self._separation(program), program.column_sizes()
             rest, count = separation.rest, len(separation.shift)
             dualised = np.arange(rest.program.row_count) >= rest.program.row_count - count
@@ -129,8 +137,7 @@ class Relaxing:
         return Separation.of(outer, program.has_shortcuts, named)
 
     def routing_dual(self, program: FlowProgram, tracker: Tracker) -> RoutingDual:
-        routing = granted(program.routing)
-        tracker.load = routing.load
+        routing = tracker.reduced(routing_of(program))
         # Demand that only just fails to pass a pole makes a dual diverge too slowly to be caught.
         if np.isfinite(routing.pole).any():
             require_fit(routing, tracker)
@@ -141,7 +148,7 @@ class Relaxing:
         program, paths = self._declared(program, tracker)
         outer, oracles = program.outer, self._oracles(program.outer)
         dualised, sizes = self._dualised(outer), program.column_sizes()
-        with tracker.abandonable():
+        with tracker.clock.abandonable():
             return ModelDual(outer, sizes, dualised, tracker, paths, oracles, self.shortcuts)
 
     def _declared(
@@ -150,8 +157,8 @@ class Relaxing:
         """The program of the model and, where they can stand for its commodities, paths."""
         program = tracker.declared(program, self.prices_paths, **self.form(program))
         outer = program.outer
-        if program.obstacle_to_pricing is None and self._dualised(outer)[outer.link_rows].all():
-            return program, self._paths(program.priced, tracker, keep_paths=True)
+        if obstacle_to_pricing(program) is None and self._dualised(outer)[outer.link_rows].all():
+            return program, self._paths(pricing_of(program), tracker, keep_paths=True)
         return tracker.declared(program, shortcuts=False), None
 
     def form(self, program: FlowProgram) -> dict[str, str]:

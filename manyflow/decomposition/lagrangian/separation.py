@@ -14,6 +14,7 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.sizes import usual_point
+from manyflow.program.flow_block import FlowBlock
 from manyflow.program.obstacle import Cause, refusal
 from manyflow.program.outer import Outer
 from manyflow.solvers.convexity import nonconvex_rows
@@ -196,5 +197,8 @@ def _rest(
         constraints=[*rest.constraints, *map(Named, names)],
     )
     link_rows = rest.program.row_count + np.searchsorted(defining, outer.link_rows)
-    none = np.zeros(0, int)
-    return Outer(compiled, np.full(len(link_rows), -1), link_rows, none, none)
+    if outer.block is None:
+        return Outer(compiled)
+    return Outer(
+        compiled, FlowBlock(outer.block.commodities, np.full(len(link_rows), -1), link_rows)
+    )

@@ -10,23 +10,22 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.modular.epigraph import Epigraph
 from manyflow.program.network_loading import NetworkLoading
 from manyflow.program.outer import Outer
-from manyflow.search.tracker import Tracker
+from manyflow.program.solution import Solution
+from manyflow.search.anytime import Incumbent, Search
 from manyflow.solvers.base import Request
 from manyflow.solvers.registry import open_solver
 
-_ELITE = 6
 _REFINEMENTS = 12  # Of the tangents, in one restricted solve.
 
 
 class Designs:
-    def __init__(self, loading: NetworkLoading, outer: Outer, tracker: Tracker) -> None:
-        program, self._tracker, self.done = outer.program, tracker, threading.Event()
+    """An incumbent's y is the counts of the offers, and its x is the whole point."""
+
+    def __init__(self, loading: NetworkLoading, outer: Outer, search: Search) -> None:
+        program, self.search, self.incumbents = outer.program, search, search.incumbents
         self.loading, self.program, self.epigraph = loading, program, Epigraph(program)
         self.relaxation = self.epigraph.relaxation()
         """Linear, with the integers, and with the cuts and tangents that were found."""
-        self.best: tuple[float, Floats | None] = math.inf, None
-        self.elite: list[tuple[float, tuple[float, ...]]] = []
-        """The cheapest designs, as the counts of their offers."""
         self.fractional: Floats | None = None
         """The counts in the linear relaxation."""
         self._lock = threading.Lock()
@@ -35,24 +34,19 @@ class Designs:
             False
         )
 
-    def stopped(self) -> bool:
-        return self.done.is_set() or self._tracker.status is not None
-
     def offer(self, x: Floats) -> None:
         """A whole and feasible point of the relaxation."""
         x = self.epigraph.point(x)
-        cost, counts = self.program.evaluate(x)[0], tuple(np.round(x[self.loading.column]).tolist())
-        with self._lock:
-            self.note(x)
-            if cost < self.best[0]:
-                self.best = cost, x
-            if all(counts != known for _, known in self.elite):
-                self.elite = sorted([*self.elite, (cost, counts)])[:_ELITE]
+        self.note(x)
+        found = Incumbent(self.program.evaluate(x)[0], np.round(x[self.loading.column]), x)
+        self.incumbents.add(found, Solution(values=x))
 
     def start(self, beating: float = math.inf) -> Floats | None:
         """The best design as a point of the relaxation, if it costs less than this."""
-        cost, x = self.best
-        return None if x is None or cost + 1e-9 * abs(cost) >= beating else self.epigraph.lifted(x)
+        best = next(iter(self.incumbents.kept), None)
+        if best is None or best.value + 1e-9 * abs(best.value) >= beating:
+            return None
+        return self.epigraph.lifted(best.x)
 
     def add_rows(self, *rows: object) -> None:
         with self._lock:
@@ -85,12 +79,18 @@ class Designs:
             if narrow:
                 high[~self._useful] = low[~self._useful]
             part = replace(program, lower=low, upper=high, integer=program.integer & (low < high))
-            limit = self._tracker.remaining
-            request = Request(1e-4, limit, 1, start, lambda _: self.stopped(), node_limit=nodes)
+            limit = self.search.tracker.remaining
+            request = Request(
+                1e-4, limit, 1, start, lambda _: self.search.must_stop(), node_limit=nodes
+            )
             if (found := open_solver(part).solve(request)).x is None:
                 return
             self.offer(found.x)
-            if self.stopped() or found.objective > self.best[0] or not self.refine(found.x):
+            if (
+                self.search.must_stop()
+                or found.objective > self.incumbents.best
+                or not self.refine(found.x)
+            ):
                 return
             lower = upper = np.round(found.x[columns])
             start, narrow = None, False

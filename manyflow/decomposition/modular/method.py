@@ -1,35 +1,43 @@
 """`modular`: cutting planes and HiGHS's tree for the bound, beside a search for designs."""
 
-from concurrent.futures import ThreadPoolExecutor
+import math
 from dataclasses import dataclass, replace
-from itertools import count, islice
+from functools import partial
+from itertools import count
 
 import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, moving
-from manyflow.deadline import in_this_run
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.modular.annealing import Annealing
 from manyflow.decomposition.modular.designs import Designs
 from manyflow.decomposition.modular.epigraph import nonconvex_terms
-from manyflow.decomposition.modular.search import Search
+from manyflow.decomposition.modular.heuristics import Heuristics
 from manyflow.decomposition.modular.separation import Separator
 from manyflow.errors import InputError
 from manyflow.instances.assembly import matching
+from manyflow.program.commodities import Commodities
 from manyflow.program.design_rows import check_link_rows
 from manyflow.program.network_loading import NetworkLoading
-from manyflow.program.obstacle import Cause, Obstacle, attempted
+from manyflow.program.obstacle import Cause, Obstacle, obstacle_to, refuse_if
+from manyflow.program.outer import Outer
+from manyflow.program.own_blocks import own_blocks
 from manyflow.program.program import FlowProgram
 from manyflow.program.solution import Infeasible, Solution
+from manyflow.rounding import round_down, round_up
+from manyflow.search.anytime import Search
+from manyflow.search.branching import Node, PseudoCosts, rows_on_integers
 from manyflow.search.result import Result, Status
 from manyflow.search.tracker import Tracker
+from manyflow.search.tree import NodeBound, Tree
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver
 
 _MOST_CUT_ROUNDS = 60
 _TAILING_OFF = 2e-3  # Of what the cuts have gained so far, in three rounds.
+_NO_DESIGN = "no choice of modules carries the demand"
 _PATIENCE = 3  # Rounds of search without a better design, before a lone thread turns to the tree.
 
 
@@ -48,12 +56,11 @@ class ModularSearch(Method):
     calls_blas = True
 
     def obstacle(self, program: FlowProgram) -> Obstacle | None:
-        commodities = program.commodities
-        if commodities is None or not program.is_modular:
+        if (block := program.block) is None or block.catalogue is None:
             return Obstacle(Cause.STRUCTURE, "modules", "the model has no {} to install")
-        terms = program.outer
-        found = next(iter(commodities.refused.values()), None) or commodities.too_large
-        found = found or attempted(lambda: check_link_rows(terms))
+        terms, commodities = program.outer, block.commodities
+        found = obstacle_to(_with_whole_demand, commodities, terms) or commodities.too_large
+        found = found or obstacle_to(check_link_rows, terms)
         found = found or terms.nonlinear_row or terms.nonconvexity
         if found is None and terms.program.nonlinear and nonconvex_terms(terms.program):
             name = terms.compiled.objective.name
@@ -61,19 +68,92 @@ class ModularSearch(Method):
         return found
 
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
-        return _Run(self, program, tracker).run()
+        return _ModularRun(self, program, tracker).run()
 
 
-class _Run:
-    """Only the calling thread talks to the tracker."""
+def _with_whole_demand(commodities: Commodities, outer: Outer) -> Commodities:
+    """The inequalities hold beside any edit to a commodity that still has to carry its demand."""
+    if not commodities.refused:
+        return commodities
+    own = own_blocks(commodities, outer)
+    refuse_if(commodities.first_refusal if len(own.bypass_columns) else None)
+    return own.commodities
+
+
+class SolverRelaxation:
+    """HiGHS as the tree's relaxation. It keeps the integers, so its own search closes a node.
+
+    Under a convex cost this is outer approximation: the node is solved again whenever its design
+    adds tangents.
+    """
+
+    def __init__(self, designs: Designs, most_nodes: int, objective: str) -> None:
+        self._designs, self._most_nodes, self._objective = designs, most_nodes, objective
+        self._columns = np.flatnonzero(designs.relaxation.integer)
+        self.is_spent = False
+        """Whether HiGHS has stopped at its limit of nodes."""
+
+    def tree(self) -> Tree[tuple]:
+        program, columns, tracker = (
+            self._designs.relaxation,
+            self._columns,
+            self._designs.search.tracker,
+        )
+        root = Node(
+            tracker.bound, round_up(program.lower[columns]), round_down(program.upper[columns]), ()
+        )
+        return Tree(root, tracker, PseudoCosts(np.ones(len(columns))), rows_on_integers(program))
+
+    def solve(self, node: Node[tuple], cutoff: float) -> NodeBound[tuple]:
+        designs, search, tracker = self._designs, self._designs.search, self._designs.search.tracker
+        bound, values, is_root = node.bound, np.clip(0, node.lower, node.upper), node.branch is None
+
+        def watch(best: Outcome) -> bool:
+            if best.x is not None:
+                designs.offer(best.x)
+            if is_root:
+                tracker.raise_bound(min(best.bound, tracker.objective))
+            return search.must_stop()
+
+        while not search.must_stop():
+            lower, upper = designs.relaxation.lower.copy(), designs.relaxation.upper.copy()
+            lower[self._columns], upper[self._columns] = node.lower, node.upper
+            solver = open_solver(replace(designs.relaxation, lower=lower, upper=upper))
+            request = Request(
+                0.9 * tracker.settings.gap, tracker.remaining, 1, designs.start(), watch
+            )
+            found = solver.solve(
+                replace(request, node_limit=self._most_nodes, better=designs.start)
+            )
+            if found.status == "unbounded":
+                raise InputError(f"the model is unbounded: nothing limits {self._objective}")
+            if found.status == "infeasible" and not (is_root and designs.incumbents.kept):
+                return NodeBound(math.inf, values, ())
+            bound, self.is_spent = max(bound, found.bound), found.status == "iteration_limit"
+            if watch(found) or found.status != "optimal" or found.x is None:
+                break
+            values, counts = found.x[self._columns], np.round(found.x[designs.loading.column])
+            if not designs.refine(found.x):
+                break
+            designs.solve_within(counts, counts, 1)
+        return NodeBound(bound, values, ())
+
+    def settle(self, leaf: Node[tuple]) -> float:
+        return self.solve(leaf, math.inf).bound
+
+
+class _ModularRun:
+    """The first thread cuts at the root and then takes the tree. The others run heuristics."""
 
     def __init__(self, method: ModularSearch, program: FlowProgram, tracker: Tracker) -> None:
-        commodities, problem = program.commodities, program.problem
-        assert commodities is not None and problem is not None and problem.catalogue is not None
+        assert program.block is not None and program.block.catalogue is not None
+        commodities = _with_whole_demand(program.block.commodities, program.outer)
         outer = tracker.declared(program, shortcuts=False).outer
         self._method, self._tracker = method, tracker
-        self._loading = loading = NetworkLoading.of(commodities, problem.catalogue, outer)
-        self._designs = Designs(loading, outer, tracker)
+        self._loading = loading = NetworkLoading.of(commodities, program.block.catalogue, outer)
+        self._search = Search(tracker, True, self._take_up)
+        self._designs = Designs(loading, outer, self._search)
+        self._status: Status = "iteration_limit"
         self._objective, self._flow_columns = outer.compiled.objective.name, outer.flow_columns
         self._has_choice = bool(len(loading.size) and len(loading.demand))
         self._annealing = None
@@ -82,60 +162,67 @@ class _Run:
             self._annealing = Annealing(loading, outer.program, unit_cost)
 
     def run(self) -> Result:
-        tracker = self._tracker
-        self._take_start()
-        first, *others = (self._search(turn) for turn in range(tracker.settings.workers))
-        with ThreadPoolExecutor(max(len(others), 1)) as pool:
-            try:
-                rounds = first.rounds() if self._has_choice else iter(())
-                rounds = islice(rounds, self._method.max_iterations)
-                searches = [pool.submit(in_this_run(self._search_on), search) for search in others]
-                next(rounds, None)
-                self._report()
-                self._cut()
-                idle = 0
-                while not others and idle < _PATIENCE and not self._report():
-                    before, is_over = tracker.objective, next(rounds, True)
-                    idle = _PATIENCE if is_over else (idle + 1) * (self._designs.best[0] >= before)
-                status = self._branch()
-                while status == "iteration_limit" and not all(s.done() for s in searches):
-                    if self._designs.done.wait(0.1) or self._report():
-                        break
-            finally:
-                self._designs.done.set()
-        for search in searches:
-            search.result()
-        return tracker.result(self._report() or status)
+        tracker, search, seed = self._tracker, self._search, 1000 * self._method.seed
+        if (start := tracker.earlier()) is not None and not self._take_up(start):
+            tracker.decline_start()
+        first, *others = (
+            Heuristics(self._designs, self._annealing, seed + turn)
+            for turn in range(tracker.settings.workers)
+        )
+        with search.workers() as start_worker:
+            for heuristics in others:
+                start_worker(partial(self._improve, heuristics))
+            if self._has_moves(first):
+                first.make_move()
+            tracker.step()
+            self._cut()
+            start_worker(partial(self._lead, first, is_alone=not others))
+        return tracker.result(tracker.step() or self._status)
 
-    def _search(self, turn: int) -> Search:
-        seed = 1000 * self._method.seed + turn
-        return Search(self._designs, self._annealing, seed)
+    def _has_moves(self, heuristics: Heuristics) -> bool:
+        return self._has_choice and heuristics.moves < self._method.max_iterations
 
-    def _search_on(self, search: Search) -> None:
-        for _ in islice(search.rounds(), self._method.max_iterations * self._has_choice):
-            if self._designs.done.wait(1e-3):
+    def _improve(self, heuristics: Heuristics, patience: float = math.inf) -> None:
+        """Make moves until so many in a row have found no better design."""
+        search = self._search
+        while self._has_moves(heuristics) and search.schedule.non_improving < patience:
+            if search.done.wait(1e-3) or search.must_stop():  # A move may have nothing to try.
                 return
+            heuristics.make_move()
 
-    def _report(self) -> Status | None:
-        cost, x = self._designs.best
-        if cost < self._tracker.objective:
-            self._tracker.offer(cost, Solution(values=x))
-        return self._tracker.step()
+    def _lead(self, heuristics: Heuristics, is_alone: bool) -> None:
+        if is_alone:
+            self._improve(heuristics, _PATIENCE)
+        if not self._method.max_nodes or self._search.must_stop():
+            return
+        relaxation = SolverRelaxation(self._designs, self._method.max_nodes, self._objective)
+        (tree := relaxation.tree()).visit(relaxation)
+        if tree.is_infeasible:
+            raise Infeasible(_NO_DESIGN)
+        tree.raise_bound()
+        if not relaxation.is_spent:
+            self._status = "stalled"
+            self._search.done.set()
 
-    def _take_start(self) -> None:
-        """An earlier design's capacities, with whatever must be added to them."""
-        loading, start = self._loading, self._tracker.earlier()
-        if start is None or start.problem is None or start.modules is None:
-            return self._tracker.decline_start()
-        place, counts = matching(start.problem.network, loading.network), 0 * loading.size
-        for link, size, number in start.modules[["link", "capacity", "count"]].to_numpy():
-            if (own := place[int(link)]) >= 0:
-                same = (loading.circuit == loading.circuit_of_link[own]) & (loading.size == size)
-                counts[np.flatnonzero(same)[:1]] += number
-        for upper in (counts, counts + np.inf):
-            if self._designs.best[1] is None:
-                self._designs.solve_within(counts, upper, 1)
-        return None
+    def _take_up(self, result: Result) -> bool:
+        """An earlier design's capacities, with whatever must be added. Returns if it has any."""
+        loading, values, counts = self._loading, result.solution.values, 0 * self._loading.size
+        if result.problem is not None and result.modules is not None:
+            place = matching(result.problem.network, loading.network)
+            for link, size, number in result.modules[["link", "capacity", "count"]].to_numpy():
+                if (own := place[int(link)]) >= 0:
+                    same = (loading.circuit == loading.circuit_of_link[own]) & (
+                        loading.size == size
+                    )
+                    counts[np.flatnonzero(same)[:1]] += number
+        elif values is not None and len(values) == len(self._designs.program.cost):
+            counts = np.round(values[loading.column])
+        else:
+            return False
+        self._designs.solve_within(counts, counts, 1)
+        if not self._search.incumbents.kept:
+            self._designs.solve_within(counts, counts + np.inf, 1)
+        return True
 
     def _cut(self) -> None:
         """Rounds of cuts on the linear relaxation. Those that bind in the end go to the tree."""
@@ -145,10 +232,12 @@ class _Run:
         separator = Separator(loading, np.random.default_rng(self._method.seed))
         spread, bounds = moving(loading.column, len(plain.cost)), list[float]()
         for turn in count():
-            request = Request(time_limit=tracker.remaining, watch=lambda _: self._designs.stopped())
+            request = Request(
+                time_limit=tracker.remaining, watch=lambda _: self._search.must_stop()
+            )
             found = solver.solve(request)
             if found.status == "infeasible":
-                raise Infeasible("no choice of modules carries the demand")
+                raise Infeasible(_NO_DESIGN)
             if found.status != "optimal" or found.x is None:
                 return
             tracker.raise_bound(found.bound)
@@ -156,7 +245,10 @@ class _Run:
             bounds.append(found.objective)
             counts = found.x[loading.column]
             gains = bounds[-1] - bounds[max(turn - 3, 0)] > _TAILING_OFF * (bounds[-1] - bounds[0])
-            if self._report() or turn == _MOST_CUT_ROUNDS or (turn > 5 and not gains):
+            tracker.relaxed = partial(
+                Solution, values=designs.epigraph.point(found.x), is_relaxed=True
+            )
+            if tracker.step() or turn == _MOST_CUT_ROUNDS or (turn > 5 and not gains):
                 break
             new = designs.epigraph.tangents(found.x)
             if self._method.cuts and self._has_choice:
@@ -181,32 +273,6 @@ class _Run:
         kept = plain.row_count + np.flatnonzero(_binding(solver.program, found)[plain.row_count :])
         cut = solver.program.only_rows(kept)
         designs.add_rows(cut.matrix, cut.row_lower, cut.row_upper)
-
-    def _branch(self) -> Status:
-        """Under a convex cost, the tree is grown again whenever its design adds tangents."""
-        designs, tracker = self._designs, self._tracker
-
-        def watch(best: Outcome) -> bool:
-            if best.x is not None:
-                designs.offer(best.x)
-            tracker.raise_bound(min(best.bound, designs.best[0]))
-            return self._report() is not None
-
-        while not self._designs.stopped() and self._method.max_nodes:
-            gap, nodes = 0.9 * tracker.settings.gap, self._method.max_nodes
-            request = Request(gap, tracker.remaining, 1, designs.start(), watch, node_limit=nodes)
-            found = open_solver(designs.relaxation).solve(replace(request, better=designs.start))
-            if found.status == "unbounded":
-                raise InputError(f"the model is unbounded: nothing limits {self._objective}")
-            if found.status == "infeasible":
-                raise Infeasible("no choice of modules carries the demand")
-            if watch(found) or found.status != "optimal" or found.x is None:
-                return "iteration_limit" if found.status == "iteration_limit" else "stalled"
-            if not designs.refine(found.x):
-                return "stalled"
-            counts = np.round(found.x[self._loading.column])
-            designs.solve_within(counts, counts, 1)
-        return "iteration_limit"
 
 
 def _binding(program: Program, found: Outcome) -> Bools:

@@ -6,6 +6,8 @@ from manyflow.decomposition.path_newton.equilibration import Equilibration
 from manyflow.decomposition.path_newton.restoration import Restoration
 from manyflow.decomposition.routing.rounds import Rounds
 from manyflow.graph.paths import Paths
+from manyflow.program.obstacle import obstacle_to
+from manyflow.program.outer_routing import routing_of
 from manyflow.program.program import FlowProgram
 from manyflow.program.routing import Routing
 from manyflow.program.solution import Infeasible
@@ -21,8 +23,8 @@ def run(routing: Routing, tracker: Tracker, coupled: bool = True, rounds: int = 
 def check_fits(program: FlowProgram, tracker: Tracker) -> None:
     """For an unedited problem that is routing: raises `Infeasible` if its demand does not fit."""
     plain = program.separable is not None and program.commodities and program.commodities.are_plain
-    if plain and isinstance(program.routing, Routing):
-        require_fit(program.routing, tracker)
+    if plain and not obstacle_to(routing_of, program):
+        require_fit(routing_of(program), tracker)
 
 
 def require_fit(routing: Routing, tracker: Tracker) -> None:

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import engine, goals
+from manyflow.decomposition.path_newton.nodes import branch_and_bound
 from manyflow.decomposition.path_newton.outer_engine import OuterEngine
-from manyflow.decomposition.path_newton.tree import Tree
 from manyflow.graph.compiling import compilation
 from manyflow.instances.generators import bottleneck
 from manyflow.models.problem import Problem
-from manyflow.program.coupled import Coupled
-from manyflow.program.obstacle import Obstacle, granted, in_the_way
+from manyflow.program.coupled import Coupled, coupled_of
+from manyflow.program.obstacle import Obstacle, obstacle_to
+from manyflow.program.outer_routing import routing_of, routing_within_limits
 from manyflow.program.program import FlowProgram
 from manyflow.program.routing import Routing
 from manyflow.search.result import Result
@@ -33,30 +34,27 @@ class PathNewton(Method):
     name = "path-newton"
 
     def obstacle(self, program: FlowProgram) -> Obstacle | None:
-        return in_the_way(_form_of(program)) if program.goal == "cost" else None
+        return obstacle_to(_form_of, program)
 
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
-        if program.goal != "cost":
-            routing = program.capacitated
-            return goals.run(program.goal, routing, tracker, self.coupled, self.max_iterations)
-        form = _form_of(program)
+        form, separable = tracker.reduced(_form_of(program)), program.separable
         if isinstance(form, Coupled):
             return self._solve_coupled(form, tracker)
-        compiled, routing = compilation.count, granted(form)
-        tracker.load = routing.load
+        if separable is not None and separable.goal != "cost":
+            return goals.run(separable.goal, form, tracker, self.coupled, self.max_iterations)
+        compiled, routing = compilation.count, form
         result = engine.run(routing, tracker, self.coupled, self.max_iterations)
         if compilation.count > compiled and result.status != "interrupted":
             # Compile the kernels that this problem did not need, so that no later run must wait.
-            with suppress(KeyboardInterrupt), tracker.abandonable():
-                example = granted(saturated_example().flow_program().routing)
+            with suppress(KeyboardInterrupt), tracker.clock.abandonable():
+                example = routing_of(saturated_example().flow_program())
                 engine.run(example, Tracker(self.name, Settings()))
         return result
 
     def _solve_coupled(self, coupled: Coupled, tracker: Tracker) -> Result:
-        tracker.load = coupled.load
         outer = OuterEngine(coupled, tracker, self.coupled)
         if coupled.rest.integer.any():
-            status = Tree(outer, tracker).search(self.max_iterations)
+            status = branch_and_bound(outer, tracker, self.max_iterations)
             if status == "infeasible":
                 return tracker.infeasible("no values of the integer variables meet the constraints")
             return tracker.result(status)
@@ -68,14 +66,16 @@ class PathNewton(Method):
         return tracker.result(status)
 
 
-def _form_of(program: FlowProgram) -> Routing | Coupled | Obstacle:
-    """Routing, where the outer program is no more than that, has the lighter rounds."""
-    if program.separable is not None or program.is_design:
-        return program.routing
-    if isinstance(program.routing, Routing):
-        lifts = program.outer.has_kinks and isinstance(program.coupled, Coupled)
-        return program.coupled if lifts else program.routing
-    return program.coupled
+def _form_of(program: FlowProgram) -> Routing | Coupled:
+    """Routing where the outer program is no more than that, since its rounds are the lighter."""
+    if (separable := program.separable) is not None and separable.goal != "cost":
+        return routing_within_limits(program.require_commodities(), separable)
+    if separable is not None or program.terms.has_forcing_rows:
+        return routing_of(program)
+    if obstacle_to(routing_of, program):
+        return coupled_of(program)
+    is_lifted = program.outer.has_kinks and not obstacle_to(coupled_of, program)
+    return coupled_of(program) if is_lifted else routing_of(program)
 
 
 def saturated_example() -> Problem:

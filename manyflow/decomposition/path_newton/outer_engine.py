@@ -19,7 +19,7 @@ from manyflow.decomposition.routing.share import Share
 from manyflow.graph.shortest_paths import NegativeCycleError
 from manyflow.program.coupled import Coupled
 from manyflow.program.obstacle import Cause, refusal
-from manyflow.program.solution import Excess, Infeasible, Solution, unchanged
+from manyflow.program.solution import Excess, Infeasible, Solution
 from manyflow.search.result import Basis, Status
 from manyflow.search.team import Team
 from manyflow.search.tracker import Tracker
@@ -94,6 +94,14 @@ class OuterEngine:
         rows = self.merit.rows
         return State(self.merit.z[self.coupled.free], self.merit.prices, rows.penalty)
 
+    def point(self) -> Solution:
+        """The present flows and columns, which need not be feasible."""
+        paths, merit = self.share.paths, self.merit
+        paths = paths._replace(flow=paths.flow.copy())
+        return Solution(
+            self.share.flows(), paths, multipliers=merit.gradient, values=merit.z.copy()
+        )
+
     def _resume(self, state: State) -> None:
         z = self.merit.z.copy()
         z[self.coupled.free] = np.clip(state.free, *self.bounds)
@@ -101,7 +109,7 @@ class OuterEngine:
         self.merit.move_to(z)
 
     def basis(self) -> Basis:
-        routing = replace(self.coupled.paths, load=unchanged)
+        routing = replace(self.coupled.paths, reductions=())
         return Basis(routing, self.share.paths, self.share.oracle.trees)
 
     def restrict(self, bounds: Bounds, state: State, tracker: Tracker) -> None:

@@ -1,39 +1,68 @@
 """Lower bounds on a design: a relaxation's dual by some method, or the linear program itself."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.deadline import Stopped
 from manyflow.decomposition.path_newton import require_fit
 from manyflow.decomposition.relaxations.flow_relaxation import FlowRelaxation
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.oracle import Oracle
 from manyflow.decomposition.relaxations.recovery import offer_rounded, recover
 from manyflow.decomposition.relaxations.subgradient import Iterate
+from manyflow.program.design_rows import fixed_charge_of
 from manyflow.program.fixed_charge import FixedCharge, strong_rows
-from manyflow.program.obstacle import granted
+from manyflow.program.obstacle import Cause, refusal
 from manyflow.program.program import FlowProgram
 from manyflow.program.solution import Infeasible
+from manyflow.rounding import round_down, round_up
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
+from manyflow.solvers.highs import Highs
 from manyflow.solvers.registry import solver_class
+from manyflow.solvers.tightening import without_idle_ranges
 
-Relaxation = Knapsack | FlowRelaxation
+DesignDual = Knapsack | FlowRelaxation
 
 
 def design_of(program: FlowProgram, tracker: Tracker) -> FixedCharge:
     """The design that the run goes on to solve. Raises `Infeasible` if its demand cannot fit."""
-    design = granted(program.fixed_charge)
-    tracker.load = design.load
+    design = tracker.reduced(fixed_charge_of(program))
     if (design.lower > design.upper).any():
         raise Infeasible("a link can be neither open nor closed")
     require_fit(design.routing(), tracker)
-    return design
+    return design if np.isfinite(design.upper - design.lower).all() else _bounded(design, tracker)
 
 
-def relaxation_of(design: FixedCharge, tracker: Tracker) -> Relaxation:
+def _bounded(design: FixedCharge, tracker: Tracker) -> FixedCharge:
+    """A Lagrangian bound needs finite bounds on y. No better design than a first one is beyond
+    those that its cost implies."""
+    program, width = design.program(design.usable, strong=False), len(design.fixed)
+    request = Request(1.0, tracker.remaining, 1, watch=lambda _: bool(tracker.limit_reached))
+    first = Highs(program).solve(request)
+    if first.status == "infeasible":
+        raise Infeasible("no design meets the constraints")
+    if first.x is None and tracker.limit_reached:
+        raise Stopped("it stopped while looking for a first design")
+    most = first.objective - program.offset + 1e-6 * abs(first.objective)
+    cheaper = program.with_rows(program.cost[None], np.array([-np.inf]), np.array([most]))
+    narrowed = without_idle_ranges(cheaper, np.arange(width)[design.added])
+    lower, upper = design.lower.copy(), design.upper.copy()
+    lower[design.added] = narrowed.lower[:width][design.added]
+    upper[design.added] = narrowed.upper[:width][design.added]
+    if not np.isfinite(upper - lower).all():
+        raise refusal(
+            Cause.STRUCTURE, "added variable", "nothing limits an {}; give each one bounds"
+        )
+    lower, upper = np.where(design.integer, [round_up(lower), round_down(upper)], [lower, upper])
+    return replace(design, lower=lower, upper=upper)
+
+
+def relaxation_of(design: FixedCharge, tracker: Tracker) -> DesignDual:
     kind = _kind(tracker)
     oracle = Knapsack(design) if kind == "knapsack" else FlowRelaxation(design, kind)
     recall(oracle, tracker, kind)
@@ -44,7 +73,9 @@ def recall(oracle: Oracle, tracker: Tracker, kind: str) -> None:
     """Start from an earlier run's multipliers, if those fit and give a better bound."""
     start = tracker.earlier()
     if start is not None and np.shape(u := start.memory.get(kind, ())) == oracle.start.shape:
-        oracle.start = max(np.maximum(u, oracle.lower), oracle.start, key=lambda u: oracle(u).value)
+        oracle.start = max(
+            np.clip(u, oracle.lower, oracle.upper), oracle.start, key=lambda u: oracle(u).value
+        )
 
 
 def remember(u: Floats, tracker: Tracker, kind: str) -> None:
@@ -65,7 +96,7 @@ def raise_bound(bound: float, design: FixedCharge, tracker: Tracker) -> None:
 def follow(
     iterates: Iterator[Iterate],
     design: FixedCharge,
-    oracle: Relaxation | None,
+    oracle: DesignDual | None,
     tracker: Tracker,
     most: int,
 ) -> Result:

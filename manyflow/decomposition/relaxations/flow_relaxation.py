@@ -12,6 +12,7 @@ from manyflow.decomposition.relaxations.oracle import Evaluation
 from manyflow.graph.compiling import kernel
 from manyflow.graph.trees import NO_ARC, Graph, new_labels, repair
 from manyflow.program.fixed_charge import FixedCharge
+from manyflow.program.obstacle import Cause, refusal
 
 
 class Trees:
@@ -57,17 +58,26 @@ class FlowRelaxation:
     """
 
     def __init__(self, design: FixedCharge, kind: str) -> None:
+        if (
+            design.has_added
+            or not design.is_balanced.all()
+            or design.side.has_flows.any()
+            or (design.cost < 0).any()
+        ):
+            fault = f"the {kind} {{}} takes no added variable, row on flows or negative cost"
+            raise refusal(Cause.STRUCTURE, "relaxation", f"{fault}, as the knapsack one does")
         self.design, self._trees = design, Trees(design)
         self._projected, self._strong = kind != "shortest-path", kind != "weak"
-        self._side, self._limit = design.scaled_side()
+        side = design.scaled_side()
+        self._side, self._limit = side.on_y, side.limit
         self._capacity = np.where(design.capacity > 0, design.capacity, 1)
         self._link_scale = 1 / np.sqrt(np.minimum(self._capacity, design.demand.sum() or 1))
         self._scale = np.divide(
             1, np.sqrt(design.bound), out=0 * design.bound, where=design.bound > 0
         )
-        self._cuts = np.cumsum([len(design.fixed), len(design.limit)])
+        self._cuts = np.cumsum([len(design.fixed), len(side.limit)])
         self.lower = np.zeros(self._cuts[-1] + design.cost.size * self._strong)
-        self.start = self.lower.copy()
+        self.start, self.upper = self.lower.copy(), self.lower + np.inf
         self.used = np.zeros(design.cost.shape, bool)
         """Commodities by links: where the weak relaxation's paths have gone."""
         if not self._projected:  # The same first bound as the others.

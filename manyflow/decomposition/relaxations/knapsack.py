@@ -32,16 +32,18 @@ class Knapsack:
         network, self.design = design.network, design
         by_link = (np.ascontiguousarray(table.T) for table in (design.cost, design.bound))
         self.links = Links(network.tail, network.head, design.capacity, *by_link)
-        self.scale = 1 / np.sqrt(np.where(design.demand > 0, design.demand, 1))
+        self.scale = design.is_balanced / np.sqrt(np.where(design.demand > 0, design.demand, 1))
+        """Zero for a commodity whose balances are side rows."""
         self.supply = np.ascontiguousarray(design.supply.T)
-        self.side, self.limit = design.scaled_side()
-        self._by_link = self.side.T.tocsr()
+        self.side, rows = design.scaled_side(), len(design.side.limit)
+        self._by_link, self._prices_flows = self.side.on_y.T.tocsr(), self.side.has_flows.any()
         self.lower_y, self.upper_y = design.lower.copy(), design.upper.copy()
-        self.lower = np.r_[np.full(self.supply.size, -np.inf), np.zeros(len(design.limit))]
-        self.start = np.r_[(self._potentials() / self.scale).ravel(), np.zeros(len(design.limit))]
-        self.gain = np.zeros(network.link_count)
-        """At the latest multipliers, at most what opening each link adds to the bound."""
-        self.y = np.zeros(network.link_count)
+        self.lower = np.r_[np.full(self.supply.size, -np.inf), np.zeros(rows)]
+        self.upper = np.r_[np.full(self.supply.size, np.inf), self.side.most_price]
+        self.start = np.r_[(self._potentials() * np.sqrt(design.demand)).ravel(), np.zeros(rows)]
+        self.gain = np.zeros(len(design.fixed))
+        """At the latest multipliers, at most what a unit of each y adds to the bound."""
+        self.y = np.zeros(len(design.fixed))
         self.x = np.zeros_like(self.links.cost)
         """The latest flows, links by commodities, on the links that were opened."""
         self._work = (np.empty(len(design.demand)), np.empty(len(design.demand), np.int64))
@@ -49,8 +51,10 @@ class Knapsack:
     def _potentials(self) -> Floats:
         """Distances from each origin at the costs of the weak relaxation."""
         design = self.design
-        per_unit = design.fixed.clip(0) / np.where(design.capacity > 0, design.capacity, np.inf)
-        distance = Trees(design).route(design.cost + per_unit)[0]
+        per_unit = design.fixed[design.links].clip(0) / np.where(
+            design.capacity > 0, design.capacity, np.inf
+        )
+        distance = Trees(design).route(design.cost.clip(0) + per_unit)[0]
         farthest = np.where(np.isfinite(distance), distance, 0).max(
             axis=1, keepdims=True, initial=0
         )
@@ -59,22 +63,25 @@ class Knapsack:
     def __call__(self, u: Floats) -> Evaluation:
         potential = u[: self.supply.size].reshape(self.supply.shape) * self.scale
         prices, imbalance, y = u[self.supply.size :], -self.supply, np.empty(len(self.gain))
-        self.gain[:] = self.design.fixed + self._by_link @ prices
-        _decide(
-            self.links,
-            potential,
-            (self.lower_y, self.upper_y),
-            self.gain,
-            y,
-            self.x,
-            imbalance,
-            *self._work,
-        )
+        design, side, links = self.design, self.side, self.links
+        self.gain[:] = design.fixed + self._by_link @ prices
+        if self._prices_flows:
+            links = links._replace(
+                cost=np.ascontiguousarray(links.cost + side.flow_prices(prices).T)
+            )
+        bounds = self.lower_y, self.upper_y
+        _decide(links, potential, bounds, self.gain, y, self.x, imbalance, *self._work)
+        y[design.added] = np.where(self.gain < 0, self.upper_y, self.lower_y)[design.added]
         value = (
-            (self.gain * y).sum() - (potential * self.supply).sum() - (prices * self.limit).sum()
+            (self.gain * y).sum() - (potential * self.supply).sum() - (prices * side.limit).sum()
         )
-        self.y = y
-        slope = np.concatenate([(imbalance * self.scale).ravel(), self.side @ y - self.limit])
+        # At its most price, a row's slack variable stays at rest whatever the rounding.
+        is_tied = np.abs(self.gain) <= 1e-12 * np.abs(design.fixed)
+        y[design.added] = np.where(is_tied, self.lower_y, y)[design.added]
+        self.y, excess = y, side.on_y @ y - side.limit
+        if self._prices_flows:
+            excess += side.flow_terms(self.x.T * y[design.links])
+        slope = np.concatenate([(imbalance * self.scale).ravel(), excess])
         return Evaluation(self.design.offset + float(value), slope, y)
 
 
@@ -91,7 +98,7 @@ def _decide(
     order: Ints,
 ) -> None:
     """Fill each link with the commodities of negative reduced cost, and open it if that pays."""
-    for link in range(len(y)):
+    for link in range(len(x)):
         y[link] = 0.0
         if bounds[1][link] == 0:
             continue

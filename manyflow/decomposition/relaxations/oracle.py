@@ -14,6 +14,8 @@ class Evaluation(NamedTuple):
 
 class Oracle(Protocol):
     lower: Floats
+    upper: Floats
+    """No multiplier need be higher. The value is a valid bound beyond it too."""
     start: Floats
 
     def __call__(self, u: Floats) -> Evaluation: ...

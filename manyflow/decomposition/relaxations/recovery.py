@@ -7,6 +7,7 @@ from manyflow.decomposition.limits import limited
 from manyflow.decomposition.relaxations.flow_relaxation import Trees
 from manyflow.program.fixed_charge import FixedCharge
 from manyflow.program.solution import Infeasible, Solution
+from manyflow.rounding import round_up
 from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
 from manyflow.solvers.registry import solver_class
@@ -22,7 +23,7 @@ def recover(design: FixedCharge, used: Bools, tracker: Tracker) -> None:
     links, trees = len(design.fixed), Trees(design)
     capacity = np.where(design.capacity > 0, design.capacity, np.inf)
     # A shortest path cannot price a commodity whose own bounds may bind.
-    used = design.usable & (used | design.has_own_bounds[:, None])
+    used = design.usable & (used | design.needs_own_flows[:, None])
     while True:
         program = design.program(used, strong=False, integer=False)
         solver = solver_class(tracker.settings.linear_solver)(program)
@@ -45,9 +46,10 @@ def recover(design: FixedCharge, used: Bools, tracker: Tracker) -> None:
 
 def offer_rounded(design: FixedCharge, usable: Bools, point: Floats, tracker: Tracker) -> None:
     """Round up the y of a point of `design.program(usable)`, if the side rows allow that."""
-    links, x = len(design.fixed), np.zeros(design.cost.shape)
-    x[usable] = point[links:]
+    width, x = len(design.fixed), np.zeros(design.cost.shape)
+    x[usable] = point[width:]
     x[x < _ZERO * design.demand[:, None]] = 0
-    y = ((point[:links] > _ZERO) | x.any(axis=0)).astype(float)
-    if design.allows(y):
+    y = np.where(design.integer, round_up(point[:width]), point[:width])
+    y[design.links] = np.maximum(y[design.links], x.any(axis=0))
+    if design.allows(y, x):
         tracker.offer(design.value(y, x), Solution(x.sum(axis=0), open=y, by_commodity=x))

@@ -48,8 +48,8 @@ RULES: Mapping[str, Callable[[Floats, Floats], float]] = {
 """How much of the last direction is added to the supergradient."""
 
 
-def _projected(direction: Floats, u: Floats, lower: Floats) -> Floats:
-    return np.where((u > lower) | (direction > 0), direction, 0.0)
+def _projected(direction: Floats, u: Floats, oracle: Oracle) -> Floats:
+    return np.where(np.where(direction > 0, u < oracle.upper, u > oracle.lower), direction, 0.0)
 
 
 def subgradient(oracle: Oracle, rule: str, project: bool, factor: float) -> Iterator[Iterate]:
@@ -66,14 +66,14 @@ def subgradient(oracle: Oracle, rule: str, project: bool, factor: float) -> Iter
         direction = slope + RULES[rule](slope, direction) * direction
         step, usable = direction, slope
         if project:
-            step = _projected(direction, u, oracle.lower)
-            usable = _projected(slope, u, oracle.lower)
+            step = _projected(direction, u, oracle)
+            usable = _projected(slope, u, oracle)
         # A direction at right angles to the slope must not make the step infinite.
         along = max(_dot(slope, step), 0.1 * _dot(usable, usable))
         if along == 0:
             return
         target = best.value + (abs(best.value) or 1.0)
-        u = np.maximum(u + factor * (target - value) / along * step, oracle.lower)
+        u = np.clip(u + factor * (target - value) / along * step, oracle.lower, oracle.upper)
         value, slope, primal = oracle(u)
         failures, record = 0 if value > record else failures + 1, max(record, value)
         best = Iterate(value, u, primal) if value > best.value else best
@@ -90,16 +90,17 @@ def volume(oracle: Oracle, start: Floats, factor: float = 0.1) -> Iterator[Itera
     """
     value, direction, primal = oracle(start)
     best, failures, most, checkpoint = Iterate(value, start, primal), 0, _MOST_WEIGHT, value
+    least_size = abs(value) / 10  # Or a value that rises from below zero could never pass it.
     for iteration in count(1):
         yield best
-        usable = _projected(direction, best.u, oracle.lower)
+        usable = _projected(direction, best.u, oracle)
         norm = _dot(usable, usable)
         if factor < _LEAST_FACTOR:
             return
-        length = factor * _AHEAD * (abs(best.value) or 1.0) / (norm or 1.0)
-        u = np.maximum(best.u + length * usable, oracle.lower)
+        length = factor * _AHEAD * (max(abs(best.value), least_size) or 1.0) / (norm or 1.0)
+        u = np.clip(best.u + length * usable, oracle.lower, oracle.upper)
         value, slope, primal = oracle(u)
-        change = _projected(slope, best.u, oracle.lower) - usable
+        change = _projected(slope, best.u, oracle) - usable
         if norm == 0 and not change.any():  # Only its own slope proves the best point optimal.
             return
         shortest = -_dot(usable, change) / (_dot(change, change) or 1.0)

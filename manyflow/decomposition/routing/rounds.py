@@ -15,7 +15,7 @@ from manyflow.graph.loads import reprice
 from manyflow.graph.shortest_paths import NegativeCycleError
 from manyflow.program.obstacle import Cause, refusal
 from manyflow.program.routing import Routing
-from manyflow.program.solution import Excess, Overload, Solution, unchanged
+from manyflow.program.solution import Excess, Overload, Solution
 from manyflow.search.result import Basis, Result, Status
 from manyflow.search.team import Team
 from manyflow.search.tracker import Tracker
@@ -167,6 +167,6 @@ class Rounds(ABC):
         tracker.memory = self.penalties.memory
         if self.team.size == 1:
             tracker.basis = Basis(
-                replace(self.routing, load=unchanged), share.paths, share.oracle.trees
+                replace(self.routing, reductions=()), share.paths, share.oracle.trees
             )
         return tracker.result(status, message)

@@ -20,9 +20,9 @@ from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.nonlinear import OBJECTIVE
 
 
-def within_demand(commodities: Commodities | None, outer: Outer) -> Bools:
+def within_demand(commodities: Commodities, outer: Outer) -> Bools:
     """The links that carry no more than all the demand, in some optimal solution."""
-    if commodities is None or commodities.refused:
+    if commodities.refused:
         return np.zeros(len(outer.flow_columns), bool)
     limited = _plain_links(outer)
     if (
@@ -34,21 +34,20 @@ def within_demand(commodities: Commodities | None, outer: Outer) -> Bools:
     return limited
 
 
-def limited_by_demand(commodities: Commodities | None, outer: Outer) -> Floats:
+def limited_by_demand(outer: Outer) -> Floats:
     """An upper bound for each column. `outer` has the rows of all disjuncts as if they all held."""
     upper = outer.program.upper.copy()
-    if commodities is not None:
+    if outer.block is not None:
+        commodities = outer.block.commodities
         columns = outer.flow_columns[within_demand(commodities, outer) & (outer.flow_columns >= 0)]
         upper[columns] = np.minimum(upper[columns], commodities.pairs.amount.sum())
     return upper
 
 
 def commodity_limits(
-    declaration: Declaration | None, commodities: Commodities | None, outer: Outer, upper: Floats
+    declaration: Declaration, commodities: Commodities, outer: Outer, upper: Floats
 ) -> dict[int, float]:
     """By its id, a bound for each flow that has been set aside: that of the links it loads."""
-    if declaration is None or commodities is None:
-        return {}
     by_link = np.where(_plain_links(outer), np.append(upper, 0.0)[outer.flow_columns], np.inf)
     limits: dict[int, float] = {}
     for commodity, built in declaration.built().items():

@@ -12,16 +12,15 @@ from pyomo.core.base import BlockData, ConstraintData
 from pyomo.gdp import Disjunct, Disjunction
 
 from manyflow.arrays import Ints
-from manyflow.program.commodities import Commodities
 from manyflow.program.declaration import Declaration
 from manyflow.program.deferred import unlisted
+from manyflow.program.flow_block import FlowBlock
 from manyflow.program.outer import Outer
 from manyflow.program.reformulation import disjunctions
 from manyflow.program.reformulation.bounds import (
     Bounds,
     Limits,
     limits_otherwise,
-    tightened,
     tightened_by_disjunctions,
 )
 from manyflow.program.reformulation.disjunctions import active, own_rows
@@ -29,11 +28,12 @@ from manyflow.program.reformulation.flow_bounds import commodity_limits, limited
 from manyflow.program.reformulation.model_copy import ModelCopy
 from manyflow.program.reformulation.sos import restate_sos
 from manyflow.solvers.compile import Compiled
+from manyflow.solvers.tightening import tightened
 
 DISCRETE = (pyo.SOSConstraint, pyo.LogicalConstraint, Disjunct, Disjunction)
 
 Read = Callable[
-    [BlockData, Sequence[ConstraintData], Collection[type]], tuple[Commodities | None, Outer]
+    [BlockData, Sequence[ConstraintData], Collection[type]], tuple[Compiled, list[FlowBlock]]
 ]
 """Recognises a model with some further rows, and without its components of some types."""
 
@@ -73,20 +73,25 @@ def reformulated(model: BlockData, read: Read) -> ModelCopy:
 
 def _bounds(model: BlockData, read: Read) -> Bounds:
     optional = [row for disjunct in active(model, Disjunct) for row in own_rows(disjunct)]
-    commodities, outer = read(model, optional, DISCRETE)
-    compiled, program = outer.compiled, outer.program
+    compiled, blocks = read(model, optional, DISCRETE)
+    program, outers = compiled.program, [Outer(compiled, block) for block in blocks]
     common = np.setdiff1d(np.arange(program.row_count), compiled.rows_of(optional))
     with unlisted():
         outermost = list(model.component_data_objects(Disjunction, active=True))
     choices = [[d for d in each.disjuncts if d.active] for each in outermost]
     rows = [[_rows_of(disjunct, compiled) for disjunct in choice] for choice in choices]
-    program = tightened(replace(program, upper=limited_by_demand(commodities, outer)), common)
+    upper = np.min([program.upper, *map(limited_by_demand, outers)], axis=0)
+    program = tightened(replace(program, upper=upper), common)
     program = tightened_by_disjunctions(program, common, filter(None, rows))
     otherwise: dict[int, Limits] = {}
     for choice, own in zip(choices, rows, strict=True):
         if len(choice) > 1:
             otherwise.update(zip(map(id, choice), limits_otherwise(program, own), strict=True))
-    set_aside = commodity_limits(Declaration.of(model), commodities, outer, program.upper)
+    declared, set_aside = Declaration.within(model), dict[int, float]()
+    for block, outer in zip(blocks, outers, strict=True):
+        set_aside |= commodity_limits(
+            declared[block.name][1], block.commodities, outer, program.upper
+        )
     return Bounds(replace(compiled, program=program), set_aside, otherwise)
 
 

@@ -28,7 +28,9 @@ def audit_commodities(
     network, demand = commodities.network, commodities.demand
     if commodities.supply is not None and solution.by_commodity is not None:
         flows = solution.by_commodity
-        found = _of_balances(commodities, flows, commodities.supply)
+        found = _of_balances(
+            commodities, flows, commodities.supply * commodities.recognised[:, None]
+        )
     elif solution.paths is not None and commodities.are_plain:
         flows, found = _of_paths(commodities, solution.paths, threaded, served)
     elif solution.split is not None and solution.demand is not None:
@@ -102,6 +104,8 @@ def _of_classes(
     if commodities.unserved is not None:
         elastic = commodities.unserved.links
         walk.delivered[elastic] += (pairs.amount - served)[elastic].clip(0)
+    edited = ~commodities.recognised[commodities.of_pair]  # Their balances are outer rows.
+    walk.delivered[edited] = pairs.amount[edited]
     violations = [_of_pairs(commodities, pairs, walk.delivered), _of_allowed(network, pairs, paths)]
     for commodity, barred in commodities.barred.items():
         on_barred = walk.follow(paths, *commodities.first_pair[commodity : commodity + 2].tolist())

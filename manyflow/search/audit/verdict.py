@@ -38,7 +38,8 @@ def audit(program: FlowProgram, solution: Solution, threaded: Callable = map) ->
     """`solution` is in the terms of the program, before its way back."""
     commodities, load, own, found = program.commodities, None, np.zeros(0), Violation()
     if commodities is not None and commodities.any_recognised:
-        served = solution.demand if program.goal in MAXIMISED else None
+        is_served_in_part = program.separable is not None and program.separable.goal in MAXIMISED
+        served = solution.demand if is_served_in_part else None
         flows, found = audit_commodities(commodities, solution, threaded, served)
         load, own = flows.sum(axis=0), (commodities.cost * flows).sum(axis=0)
     if program.separable is not None and program.separable.circuits is not None:

@@ -1,52 +1,47 @@
-"""The search for designs: annealing, and integer programs over parts of the best designs."""
+"""The heuristics for modular designs: annealing, and integer programs over parts of the best."""
 
-from collections.abc import Callable, Iterator
-from itertools import count
+from functools import partial
 
 import numpy as np
 
 from manyflow.arrays import Bools, Floats
 from manyflow.decomposition.modular.annealing import Annealing
 from manyflow.decomposition.modular.designs import Designs
+from manyflow.search.anytime import Move
 from manyflow.search.branching import WHOLE
 
 _FIRST_EFFORT, _MOST_EFFORT = 100, 1600
 _NODES = 200
 _REGION = 15, 35  # Circuits.
-_MEMORY = 0.6  # The share of a move's record that outlives its next turn.
 
 
-class Search:
-    """No decision reads the clock, so a seed gives the same rounds until something stops them."""
+class Heuristics:
+    """One thread's. None reads the clock, so a seed gives the same moves until they are stopped."""
 
     def __init__(self, designs: Designs, annealing: Annealing | None, seed: int) -> None:
         self._designs, self._loading, self._annealing = designs, designs.loading, annealing
-        self._random, self._tried = np.random.default_rng(seed), set[bytes]()
-        self._effort = _FIRST_EFFORT
+        self._random, self._effort = np.random.default_rng(seed), _FIRST_EFFORT
         self._rounded: Floats | None = None
+        self.moves = 0
 
-    def rounds(self) -> Iterator[None]:
-        """Each makes one move. Those that have lately found better designs are likelier."""
-        moves: list[Callable[[], None]] = [self._anneal, self._cross, self._free_region]
-        record = np.ones(len(moves))
-        for turn in count():
-            before, chance = self._designs.best[0], 0.15 + record
-            if turn < 2:
-                self._anneal()
-            elif self._designs.fractional is not self._rounded:
-                self._round()
-            else:
-                move = self._random.choice(len(moves), p=chance / chance.sum())
-                moves[move]()
-                record[move] = _MEMORY * record[move] + (self._designs.best[0] < before)
-            yield
+    def make_move(self) -> None:
+        """Anneal twice, round the relaxation once it is there, and then go by the schedule."""
+        moves: dict[str, Move] = {"anneal": self._anneal}
+        if self.moves >= 2 and self._designs.fractional is not self._rounded:
+            moves = {"round": self._round}
+        elif self.moves >= 2:
+            moves |= {"cross": self._cross, "region": self._free_region}
+        self._designs.search.make_move(moves)
+        self.moves += 1
 
     def _anneal(self) -> None:
         """Under a cost of delay, the demand is inflated so that some capacity stays spare."""
         if self._annealing is None:
             return
         margin = self._random.uniform(1.02, 1.4) if self._designs.program.nonlinear else 1.0
-        counts = self._annealing.propose(self._random, self._effort, margin, self._designs.stopped)
+        counts = self._annealing.propose(
+            self._random, self._effort, margin, self._designs.search.must_stop
+        )
         self._effort = min(2 * self._effort, _MOST_EFFORT)
         if counts is not None:
             self._solve(counts, counts)
@@ -59,7 +54,7 @@ class Search:
 
     def _cross(self) -> None:
         """Frees the circuits on which the best design differs from two other good ones."""
-        elite = np.array([counts for _, counts in self._designs.elite])
+        elite = np.array([incumbent.y for incumbent in self._designs.incumbents.kept])
         if len(elite) > 1:
             others = elite[1:][self._random.permutation(len(elite) - 1)[:2]]
             differs = (others != elite[0]).any(axis=0).astype(float)
@@ -80,11 +75,10 @@ class Search:
 
     def _free(self, circuits: Bools) -> None:
         """Their counts may move by one from those of the best design."""
-        if self._designs.elite:
-            best, free = np.array(self._designs.elite[0][1]), circuits[self._loading.circuit]
+        if kept := self._designs.incumbents.kept:
+            best, free = kept[0].y, circuits[self._loading.circuit]
             self._solve(best - free, best + free, narrow=True)
 
     def _solve(self, lower: Floats, upper: Floats, narrow: bool = False) -> None:
-        if (key := np.r_[lower, upper].tobytes()) not in self._tried:
-            self._tried.add(key)
-            self._designs.solve_within(lower, upper, _NODES, narrow)
+        solve = partial(self._designs.solve_within, lower, upper, _NODES, narrow)
+        self._designs.incumbents.once(np.r_[lower, upper], solve)
