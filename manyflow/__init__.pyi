@@ -42,6 +42,8 @@ from .models.road_tables import traffic as traffic
 from .models.supply_tables import competing_customers as competing_customers
 from .models.supply_tables import intermediary as intermediary
 from .models.supply_tables import stochastic_transport as stochastic_transport
+from .plugins import Method as Method
+from .plugins import pricer as pricer
 from .reports.archive import save as save
 from .reports.checking import check as check
 from .reports.explanation import explain as explain

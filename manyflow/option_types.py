@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
@@ -59,3 +59,12 @@ def _number(name: str, value: Any, is_whole: bool) -> Any:
     if not float(value).is_integer():
         raise InputError(f"{name} must be a whole number, not {value!r}")
     return int(float(value))
+
+
+def as_functions(given: object, name: str) -> tuple[Callable, ...]:
+    """An option that is None, a function, or several functions."""
+    several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    functions: tuple[Any, ...] = () if given is None else tuple(several)
+    if not all(map(callable, functions)):
+        raise InputError(f"{name} must be a function or a list of functions, not {given!r:.60}")
+    return functions

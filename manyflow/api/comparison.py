@@ -7,11 +7,11 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from manyflow.api.running import run
-from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method
 from manyflow.decomposition.path_newton.method import saturated_example
 from manyflow.errors import InputError, ManyflowError
 from manyflow.models.base import Subject, check_subject, name_of
+from manyflow.plugins import Method
 from manyflow.search.result import Progress
 from manyflow.search.settings import Settings
 

@@ -1,5 +1,6 @@
 """One run of a method on a problem or a model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -8,10 +9,10 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.deadline import Stopped
-from manyflow.decomposition.method import Method
 from manyflow.errors import UnsupportedError
 from manyflow.graph.path_flows import PathFlows
 from manyflow.models.base import Subject, flow_program
+from manyflow.plugins import Method
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.settings import Settings
@@ -26,7 +27,7 @@ def run(method: Method, subject: Subject, settings: Settings) -> Result:
                 program = flow_program(subject, method.uses_shortcuts)
             if settings.assume_convex:
                 program = program.assumed_convex()
-            result = method.attempt(program, tracker)
+            result, program = _attempt(method, program, tracker)
     except KeyboardInterrupt:
         return tracker.result("interrupted")
     except Stopped as reason:
@@ -44,6 +45,40 @@ def run(method: Method, subject: Subject, settings: Settings) -> Result:
     again = replace(settings, time_limit=None, callback=None, keep_paths=True, start=start)
     split = partial(_retrace, method, subject, again, result.iterations, solution.flow)
     return replace(result, solution=replace(solution, split=split, retraced=True))
+
+
+def _attempt(method: Method, program: FlowProgram, tracker: Tracker) -> tuple[Result, FlowProgram]:
+    """The result, and the program that it is of. Only what the user steers needs Pyomo."""
+    settings, has_own_start = (
+        tracker.settings,
+        _is_own_start(tracker.settings.start, method, program),
+    )
+    if settings.callback is not None and program.compiled is not None:
+        from manyflow.decomposition.steering import warning_of_rows
+
+        callback = warning_of_rows(settings.callback, program.compiled.block, "the callback")
+        tracker.settings = replace(settings, callback=callback)
+    is_extended = method.extends_outer_program and getattr(method, "extend", None) is not None
+    has_plug_ins = any(own.separators or own.heuristics for own in (method, settings))
+    if not (is_extended or has_own_start or has_plug_ins):
+        return method.attempt(program, tracker), program
+    from manyflow.decomposition.steering import SteeredRun
+
+    steered = SteeredRun(method, program, tracker)
+    return steered.solve(has_own_start), steered.program
+
+
+def _is_own_start(start: object, method: Method, program: FlowProgram) -> bool:
+    """Whether a start is the user's own solution. Benders reads "values" and link flows itself."""
+    if start is None or isinstance(start, Result):
+        return False
+    if isinstance(start, str):
+        return start == "values" and method.name != "benders"
+    if isinstance(start, Mapping) or hasattr(start, "columns"):
+        return True
+    if method.name == "benders" and not np.isin(np.asarray(start), (0, 1)).all():
+        return False
+    return program.terms.has_forcing_rows
 
 
 def _within_proof(result: Result, program: FlowProgram) -> Result:

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
 from manyflow.api.comparison import as_table, compare_methods
 from manyflow.api.running import run
-from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method
 from manyflow.errors import InputError, ManyflowError, choose, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.models.base import Subject, default_gap
-from manyflow.option_types import typed_options
+from manyflow.option_types import as_functions, typed_options
+from manyflow.plugins import Heuristic, Method, Separator
 from manyflow.reports.stored import load
 from manyflow.search.result import Progress, Result
 from manyflow.search.settings import STARTS, Settings
@@ -70,6 +71,8 @@ def solve(
     callback: Callable[[Progress], object] | None = None,
     assume_convex: bool = False,
     split: str = "solver",
+    separators: Separator | Iterable[Separator] | None = None,
+    heuristics: Heuristic | Iterable[Heuristic] | None = None,
 ) -> Result:
     """Solve a problem, or a Pyomo model as it stands, to a relative `gap` (1e-6; for design, 1e-4).
 
@@ -82,6 +85,11 @@ def solve(
     choose(dict.fromkeys(SPLITS), split, "split")
     settings = settings_for(
         subject, gap, time_limit, threads, solver, start, callback, None, assume_convex
+    )
+    settings = replace(
+        settings,
+        separators=as_functions(separators, "separators"),
+        heuristics=as_functions(heuristics, "heuristics"),
     )
     return with_split(run(as_method(method), subject, settings), split, threads)
 

@@ -7,8 +7,8 @@ import numpy as np
 from manyflow.arrays import Floats
 from manyflow.decomposition import path_newton
 from manyflow.decomposition.frank_wolfe.methods import Simplicial
-from manyflow.decomposition.method import Method
 from manyflow.errors import InputError
+from manyflow.plugins import Method
 from manyflow.program.commodities import Commodities
 from manyflow.program.layers import routing_over
 from manyflow.program.obstacle import Cause, Obstacle

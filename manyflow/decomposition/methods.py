@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import import_module
 
-from manyflow.decomposition.method import Method
 from manyflow.errors import SolverError, UnsupportedError, choose
+from manyflow.plugins import Method
 from manyflow.program.commodities import Commodities
 from manyflow.program.monotone import obstacle_to_pricing
 from manyflow.program.program import FlowProgram
@@ -99,7 +99,8 @@ class Auto(Method):
                 continue
             if best.status not in ("stalled", "iteration_limit") or tracker.gap <= _ROUNDING:
                 break
-            tracker.hand_over(best)
+            if best.objective is not None:
+                tracker.hand_over(best)
         if best is None:
             raise errors[-1] if len(errors) == 1 else type(errors[-1])(". ".join(map(str, errors)))
         return best

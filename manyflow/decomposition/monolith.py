@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.method import Method, later_option
 from manyflow.decomposition.path_newton import check_fits
 from manyflow.errors import InputError
 from manyflow.graph.oracles import path_oracle
+from manyflow.plugins import Method, later_option
 from manyflow.program.node_arc import NodeArc
 from manyflow.program.obstacle import Obstacle
 from manyflow.program.program import FlowProgram

@@ -70,6 +70,12 @@ class Paths(NamedTuple):
             int(shifts[-1]),
         )
 
+    def without_flows(self, which: Ints) -> NewPaths:
+        """Some of the paths, with links of their own."""
+        start, stop = self.start[which].astype(int), self.stop[which].astype(int)
+        links, first_link = gather(self.links, start, stop)
+        return NewPaths(self.pair[which], first_link, links, self.signature[which])
+
     def flows(self, demand: Demand) -> PathFlows:
         """The paths that have flow."""
         used = np.flatnonzero(self.flow > 0)
@@ -229,3 +235,31 @@ def least_along(paths: Paths, values: Floats) -> Floats:
         for entry in range(paths.start[path], paths.stop[path]):
             least[path] = min(least[path], values[paths.links[entry]])
     return least
+
+
+class PathPool:
+    """Distinct paths without flows, numbered in the order in which they came."""
+
+    def __init__(self) -> None:
+        self.paths = NewPaths.none()
+        self._keys, self._order = np.zeros(0, np.uint64), np.zeros(0, np.intp)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def add(self, new: NewPaths) -> Ints:
+        """Keep those that are not known yet. Returns the number of each."""
+        keys = new.signature + new.pair.astype(np.uint64)  # Two pairs may have the same path.
+        unknown = np.flatnonzero(~np.isin(keys, self._keys))
+        unknown = unknown[np.sort(np.unique(keys[unknown], return_index=True)[1])]
+        if len(unknown):
+            self.paths = NewPaths.join([self.paths, new.take(unknown)])
+            self._keys = np.r_[self._keys, keys[unknown]]
+            self._order = np.argsort(self._keys)
+        return self._order[np.searchsorted(self._keys, keys, sorter=self._order)]
+
+    def with_flows(self, flow: Floats, pairs: int) -> Paths:
+        """The paths to which `flow`, which is by number, gives any."""
+        used = np.flatnonzero(flow > 0)
+        used = used[np.argsort(self.paths.pair[used], kind="stable")]
+        return self.paths.with_flows(used, flow[used], pairs)

@@ -12,7 +12,7 @@ from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
 from manyflow.errors import UnsupportedError
-from manyflow.program.deferred import unlisted, watching_builds
+from manyflow.program.deferred import DeferredBlock, unlisted, watching_builds
 from manyflow.program.loading import ModelAsMatrices
 from manyflow.program.program import FlowProgram
 from manyflow.solvers.compile import Compiled
@@ -137,3 +137,44 @@ def extended(program: FlowProgram, added: Compiled, replaces_cost: bool = False)
         for step in program.reductions
     )
     return replace(program, compiled=compiled, reductions=reductions)
+
+
+class Extension:
+    """The outer program of a model as a Pyomo block, which is read together with the model.
+
+    The block has the model's variables, sets and blocks under their own names, and its objective as
+    `cost`. The model is the same afterwards.
+    """
+
+    def __init__(self, program: FlowProgram) -> None:
+        self._program = program.declared()
+        compiled = self._program.outer.compiled
+        self.model, self._objective = compiled.block, compiled.objective
+        self.block = block = pyo.ConcreteModel(name="master")
+        block.cost = pyo.Objective(expr=self._objective.expr, sense=self._objective.sense)
+        for name, part in self.model.component_map((pyo.Var, pyo.Block, pyo.Set)).items():
+            if hasattr(block, name):
+                continue
+            if part.ctype is pyo.Var and part.is_indexed() and len(part):
+                block.add_component(name, pyo.Reference(part))
+            else:  # As a plain attribute it stays the model's, and is not read twice.
+                vars(block)[name] = part
+
+    def program(self, shortcuts: bool = True, **form: str | None) -> FlowProgram:
+        """The flow program of the model with the block as it now stands."""
+        self.model.add_component(unique_component_name(self.model, "master"), self.block)
+        self._objective.deactivate()
+        try:
+            return replace(self._program.declare(shortcuts), declare=self.program)
+        finally:
+            self._objective.activate()
+            self.model.del_component(self.block)
+
+
+def count_rows(model: BlockData) -> int:
+    """The constraints of a model outside its commodities, to notice that one has been added."""
+    blocks = model.component_map(pyo.Block).values()
+    inner = (
+        part for block in blocks if not isinstance(block, DeferredBlock) for part in block.values()
+    )
+    return sum(map(len, model.component_map(pyo.Constraint).values())) + sum(map(count_rows, inner))

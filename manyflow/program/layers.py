@@ -149,15 +149,18 @@ class Layers:
         return Routing(self.network, self.demand, costs, side, bars, shared=shared)
 
     def invert(self, solution: Solution) -> Solution:
-        if solution.flow is None or solution.paths is None or solution.multipliers is None:
+        if solution.flow is None or solution.paths is None:
             return Solution()
         flows = np.zeros(self.usable.shape)
         flows[self.usable] = solution.flow[: len(self.original)]
         served = self.commodities.pairs.amount.copy()
         served[self.elastic] -= solution.flow[self.first_bypass :]
-        prices, multipliers = np.split(solution.multipliers, [self.commodities.network.link_count])
-        if self._side is not None:
-            prices = prices + (multipliers @ self._side.matrix)[len(self.elastic) :]
+        prices = multipliers = None
+        if solution.multipliers is not None:
+            links = self.commodities.network.link_count
+            prices, multipliers = np.split(solution.multipliers, [links])
+            if self._side is not None:
+                prices = prices + (multipliers @ self._side.matrix)[len(self.elastic) :]
         return Solution(
             flow=flows.sum(axis=0),
             excess=solution.excess,

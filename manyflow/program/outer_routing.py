@@ -77,6 +77,8 @@ class ColumnsAsLinks:
         values = np.zeros(len(self.outer.program.cost))
         values[columns[columns >= 0]] = flows[columns >= 0]
         side_rows, rows = self.origins.shape
+        if solution.prices is None or (side_rows and solution.multipliers is None):
+            return replace(solution, values=values)
         duals = -(solution.multipliers @ self.origins) if side_rows else np.zeros(rows)
         duals[self.outer.link_rows] = solution.prices
         return replace(solution, values=values, row_duals=duals)

@@ -32,6 +32,9 @@ class Settings:
     keep_paths: bool = False
     """Asks a method that needs only link flows to keep its paths too."""
     assume_convex: bool = False
+    separators: tuple[Callable, ...] = ()
+    heuristics: tuple[Callable, ...] = ()
+    """Besides those of the method."""
 
     def __post_init__(self) -> None:
         gap, limit, threads = self.gap, self.time_limit, self.threads

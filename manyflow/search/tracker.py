@@ -19,6 +19,7 @@ from manyflow.program.reduction import Reduction
 from manyflow.program.solution import Overload, Solution
 from manyflow.search.audit.violation import TOLERANCE
 from manyflow.search.clock import Clock
+from manyflow.search.repair import Audited
 from manyflow.search.result import Basis, Progress, Result, Status
 from manyflow.search.settings import Settings
 from manyflow.search.starts import as_start
@@ -157,22 +158,32 @@ class Tracker:
         inner.clock, inner._outer, inner._outlasts = self.clock, self, outlasts
         return inner
 
+    def for_another_run(self, callback: Callable[[Progress], object]) -> Tracker:
+        """A nested tracker with the same settings, for a method that solves for this run."""
+        inner = self.nested()
+        inner.settings = replace(self.settings, callback=callback)
+        inner._is_handed_over = self._is_handed_over
+        return inner
+
     def begin(self, method: str, program: FlowProgram) -> None:
         """The clock, the bound and the best audited solution of an earlier method all stay."""
         self.method, self.problem, self.sign = method, program.problem, program.sign
         self.way_back.program, self.way_back.reductions = program, ()
         if isinstance(start := self.settings.start, Result):
             self.settings = replace(self.settings, start=as_start(start, program))
-        best = self.way_back.best
-        self.objective = math.inf if best is None else best.verdict.objective
-        self.solution, self.relaxed, self._has_offer = Solution(), None, False
+        self.adopt(self.way_back.best)
+        self.solution, self.relaxed = Solution(), None
         self._brackets.clear()
         self.master, self.memory, self.basis = None, dict, None
 
     def hand_over(self, result: Result) -> None:
         """Let the next method start from this one's result."""
-        if result.objective is not None:
-            self.settings, self._is_handed_over = replace(self.settings, start=result), True
+        self.settings, self._is_handed_over = replace(self.settings, start=result), True
+
+    def adopt(self, found: Audited | None) -> None:
+        """Make a solution that was found and audited elsewhere the best, or give up the best."""
+        self.way_back.best, self._has_offer = found, False
+        self.objective = math.inf if found is None else found.verdict.objective
 
     def offer(self, objective: float, solution: Solution) -> bool:
         """Keep a feasible solution if it is the best. Within rounding, the later one is better."""

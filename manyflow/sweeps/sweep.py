@@ -18,12 +18,12 @@ import pandas as pd
 
 from manyflow.api.running import run
 from manyflow.api.solving import settings_for
-from manyflow.decomposition.method import Method
 from manyflow.decomposition.methods import as_method
 from manyflow.errors import InputError, ManyflowError, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.models.base import Subject
 from manyflow.option_types import typed_options
+from manyflow.plugins import Method
 from manyflow.program.duals import by_name
 from manyflow.reports import archive, exports, staging
 from manyflow.search.result import Result

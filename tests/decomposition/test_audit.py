@@ -8,8 +8,8 @@ import pytest
 
 import manyflow as mf
 from manyflow.decomposition import methods
-from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import run
+from manyflow.plugins import Method
 from manyflow.program import declaration
 from manyflow.program.outer_routing import routing_of
 from manyflow.program.solution import Solution

@@ -23,7 +23,7 @@ def formulated(kind, seed):
     sources = {
         "classes": f"classes:6,14,6,seed={seed}",
         "elastic": f"elastic:6,14,6,seed={seed}",
-        "design": f"design:5,14,4,capacity=3,seed={seed}",
+        "design": f"design:5,14,4,capacity=2,seed={2 * seed}",
     }
     if kind in sources:
         return mf.formulate(mf.read(sources[kind]))

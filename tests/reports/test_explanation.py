@@ -47,9 +47,11 @@ def test_a_design_names_the_edit_that_costs_its_relaxations(capsys):
     lines = explained(capsys, model)
     assert {"design-search applies", "volume applies", "auto picks design-search"} <= set(lines)
     model.cap = pyo.Constraint(expr=model.flow[0] + model.flow[1] <= 5)
+    assert explained(capsys, model)[-1] == "auto picks design-search"
+    model.ball = pyo.Constraint(expr=model.flow[0] ** 2 <= 9)
     lines = explained(capsys, model)
-    assert "design-search no, cap is a new or changed row on flows" in lines
-    assert lines[-1] == "auto picks monolith"
+    assert "design-search no, ball is not linear" in lines
+    assert lines[-1] == "auto picks benders"
 
 
 def test_an_extended_problem_names_the_method_that_solves_it(capsys):

@@ -15,12 +15,12 @@ from manyflow.decomposition.benders.master import Master, with_estimates
 from manyflow.decomposition.benders.partition import Partition, complicating_columns
 from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.decomposition.benders.search import Search
-from manyflow.decomposition.method import Method, later_option
 from manyflow.decomposition.path_newton import check_fits
-from manyflow.decomposition.routing.carry import Carry
+from manyflow.decomposition.routing.warm_start import WarmStart
 from manyflow.decomposition.sizes import cost_size
 from manyflow.errors import InputError
 from manyflow.graph.oracles import path_oracle
+from manyflow.plugins import Method, later_option
 from manyflow.program.monotone import favours_flow, obstacle_to_pricing
 from manyflow.program.obstacle import Obstacle
 from manyflow.program.outer_routing import pricing_of
@@ -184,8 +184,12 @@ def _start(options: Benders, program: FlowProgram, search: Search) -> Floats | R
         v = starts.approximate(program, partition, order or 2, tracker, options.shortcuts)
         return None if v is None else search.master.widened(v)
     routing = pricing_of(program)
-    if isinstance(start, Result) and start.flow is not None and (carry := Carry.of(start, routing)):
-        paths = carry.completed(pricing.oracle, routing.costs.marginal)
+    if (
+        isinstance(start, Result)
+        and start.flow is not None
+        and (warm := WarmStart.of(start, routing))
+    ):
+        paths = warm.completed(pricing.oracle, routing.costs.marginal)
         if np.diff(paths.first_path).all():
             return pricing.seed(paths)
     if order is None:  # Link flows alone give cuts, and the prices for each pair's first path.

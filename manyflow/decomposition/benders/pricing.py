@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints, gather, offsets
+from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.benders.compact import PathColumns, solve_compactly
 from manyflow.decomposition.benders.master import TOLERANCE, Master
-from manyflow.graph.paths import Paths
+from manyflow.graph.paths import NewPaths, PathPool, Paths
 from manyflow.graph.shortest_paths import PathOracle
 from manyflow.solvers.base import Outcome, Request
 
@@ -36,24 +36,27 @@ class Pricing:
         self.pair_rows = solver.program.row_count + np.arange(pairs)
         empty = sparse.csr_array((pairs, len(solver.program.cost)))
         solver.add_rows(empty, self._demand, self._demand, np.full(pairs, master.units.column))
-        self.columns, self.pair, self._lengths, self._idle = np.zeros((4, 0), int)
+        self.columns, self._idle = np.zeros((2, 0), int)
         self._flow, self._duals = np.zeros(0), np.zeros(master.first_cut)
-        self._links, self._signature = np.zeros(0, np.uint32), np.zeros(0, np.uint64)
+        self._pool = PathPool()
         self._unserved: Ints | None = None
+
+    @property
+    def pair(self) -> Ints:
+        """Of each of the `columns`."""
+        return self._pool.paths.pair
 
     def seed(self, paths: Paths) -> Floats:
         """Add the paths that have flow, and return the master's point that routes it so."""
         used = np.flatnonzero(paths.flow > 0)
-        start, stop = paths.start[used].astype(int), paths.stop[used].astype(int)
-        self._add(paths.pair[used], start, stop, paths.links, paths.signature[used])
+        self._add(paths.without_flows(used))
         point = np.zeros(len(self._master.program.cost))
         point[self.columns] = self._flow = paths.flow[used]
         return self.settle(point)
 
     def seed_shortest(self, prices: Floats) -> None:
         """Add each pair's shortest path."""
-        new = self.oracle.paths(np.maximum(prices, 0))[1]
-        self._add(new.pair, new.first_link[:-1], new.first_link[1:], new.links, new.signature)
+        self._add(self.oracle.paths(np.maximum(prices, 0))[1])
 
     def solve(self, request: Request) -> Outcome:
         """Over the paths that have not retired. A pair's key path is its fullest of last time."""
@@ -94,8 +97,7 @@ class Pricing:
         distance, new = self.oracle.paths(prices)
         saving = duals[self.pair_rows] - distance
         wanted = saving[new.pair] > 3 * TOLERANCE * master.units.slope
-        start, stop = new.first_link[:-1][wanted], new.first_link[1:][wanted]
-        self._add(new.pair[wanted], start, stop, new.links, new.signature[wanted])
+        self._add(new.take(np.flatnonzero(wanted)))
         return outcome.bound - float(np.maximum(saving, 0) @ self._demand), int(wanted.sum())
 
     def find_feasible(self, request: Callable[[], Request]) -> Outcome:
@@ -129,27 +131,24 @@ class Pricing:
         solver.set_cost(master.widened(cost))
         return outcome
 
-    def _add(self, pair: Ints, start: Ints, stop: Ints, links: Ints, signature: Ints) -> None:
-        self._master.changes += len(pair)
-        known, found = _keys(self.pair, self._signature), _keys(pair, signature)
-        self._idle[np.isin(known, found, assume_unique=True)] = 0
-        new = np.isin(found, known, assume_unique=True, invert=True)
-        pair, start, stop, signature = pair[new], start[new], stop[new], signature[new]
-        solver, count, lengths = self._master.solver, len(pair), stop - start
+    def _add(self, found: NewPaths) -> None:
+        """A new path gets a column, and one that has retired comes back."""
+        solver, known = self._master.solver, len(self._pool)
+        numbers, count = self._pool.add(found), len(self._pool) - known
+        self._master.changes += len(numbers)
+        self._idle, self._flow = np.pad(self._idle, (0, count)), np.pad(self._flow, (0, count))
+        self._idle[numbers] = 0
         if not count:
             return
-        self._idle, self._flow = np.pad(self._idle, (0, count)), np.pad(self._flow, (0, count))
-        path = np.repeat(np.arange(count), lengths)
-        links = gather(links, start, stop)[0]
-        rows = np.r_[self._link_rows[links], self.pair_rows[pair]]
+        new = self._pool.paths.take(known + np.arange(count))
+        path = np.repeat(np.arange(count), np.diff(new.first_link))
+        rows = np.r_[self._link_rows[new.links], self.pair_rows[new.pair]]
         entries = (
             np.repeat([-1.0, 1.0], [len(path), count]),
             (rows, np.r_[path, np.arange(count)]),
         )
         matrix = sparse.csr_array(entries, shape=(solver.program.row_count, count))
         self.columns = np.r_[self.columns, len(solver.program.cost) + np.arange(count)]
-        self.pair, self._lengths = np.r_[self.pair, pair], np.r_[self._lengths, lengths]
-        self._links, self._signature = np.r_[self._links, links], np.r_[self._signature, signature]
         solver.add_columns(
             np.zeros(count),
             np.zeros(count),
@@ -160,23 +159,8 @@ class Pricing:
 
     def routes(self) -> list[tuple[int, ...]]:
         """The links of each column, from origin to destination."""
-        parts = np.split(self._links, offsets(self._lengths)[1:])[:-1]
+        parts = np.split(self._pool.paths.links, self._pool.paths.first_link[1:])[:-1]
         return [tuple(part[::-1].tolist()) for part in parts]
 
     def paths(self, point: Floats) -> Paths:
-        order = np.argsort(self.pair, kind="stable")
-        first_link = offsets(self._lengths).astype(np.uint64)
-        return Paths(
-            offsets(np.bincount(self.pair, minlength=len(self._demand))).astype(np.uint32),
-            first_link[:-1][order],
-            first_link[1:][order],
-            self._signature[order],
-            np.maximum(point[self.columns][order], 0),
-            self._links,
-            len(self._links),
-        )
-
-
-def _keys(pair: Ints, signature: Ints) -> Ints:
-    """Pairs of different classes may have the same path."""
-    return signature + pair.astype(np.uint64)
+        return self._pool.with_flows(point[self.columns], len(self._demand))

@@ -13,7 +13,7 @@ from manyflow.decomposition.benders.memory import recall_point
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.limits import solve_within
-from manyflow.decomposition.routing.carry import Carry
+from manyflow.decomposition.routing.warm_start import WarmStart
 from manyflow.errors import InputError, notice
 from manyflow.program.obstacle import obstacle_to
 from manyflow.program.outer_routing import pricing_of, routing_of
@@ -78,8 +78,8 @@ def given(program: FlowProgram, partition: Partition, start: Result | ArrayLike)
         and commodities
         and commodities.are_plain
     ):
-        carry = Carry.of(start, pricing_of(program))
-        flow = None if carry is None else carry.moved(start.flow, np.zeros(len(columns)))
+        warm = WarmStart.of(start, pricing_of(program))
+        flow = None if warm is None else warm.moved(start.flow, np.zeros(len(columns)))
     if flow is not None:
         try:
             flow = np.asarray(flow, dtype=float).reshape(len(columns))

@@ -13,6 +13,7 @@ from manyflow.decomposition.design.node_bounds import Ascent, NodeBounds
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume
 from manyflow.program.fixed_charge import FixedCharge
+from manyflow.program.solution import Solution
 
 # In a dive: the shares of opening at which a link is unwanted, sure and useless. A step opens at
 # least one in so many of the wanted links, and takes so many steps of the volume algorithm.
@@ -37,6 +38,9 @@ class RelaxedDesign(NamedTuple):
         return design.with_open(
             np.where(decided & (gain < 0), 1, lower), np.where(decided & (gain > 0), 0, upper)
         )
+
+    def point(self) -> Solution:
+        return Solution(self.x.sum(axis=0), open=self.y, by_commodity=self.x, is_relaxed=True)
 
     def priced(self, design: FixedCharge) -> FixedCharge:
         """The design with its side rows' prices in its costs, for a heuristic that sees no rows."""

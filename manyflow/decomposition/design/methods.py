@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 from manyflow.decomposition.design.search import FixedChargeSearch, Limits
-from manyflow.decomposition.method import Method, later_option
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.subgradient import subgradient, volume
+from manyflow.plugins import Extend, Method, later_option
 from manyflow.program.design_rows import fixed_charge_of
 from manyflow.program.obstacle import Obstacle, obstacle_to
 from manyflow.program.program import FlowProgram
@@ -28,8 +28,10 @@ class DesignSearch(_ForDesign):
     max_iterations: int = later_option(0)
     """The most moves, as `max_nodes` is the most nodes of the tree. With 0 there is no limit."""
     max_nodes: int = later_option(0)
+    extend: Extend | None = later_option(None)
 
     name = "design-search"
+    extends_outer_program = True
     calls_blas = True
 
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:

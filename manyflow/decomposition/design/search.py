@@ -17,9 +17,10 @@ from manyflow.arrays import Floats, moving
 from manyflow.decomposition.design import neighbourhoods
 from manyflow.decomposition.design.annealing import anneal
 from manyflow.decomposition.design.flows import Flows
-from manyflow.decomposition.design.guidance import dive, slope_scaling
+from manyflow.decomposition.design.guidance import consult, dive, slope_scaling
 from manyflow.decomposition.design.node_bounds import Ascent, NodeBounds
 from manyflow.decomposition.design.root import solve_root
+from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.instances.assembly import matching
 from manyflow.program.fixed_charge import FixedCharge
 from manyflow.program.solution import Solution
@@ -96,10 +97,7 @@ class FixedChargeSearch:
             return tracker.result(tracker.step() or "stalled")
         self.relaxed, self.guide = solve_root(design, tracker)
         self.priced, self.tree = self.guide.priced(design), self._plant_tree()
-        flows = self.guide.x
-        tracker.relaxed = partial(
-            Solution, flows.sum(axis=0), open=self.guide.y, by_commodity=flows, is_relaxed=True
-        )
+        tracker.relaxed = self.guide.point
         tracker.step()
         with search.workers() as start_worker:
             for number in range(tracker.settings.workers):
@@ -122,7 +120,7 @@ class FixedChargeSearch:
             self.tracker,
             PseudoCosts(prior + (0.01 * prior.mean() or 1.0)),
             rows_on_integers(replace(on_y, integer=integer)),
-            [self.round_off],
+            [self.round_off, self.show_point],
             ceiling=design.most + 1e-6 * (1 + abs(design.most)),
         )
 
@@ -171,6 +169,16 @@ class FixedChargeSearch:
         """At a node whose relaxation is nearly whole."""
         if np.abs(values - np.round(values)).max() < _NEARLY_WHOLE:
             self.offer(np.clip(np.round(values), node.lower, node.upper))
+
+    def show_point(self, node: Node[Ascent], values: Floats) -> None:
+        """For the user's heuristics. The flows are estimated only if one of those asks."""
+
+        def point() -> Solution:
+            oracle, integer = Knapsack(self.relaxed), self.design.integer
+            oracle.lower_y[integer], oracle.upper_y[integer] = node.lower, node.upper
+            return consult(oracle, node.start.u.astype(float), 0.003, 100).point()
+
+        self.tracker.relaxed = point
 
     def work(self, number: int) -> None:
         design, tracker, search = self.design, self.tracker, self.search

@@ -18,11 +18,11 @@ from manyflow.decomposition.frank_wolfe.orders import ORDERS, Sweep
 from manyflow.decomposition.frank_wolfe.program_space import ProgramSpace
 from manyflow.decomposition.frank_wolfe.solver_master import SolverMaster
 from manyflow.decomposition.frank_wolfe.space import Space
-from manyflow.decomposition.method import Method, later_option
 from manyflow.digest import digest
 from manyflow.errors import InputError
 from manyflow.graph.paths import Paths
 from manyflow.graph.shortest_paths import NegativeCycleError
+from manyflow.plugins import Method, later_option
 from manyflow.program.layers import routing_over
 from manyflow.program.obstacle import Cause, Obstacle, obstacle_to
 from manyflow.program.outer import Outer

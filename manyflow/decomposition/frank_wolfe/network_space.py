@@ -7,8 +7,8 @@ from manyflow.arrays import Floats
 from manyflow.deadline import Stopped
 from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
 from manyflow.decomposition.path_newton import first_fit
-from manyflow.decomposition.routing.carry import Carry
 from manyflow.decomposition.routing.path_pieces import PathPieces
+from manyflow.decomposition.routing.warm_start import WarmStart
 from manyflow.graph.oracles import path_oracle
 from manyflow.program.outer import SmoothCosts
 from manyflow.program.routing import Routing
@@ -60,8 +60,8 @@ class NetworkSpace(Space):
         distance = self._pieces.oracle.distances(free)
         if np.isinf(distance).any():
             raise Infeasible(routing.cut_off(np.isinf(distance)))
-        if carry := Carry.of(tracker.earlier(), routing):
-            paths = carry.completed(self._pieces.oracle, lambda x: self.prices(x)[0][: self._links])
+        if warm := WarmStart.of(tracker.earlier(), routing):
+            paths = warm.completed(self._pieces.oracle, lambda x: self.prices(x)[0][: self._links])
             columns = Columns(*self._pieces.carrying(paths))
         else:
             columns = self.columns(free)

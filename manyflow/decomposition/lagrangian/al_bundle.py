@@ -18,13 +18,13 @@ from scipy import sparse
 from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import Ascent, Pieces, SmoothDual
 from manyflow.decomposition.lagrangian.master import QuadraticMaster
-from manyflow.decomposition.lagrangian.masters import Extend, Masters
+from manyflow.decomposition.lagrangian.masters import Masters
 from manyflow.decomposition.lagrangian.memory import resumed
 from manyflow.decomposition.lagrangian.relaxation import Oracles, Relaxing, obstacle_to_routing_dual
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.lagrangian.simplex_qp import SimplexQP
-from manyflow.decomposition.method import Method, later_option
 from manyflow.errors import InputError
+from manyflow.plugins import Extend, Method, later_option
 from manyflow.program.obstacle import Obstacle, refuse_if
 from manyflow.program.outer_routing import routing_of
 from manyflow.program.program import FlowProgram

@@ -9,16 +9,16 @@ from manyflow.arrays import Floats, layers
 from manyflow.decomposition.lagrangian.design_dual import design_dual
 from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Dual, OneComponent, Pieces
 from manyflow.decomposition.lagrangian.master import QuadraticMaster, Step
-from manyflow.decomposition.lagrangian.masters import Extend, Masters
+from manyflow.decomposition.lagrangian.masters import Masters
 from manyflow.decomposition.lagrangian.memory import resumed
 from manyflow.decomposition.lagrangian.planes import CuttingPlanes
 from manyflow.decomposition.lagrangian.proximity import Proximity
 from manyflow.decomposition.lagrangian.recovery import Recovery
 from manyflow.decomposition.lagrangian.relaxation import CUTS, Oracles, Relaxing
-from manyflow.decomposition.method import Method, later_option
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.subgradient import Iterate
 from manyflow.errors import InputError
+from manyflow.plugins import Extend, Method, later_option
 from manyflow.program.design_rows import fixed_charge_of
 from manyflow.program.obstacle import Obstacle, obstacle_to
 from manyflow.program.program import FlowProgram

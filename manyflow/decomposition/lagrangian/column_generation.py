@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Dual
-from manyflow.decomposition.lagrangian.masters import Extend
 from manyflow.decomposition.lagrangian.memory import resumed
 from manyflow.decomposition.lagrangian.relaxation import Oracles, Relaxing
 from manyflow.decomposition.lagrangian.restricted import Restricted
 from manyflow.decomposition.limits import limited
-from manyflow.decomposition.method import Method, later_option
+from manyflow.plugins import Extend, Method, later_option
 from manyflow.program.obstacle import Obstacle
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result

@@ -13,6 +13,7 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.lagrangian.dual import Multipliers, Pieces
 from manyflow.decomposition.lagrangian.master import QuadraticMaster, Step
 from manyflow.errors import InputError
+from manyflow.plugins import Extend
 from manyflow.search.tracker import Tracker
 from manyflow.solvers.program import Program
 
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 
     from manyflow.decomposition.lagrangian.master_block import MasterBlock
 
-Extend = Callable[["ConcreteModel"], object]
 _SHORT_PATIENCE = 5
 
 

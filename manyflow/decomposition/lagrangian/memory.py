@@ -14,7 +14,7 @@ from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Pieces
 from manyflow.decomposition.lagrangian.model_dual import ModelDual
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.lagrangian.split_dual import SplitDual
-from manyflow.decomposition.routing.carry import Carry
+from manyflow.decomposition.routing.warm_start import WarmStart
 from manyflow.instances.names import positions
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
@@ -78,22 +78,22 @@ def recall(dual: RoutingDual | ModelDual | SplitDual, start: Result) -> Pieces |
 
 
 def _of_routing(dual: RoutingDual, start: Result) -> list[Pieces]:
-    if (carry := Carry.of(start, dual.routing)) is None:
+    if (warm := WarmStart.of(start, dual.routing)) is None:
         return []
     links = len(dual.base)
     if start.prices is not None:
-        lifted = carry.moved(start.prices, np.full(links, np.nan)) - dual.base
-        multipliers = carry.capacity_state()[1]
+        lifted = warm.moved(start.prices, np.full(links, np.nan)) - dual.base
+        multipliers = warm.capacity_state()[1]
         if len(side := start.memory.get("side", ())) == len(multipliers) - links:
             multipliers[links:] = side
         if dual.routing.usage is not None:
             lifted -= dual.routing.usage[:, links:] @ multipliers[links:]
         u = np.r_[lifted, multipliers[links:]][dual.resources]
         dual.start = np.where(np.isfinite(u), np.maximum(u, 0), dual.start)
-    owner, flows, primal = path_memory.recall(dual.paths, carry)
+    owner, flows, primal = path_memory.recall(dual.paths, warm)
     parts = [dual.pieces_of(flows, primal)._replace(owner=owner)]
     if "tangent.link" in start.memory and dual.splits_links:
-        place = positions(dual.curved, carry.link[start.memory["tangent.link"]], "start")
+        place = positions(dual.curved, warm.link[start.memory["tangent.link"]], "start")
         place, flow = place[place >= 0], start.memory["tangent.flow"][place >= 0]
         for layer in layers(place):
             whole = np.zeros(len(dual.curved))
@@ -116,8 +116,8 @@ def _of_model(dual: ModelDual, start: Result) -> list[Pieces]:
             column[memory["block.leader"]],
             unpacked("block.point", memory) @ moving(column, len(names)),
         )
-    if dual.paths is not None and (carry := Carry.of(start, dual.paths.routing)):
-        parts.append(dual.path_pieces(*path_memory.recall(dual.paths, carry)))
+    if dual.paths is not None and (warm := WarmStart.of(start, dual.paths.routing)):
+        parts.append(dual.path_pieces(*path_memory.recall(dual.paths, warm)))
     return parts
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Ints, moving, packed, unpacked
-from manyflow.decomposition.routing.carry import Carry
 from manyflow.decomposition.routing.path_pieces import PathPieces
+from manyflow.decomposition.routing.warm_start import WarmStart
 from manyflow.errors import UnsupportedError
 from manyflow.graph.path_flows import PathFlows
 
@@ -30,7 +30,7 @@ def remember(
             "pieces.owner": np.zeros(primal.shape[0], int) if owner is None else owner,
             "pieces.first": pieces.first[[0, -1]] if owner is None else pieces.first,
         }
-    shares, pool = primal[:, links:], pieces.pool
+    shares, pool = primal[:, links:], pieces.pool.paths
     used = np.unique(shares.indices)
     used = used[np.argsort(pool.pair[used], kind="stable")]
     paths = pool.with_flows(used, np.ones(len(used)), len(demand)).flows(demand)
@@ -38,11 +38,11 @@ def remember(
     return memory | packed("pieces.shares", shares[:, used])
 
 
-def recall(pieces: PathPieces, carry: Carry) -> Recalled:
+def recall(pieces: PathPieces, warm: WarmStart) -> Recalled:
     """Those that still route a whole component. Another method's result offers its paths."""
-    start, memory, routing = carry.start, carry.start.memory, pieces.routing
+    start, memory, routing = warm.start, warm.start.memory, pieces.routing
     if "pieces.first" in memory and not pieces.keep_paths:
-        return _rescaled(pieces, carry, memory)
+        return _rescaled(pieces, warm, memory)
     found, shares = PathFlows.of(routing.network, []), None
     if "pieces.shares.data" in memory:
         found = PathFlows(*(memory[f"pieces.{name}"] for name in PathFlows._fields))
@@ -50,7 +50,7 @@ def recall(pieces: PathPieces, carry: Carry) -> Recalled:
     elif not start.solution.retraced:
         with suppress(UnsupportedError):
             found = start.path_flows
-    kept, paths = carry.surviving(found, routing.demand)
+    kept, paths = warm.surviving(found, routing.demand)
     if pieces.components == len(routing.demand):  # Each path is a piece.
         shares = sparse.eye_array(len(kept), format="csr")
     elif shares is None:
@@ -74,18 +74,18 @@ def recall(pieces: PathPieces, carry: Carry) -> Recalled:
     return owner[valid], *pieces.rows(shares, paths)
 
 
-def _rescaled(pieces: PathPieces, carry: Carry, memory: Mapping[str, np.ndarray]) -> Recalled:
+def _rescaled(pieces: PathPieces, warm: WarmStart, memory: Mapping[str, np.ndarray]) -> Recalled:
     """Link flows alone can follow a component's demand only if all of its pairs grew alike."""
     routing, first, old = pieces.routing, memory["pieces.first"], memory["pieces.owner"]
     flows = unpacked("pieces.flows", memory)
-    pair = carry.pairs(memory["pieces.pairs"][0], memory["pieces.pairs"][1], routing.demand)
+    pair = warm.pairs(memory["pieces.pairs"][0], memory["pieces.pairs"][1], routing.demand)
     growth = np.where(pair >= 0, routing.demand.amount[pair] / memory["pieces.amount"], np.nan)
     owner, leader = pieces.owner[pair], np.repeat(first[:-1], np.diff(first))
     alike = np.isclose(growth, growth[leader], _ROUNDING, 0) & (owner == owner[leader])
     owner, growth = owner[first[:-1]], growth[first[:-1]]
     intact = np.logical_and.reduceat(alike, first[:-1])
     intact &= np.diff(first) == np.diff(pieces.first)[owner]
-    valid = intact[old] & (flows @ carry.lost == 0) & (not carry.closes_zones)
+    valid = intact[old] & (flows @ warm.lost == 0) & (not warm.closes_zones)
     flows = sparse.diags_array(growth[old[valid]]) @ flows[valid]
-    flows = flows @ moving(carry.link, routing.network.link_count)
+    flows = flows @ moving(warm.link, routing.network.link_count)
     return owner[old[valid]], flows, flows

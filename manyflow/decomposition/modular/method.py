@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, moving
-from manyflow.decomposition.method import Method
 from manyflow.decomposition.modular.annealing import Annealing
 from manyflow.decomposition.modular.designs import Designs
 from manyflow.decomposition.modular.epigraph import nonconvex_terms
@@ -17,6 +16,7 @@ from manyflow.decomposition.modular.heuristics import Heuristics
 from manyflow.decomposition.modular.separation import Separator
 from manyflow.errors import InputError
 from manyflow.instances.assembly import matching
+from manyflow.plugins import Extend, Method, later_option
 from manyflow.program.commodities import Commodities
 from manyflow.program.design_rows import check_link_rows
 from manyflow.program.network_loading import NetworkLoading
@@ -51,8 +51,10 @@ class ModularSearch(Method):
     max_nodes: int = 1_000_000_000
     """Of the tree. With none, the bound is that of the cuts."""
     cuts: bool = True
+    extend: Extend | None = later_option(None)
 
     name = "modular"
+    extends_outer_program = True
     calls_blas = True
 
     def obstacle(self, program: FlowProgram) -> Obstacle | None:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.path_newton.merit import Bounds, Merit
-from manyflow.graph.shortest_paths import NegativeCycleError
+from manyflow.decomposition.routing.infeasibility import farkas_test
 from manyflow.program.routing import FEASIBILITY, POLE_MARGIN
 from manyflow.solvers.base import Request
 from manyflow.solvers.program import Program
@@ -44,31 +44,33 @@ def conflict(merit: Merit, bounds: Bounds, least: Callable[[Floats], float]) -> 
     `least` is what the demand pays on shortest paths at some link prices.
     """
     own = merit.columns
-    pressure = np.zeros(len(merit.z))
-    bent = own.bent()
-    pressure[bent] = own.loads.price[bent] - merit.coupled.costs.marginal(pressure)[bent]
-    stakes = merit.prices * merit.rows.size, pressure * np.abs(merit.z)
+    multipliers = np.zeros(len(merit.z))
+    penalised = own.penalised()
+    multipliers[penalised] = (
+        own.loads.price[penalised] - merit.coupled.costs.marginal(multipliers)[penalised]
+    )
+    stakes = merit.prices * merit.rows.size, multipliers * np.abs(merit.z)
     most = max(stake.max(initial=0) for stake in stakes)
     for level in (0.1, 1e-3, 0) if most > 0 else ():
         prices = np.where(stakes[0] > level * most, merit.prices, 0)
-        limit_prices = np.where(stakes[1] > level * most, pressure, 0)
+        limit_prices = np.where(stakes[1] > level * most, multipliers, 0)
         value, gradient = _farkas(merit, prices, limit_prices, bounds)
         gradient[merit.coupled.free] = 0
         margin = 1e-9 * (np.abs(gradient) @ np.abs(merit.z) + prices @ np.abs(merit.rows.side))
-        if value + gradient @ merit.z > margin:  # The present paths cost no less than the best.
-            try:
-                if value + least(merit.coupled.ties @ gradient) > margin:
-                    return Conflict(merit.rows.row[prices > 0], np.flatnonzero(limit_prices))
-            except NegativeCycleError:
-                continue
+        may_prove = value + gradient @ merit.z > margin  # The best paths cost no more than these.
+        if (
+            may_prove
+            and farkas_test(least, merit.coupled.ties @ gradient, margin - value) is not None
+        ):
+            return Conflict(merit.rows.row[prices > 0], np.flatnonzero(limit_prices))
     return None
 
 
 def _farkas(
     merit: Merit, prices: Floats, limit_prices: Floats, bounds: Bounds
 ) -> tuple[float, Floats]:
-    """The same without the objective, and the prices of the columns. If it is positive with what
-    the demand pays on shortest paths, no point meets the rows."""
+    """The Lagrangian bound with a zero objective, and the prices of the columns. If it is positive
+    with what the demand pays on shortest paths, no point meets the rows."""
     on_limits = limit_prices[limit_prices > 0] @ merit.coupled.costs.limit[limit_prices > 0]
     value = _least_of_tangent(merit, prices, 0.0, np.zeros(len(merit.z)), bounds) - on_limits
     return float(value), limit_prices + (prices @ merit.rows.signs) @ merit.expansion.jacobian

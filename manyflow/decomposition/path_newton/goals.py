@@ -14,7 +14,7 @@ from manyflow.costs.link_costs import LinkCosts
 from manyflow.decomposition.path_newton.engine import Engine
 from manyflow.decomposition.path_newton.throughput import Bypassed
 from manyflow.decomposition.path_newton.utilisation import LeastUtilisation, lengths
-from manyflow.decomposition.routing.carry import Carry
+from manyflow.decomposition.routing.warm_start import WarmStart
 from manyflow.errors import InputError, some_of
 from manyflow.graph.paths import Paths, link_flows
 from manyflow.program.routing import Routing
@@ -50,8 +50,8 @@ class _Stages:
             rounds,
         )
         self._gap = max(tracker.settings.gap, _ROUNDING)
-        carry = Carry.of(tracker.earlier(), routing)
-        self._start = None if carry is None else carry.paths(routing.demand)
+        warm = WarmStart.of(tracker.earlier(), routing)
+        self._start = None if warm is None else warm.paths(routing.demand)
         self.prices = np.zeros(routing.network.link_count)
         """What a unit more on each link would take from the optimum."""
         self._remarks: list[str] = []

@@ -10,21 +10,49 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, moving
 from manyflow.decomposition.path_newton.expansion import Expansion
-from manyflow.decomposition.path_newton.multipliers import Multipliers
 from manyflow.decomposition.path_newton.sizes import measure
+from manyflow.decomposition.routing.multipliers import Multipliers
 from manyflow.decomposition.routing.penalties import Penalties
 from manyflow.graph.loads import Loads, reprice
 from manyflow.graph.marginals import CONSTANT, QUADRATIC, Marginals
 from manyflow.program.coupled import Coupled
 from manyflow.program.obstacle import Cause, refusal
+from manyflow.program.routing import FEASIBILITY
+from manyflow.solvers.program import Program
 
 _STIFFNESS = 10.0  # What a row's first penalty charges for twice its size, in typical prices.
+_MOST_GROWTH = 20.0
+_MOST_MARGIN = 1e-4  # Of a row's size.
 _NEARLY_EMPTY = 1e-12  # Of the demand. Where x * log(x) and its kin have a slope.
 
 Bounds: TypeAlias = tuple[Floats, Floats]
 """Of the free columns."""
+
+
+class RowSides(Multipliers):
+    """Each finite side of a program's rows, as an inequality with a multiplier."""
+
+    def __init__(self, program: Program) -> None:
+        capped, floored = (
+            np.flatnonzero(np.isfinite(b)) for b in (program.row_upper, program.row_lower)
+        )
+        self.row, count = np.r_[capped, floored], program.row_count
+        self.signs = sparse.vstack([moving(capped, count), -moving(floored, count)], format="csr")
+        """Inequalities by rows."""
+        self.side = np.r_[program.row_upper[capped], -program.row_lower[floored]]
+        self._has_room = (program.row_lower < program.row_upper)[self.row]
+        super().__init__(np.ones(len(self.row)), FEASIBILITY / 10, _MOST_GROWTH)
+
+    def excess(self, rows: Floats) -> Floats:
+        return self.signs @ rows - self.side
+
+    def set_margins(self, affordable: float) -> None:
+        """Aim as far inside the inequalities as costs this much at the present multipliers."""
+        stake = float(self.multiplier @ self.size)
+        share = min(affordable / stake, _MOST_MARGIN) if stake > 0 else 0.0
+        self.margin = np.where(self._has_room, share * self.size, 0)
 
 
 class Merit:
@@ -33,7 +61,7 @@ class Merit:
     def __init__(self, coupled: Coupled) -> None:
         self.coupled, self.rest = coupled, coupled.rest
         self.columns = Penalties(replace(coupled.paths, costs=coupled.costs, shared=None))
-        self.rows = Multipliers(self.rest)
+        self.rows = RowSides(self.rest)
         self._is_tied = np.ones(len(self.rest.cost), bool)
         self._is_tied[coupled.free] = False
         empty = _NEARLY_EMPTY * coupled.paths.demand.amount.sum()

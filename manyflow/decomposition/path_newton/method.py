@@ -3,13 +3,13 @@
 from contextlib import suppress
 from dataclasses import dataclass
 
-from manyflow.decomposition.method import Method
 from manyflow.decomposition.path_newton import engine, goals
 from manyflow.decomposition.path_newton.nodes import branch_and_bound
 from manyflow.decomposition.path_newton.outer_engine import OuterEngine
 from manyflow.graph.compiling import compilation
 from manyflow.instances.generators import bottleneck
 from manyflow.models.problem import Problem
+from manyflow.plugins import Extend, Method, later_option
 from manyflow.program.coupled import Coupled, coupled_of
 from manyflow.program.obstacle import Obstacle, obstacle_to
 from manyflow.program.outer_routing import routing_of, routing_within_limits
@@ -30,8 +30,10 @@ class PathNewton(Method):
 
     coupled: bool = True
     max_iterations: int = 10_000
+    extend: Extend | None = later_option(None)
 
     name = "path-newton"
+    extends_outer_program = True
 
     def obstacle(self, program: FlowProgram) -> Obstacle | None:
         return obstacle_to(_form_of, program)
@@ -58,7 +60,7 @@ class PathNewton(Method):
             if status == "infeasible":
                 return tracker.infeasible("no values of the integer variables meet the constraints")
             return tracker.result(status)
-        status = outer.converge(tracker, self.max_iterations)
+        status = outer.converge(self.max_iterations)
         if outer.conflict is not None:
             names = coupled.name(*outer.conflict)
             return tracker.infeasible(f"no routing of the demand meets {names}")

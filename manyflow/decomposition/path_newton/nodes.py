@@ -93,7 +93,7 @@ class EngineRelaxation:
         lower[self.integers], upper[self.integers] = node.lower, node.upper
         run = self._tracker.nested(self._tracker.settings.gap / 4, callback=is_enough)
         self._engine.restrict((lower, upper), node.start, run)
-        if self._engine.converge(run, _NODE_ROUNDS) == "infeasible":
+        if self._engine.converge(_NODE_ROUNDS) == "infeasible":
             run.raise_bound(math.inf)
         return run
 

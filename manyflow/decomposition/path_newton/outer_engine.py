@@ -14,18 +14,13 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.path_newton import certificate
 from manyflow.decomposition.path_newton.merit import Bounds, Merit
 from manyflow.decomposition.path_newton.outer_shifts import OuterShifts
-from manyflow.decomposition.routing.carry import Carry
-from manyflow.decomposition.routing.share import Share
-from manyflow.graph.shortest_paths import NegativeCycleError
+from manyflow.decomposition.routing.generation import PathGeneration
 from manyflow.program.coupled import Coupled
-from manyflow.program.obstacle import Cause, refusal
-from manyflow.program.solution import Excess, Infeasible, Solution
-from manyflow.search.result import Basis, Status
+from manyflow.program.solution import Solution
+from manyflow.search.result import Status
 from manyflow.search.team import Team
 from manyflow.search.tracker import Tracker
 
-_PATIENCE = 60
-_MOST_CYCLIC_ROUNDS = 25
 _DIVERGED = 1e15  # Of a column's size. Whether the model is unbounded is for a solver to say.
 _MARGINS = 0.3  # Of the gap: what it may cost to aim inside the inequalities.
 
@@ -44,42 +39,36 @@ class State(NamedTuple):
         return cls(*(memory[name] for name in cls._fields)) if fits else None
 
 
-class OuterEngine:
+class OuterEngine(PathGeneration):
     """It keeps its paths and prices from one call of `converge` to the next."""
 
     def __init__(self, coupled: Coupled, tracker: Tracker, coupled_step: bool = True) -> None:
+        super().__init__(coupled.paths, tracker, Team())
         self.coupled, self.merit = coupled, Merit(coupled)
-        self.share = Share(coupled.paths, tracker.threaded, Team())
         self.bounds = coupled.rest.lower[coupled.free], coupled.rest.upper[coupled.free]
         """Of the free columns."""
-        self._shifts, self._cyclic_rounds = OuterShifts(self.merit, coupled_step), 0
+        self._shifts = OuterShifts(self.merit, coupled_step)
+        self._best_bound, self._duals = -np.inf, Solution()
         self.earlier: State | None = None
         """That of the start, if it fits."""
         self.tangent = -np.inf, np.zeros(len(coupled.free))
         """The last round's bound, and the free columns' reduced costs that go with it."""
         self.conflict: certificate.Conflict | None = None
-        self._start(tracker)
+        self._start()
 
-    def _start(self, tracker: Tracker) -> None:
-        """Take over an earlier run's paths, and give each pair without one its shortest."""
-        share, merit, routing = self.share, self.merit, self.coupled.paths
-        if (carry := Carry.of(tracker.earlier(), routing)) is not None:
-            share.paths = carry.paths(share.demand)
-            if trees := carry.trees(share.demand):
-                share.oracle.plant(*trees)
-        if not np.diff(share.paths.first_path).all():
-            if np.isinf(share.search(self._first_prices())):
-                raise Infeasible(routing.cut_off(share.cut_off()))
-            share.extend()
-        flow = self._load()
+    def _start(self) -> None:
+        """Take over an earlier run, route every pair, and set the first penalties from that."""
+        merit, warm = self.merit, self.take_over()
+        self.serve_every_pair(self._first_prices)
+        flow = self.load()
         merit.move_to(np.clip(self.coupled.derive(merit.z), *merit.box(self.bounds)), False)
         if (z := certificate.completed(merit, self.bounds)) is not None:
             merit.move_to(z)
         merit.size_up(flow)
-        if carry is not None and (state := State.of(carry.start.memory, self.state())):
+        if warm is not None and (state := State.of(warm.start.memory, self.state())):
             self._resume(state)
             self.earlier = state
-        self._shifts.equilibrate(self.share.paths, self.bounds, tracker)
+        self.equilibrate(None)
 
     def _first_prices(self) -> Floats:
         """Those of the objective. If that ignores the flows, every row counts alike."""
@@ -108,87 +97,69 @@ class OuterEngine:
         self.merit.rows.resume(state.row_prices, state.row_penalties)
         self.merit.move_to(z)
 
-    def basis(self) -> Basis:
-        routing = replace(self.coupled.paths, reductions=())
-        return Basis(routing, self.share.paths, self.share.oracle.trees)
-
     def restrict(self, bounds: Bounds, state: State, tracker: Tracker) -> None:
-        """Go on from the present paths and an earlier state, within other bounds."""
-        self.bounds = bounds
+        """Go on from the present paths and an earlier state, within other bounds, for a new run."""
+        self.bounds, self.tracker, self._best_bound = bounds, tracker, -np.inf
         self._resume(state)
-        self._price()
+        self.price()
         self.share.extend()
-        self._shifts.equilibrate(self.share.paths, self.bounds, tracker)
+        self.equilibrate(None)
 
-    def converge(self, tracker: Tracker, rounds: int) -> Status:
-        """The best solution gets the duals that gave the best bound."""
-        merit, share, best_bound = self.merit, self.share, -np.inf
-        for _ in range(rounds):
-            flow = self._load()
-            price, least = self._price()
-            excess = Excess(float(price @ flow), least)
-            response = merit.columns.response()
-            bound = least + certificate.lagrangian(merit, response, self.bounds)
-            bound = -np.inf if self._cyclic_rounds else bound
-            self.tangent = bound, merit.rest_gradient[self.coupled.free]
-            tracker.raise_bound(bound)
-            if bound >= best_bound:
-                best_bound, duals, prices = (
-                    bound,
-                    -(merit.prices @ merit.rows.signs),
-                    merit.gradient,
-                )
-            feasible = self._offer(tracker, Solution(flow, share.paths, excess))
-            tracker.solution = replace(tracker.solution, row_duals=duals, multipliers=prices)
-            if status := tracker.step():
-                return status
-            diverged = (np.abs(merit.z) > _DIVERGED * merit.sizes.columns).any()
-            if diverged or tracker.stalled(_PATIENCE):
-                return "stalled"
-            # Larger penalties slow the shifts down, so they wait until the flows have caught up.
-            mismatch = merit.columns.mismatch(response) + float(merit.prices @ np.abs(merit.excess))
-            size = np.abs(price) @ flow
-            caught_up = excess.paid - least <= np.clip(mismatch, 1e-14 * size, 0.3 * size)
-            if caught_up or self._cyclic_rounds:
-                if not feasible and tracker.objective == np.inf:
-                    self.conflict = certificate.conflict(merit, self.bounds, share.least)
-                    if self.conflict is not None:
-                        return "infeasible"
-                self._tighten(response, tracker.settings.gap)
-            self._shifts.keep_off_apexes(self.bounds, tracker)
-            share.extend()
-            self._shifts.equilibrate(self.share.paths, self.bounds, tracker)
-        return "iteration_limit"
-
-    def _tighten(self, response: Floats, gap: float) -> None:
-        merit = self.merit
-        merit.columns.tighten(response)
-        objective = merit.expansion.objective + self.coupled.costs.value(response).sum()
-        merit.rows.update(merit.excess, _MARGINS * gap * abs(objective))
-        merit.reprice()
-
-    def _load(self) -> Floats:
+    def load(self) -> Floats:
         flow, free = self.share.flows(), self.coupled.free
         z = flow @ self.coupled.ties
         z[free] = self.merit.z[free]
         self.merit.move_to(z)
         return flow
 
-    def _price(self) -> tuple[Floats, float]:
-        """The link prices, and the cost of shortest paths. A passing negative cycle costs zero."""
-        price = self.coupled.ties @ self.merit.gradient
-        try:
-            least, self._cyclic_rounds = self.share.search(price), 0
-        except NegativeCycleError:
-            self._cyclic_rounds += 1
-            if self._cyclic_rounds > _MOST_CYCLIC_ROUNDS:
-                fault = "the model rewards some {} so much that it would go round in circles"
-                raise refusal(Cause.STRUCTURE, "flow", fault) from None
-            price = np.maximum(price, 0)
-            least = self.share.search(price)
-        return price, least
+    def link_prices(self) -> Floats:
+        return self.coupled.ties @ self.merit.gradient
 
-    def _offer(self, tracker: Tracker, found: Solution) -> bool:
+    def certify(self, found: Solution) -> None:
+        """The best solution gets the duals that gave the best bound."""
+        assert found.excess is not None
+        merit, tracker = self.merit, self.tracker
+        self._response = merit.columns.response()
+        bound = found.excess.least + certificate.lagrangian(merit, self._response, self.bounds)
+        bound = -np.inf if self.cyclic_rounds else bound
+        self.tangent = bound, merit.rest_gradient[self.coupled.free]
+        tracker.raise_bound(bound)
+        if bound >= self._best_bound:
+            duals = -(merit.prices @ merit.rows.signs)
+            self._best_bound, self._duals = (
+                bound,
+                Solution(multipliers=merit.gradient, row_duals=duals),
+            )
+        self._is_feasible = self._offer(Solution(found.flow, self.share.paths, found.excess))
+        tracker.solution = replace(
+            tracker.solution, row_duals=self._duals.row_duals, multipliers=self._duals.multipliers
+        )
+
+    def update_multipliers(self, found: Solution) -> Status | None:
+        """Larger penalties slow the shifts down, so they wait until the flows have caught up."""
+        assert found.excess is not None and found.prices is not None
+        merit, tracker, response = self.merit, self.tracker, self._response
+        if (np.abs(merit.z) > _DIVERGED * merit.sizes.columns).any():
+            return "stalled"
+        mismatch = merit.columns.mismatch(response) + float(merit.prices @ np.abs(merit.excess))
+        size, saving = np.abs(found.prices) @ found.flow, found.excess.paid - found.excess.least
+        if saving <= np.clip(mismatch, 1e-14 * size, 0.3 * size) or self.cyclic_rounds:
+            if not self._is_feasible and tracker.objective == np.inf:
+                self.conflict = certificate.conflict(merit, self.bounds, self.share.least)
+                if self.conflict is not None:
+                    return "infeasible"
+            merit.columns.tighten(response)
+            objective = merit.expansion.objective + self.coupled.costs.value(response).sum()
+            merit.rows.update(merit.excess)
+            merit.rows.set_margins(_MARGINS * tracker.settings.gap * abs(objective))
+            merit.reprice()
+        self._shifts.keep_off_apexes(self.bounds, tracker)
+        return None
+
+    def equilibrate(self, excess: float | None) -> None:
+        self._shifts.equilibrate(self.share.paths, self.bounds, self.tracker)
+
+    def _offer(self, found: Solution) -> bool:
         """Offer the point, and what it can be completed to. Returns whether any is feasible."""
         merit, feasible = self.merit, False
         completed = certificate.completed(merit, self.bounds)
@@ -196,6 +167,6 @@ class OuterEngine:
         derived = self.coupled.derive(certificate.without_noise(merit, points[-1]))
         for z in (*points, derived):
             if (objective := certificate.objective_if_feasible(merit, z)) is not None:
-                tracker.offer(objective, replace(found, values=z))
+                self.tracker.offer(objective, replace(found, values=z))
                 feasible = True
         return feasible

@@ -87,9 +87,9 @@ class Restoration:
             if is_hopeless or self._tracker.status:
                 break
             over = loads.flow > routing.limit
-            pressure = np.maximum(loads.price / loads.price[over].mean(), over)
+            multipliers = np.maximum(loads.price / loads.price[over].mean(), over)
             try:
-                price = routing.link_prices(present.price + surcharge * pressure)
+                price = routing.link_prices(present.price + surcharge * multipliers)
                 found = self._share.oracle.new_paths(price, paths)[1]
             except NegativeCycleError:
                 break

@@ -72,10 +72,16 @@ def relaxation_of(design: FixedCharge, tracker: Tracker) -> DesignDual:
 def recall(oracle: Oracle, tracker: Tracker, kind: str) -> None:
     """Start from an earlier run's multipliers, if those fit and give a better bound."""
     start = tracker.earlier()
-    if start is not None and np.shape(u := start.memory.get(kind, ())) == oracle.start.shape:
-        oracle.start = max(
-            np.clip(u, oracle.lower, oracle.upper), oracle.start, key=lambda u: oracle(u).value
-        )
+    u = np.asarray(() if start is None else start.memory.get(kind, ()), float)
+    if (
+        isinstance(oracle, Knapsack)
+        and len(u) != len(oracle.start)
+        and len(u) >= oracle.supply.size
+    ):
+        u = np.r_[u[: oracle.supply.size], oracle.start[oracle.supply.size :]]  # Other side rows.
+    if u.shape == oracle.start.shape:
+        earlier = np.clip(u, oracle.lower, oracle.upper)
+        oracle.start = max(earlier, oracle.start, key=lambda u: oracle(u).value)
 
 
 def remember(u: Floats, tracker: Tracker, kind: str) -> None:

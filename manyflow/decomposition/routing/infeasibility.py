@@ -7,7 +7,6 @@ part as a link does, and adds its length to the links in it.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from manyflow.program.solution import Overload
 _MEMORY, _FALLING = 3, 0.7  # A violation is falling if so many updates leave this share of it.
 
 
-class Refuter:
+class FarkasSearch:
     """Looks for a proof during a run. Each candidate costs a search for all shortest paths, so it
     waits until the violation stops falling, and after a failure for as long as that took."""
 
@@ -29,16 +28,18 @@ class Refuter:
         self._violations = [np.inf] * _MEMORY
         self._wait = 0
 
-    def attempt(self, loads: Floats, pressure: Floats) -> Overload | None:
-        limit, pressed = self._routing.limit, (pressure > 0) & np.isfinite(self._routing.limit)
-        weight = pressure[pressed]
-        violation = weight @ (loads - limit)[pressed] / (weight @ self._routing.scale[pressed] or 1)
+    def attempt(self, loads: Floats, multipliers: Floats) -> Overload | None:
+        limit, is_priced = self._routing.limit, (multipliers > 0) & np.isfinite(self._routing.limit)
+        weight = multipliers[is_priced]
+        violation = (
+            weight @ (loads - limit)[is_priced] / (weight @ self._routing.scale[is_priced] or 1)
+        )
         self._violations.append(float(violation))
         self._wait -= 1
         if self._wait > 0 or 0 < violation < _FALLING * self._violations[-1 - _MEMORY]:
             return None
         self._wait = 0
-        return find_overload(self._routing, self._counted_least, loads, pressure)
+        return find_overload(self._routing, self._counted_least, loads, multipliers)
 
     def _counted_least(self, prices: Floats) -> float:
         self._wait += 2
@@ -46,24 +47,24 @@ class Refuter:
 
 
 def find_overload(
-    routing: Routing, least: Callable[[Floats], float], loads: Floats, pressure: Floats
+    routing: Routing, least: Callable[[Floats], float], loads: Floats, multipliers: Floats
 ) -> Overload | None:
-    """Try lengths made from the `pressure` on each resource, those on the fewest first.
+    """Try lengths made from the resources' `multipliers`, those on the fewest first.
 
     `least` gives the cost of shortest paths. `loads` come from any routing. They rule out most
     candidates without a search for paths.
     """
     limit = routing.limit
-    pressure = np.where(np.isfinite(limit), pressure, 0)
-    if not pressure.max() > 0:
+    multipliers = np.where(np.isfinite(limit), multipliers, 0)
+    if not multipliers.max() > 0:
         return None
-    pressure, tried = pressure / pressure.max(), 0
+    multipliers, tried = multipliers / multipliers.max(), 0
     for level in (0.7, 0.3, 1e-1, 1e-2, 1e-4, 0):
-        used = np.flatnonzero(pressure > level)
+        used = np.flatnonzero(multipliers > level)
         if len(used) == tried:
             continue
         tried = len(used)
-        for length in (np.ones(len(used)), pressure[used]):
+        for length in (np.ones(len(used)), multipliers[used]):
             margin = 1e-12 * length @ np.maximum(abs(limit[used]), abs(loads[used]))
             # Flow must stay strictly below a pole, so there a tie is already too much.
             enough = length @ limit[used] + (
@@ -72,11 +73,22 @@ def find_overload(
             if length @ loads[used] > enough:
                 lengths = np.zeros(len(limit))
                 lengths[used] = length
-                with suppress(NegativeCycleError):
-                    needed = least(routing.link_prices(lengths))
-                    if needed > enough:
-                        return _overload(routing, used, length, needed)
+                if (
+                    needed := farkas_test(least, routing.link_prices(lengths), float(enough))
+                ) is not None:
+                    return _overload(routing, used, length, needed)
     return None
+
+
+def farkas_test(
+    least: Callable[[Floats], float], lengths: Floats, available: float
+) -> float | None:
+    """Farkas test: what the demand needs on shortest paths, if that is more than is `available`."""
+    try:
+        needed = least(lengths)
+    except NegativeCycleError:
+        return None
+    return needed if needed > available else None
 
 
 def _overload(routing: Routing, used: Ints, length: Floats, needed: float) -> Overload:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints, gather
+from manyflow.arrays import Floats
 from manyflow.errors import choose
-from manyflow.graph.paths import NewPaths, Paths
+from manyflow.graph.paths import NewPaths, PathPool, Paths
 from manyflow.graph.shortest_paths import PathOracle
 from manyflow.program.routing import Routing
 from manyflow.program.solution import Infeasible
@@ -41,8 +41,7 @@ class PathPieces:
         self.first, self.owner = first, np.repeat(np.arange(self.components), np.diff(first))
         """Each component's first pair, and each pair's component."""
         self._links = routing.network.link_count
-        self.pool = NewPaths.none()
-        self._order: Ints = np.zeros(0, int)
+        self.pool = PathPool()
 
     def load(self, prices: Floats) -> Loading:
         if self.components == 1 and not self.keep_paths:
@@ -58,19 +57,18 @@ class PathPieces:
             else:
                 flows = primal = self._sum @ sparse.csr_array(parts, (len(distance), self._links))
             if self.keep_paths:
-                amounts = (self._sum.data, self._number(new), self._sum.indptr)
-                on_paths = sparse.csr_array(amounts, (self.components, len(self.pool.signature)))
+                amounts = (self._sum.data, self.pool.add(new), self._sum.indptr)
+                on_paths = sparse.csr_array(amounts, (self.components, len(self.pool)))
                 primal = sparse.hstack([flows, on_paths], format="csr")
         return Loading(float((distance * self.routing.demand.amount).sum()), flows, primal)
 
     def carrying(self, paths: Paths) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The `flows` and `primal` of some flow on paths."""
-        links, first_link = gather(paths.links, paths.start.astype(int), paths.stop.astype(int))
         pair, count = paths.pair, len(paths.flow)
         shares = sparse.csr_array(
             (paths.flow, (self.owner[pair], np.arange(count))), (self.components, count)
         )
-        return self.rows(shares, NewPaths(pair, first_link, links, paths.signature))
+        return self.rows(shares, paths.without_flows(np.arange(count)))
 
     def rows(
         self, shares: sparse.csr_array, paths: NewPaths
@@ -80,24 +78,13 @@ class PathPieces:
         flows = shares @ sparse.csr_array(parts, (len(paths.pair), self._links))
         if not self.keep_paths:
             return flows, flows
-        parts = (shares.data, self._number(paths)[shares.indices], shares.indptr)
-        on_paths = sparse.csr_array(parts, (shares.shape[0], len(self.pool.pair)))
+        parts = (shares.data, self.pool.add(paths)[shares.indices], shares.indptr)
+        on_paths = sparse.csr_array(parts, (shares.shape[0], len(self.pool)))
         return flows, sparse.hstack([flows, on_paths], format="csr")
-
-    def _number(self, new: NewPaths) -> Ints:
-        """Each path's place in the pool of all paths so far. Its signature tells its pair too."""
-        unknown = np.flatnonzero(~np.isin(new.signature, self.pool.signature))
-        unknown = unknown[np.sort(np.unique(new.signature[unknown], return_index=True)[1])]
-        if len(unknown):
-            self.pool = NewPaths.join([self.pool, new.take(unknown)])
-            self._order = np.argsort(self.pool.signature)
-        return self._order[np.searchsorted(self.pool.signature, new.signature, sorter=self._order)]
 
     def unpack(self, primal: Floats) -> tuple[Floats, Paths | None]:
         """The link flows and the paths of a combination of `Loading.primal`."""
         if not self.keep_paths:
             return primal[: self._links], None
-        pool, flow = self.pool, primal[self._links :]
-        used = np.flatnonzero(flow > 0)
-        used = used[np.argsort(pool.pair[used], kind="stable")]
-        return primal[: self._links], pool.with_flows(used, flow[used], self._sum.shape[1])
+        paths = self.pool.with_flows(primal[self._links :], self._sum.shape[1])
+        return primal[: self._links], paths

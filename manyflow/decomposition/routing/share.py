@@ -61,7 +61,8 @@ class Share:
     def extend(self) -> None:
         """Each pair gains the path that the last search found, and loses its empty ones."""
         found, self._found = self._found, []
-        self.paths = merge(self.paths, found, self.demand.amount, self._threaded)
+        if found:
+            self.paths = merge(self.paths, found, self.demand.amount, self._threaded)
 
     def rebalance(self, turn: int) -> None:
         """Neighbours pair up, to the left and to the right in turn, and compare their times. The

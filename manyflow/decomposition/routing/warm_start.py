@@ -19,7 +19,7 @@ from manyflow.program.routing import Routing
 from manyflow.search.result import Result
 
 
-class Carry:
+class WarmStart:
     """Links are matched by the names of their ends, and pairs by those of their zones."""
 
     def __init__(self, start: Result, old: Network, routing: Routing) -> None:
@@ -39,7 +39,7 @@ class Carry:
         self.closes_zones = bool((np.append(new.closed, False)[self.node] & ~old.closed).any())
 
     @classmethod
-    def of(cls, start: Result | None, routing: Routing) -> Carry | None:
+    def of(cls, start: Result | None, routing: Routing) -> WarmStart | None:
         if start is None:
             return None
         basis = start.basis
