@@ -14,7 +14,7 @@ import numpy as np
 import manyflow as mf
 from benchmarks import common, highs, pages, peers
 from benchmarks.common import Rows, Run, Wrong, cell, data, table
-from manyflow.instances.network import Commodities, Source, numbered_network
+from manyflow.instances.network import CommodityRecords, Source, numbered_network
 from manyflow.models.multiflow import Multiflow
 from manyflow.program.node_arc import NodeArc
 
@@ -213,4 +213,6 @@ def mnetgen(
     columns = {"tail": tail, "head": head, "capacity": capacity}
     network = numbered_network(columns, Source("mnetgen"))
     used = np.nonzero(~is_free | (random.random(cost.shape) < 0.9))
-    return Multiflow(network, Commodities(*used, cost[used], bound[used], supply[:, network.names]))
+    return Multiflow(
+        network, CommodityRecords(*used, cost[used], bound[used], supply[:, network.names])
+    )

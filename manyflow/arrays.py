@@ -19,6 +19,16 @@ Shapes: TypeAlias = NDArray[np.object_]
 Matrix: TypeAlias = sparse.sparray | Floats
 
 
+def first_true(mask: ArrayLike) -> int | None:
+    """The first position at which it holds, if there is one."""
+    return first_of(np.flatnonzero(mask))
+
+
+def first_of(positions: Ints) -> int | None:
+    """The first of some positions, if there are any."""
+    return int(positions[0]) if len(positions) else None
+
+
 def offsets(lengths: ArrayLike) -> Ints:
     """Where each of some consecutive runs starts, followed by where the last one ends."""
     return np.concatenate(([0], np.cumsum(lengths))).astype(np.int64)
@@ -62,8 +72,8 @@ def unpacked(name: str, arrays: Mapping[str, np.ndarray]) -> sparse.csr_array:
     return matrix
 
 
-def moving(place: Ints, width: int) -> sparse.csr_array:
-    """The matrix that takes column i to `place[i]`, and drops it if that is -1."""
+def selection_matrix(place: Ints, width: int) -> sparse.csr_array:
+    """The selection matrix whose row i has a 1 in column `place[i]`, or is empty if that is -1."""
     kept = np.flatnonzero(place >= 0)
     return sparse.csr_array((np.ones(len(kept)), (kept, place[kept])), (len(place), width))
 

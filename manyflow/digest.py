@@ -38,7 +38,7 @@ def _leaves(part: object) -> Iterator[object]:
     elif is_dataclass(part) and not callable(part):
         values = [(field, getattr(part, field.name)) for field in fields(part)]
         counted = [value for field, value in values if not _is_idle(field, value)]
-        part = (type(part).__name__, *counted)
+        part = (getattr(part, "released_name", type(part).__name__), *counted)
     elif isinstance(part, Mapping | np.ndarray):
         part = list(part.items() if isinstance(part, Mapping) else part)
     if isinstance(part, tuple | list):

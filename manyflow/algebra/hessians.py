@@ -72,9 +72,9 @@ class Tape:
                 gradient[np.searchsorted(support, self._support[arg])] += slope * gradients[arg]
             gradients.append(gradient)
             for i, j in self._curved(place):
-                bend = adjoints[place] * self._local(place, values, i, j)
+                second = adjoints[place] * self._local(place, values, i, j)
                 block = np.ix_(self._support[args[i]], self._support[args[j]])
-                hessian[block] += bend * gradients[args[i]][:, None] * gradients[args[j]]
+                hessian[block] += second * gradients[args[i]][:, None] * gradients[args[j]]
         return hessian
 
     def _varying(self, place: int) -> list[int]:

@@ -14,7 +14,7 @@ from manyflow.algebra.numeric import evaluate
 from manyflow.deadline import check_deadline
 
 
-class Reading(NamedTuple):
+class ParsedExpression(NamedTuple):
     """An expression whose columns are positions in `variables`."""
 
     constant: float
@@ -27,12 +27,12 @@ class Reading(NamedTuple):
 
 class _Known(NamedTuple):
     source: object
-    reading: Reading
+    reading: ParsedExpression
     leaves: Leaves
     state: tuple[list, list, list]
 
 
-def read(expression: NumericValue | float, leaves: Leaves | None = None) -> Reading:
+def read(expression: NumericValue | float, leaves: Leaves | None = None) -> ParsedExpression:
     variables: list[VarData] = []
     positions: dict[int, int] = {}
 
@@ -53,10 +53,10 @@ def read(expression: NumericValue | float, leaves: Leaves | None = None) -> Read
         else:  # Its variables cancel, as in abs(x - x).
             constants = {f"p{i}": constant for i, constant in enumerate(term.constants)}
             total.constant += weight * float(evaluate(term.shape, constants))
-    return Reading(total.constant, total.linear, terms, variables, linear_count)
+    return ParsedExpression(total.constant, total.linear, terms, variables, linear_count)
 
 
-class Readings:
+class ParseCache:
     """It keeps those of one pass over a model for the next pass."""
 
     def __init__(self) -> None:
@@ -66,7 +66,7 @@ class Readings:
     def begin_pass(self) -> None:
         self._earlier, self._present = self._present, {}
 
-    def read(self, expression: NumericValue | float, source: object) -> Reading:
+    def read(self, expression: NumericValue | float, source: object) -> ParsedExpression:
         """The `source` is the lasting object that the expression was taken from."""
         known = self._earlier.pop(id(source), None)
         if known is None or not known.leaves.are_in(known.state):

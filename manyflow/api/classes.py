@@ -8,7 +8,7 @@ import numpy as np
 
 from manyflow.costs.traffic import Deterred, with_background
 from manyflow.errors import InputError
-from manyflow.instances.loading import Loaded
+from manyflow.instances.loading import LoadedNetwork
 from manyflow.instances.network import Instance
 from manyflow.models.problem import Problem, checked_scale
 from manyflow.models.traffic import Traffic
@@ -19,7 +19,7 @@ _OF_DEMAND = ("demand", "matrix")
 
 
 def read_classes(
-    loaded: Loaded,
+    loaded: LoadedNetwork,
     classes: Classes,
     demand: Any,
     demand_scale: float,

@@ -73,11 +73,11 @@ def as_table(
     names = ["method", "label"] if "label" in rows[0] else ["method"]
     table = pd.DataFrame(rows, columns=[*names, "status", *figures, "message"])
     table = table.astype(dict.fromkeys(figures, float) | {"iterations": "Int64"})
-    table.attrs = {"name": name_of(subject), "histories": _Shared(histories)}
+    table.attrs = {"name": name_of(subject), "histories": _Uncopied(histories)}
     return table
 
 
-class _Shared(list):
+class _Uncopied(list):
     def __deepcopy__(self, memo: object) -> list:
         return self  # Pandas copies `attrs` at every step.
 

@@ -28,7 +28,7 @@ from manyflow.option_types import typed_options
 from manyflow.program.goals import GOALS
 
 if TYPE_CHECKING:
-    from manyflow.instances.tables import Graph
+    from manyflow.instances.tables import GivenGraph
 
 Kind = Problem | Multiflow | Modular
 K = TypeVar("K", bound=BaseProblem)
@@ -224,7 +224,7 @@ def _on_paths(problem: Kind, paths: PathChoice | None) -> Kind:
 
 @typed_options
 def from_tables(
-    links: Table | Graph,
+    links: Table | GivenGraph,
     demand: object,
     *,
     cost: CostLike | Sequence[CostLike] | None = None,
@@ -295,6 +295,6 @@ def from_graph(graph: object, demand: object, **options: Any) -> Kind:
     An undirected edge is a link in each direction. Coordinates come from `pos`, or `x` and `y`.
     The demand and the options are those of `from_tables`.
     """
-    from manyflow.instances.tables import Graph
+    from manyflow.instances.tables import GivenGraph
 
-    return from_tables(Graph(graph), demand, **options)
+    return from_tables(GivenGraph(graph), demand, **options)

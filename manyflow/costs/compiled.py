@@ -9,7 +9,7 @@ from manyflow.costs.delays import Columns, Cost
 
 
 @dataclass(frozen=True, eq=False)
-class Compiled(Cost):
+class CompiledCost(Cost):
     """A link's part of a compiled objective: a weighted sum of shapes in its flow."""
 
     shapes: tuple[tuple[Expr, int], ...]
@@ -40,7 +40,7 @@ class Compiled(Cost):
 
 
 @dataclass(frozen=True, eq=False)
-class Power(Compiled):
+class Power(CompiledCost):
     """weight * (scale * x) ** power, with a power over 1. The kernels know this form of BPR."""
 
     shapes: tuple[tuple[Expr, int], ...] = (((symbol("p0") * symbol("a0")) ** symbol("p1"), 2),)

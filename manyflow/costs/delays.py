@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from manyflow.algebra.expression import ZERO, Expr, integral
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, first_true
 from manyflow.errors import InputError
 from manyflow.instances.network import Network
 
@@ -60,7 +60,7 @@ class Columns(NamedTuple):
 
     def require(self, holds: Bools, cause: str, values: Floats, fill: str = "") -> None:
         """`fill` is the column in which a value from the user would mend it."""
-        for position in np.flatnonzero(~holds)[:1]:
+        if (position := first_true(~holds)) is not None:
             link = self.links[position]
             raise InputError(
                 f"{self.network.source.locate(link)}: {cause} ({values[position]:g}) on "

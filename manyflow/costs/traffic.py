@@ -49,7 +49,7 @@ class Deterred(Cost):
 
 
 @dataclass(frozen=True, eq=False)
-class Loaded(Cost):
+class WithBackground(Cost):
     """A cost on top of the parameter `background`."""
 
     cost: Cost
@@ -86,7 +86,7 @@ def with_background(network: Network, costs: LinkCosts) -> LinkCosts:
         return costs
     groups = []
     for group in costs.groups:
-        columns, cost = Columns(network, group.links), Loaded(group.cost)
+        columns, cost = Columns(network, group.links), WithBackground(group.cost)
         parameters = cost.bind(columns)
         fits = cost.limit(parameters) > 0
         columns.require(

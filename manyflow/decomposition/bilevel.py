@@ -49,13 +49,15 @@ class Bilevel(Method):
         tracker.raise_bound(-np.inf if system.lower_bound is None else system.lower_bound)
         size = np.maximum(system.solution.added, np.maximum(system.flow, system.flow.mean()) / 2)
         for start in (system.solution.added, 0 * size):
-            _Search(commodities, separable.investment, tracker).run(start, size, self.resolution)
+            _PatternSearch(commodities, separable.investment, tracker).run(
+                start, size, self.resolution
+            )
         status = tracker.status
         note = f"the system optimum is {system.objective:.9g}"
         return tracker.result("local" if status in (None, "optimal") else status, note)
 
 
-class _Search:
+class _PatternSearch:
     def __init__(self, commodities: Commodities, design: Investment, tracker: Tracker) -> None:
         self.commodities, self.design, self.tracker = commodities, design, tracker
         self.best = np.inf

@@ -11,6 +11,7 @@ from manyflow.program.monotone import obstacle_to_pricing
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
+from manyflow.tolerances import LEAST_GAP
 
 METHODS = {
     "auto": "methods.Auto",
@@ -30,7 +31,6 @@ METHODS = {
     "simplicial": "frank_wolfe.methods.Simplicial",
     "bilevel": "bilevel.Bilevel",
 }
-_ROUNDING = 1e-11  # A gap that no other method would narrow.
 _LARGE = 20_000  # Commodity variables, beyond which the monolith takes many seconds.
 _SMALL = 6_000  # Commodity variables, up to which HiGHS takes about a tenth of a second.
 _MANY_COMMODITIES, _FEW_SOURCES = 8, 4
@@ -97,7 +97,7 @@ class Auto(Method):
             except (UnsupportedError, SolverError) as error:  # Some obstacles show only in the run.
                 errors.append(error)
                 continue
-            if best.status not in ("stalled", "iteration_limit") or tracker.gap <= _ROUNDING:
+            if best.status not in ("stalled", "iteration_limit") or tracker.gap <= LEAST_GAP:
                 break
             if best.objective is not None:
                 tracker.hand_over(best)

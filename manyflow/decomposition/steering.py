@@ -26,11 +26,11 @@ from manyflow.program.extension import Extension, apply_extension, count_rows
 from manyflow.program.program import FlowProgram
 from manyflow.program.proposals import held_at, values_in
 from manyflow.program.solution import Solution
-from manyflow.search.audit.violation import TOLERANCE
 from manyflow.search.repair import Audited, audited
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
 from manyflow.solvers.compile import compile_block
+from manyflow.tolerances import AUDIT
 
 _MOST_CUT_ROUNDS = 10  # Fresh starts for rows that cut off only a relaxation's point.
 _SHARE = 0.25  # Of the time: the most for visits to points that need not be visited.
@@ -194,7 +194,7 @@ class SteeredRun:
         """Keep an audited solution if it is the best and no separator objects. A method's final one
         wins a tie, since it has the duals. Returns whether it was kept."""
         tracker, objective = self._tracker, found.verdict.objective
-        if not objective < tracker.objective + is_final * TOLERANCE * found.verdict.size:
+        if not objective < tracker.objective + is_final * AUDIT * found.verdict.size:
             return False
         if self._is_cut_off(found.program, found.solution):
             self._must_restart = True
@@ -286,7 +286,7 @@ class _Rows:
         with np.errstate(all="ignore"):
             value = program.evaluate(x)[1]
             excess = np.maximum(program.row_lower - value, value - program.row_upper)
-            return not (excess <= TOLERANCE * program.term_sizes(x)).all()
+            return not (excess <= AUDIT * program.term_sizes(x)).all()
 
 
 def _is_row(given: object) -> bool:

@@ -14,7 +14,7 @@ from manyflow.graph.trees import NO_ARC, link_keys
 from manyflow.instances.network import Demand, Network
 
 
-class _Links(NamedTuple):
+class _HopGraph(NamedTuple):
     tail: Ints
     head: Ints
     key: Ints
@@ -45,7 +45,7 @@ class CheapestAllowed(PathOracle):
         assert allowed is not None
         self._network, origins = network, len(demand.first_pair) - 1
         tail, head = network.tail.astype(np.uint32), network.head.astype(np.uint32)
-        self._links = _Links(tail, head, link_keys(len(tail)), network.closed.copy())
+        self._links = _HopGraph(tail, head, link_keys(len(tail)), network.closed.copy())
         self._pairs = _Pairs(
             demand.first_pair.astype(np.int64),
             demand.origin.astype(np.uint32),
@@ -78,8 +78,8 @@ class CheapestAllowed(PathOracle):
         network, price, potential = self._network, self._checked(prices).copy(), None
         if self._searches:
             price, potential = nonnegative(network.tail, network.head, network.node_count, price)
-        if network.shut is not None:
-            price[network.shut] = np.inf
+        if network.closed_links is not None:
+            price[network.closed_links] = np.inf
         distance = np.empty(len(self._demand))
 
         def task(first: int, last: int) -> NewPaths:
@@ -93,7 +93,7 @@ class CheapestAllowed(PathOracle):
 
 @kernel
 def _search(
-    network: _Links,
+    network: _HopGraph,
     pairs: _Pairs,
     price: Floats,
     known: Paths,
@@ -154,7 +154,7 @@ def _cheapest(pairs: _Pairs, pair: int, price: Floats, least: float) -> tuple[fl
 
 @kernel
 def _within_hops(
-    network: _Links, price: Floats, origin: int, hops: int
+    network: _HopGraph, price: Floats, origin: int, hops: int
 ) -> tuple[list[Floats], list[Ints]]:
     """For each h, every node's distance over at most h links, and the last link where that is less
     than for h - 1. They end early once nothing gains. A circle gains nothing, so no path has one.

@@ -32,7 +32,7 @@ class _Star(NamedTuple):
     cost: Ints
 
 
-class _Search(NamedTuple):
+class _Labels(NamedTuple):
     """By node. A label counts only if its mark is the number of the present search."""
 
     least_cost: Ints
@@ -89,7 +89,7 @@ def _from_origin(
     """The number of paths of each destination, the number of links of each path, and the links."""
     space = np.zeros((7, len(closed)), np.int64)
     banned, number = np.zeros(len(leaving.cost), np.int64), np.zeros(1, np.int64)
-    search = _Search(
+    search = _Labels(
         space[0], space[1], space[2], space[3], space[4], space[5], space[6], banned, number
     )
     _dijkstra(leaving, closed, origin, search.least_cost, search.least_hops)
@@ -120,7 +120,7 @@ def _dijkstra(leaving: _Star, closed: Bools, origin: int, cost: Ints, hops: Ints
 
 @kernel
 def _yen(
-    leaving: _Star, entering: _Star, search: _Search, origin: int, destination: int, k: int
+    leaving: _Star, entering: _Star, search: _Labels, origin: int, destination: int, k: int
 ) -> list[Ints]:
     """Each path runs backwards. It shares its first `fork` links, its root, with its parent."""
     no_links: Ints = np.zeros(0, np.int64)
@@ -169,7 +169,7 @@ def _yen(
 
 @inlined
 def _may_beat(
-    entering: _Star, search: _Search, spur: int, root: tuple[int, int], to_beat: tuple[int, int]
+    entering: _Star, search: _Labels, spur: int, root: tuple[int, int], to_beat: tuple[int, int]
 ) -> bool:
     """Most searches would end at their first step, and so need not begin."""
     for place in range(entering.first[spur], entering.first[spur + 1]):
@@ -180,7 +180,7 @@ def _may_beat(
 
 
 @inlined
-def _may_leave(leaving: _Star, search: _Search, origin: int) -> bool:
+def _may_leave(leaving: _Star, search: _Labels, origin: int) -> bool:
     """A zone often has one way out. If that is blocked, a search would scan everything in vain."""
     for place in range(leaving.first[origin], leaving.first[origin + 1]):
         if _is_open(leaving, search, leaving.link[place]):
@@ -189,13 +189,13 @@ def _may_leave(leaving: _Star, search: _Search, origin: int) -> bool:
 
 
 @inlined
-def _is_open(star: _Star, search: _Search, link: int) -> bool:
+def _is_open(star: _Star, search: _Labels, link: int) -> bool:
     return not search.on_root[star.far_end[link]] and search.banned[link] != search.number[0]
 
 
 @inlined
 def _estimate(
-    entering: _Star, search: _Search, link: int, label: tuple[int, int]
+    entering: _Star, search: _Labels, link: int, label: tuple[int, int]
 ) -> tuple[int, int]:
     """The least length of a whole path that has this link, and this length from its head on."""
     tail = entering.far_end[link]
@@ -206,7 +206,7 @@ def _estimate(
 @kernel
 def _completed(
     entering: _Star,
-    search: _Search,
+    search: _Labels,
     origin: int,
     spur: int,
     root: Ints,

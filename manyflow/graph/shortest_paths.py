@@ -119,7 +119,9 @@ class ShortestPaths(PathOracle):
     ) -> None:
         assert demand.allowed is None, "these pairs may use only some paths"
         self._graph = Graph.of(network)
-        self._shut = None if network.shut is None else network.shut[self._graph.link]
+        self._closed_arcs = (
+            None if network.closed_links is None else network.closed_links[self._graph.link]
+        )
         if bars is None:
             bars = Bars(demand.first_pair, np.zeros_like(demand.first_pair), np.zeros(0, np.int64))
         origins = demand.origin[bars.first_pair[:-1]].astype(np.uint32)
@@ -168,8 +170,8 @@ class ShortestPaths(PathOracle):
     def _search(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, list[NewPaths]]:
         graph, price = self._graph, self._checked(prices)[self._graph.link]
         price, potential = nonnegative(graph.tail, graph.head, len(graph.first), price)
-        if self._shut is not None:
-            price[self._shut] = np.inf
+        if self._closed_arcs is not None:
+            price[self._closed_arcs] = np.inf
         distance = np.empty(len(self._forest.destination))
 
         def task(first: int, last: int) -> NewPaths:

@@ -10,7 +10,7 @@ from manyflow.arrays import Bools, Floats, Ints, Names
 from manyflow.errors import InputError, notice, some_of
 from manyflow.instances.limits import check_limit
 from manyflow.instances.names import objects, positions
-from manyflow.instances.network import Commodities, Demand, Instance, Network, Source, Trips
+from manyflow.instances.network import CommodityRecords, Demand, Instance, Network, Source, Trips
 from manyflow.instances.reach import cut_off, unserved_pairs
 
 
@@ -175,8 +175,12 @@ def design_instance(
     supply[commodity, destination] -= trips.amount
     bound = np.broadcast_to(bound, shape)
     is_usable = (bound > 0) & (origin != destination)[:, None] & (trips.amount > 0)[:, None]
-    used = np.nonzero(is_usable if network.shut is None else is_usable & ~network.shut)
-    table = Commodities(used[0], used[1], np.broadcast_to(cost, shape)[used], bound[used], supply)
+    used = np.nonzero(
+        is_usable if network.closed_links is None else is_usable & ~network.closed_links
+    )
+    table = CommodityRecords(
+        used[0], used[1], np.broadcast_to(cost, shape)[used], bound[used], supply
+    )
     return Instance(network, None, "linear", commodities=table)
 
 

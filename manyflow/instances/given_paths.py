@@ -6,7 +6,7 @@ from numbers import Integral
 
 import numpy as np
 
-from manyflow.arrays import Ints, gather, offsets
+from manyflow.arrays import Ints, first_of, gather, offsets
 from manyflow.errors import InputError, some_of
 from manyflow.instances.allowed import AllowedPaths
 from manyflow.instances.network import Demand, Network
@@ -47,15 +47,15 @@ def _check_simple(network: Network, first: Ints, links: Ints, name: Callable[[in
     path = np.repeat(np.arange(len(first) - 1), np.diff(first))
     tail, head = network.tail[links], network.head[links]
     later = np.flatnonzero(path[1:] == path[:-1]) + 1
-    for entry in later[tail[later] != head[later - 1]][:1]:
+    if (entry := first_of(later[tail[later] != head[later - 1]])) is not None:
         before, after = map(network.describe, links[entry - 1 : entry + 1])
         raise InputError(f"{name(path[entry])}: {after} does not follow {before}")
-    if network.shut is not None:
-        for number in path[network.shut[links]][:1]:
-            raise InputError(f"{name(number)} uses a closed link")
+    closed = network.closed_links
+    if closed is not None and (number := first_of(path[closed[links]])) is not None:
+        raise InputError(f"{name(number)} uses a closed link")
     visits = np.sort(np.r_[path << 32 | head, (path << 32 | tail)[first[:-1]]])
-    for visit in visits[1:][visits[1:] == visits[:-1]][:1]:
+    if (visit := first_of(visits[1:][visits[1:] == visits[:-1]])) is not None:
         raise InputError(f"{name(visit >> 32)} visits a node twice")
-    for entry in later[network.closed[tail[later]]][:1]:
+    if (entry := first_of(later[network.closed[tail[later]]])) is not None:
         zone = network.names[tail[entry]]
         raise InputError(f"{name(path[entry])} passes through the closed zone {zone}")

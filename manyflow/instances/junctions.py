@@ -66,7 +66,9 @@ class Junctions:
             closed=np.r_[streets.closed | is_junction, np.zeros(len(names) - count, bool)],
             source=streets.source.take(records),
             zones=streets.zones,
-            shut=None if streets.shut is None else np.r_[streets.shut, added],
+            closed_links=None
+            if streets.closed_links is None
+            else np.r_[streets.closed_links, added],
         )
         return cls(streets, network, is_junction, turns, starting, ending)
 

@@ -42,7 +42,7 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-class Loaded(NamedTuple):
+class LoadedNetwork(NamedTuple):
     """A network whose options have been applied, and how to get its demand."""
 
     instance: Instance
@@ -84,7 +84,7 @@ class Loaded(NamedTuple):
 
 
 @_without_collection()
-def load(source: PathLike, options: Options) -> Loaded:
+def load(source: PathLike, options: Options) -> LoadedNetwork:
     """Read a file or folder, or run a generator."""
     path, taken = as_path(source), list[str]()
     is_name = isinstance(source, str) and not os.path.isfile(path)  # noqa: PTH113
@@ -104,7 +104,7 @@ def load(source: PathLike, options: Options) -> Loaded:
     instance = settled(instance, options)
     if options.notes.format != "generator":
         beside.note_unused(path, options)
-    return Loaded(instance, path, options, taken)
+    return LoadedNetwork(instance, path, options, taken)
 
 
 def settled(instance: Instance, options: Options) -> Instance:

@@ -17,6 +17,7 @@ from manyflow.arrays import (
     Names,
     Shapes,
     find_pairs,
+    first_true,
     least_positive,
     pair_keys,
 )
@@ -52,12 +53,12 @@ class Source:
 
     def require(self, holds: Bools, cause: str) -> None:
         """Refuse the first record for which this does not hold."""
-        for record in np.flatnonzero(~holds)[:1]:
+        if (record := first_true(~holds)) is not None:
             raise InputError(f"{self.locate(record)}: {cause}")
 
     def check(self, values: Floats, what: str) -> None:
         """Refuse the first value that is not a finite, non-negative number."""
-        for record in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
+        if (record := first_true(~(np.isfinite(values) & (values >= 0)))) is not None:
             fault = "negative" if values[record] < 0 else "not a finite number"
             raise InputError(f"{self.locate(record)}: {what} is {fault} ({values[record]:g})")
 
@@ -83,7 +84,7 @@ class Network:
     crs: str = ""
     files: Sequence[Path] = ()
     """All that were read for this network and its demand."""
-    shut: Bools | None = None
+    closed_links: Bools | None = None
     """The links that a scenario has closed, or that cars may not use. They keep their positions."""
     turns: Turns | None = None
     shapes: Shapes | None = None
@@ -91,6 +92,11 @@ class Network:
     """What was understood of its files and tables."""
     drops_unreachable: bool = False
     """Whether a pair that has no path is left out, also after a closure. If not, it is an error."""
+
+    @property
+    def shut(self) -> Bools | None:
+        """The released name of `closed_links`."""
+        return self.closed_links
 
     @property
     def node_count(self) -> int:
@@ -117,8 +123,12 @@ class Network:
 
     @property
     def usable(self) -> Ints:
-        """The links that are not shut."""
-        return np.arange(self.link_count) if self.shut is None else np.flatnonzero(~self.shut)
+        """The links that are not closed."""
+        return (
+            np.arange(self.link_count)
+            if self.closed_links is None
+            else np.flatnonzero(~self.closed_links)
+        )
 
     def meant(self, links: Link | Iterable[Link]) -> list[Bools]:
         """For a link, or each of a list: which position it is, or which parallel links."""
@@ -159,7 +169,7 @@ class Network:
             columns={name: column[links] for name, column in self.columns.items()},
             source=self.source.take(links),
             ids=None if self.ids is None else self.ids[links],
-            shut=None if self.shut is None else self.shut[links],
+            closed_links=None if self.closed_links is None else self.closed_links[links],
             shapes=None if self.shapes is None else self.shapes[links],
         )
 
@@ -206,7 +216,9 @@ class Network:
 
     def without(self, links: Bools) -> Network:
         """This network with some more links closed. All keep their positions."""
-        return replace(self, shut=links if self.shut is None else links | self.shut)
+        return replace(
+            self, closed_links=links if self.closed_links is None else links | self.closed_links
+        )
 
     def opened(self) -> Network:
         """This network with through traffic allowed in every zone."""
@@ -308,7 +320,7 @@ class Trips:
         ends = []
         for role, names in (("origin", self.origin), ("destination", self.destination)):
             nodes = positions(network.names, names, self.source.name)
-            for record in np.flatnonzero((nodes < 0) & (self.amount > 0))[:1]:
+            if (record := first_true((nodes < 0) & (self.amount > 0))) is not None:
                 raise InputError(
                     f"{self.source.locate(record)}: unknown node: {role} "
                     f"{names.tolist()[record]!r} is on no link of {network.source.name}; "
@@ -319,8 +331,10 @@ class Trips:
 
 
 @dataclass(frozen=True, eq=False)
-class Commodities:
+class CommodityRecords:
     """Commodities with their own costs. Each record lets one of them use one link."""
+
+    released_name = "Commodities"  # The names of a sweep's files hold its digest.
 
     commodity: Ints
     link: Ints
@@ -329,9 +343,9 @@ class Commodities:
     supply: Floats
     """Commodities by nodes: positive at sources and negative at sinks."""
 
-    def take(self, records: Bools) -> Commodities:
+    def take(self, records: Bools) -> CommodityRecords:
         ends = self.commodity[records], self.link[records]
-        return Commodities(*ends, self.cost[records], self.bound[records], self.supply)
+        return CommodityRecords(*ends, self.cost[records], self.bound[records], self.supply)
 
 
 @dataclass(frozen=True)
@@ -344,7 +358,7 @@ class Instance:
     cost: str
     weights: Mapping[str, float] = field(default_factory=dict)
     """Cost per unit of a link column, such as `toll` or `length`."""
-    commodities: Commodities | None = None
+    commodities: CommodityRecords | None = None
     """In place of `demand`."""
     trips: Callable[[], Trips] | None = None
     """Reads the demand that is in the network's own file, unless the user gives another."""

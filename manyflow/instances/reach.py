@@ -102,7 +102,9 @@ def allowed_distances(network: Network, demand: Demand, length: Floats) -> Float
     """The length of each pair's shortest allowed path. The methods' own oracle plays no part."""
     allowed, found = demand.allowed, np.full(len(demand), np.inf)
     assert allowed is not None
-    length = length if network.shut is None else np.where(network.shut, np.inf, length)
+    length = (
+        length if network.closed_links is None else np.where(network.closed_links, np.inf, length)
+    )
     for first, last in pairwise(demand.first_pair if allowed.hops.any() else ()):
         origin, hops = demand.origin[first], allowed.hops[first:last]
         onward = np.where(network.closed[network.tail] & (network.tail != origin), np.inf, length)

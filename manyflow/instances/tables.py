@@ -27,7 +27,7 @@ from manyflow.instances.options import Options
 from manyflow.instances.spellings import DEMAND
 
 
-class Graph(NamedTuple):
+class GivenGraph(NamedTuple):
     """Marks a NetworkX graph, which stands for the tables of links and nodes."""
 
     graph: object
@@ -49,15 +49,15 @@ def linked(
     links: object, nodes: object, closed_zones: Iterable[Hashable], options: Options
 ) -> Instance:
     """Still without its demand."""
-    if isinstance(links, Graph):
+    if isinstance(links, GivenGraph):
         records, own = records_of(links.graph, "links", options)
     else:
         records, own = Records.of_frame(links, "links", options), None
-    options.notes.format = "graph" if isinstance(links, Graph) else "table"
+    options.notes.format = "graph" if isinstance(links, GivenGraph) else "table"
     own = own if nodes is None else Records.of_frame(nodes, "nodes", options)
     instance = settled(read_links(records, own, Context(keeps_headings=True)), options)
     network, zones = instance.network, set(closed_zones)
-    if isinstance(links, Graph):  # That was said for the graph, and is none of its attributes.
+    if isinstance(links, GivenGraph):  # That was said for the graph, and is none of its attributes.
         columns = {name: own for name, own in network.columns.items() if name != "two_way"}
         network = replace(network, columns=columns)
     for zone in zones.difference(network.names):

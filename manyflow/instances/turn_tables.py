@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, first_true
 from manyflow.errors import InputError
 from manyflow.filenames import as_path
 from manyflow.instances.formats import workbook
@@ -139,7 +139,7 @@ def _of_links(records: Records, places: Mapping[str, int], network: Network) -> 
         records.source.require(is_link, f"{name} must be a position from 0 to {count - 1}")
         links.append(measure.values.astype(int))
     inbound, outbound = links
-    for row in np.flatnonzero(network.head[inbound] != network.tail[outbound])[:1]:
+    if (row := first_true(network.head[inbound] != network.tail[outbound])) is not None:
         raise InputError(
             f"{records.source.locate(row)}: {network.describe(inbound[row])} does not lead to "
             f"{network.describe(outbound[row])}; links are positions from 0, and not ids"

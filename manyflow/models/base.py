@@ -224,7 +224,14 @@ def name_of(subject: Subject) -> str:
 
 
 def network_identity(network: Network) -> tuple[object, ...]:
-    parts = network.names, network.tail, network.head, network.closed, network.shut, network.columns
+    parts = (
+        network.names,
+        network.tail,
+        network.head,
+        network.closed,
+        network.closed_links,
+        network.columns,
+    )
     return parts if network.turns is None else (*parts, network.turns)
 
 

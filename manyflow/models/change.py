@@ -28,8 +28,8 @@ class Change:
         network = replace(self.network, columns={**self.network.columns, **self.columns})
         if not self.closed.any():
             return network
-        closed = self.closed if network.shut is None else self.closed | network.shut
-        return replace(network, shut=closed)
+        closed = self.closed if network.closed_links is None else self.closed | network.closed_links
+        return replace(network, closed_links=closed)
 
     def require_effect(self, read: Callable[[Network], object]) -> None:
         """Refuse a column that makes no difference to what a problem reads from its network."""

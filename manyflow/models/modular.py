@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats
+from manyflow.arrays import Bools, Floats, first_true
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError, choose
@@ -80,7 +80,7 @@ class Modular(BaseProblem):
             )
         for name in filter(_is_of_circuits, network.columns):
             column = network.columns[name]
-            for link in np.flatnonzero(column != column[opposite])[:1]:
+            if (link := first_true(column != column[opposite])) is not None:
                 raise InputError(
                     f"{network.source.locate(link)}: {network.describe(link)} shares its capacity "
                     f"with {network.describe(opposite[link])}, so their {name} must be the same"
@@ -103,7 +103,7 @@ class Modular(BaseProblem):
             Circuits(opposite, columns["capacity"]),
             self.shared_capacity,
             self.modules == "one",
-            size if network.shut is None else size * ~network.shut,
+            size if network.closed_links is None else size * ~network.closed_links,
             price,
             columns["setup_cost"],
             columns["capacity_cost"],
@@ -211,9 +211,9 @@ class Modular(BaseProblem):
             ),
             *self._routing_faults(flow, solution, tolerance),
         ]
-        if self.delay_weight is not None:
-            for link in np.flatnonzero((load >= capacity) & (capacity > 0))[:1]:
-                faults.append(f"{network.describe(link)} is full, so its delay is infinite")
+        full = first_true((load >= capacity) & (capacity > 0))
+        if self.delay_weight is not None and full is not None:
+            faults.append(f"{network.describe(full)} is full, so its delay is infinite")
         objective = catalogue.cost(modules) + float(self._unit_costs(flow, capacity) @ flow)
         return Findings("link totals" if paths is None else "paths", faults, objective)
 
@@ -228,12 +228,14 @@ class Modular(BaseProblem):
 
     def _module_faults(self, modules: Floats) -> Iterator[str]:
         catalogue, describe = self.catalogue, self.network.describe
-        for m, link in np.argwhere(~(modules >= 0) | (modules != np.round(modules)))[:1]:
+        if len(faults := np.argwhere(~(modules >= 0) | (modules != np.round(modules)))):
+            m, link = faults[0]
             yield f"{describe(link)} has {modules[m, link]:.9g} of module {m}"
-        for m, link in np.argwhere((modules != 0) & (catalogue.size == 0))[:1]:
+        if len(faults := np.argwhere((modules != 0) & (catalogue.size == 0))):
+            m, link = faults[0]
             yield f"{describe(link)} does not offer module {m}"
         count = catalogue.circuits.carried(modules.sum(axis=0))
-        for link in np.flatnonzero((count > 1) & catalogue.exclusive)[:1]:
+        if (link := first_true((count > 1) & catalogue.exclusive)) is not None:
             yield f"{describe(link)} has {count[link]:g} modules, and may have one"
 
     def summary(self) -> dict[str, str | int | float]:

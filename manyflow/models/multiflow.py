@@ -15,8 +15,7 @@ from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError
 from manyflow.graph.path_flows import of_commodities
-from manyflow.instances.network import Commodities as Records
-from manyflow.instances.network import Demand, Network
+from manyflow.instances.network import CommodityRecords, Demand, Network
 from manyflow.models import verification
 from manyflow.models.base import BaseProblem, network_identity
 from manyflow.models.change import Change
@@ -38,7 +37,7 @@ if TYPE_CHECKING:
 class Multiflow(BaseProblem):
     """Made by `manyflow.read` from Mnetgen and DIMACS files."""
 
-    commodities: Records
+    commodities: CommodityRecords
 
     noun = "a design or multiflow"
 

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from manyflow.arrays import first_true
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError
 from manyflow.instances.allowed import UNLIMITED, AllowedPaths
@@ -39,7 +40,7 @@ def _shortest(network: Network, demand: Demand, costs: LinkCosts, k: int) -> All
     check_limit(k * len(demand), "paths", network.source.name)
     with np.errstate(all="ignore"):
         cost = np.where(costs.limit > 0, costs.delay(np.zeros(network.link_count)), np.inf)
-    for link in np.flatnonzero(~(cost >= 0))[:1]:
+    if (link := first_true(~(cost >= 0))) is not None:
         raise InputError(
             f"{network.describe(link)} costs {cost[link]:g} at zero flow, and shortest paths need "
             "costs of zero or more; list the paths instead"

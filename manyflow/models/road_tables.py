@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from manyflow.arrays import first_true
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import CostLike
 from manyflow.costs.traffic import Deterred, with_background
@@ -52,14 +53,14 @@ def traffic(
     table = frame(demand, source, ["origin", "destination", *["class"] * (classes is not None)])
     slope = amounts(table, "slope", source, default=0)
     kinds = table["class"] if "class" in table else pd.Series("all", table.index)
-    for row in np.flatnonzero(~kinds.isin(list(classes)) if classes else kinds.isna())[:1]:
+    if (row := first_true(~kinds.isin(list(classes)) if classes else kinds.isna())) is not None:
         raise InputError(f"{source.locate(row)}: unknown class {kinds.iloc[row]!r}")
     first, last = (table[end].to_numpy(object) for end in ("origin", "destination"))
     trips = Trips(first, last, amounts(table, "demand", source), source)
     origin, destination = trips.nodes(network)
     travels = (trips.amount > 0) & (origin != destination)
     repeated = pd.DataFrame([kinds.to_numpy(), origin, destination]).T.duplicated().to_numpy()
-    for row in np.flatnonzero(repeated & travels)[:1]:
+    if (row := first_true(repeated & travels)) is not None:
         raise InputError(f"{source.locate(row)}: this class has that pair twice")
     linear = choose({"linear": True, "exponential": False}, curve, "curve")
     described = []

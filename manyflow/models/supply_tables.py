@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
+from manyflow.arrays import first_true
 from manyflow.costs.delays import Kleinrock, Linear
 from manyflow.errors import InputError
 from manyflow.instances.network import Network, Source
@@ -94,7 +95,7 @@ def intermediary(
         raise InputError(f"pricing: unknown producer {producer!r}")
     table = frame(orders, source := Source("orders"), ["customer"])
     network = _routes(routes, plants, dict.fromkeys(table["customer"].tolist()))
-    for row in np.flatnonzero(~table["customer"].isin(network.names[network.head]))[:1]:
+    if (row := first_true(~table["customer"].isin(network.names[network.head]))) is not None:
         raise InputError(f"{source.locate(row)}: no route leads to this customer")
     buyers = table["buyer"].tolist() if "buyer" in table else [None] * len(table)
     listed = zip(
@@ -106,7 +107,7 @@ def intermediary(
 def _rows(data: Table, name: str, key: str, numbers: Mapping[str, float | None]) -> Rows:
     """Each row by its key. `numbers` gives a default, or None, for each column of amounts."""
     table = frame(data, source := Source(name), [key])
-    for row in np.flatnonzero(table[key].duplicated())[:1]:
+    if (row := first_true(table[key].duplicated())) is not None:
         raise InputError(f"{source.locate(row)}: this {key} is listed twice")
     checked = {
         column: amounts(table, column, source, default) for column, default in numbers.items()
@@ -121,7 +122,7 @@ def _routes(
     for name in facilities.keys() & customers.keys():
         raise InputError(f"{name!r} is both a facility and a customer; give them different names")
     for column, known in (("facility", facilities), ("customer", customers)):
-        for row in np.flatnonzero(~table[column].isin(list(known)))[:1]:
+        if (row := first_true(~table[column].isin(list(known)))) is not None:
             raise InputError(f"{source.locate(row)}: unknown {column} {table[column].iloc[row]!r}")
     links = {
         "tail": table["facility"],

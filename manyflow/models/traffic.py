@@ -19,7 +19,7 @@ from manyflow.algebra.numeric import evaluate
 from manyflow.arrays import Bools, Floats, Ints, least_positive, offsets
 from manyflow.costs.delays import FLOW, Columns
 from manyflow.costs.link_costs import CostGroup, LinkCosts
-from manyflow.costs.traffic import Deterred, Loaded, with_background
+from manyflow.costs.traffic import Deterred, WithBackground, with_background
 from manyflow.errors import InputError
 from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.allowed import AllowedPaths
@@ -141,7 +141,9 @@ class Traffic(BaseProblem):
 
     def _costs_on(self, network: Network) -> LinkCosts:
         groups = [
-            replace(group, cost=group.cost.cost) if isinstance(group.cost, Loaded) else group
+            replace(group, cost=group.cost.cost)
+            if isinstance(group.cost, WithBackground)
+            else group
             for group in self.costs.groups
         ]
         return with_background(network, replace(self.costs, groups=groups).rebound(network, {}))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, first_true
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.graph.path_flows import PathFlows
@@ -89,7 +89,7 @@ def sum_faults(
 
 
 def pole_faults(network: Network, costs: LinkCosts, flow: Floats) -> Iterator[str]:
-    for link in np.flatnonzero(flow >= costs.pole)[:1]:
+    if (link := first_true(flow >= costs.pole)) is not None:
         yield f"{network.describe(link)} is full, so its delay is infinite"
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from manyflow.arrays import Floats, Ints, layers
-from manyflow.costs.compiled import Compiled, Power
+from manyflow.costs.compiled import CompiledCost, Power
 from manyflow.costs.link_costs import CostGroup, LinkCosts
 from manyflow.solvers.nonlinear import OBJECTIVE, Terms
 from manyflow.solvers.program import Program
@@ -22,7 +22,7 @@ def link_costs(program: Program, columns: Ints, pole: Floats | float = np.inf) -
         terms = [parts[i].take(places[links, i]) for i in np.flatnonzero(pattern)]
         shapes = tuple((term.shape, term.constants.shape[1]) for term in terms)
         numbers = [row for term in terms for row in (term.weight, *term.constants.T)]
-        cost, names = Compiled(shapes), [f"n{i}" for i in range(len(numbers))]
+        cost, names = CompiledCost(shapes), [f"n{i}" for i in range(len(numbers))]
         if shapes == Power.shapes and (numbers[1] > 0).all() and (numbers[2] > 1).all():
             cost, names = Power(), ["weight", "scale", "power"]
         parameters = dict(zip(names, numbers, strict=True))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints, moving, offsets
+from manyflow.arrays import Bools, Floats, Ints, first_true, offsets, selection_matrix
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.graph.path_flows import PathFlows
 from manyflow.program.commodities import Commodities
@@ -64,7 +64,7 @@ def coupled_of(flow_program: FlowProgram) -> Coupled:
     if commodities.supply is not None:
         raise refusal(Cause.STRUCTURE, "commodity", "each {} has bounds of its own")
     own = own_blocks(commodities, outer)
-    for link in np.flatnonzero(outer.link_rows < 0)[:1]:
+    if (link := first_true(outer.link_rows < 0)) is not None:
         raise refusal(Cause.EDITED, f"total_flow[{link}]", "{} is missing or not active")
     program, load_columns = _with_load_columns(outer, own)
     unchanged = load_columns == outer.flow_columns
@@ -77,7 +77,7 @@ def coupled_of(flow_program: FlowProgram) -> Coupled:
     tied = np.unique(np.r_[ties.indices, load_columns, own.columns[own.columns >= 0]])
     detached = np.intersect1d(tied, _unfit_for_paths(program))
     program, twin = _with_twins(program, detached)
-    ties = ties @ moving(twin[:width], len(program.cost))
+    ties = ties @ selection_matrix(twin[:width], len(program.cost))
     is_tied = np.isin(np.arange(len(program.cost)), twin[tied])
 
     rows = np.full(program.row_count, -1)
@@ -128,7 +128,9 @@ def _with_twins(program: Program, columns: Ints) -> tuple[Program, Ints]:
     twin[columns] = len(twin) + np.arange(len(columns))
     nowhere = sparse.csr_array((program.row_count, len(columns)))
     program = program.with_columns(zero, zero, zero + np.inf, nowhere)
-    equal = moving(columns, len(program.cost)) - moving(twin[columns], len(program.cost))
+    equal = selection_matrix(columns, len(program.cost)) - selection_matrix(
+        twin[columns], len(program.cost)
+    )
     return program.with_rows(equal, zero, zero), twin
 
 
@@ -142,12 +144,12 @@ def _with_load_columns(outer: Outer, own: OwnBlocks) -> tuple[Program, Ints]:
     width = len(program.cost)
     edited = sparse.csr_array((len(rows), width))
     for own_columns in own.columns:
-        edited = edited + moving(own_columns, width)
-    changed = abs(program.matrix[rows] + edited - moving(columns, width)).sum(axis=1) > 0
+        edited = edited + selection_matrix(own_columns, width)
+    changed = abs(program.matrix[rows] + edited - selection_matrix(columns, width)).sum(axis=1) > 0
     changed |= (columns < 0) | (program.row_lower[rows] != 0) | np.isin(rows, program.nonlinear.row)
     if not changed.any():
         return program, columns
-    place, zero = moving(rows[changed], program.row_count).T, np.zeros(changed.sum())
+    place, zero = selection_matrix(rows[changed], program.row_count).T, np.zeros(changed.sum())
     row_upper = program.row_upper.copy()
     row_upper[rows] = program.row_lower[rows]
     matrix = sparse.csr_array(program.matrix + place @ edited[changed])
@@ -163,7 +165,11 @@ def _tied(
     count = len(outer.unserved_columns) + len(load_columns)
     free = LinkCosts.linear(np.zeros(count), np.full(count, np.inf))
     if layers is None:
-        return program, routing_over(own.commodities, free), moving(load_columns, len(program.cost))
+        return (
+            program,
+            routing_over(own.commodities, free),
+            selection_matrix(load_columns, len(program.cost)),
+        )
     links, one = layers.network.link_count, np.ones(1)
     program = program.with_columns(
         one, -np.inf * one, np.inf * one, np.zeros((program.row_count, 1))

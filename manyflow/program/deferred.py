@@ -52,7 +52,7 @@ def unlisted() -> AbstractContextManager[None]:
     return only_built(lambda _: unknown)
 
 
-class Builder(Protocol):
+class BlockBuilder(Protocol):
     def build(self, block: BlockData, index: int) -> None: ...
 
     def check_size(self) -> None:
@@ -62,7 +62,7 @@ class Builder(Protocol):
 
 
 class DeferredBlock(IndexedBlock):
-    def __init__(self, index: pyo.Set, builder: Builder) -> None:
+    def __init__(self, index: pyo.Set, builder: BlockBuilder) -> None:
         self.unbuilt: set[int] = set()
         self.builder = builder
         super().__init__(index)
@@ -124,7 +124,7 @@ class DeferredSum(NamedExpressionData):
 
     __slots__ = ("builder", "key", "name", "_sum")  # noqa: RUF023
 
-    def __init__(self, builder: Builder, key: int, name: str) -> None:
+    def __init__(self, builder: BlockBuilder, key: int, name: str) -> None:
         self.builder, self.key, self.name, self._sum = builder, key, name, None
 
     @property

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints, moving
+from manyflow.arrays import Bools, Floats, Ints, selection_matrix
 from manyflow.program.commodities import Commodities
 from manyflow.program.fixed_charge import DesignRows, FixedCharge
 from manyflow.program.obstacle import Cause, Refusal, refusal
@@ -115,9 +115,11 @@ def _check_linear_design(outer: Outer, columns: DesignColumns) -> None:
 def check_link_rows(outer: Outer) -> None:
     """Refuse a link row that does not say that `flow[a]`, or its fixed value, is the load."""
     program, rows, width = outer.program, outer.link_rows, len(outer.program.cost)
-    expected = moving(outer.flow_columns, width)
+    expected = selection_matrix(outer.flow_columns, width)
     for edited in outer.edited.values():
-        expected -= moving(edited.links, len(rows)).T @ moving(edited.columns, width)
+        expected -= selection_matrix(edited.links, len(rows)).T @ selection_matrix(
+            edited.columns, width
+        )
     is_changed = (rows < 0) | (abs(program.matrix[rows] - expected).sum(axis=1) > 0)
     is_changed |= (program.row_lower[rows] != 0) & (outer.flow_columns >= 0)
     if is_changed.any():
@@ -132,9 +134,11 @@ def _plain_balances(commodities: Commodities, outer: Outer) -> tuple[Bools, Ints
     is_balanced, stated = np.ones(len(commodities), bool), [np.zeros(0, int)]
     for commodity, (links, columns, nodes, rows) in outer.edited.items():
         leaving, entering = (
-            moving(e[links], network.node_count) for e in (network.tail, network.head)
+            selection_matrix(e[links], network.node_count) for e in (network.tail, network.head)
         )
-        outflow = (leaving - entering).T.tocsr()[nodes] @ moving(columns, len(program.cost))
+        outflow = (leaving - entering).T.tocsr()[nodes] @ selection_matrix(
+            columns, len(program.cost)
+        )
         sides = program.row_lower[rows], program.row_upper[rows]
         is_balanced[commodity] = (
             (rows >= 0).all()
@@ -151,9 +155,10 @@ def _side_rows(outer: Outer, columns: DesignColumns, left_out: Ints) -> DesignRo
     program, width, links = outer.program, columns.width, len(columns.links)
     flows = np.r_[columns.links[columns.links >= 0], columns.x[columns.x >= 0]]
     rows = np.setdiff1d(np.arange(program.row_count), np.r_[left_out, outer.link_rows])
-    matrix = sparse.vstack([program.matrix[rows], moving(flows, width)], format="csr")
+    matrix = sparse.vstack([program.matrix[rows], selection_matrix(flows, width)], format="csr")
     on_y, on_links, on_flows = (
-        matrix @ moving(own, width).T for own in (columns.y, columns.links, columns.x.ravel())
+        matrix @ selection_matrix(own, width).T
+        for own in (columns.y, columns.links, columns.x.ravel())
     )
     lower = np.r_[
         program.row_lower[rows], np.where(program.lower > 0, program.lower, -np.inf)[flows]
@@ -162,13 +167,15 @@ def _side_rows(outer: Outer, columns: DesignColumns, left_out: Ints) -> DesignRo
 
     held = np.flatnonzero(columns.links < 0)  # The link row of a fixed flow is 0 - load = -value.
     value = -program.row_lower[outer.link_rows[held]]
-    on_links = sparse.vstack([on_links, moving(held, links)], format="csr")
+    on_links = sparse.vstack([on_links, selection_matrix(held, links)], format="csr")
     for other in (on_y, on_flows):
         other.resize(on_links.shape[0], other.shape[1])
     lower, upper = np.r_[lower, np.where(value > 0, value, -np.inf)], np.r_[upper, value]
 
     capped, floored = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
-    sides = sparse.vstack([moving(capped, len(upper)), -moving(floored, len(upper))], format="csr")
+    sides = sparse.vstack(
+        [selection_matrix(capped, len(upper)), -selection_matrix(floored, len(upper))], format="csr"
+    )
     parts = [sparse.csr_array(sides @ part) for part in (on_y, on_links, on_flows)]
     limit = np.r_[upper[capped], -lower[floored]]
     is_alone = np.bincount(on_y.indices, minlength=len(columns.y)) == 1

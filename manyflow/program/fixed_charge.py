@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints, Matrix, moving
+from manyflow.arrays import Bools, Floats, Ints, Matrix, selection_matrix
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.instances.network import Demand, Network
@@ -17,8 +17,7 @@ from manyflow.program.commodities import Commodities
 from manyflow.program.reduction import Reduction
 from manyflow.program.routing import Routing
 from manyflow.solvers.program import Program
-
-_ROW_TOLERANCE = 1e-8  # Of the terms of a row: a tenth of what the audit allows.
+from manyflow.tolerances import DESIGN_ROW
 
 
 class DesignRows(NamedTuple):
@@ -64,7 +63,7 @@ class DesignRows(NamedTuple):
         """Which rows a point meets, but for a solver's rounding."""
         size = abs(self.on_y) @ np.abs(y) + abs(self.on_links) @ x.sum(axis=0)
         size += abs(self.on_flows) @ x.ravel() + np.abs(self.limit)
-        return self.on_y @ y + self.flow_terms(x) - self.limit <= _ROW_TOLERANCE * size
+        return self.on_y @ y + self.flow_terms(x) - self.limit <= DESIGN_ROW * size
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +207,7 @@ class FixedCharge:
         """
         (commodity, link), side = np.nonzero(usable), self.side
         links, width = self.network.link_count, len(self.fixed)
-        loads, bound = moving(link, links).T, self.bound[commodity, link]
+        loads, bound = selection_matrix(link, links).T, self.bound[commodity, link]
         opening = sparse.diags_array(-self.capacity, shape=(links, width))
         on_flows = side.on_links @ loads + side.on_flows[:, links * commodity + link]
         balanced = np.flatnonzero(self.is_balanced[commodity])
@@ -216,7 +215,7 @@ class FixedCharge:
         rows = [
             [opening, loads],
             [side.on_y, on_flows],
-            [None, balance @ moving(balanced, len(link))],
+            [None, balance @ selection_matrix(balanced, len(link))],
         ]
         above = np.r_[np.zeros(links), side.limit]
         program = Program.of(

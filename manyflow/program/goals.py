@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints, moving
+from manyflow.arrays import Floats, Ints, selection_matrix
 from manyflow.instances.network import Network
 from manyflow.program.routing import Routing, SideRows
 
@@ -71,7 +71,9 @@ class Circuits:
         first = np.flatnonzero((self.opposite > links) & np.isfinite(self.link_capacity))
         if not len(first):
             return routing
-        matrix = moving(first, len(links)) + moving(self.opposite[first], len(links))
+        matrix = selection_matrix(first, len(links)) + selection_matrix(
+            self.opposite[first], len(links)
+        )
         names = [f"the shared capacity of {routing.network.describe(link)}" for link in first]
         side = SideRows(matrix, self.link_capacity[first], names)
         return replace(routing, side=side, capacity=np.where(is_shared, np.inf, self.link_capacity))

@@ -14,7 +14,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
-from manyflow.arrays import Floats, moving
+from manyflow.arrays import Floats, selection_matrix
 from manyflow.program.commodities import Commodities
 from manyflow.program.declared_parts import DeclaredRow
 from manyflow.program.flow_block import FlowBlock
@@ -110,9 +110,9 @@ class ImpliedBounds:
         is_source = (rows >= 0) & (nodes != commodities.pairs.destination[commodity])
         nodes, rows = nodes[is_source], rows[is_source]
         leaving, entering = (
-            moving(end[links], network.node_count) for end in (network.tail, network.head)
+            selection_matrix(end[links], network.node_count) for end in (network.tail, network.head)
         )
-        outflow = (leaving - entering).T[nodes] @ moving(columns, len(program.cost))
+        outflow = (leaving - entering).T[nodes] @ selection_matrix(columns, len(program.cost))
         rest = sparse.coo_array(program.matrix[rows] - outflow)
         rest.eliminate_zeros()
         if np.isin(rest.col, columns).any() or np.isin(rows, program.nonlinear.row).any():

@@ -16,14 +16,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints, moving, offsets
+from manyflow.arrays import Floats, Ints, offsets, selection_matrix
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.graph.bars import Bars
 from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.network import Demand, Network
 from manyflow.program.commodities import Commodities
 from manyflow.program.reduction import Reduction
-from manyflow.program.routing import Routing, Shared, SideRows
+from manyflow.program.routing import Routing, SharedLinks, SideRows
 from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
@@ -135,8 +135,8 @@ class Layers:
         costs = LinkCosts.linear(unit_cost, capacity).followed_by(costs)
 
         originals = np.r_[self.original, np.full(count - len(self.original), -1)]
-        copies = moving(originals, commodities.network.link_count)
-        shared = Shared(commodities.network, commodities.demand, copies)
+        copies = selection_matrix(originals, commodities.network.link_count)
+        shared = SharedLinks(commodities.network, commodities.demand, copies)
         if (side := self._side) is not None:
             bypasses = sparse.eye_array(count, format="csr")[:, first:]
             usage = sparse.hstack([bypasses, shared.usage])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from manyflow.arrays import Ints
+from manyflow.arrays import Ints, first_of
 from manyflow.costs.link_costs import TINY_FLOW
 from manyflow.program.obstacle import Cause, Obstacle
 from manyflow.program.program import FlowProgram
@@ -29,7 +29,7 @@ def obstacle_to_pricing(flow_program: FlowProgram) -> Obstacle | None:
     at_zero = replace(
         program, cost=program.reduced_costs(nearly_empty, np.zeros(program.row_count))
     )
-    for link in favours_flow(at_zero, columns, outer.link_rows)[:1]:
+    if (link := first_of(favours_flow(at_zero, columns, outer.link_rows))) is not None:
         fault = "the model may call for more {} than paths bring"
         return Obstacle(Cause.STRUCTURE, f"flow[{link}]", fault)
     return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints, moving
+from manyflow.arrays import Floats, Ints, first_of, first_true, selection_matrix
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.program.commodities import Commodities
 from manyflow.program.compiled_costs import link_costs
@@ -90,7 +90,7 @@ def _check_separable(outer: Outer, columns: Ints) -> None:
         raise refusal(Cause.STRUCTURE, compiled.name_columns(others), "{} is not a link flow")
     refuse_if(outer.integrality or outer.nonlinear_row)
     terms, objective = program.nonlinear.incidence, compiled.objective.name
-    for term in np.flatnonzero(np.diff(terms.indptr) > 1)[:1]:
+    if (term := first_true(np.diff(terms.indptr) > 1)) is not None:
         names = compiled.name_columns(terms[[term]].indices)
         raise refusal(Cause.NONLINEAR, objective, f"{{}} has a term that joins {names}")
     # The engine starts from empty links and violates rows on its way, so none narrows the range.
@@ -111,7 +111,7 @@ def _costs(commodities: Commodities, outer: Outer, columns: Ints) -> LinkCosts:
         program = replace(program, upper=upper)
     program = replace(program, upper=domain_bounds(program)[1])  # A barrier is a pole.
     costs = link_costs(program, columns, pole)
-    for column in columns[~np.isfinite(costs.value(np.zeros(len(columns))))][:1]:
+    if (column := first_of(columns[~np.isfinite(costs.value(np.zeros(len(columns))))])) is not None:
         fault = f"{{}} is undefined where {outer.compiled.name_columns([column])} is 0"
         raise refusal(Cause.STRUCTURE, outer.compiled.objective.name, fault)
     return costs
@@ -123,12 +123,12 @@ def _side_rows(outer: Outer, columns: Ints) -> tuple[SideRows, sparse.csr_array]
     The matrix that follows is side rows by compiled rows: how each bound moves with the other.
     """
     compiled, program, link_rows = outer.compiled, outer.program, outer.link_rows
-    on_links = program.matrix @ moving(columns, len(program.cost)).T
+    on_links = program.matrix @ selection_matrix(columns, len(program.cost)).T
     identity, first_link = sparse.eye_array(len(columns), format="csr"), len(outer.unserved_columns)
     present, level = outer.flow_columns >= 0, program.row_lower[link_rows]
     expected = sparse.diags_array(present.astype(float)) @ identity[first_link:]
     changed = (abs(on_links[link_rows] - expected).sum(axis=1) > 0) | (present & (level != 0))
-    for row in link_rows[changed][:1]:
+    if (row := first_of(link_rows[changed])) is not None:
         raise refusal(Cause.EDITED, compiled.name_rows([row]), "{} has been changed")
 
     # A fixed flow leaves its link row as 0 - load = level.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, first_of
 from manyflow.program.commodities import Commodities
 from manyflow.program.flow_block import EditedCommodity
 from manyflow.program.layers import Bypasses
@@ -59,7 +59,7 @@ def own_blocks(commodities: Commodities, outer: Outer) -> OwnBlocks:
     )
     faulty = is_flow | (np.bincount(entries.col, minlength=1)[entries.col] > 1)
     faulty |= (entries.data < 0) | (outer.program.lower[entries.col] < 0)
-    for row in rows[entries.row[faulty]][:1]:
+    if (row := first_of(rows[entries.row[faulty]])) is not None:
         raise refusal(Cause.EDITED, outer.compiled.name_rows([row]), "{} has been changed")
     bound = np.where(columns >= 0, np.inf, np.nan)
     bound[: len(commodities.cost)] = commodities.bound
@@ -88,7 +88,7 @@ def _demand(
     destinations = commodities.pairs.destination[commodities.pairs_of(commodity)]
     changed = (side != program.row_upper[rows]) | np.isin(rows, program.nonlinear.row)
     changed |= (side < 0) | ((side != 0) & ~np.isin(places.nodes, destinations))
-    for row in rows[changed][:1]:
+    if (row := first_of(rows[changed])) is not None:
         raise refusal(Cause.EDITED, outer.compiled.name_rows([row]), "{} has been changed")
     return wanted[destinations]
 
@@ -99,7 +99,7 @@ def _other_entries(
     """What its balance rows hold besides inflow less outflow, and the demand that is deterred."""
     network, program, free = commodities.network, outer.program, places.columns >= 0
     links, columns = places.links[free], places.columns[free]
-    for column in columns[program.lower[columns] < 0][:1]:
+    if (column := first_of(columns[program.lower[columns] < 0])) is not None:
         raise refusal(Cause.EDITED, outer.compiled.name_columns([column]), "{} may be negative")
     ends = (np.r_[network.head[links], network.tail[links]], np.tile(columns, 2))
     signs = np.repeat([1.0, -1.0], len(links))

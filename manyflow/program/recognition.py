@@ -19,8 +19,8 @@ from pyomo.core.base import BlockData, ConstraintData, VarData
 from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
-from manyflow.algebra.readings import Readings
-from manyflow.arrays import Floats, Ints, moving
+from manyflow.algebra.readings import ParseCache
+from manyflow.arrays import Floats, Ints, first_of, first_true, selection_matrix
 from manyflow.errors import InputError
 from manyflow.program.block_check import BlockCheck
 from manyflow.program.commodities import Commodities
@@ -118,7 +118,7 @@ def _read(
     """
     declared, names, obstacle = Declaration.within(model), list(names), _SWITCHED_OFF
     while shortcuts and names:
-        reading = _Reading(model, declared, names)
+        reading = _Recognition(model, declared, names)
         try:
             return reading.set_aside(rows, ignored)
         except Refusal as refused:
@@ -162,7 +162,7 @@ def _present(declaration: Declaration) -> Commodities:
     for family in declaration.families:
         if family.demand and family.demand[0].is_parameter_type():
             own = amount[family.pairs] = numbers_in(family.demand)
-            for pair in np.flatnonzero(~(np.isfinite(own) & (own >= 0)))[:1]:
+            if (pair := first_true(~(np.isfinite(own) & (own >= 0)))) is not None:
                 raise InputError(
                     f"{family.demand[pair].name} must be zero or more, not {own[pair]}"
                 )
@@ -177,7 +177,7 @@ class _Memory:
     """What one reading of a model leaves for the next. A copy of the model starts without it."""
 
     def __init__(self) -> None:
-        self.readings = Readings()
+        self.readings = ParseCache()
         self.placeholders: dict[Family, pyo.Var] = {}
 
     def __reduce__(self) -> tuple[type, tuple]:
@@ -216,7 +216,7 @@ class _Placeholders:
         return compiled.columns_of(self._variables[family].values())
 
 
-class _Checked(NamedTuple):
+class _CheckedBlock(NamedTuple):
     """A block's commodities as they now are, and the rows and columns that those stand for."""
 
     commodities: Commodities
@@ -225,7 +225,7 @@ class _Checked(NamedTuple):
     columns: Ints
 
 
-class _Reading:
+class _Recognition:
     """One attempt to set aside the commodities of some formulated models."""
 
     def __init__(self, model: pyo.ConcreteModel, declared: Declared, names: list[str]) -> None:
@@ -278,7 +278,7 @@ class _Reading:
                 compiled.program.row_upper[block.link_rows[block.link_rows >= 0]] = np.inf
         return compiled, blocks
 
-    def _checked(self, name: str, compiled: Compiled) -> _Checked:
+    def _checked(self, name: str, compiled: Compiled) -> _CheckedBlock:
         self.latest, declaration = name, self._declarations[name]
         commodities, families, program = (
             _present(declaration),
@@ -309,7 +309,7 @@ class _Reading:
                 outer, commodities, built, names
             ).recognised()
             rows, columns = np.r_[rows, own_rows], [*columns, own_columns]
-        return _Checked(commodities, unserved, rows, np.concatenate(columns))
+        return _CheckedBlock(commodities, unserved, rows, np.concatenate(columns))
 
 
 def _places(block: Built, compiled: Compiled) -> EditedCommodity | None:
@@ -332,13 +332,13 @@ def _check_unbuilt(model: pyo.ConcreteModel, family: Family, outer: Outer, colum
     if block is not model:
         raise refusal(Cause.EDITED, family.name, "{} is missing or not active")
     program, compiled, link_rows = outer.program, outer.compiled, outer.link_rows
-    for link in np.flatnonzero(link_rows < 0)[:1]:
+    if (link := first_true(link_rows < 0)) is not None:
         raise refusal(Cause.EDITED, f"total_flow[{link}]", "{} is missing or not active")
-    pick = moving(columns, len(program.cost)).T
-    expected = moving(np.append(link_rows, -1), program.row_count).T
+    pick = selection_matrix(columns, len(program.cost)).T
+    expected = selection_matrix(np.append(link_rows, -1), program.row_count).T
     rows = sparse.coo_array(program.matrix @ pick + expected).row
     rows = np.r_[rows, program.nonlinear.row[(program.nonlinear.incidence @ pick).sum(axis=1) > 0]]
-    for row in rows[:1]:
+    if (row := first_of(rows)) is not None:
         fault = "{} has been changed" if row in link_rows else f"{family.name} is in {{}}"
         raise refusal(Cause.EDITED, compiled.name_rows([row]), fault)
 
@@ -358,7 +358,7 @@ def _read_demand(
         faulty[elastic] |= ~np.isin(
             elastic, commodities.unserved.links if commodities.unserved else []
         )
-    for row in rows[faulty][:1]:
+    if (row := first_of(rows[faulty])) is not None:
         raise refusal(Cause.EDITED, compiled.name_rows([row]), "{} has been changed")
     unserved = None
     if commodities.unserved is not None and len(elastic):

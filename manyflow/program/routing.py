@@ -16,11 +16,7 @@ from manyflow.errors import some_of
 from manyflow.graph.bars import Bars
 from manyflow.instances.network import Demand, Network
 from manyflow.program.reduction import Reduction
-
-FEASIBILITY = 1e-9
-"""By how much, relatively, flow may exceed a hard limit."""
-
-POLE_MARGIN = 1e-11
+from manyflow.tolerances import FEASIBILITY, POLE_MARGIN
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +29,7 @@ class SideRows:
 
 
 @dataclass(frozen=True, eq=False)
-class Shared:
+class SharedLinks:
     """The user's links and pairs, where paths run on copies of the links."""
 
     network: Network
@@ -59,7 +55,7 @@ class Routing:
     offset: float = 0.0
     capacity: Floats | None = None
     """Hard limits on the links, in place of those of the costs."""
-    shared: Shared | None = None
+    shared: SharedLinks | None = None
     reductions: tuple[Reduction, ...] = ()
     """Those that lead here from the flow program."""
 

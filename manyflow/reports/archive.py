@@ -82,9 +82,9 @@ def write(result: Result, path: Path) -> None:
             "crs": network.crs,
         }
         groups["network"] = {
-            name: getattr(network, name)
-            for name in ("tail", "head", "closed", "coordinates", "shut")
+            name: getattr(network, name) for name in ("tail", "head", "closed", "coordinates")
         }
+        groups["network"]["shut"] = network.closed_links
         groups["network"] |= {
             "columns": np.reshape(list(columns.values()), (-1, network.link_count))
         }
@@ -186,7 +186,7 @@ def _snapshot(problem: Record, groups: dict[str, Record], path: Path) -> Snapsho
         arrays.get("coordinates"),
         problem["crs"],
         files=[path.absolute()],
-        shut=arrays.get("shut"),
+        closed_links=arrays.get("shut"),
         turns=Turns(**groups["turns"]) if "turns" in groups else None,
         shapes=_shapes(**groups["shapes"]) if "shapes" in groups else None,
     )
@@ -229,7 +229,7 @@ def _soundness(result: Result) -> Iterator[object]:
     )
     yield network.coordinates is None or network.coordinates.shape == (nodes, 2)
     for array in (
-        network.shut,
+        network.closed_links,
         *network.columns.values(),
         *(getattr(solution, name) for name in _BY_LINK),
     ):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from manyflow.arrays import Floats, moving
+from manyflow.arrays import Floats, selection_matrix
 from manyflow.errors import InputError, optional
 from manyflow.instances.assembly import matching
 from manyflow.instances.network import Network
@@ -163,7 +163,10 @@ def plot_change(before: Result, after: Result, axes: Axes | None = None) -> Axes
     place = matching(old, network)
     if 2 * np.count_nonzero(place >= 0) < min(old.link_count, network.link_count):
         raise InputError(f"{old.source.name} and {network.source.name} are different networks")
-    change, drawn = flow - was @ moving(place, network.link_count), maps.drawing(network)[1]
+    change, drawn = (
+        flow - was @ selection_matrix(place, network.link_count),
+        maps.drawing(network)[1],
+    )
     if (is_lost := place < 0).any() and old.coordinates is not None:
         change, drawn = np.r_[change, -was[is_lost]], np.r_[drawn, maps.drawing(old)[1][is_lost]]
     lines, axes = _canvas(axes)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints, moving
+from manyflow.arrays import Floats, Ints, first_true, selection_matrix
 from manyflow.errors import InputError, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.instances.assembly import matching
@@ -131,7 +131,7 @@ def on_network(result: Result, network: Network) -> tuple[Solution, Ints]:
     assert result.problem is not None
     own = result.problem.network
     place = matching(own, network)
-    for link in np.flatnonzero(place < 0)[:1]:
+    if (link := first_true(place < 0)) is not None:
         raise InputError(
             f"{own.source.locate(link)}: {own.describe(link)} is not in {network.source.name}; "
             "is the result for another network?"
@@ -144,6 +144,6 @@ def on_network(result: Result, network: Network) -> tuple[Solution, Ints]:
             moved[name] = np.zeros((*values.shape[:-1], network.link_count))
             moved[name][..., place] = values
     if (turn_flow := result.solution.turn_flow) is not None:
-        into = moving(place, network.link_count)
+        into = selection_matrix(place, network.link_count)
         moved["turn_flow"] = sparse.csr_array(into.T @ turn_flow @ into)
     return replace(result.solution, **moved), place  # type: ignore[arg-type]

@@ -13,10 +13,9 @@ from scipy import sparse
 from manyflow.arrays import Floats, Reals
 from manyflow.rounding import round_towards_zero
 from manyflow.solvers.program import Program
+from manyflow.tolerances import CANCELLATION, WHOLE
 
-WHOLE = 1e-6
 _MOST_PROPAGATIONS = 10
-_CANCELLATION = 1e-9  # Of the terms that a slack is the difference of.
 
 Start = TypeVar("Start")
 
@@ -135,7 +134,7 @@ def propagated(node: Node[Start], matrix: sparse.coo_array, sides: Floats) -> No
         cheapest = np.where(rising, lower[matrix.col], upper[matrix.col])
         least = matrix.data * cheapest
         slack = sides - np.bincount(matrix.row, least, len(sides))
-        slack += _CANCELLATION * np.bincount(matrix.row, np.abs(least), len(sides))
+        slack += CANCELLATION * np.bincount(matrix.row, np.abs(least), len(sides))
         if (slack < 0).any() or (lower > upper).any():
             return None
         with np.errstate(invalid="ignore"):

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from manyflow.arrays import Ints, moving
+from manyflow.arrays import Ints, selection_matrix
 from manyflow.errors import InputError
 from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.assembly import matching
@@ -33,7 +33,7 @@ def as_start(start: Result, program: FlowProgram) -> Result:
     place = matching(earlier.network, new.streets)
     if 2 * np.count_nonzero(place >= 0) < min(len(place), new.streets.link_count):
         raise InputError(f"the start is for another network, {earlier.network.source.name}")
-    solution, moved = start.solution, moving(place, new.streets.link_count)
+    solution, moved = start.solution, selection_matrix(place, new.streets.link_count)
     flow = None if solution.flow is None else new.padded(solution.flow @ moved)
     if is_same and solution.flow is not None and solution.turn_flow is not None:
         flow = flows_through(new, solution.flow, solution.turn_flow)

@@ -17,17 +17,13 @@ from manyflow.program.outline import Outline
 from manyflow.program.program import FlowProgram
 from manyflow.program.reduction import Reduction
 from manyflow.program.solution import Overload, Solution
-from manyflow.search.audit.violation import TOLERANCE
 from manyflow.search.clock import Clock
 from manyflow.search.repair import Audited
 from manyflow.search.result import Basis, Progress, Result, Status
 from manyflow.search.settings import Settings
 from manyflow.search.starts import as_start
 from manyflow.search.way_back import WayBack
-
-_ROUNDING = 4e-15
-_SUMMING = 1e-12  # Of the terms of a sum: what their order may change.
-_ZERO = 1e-9
+from manyflow.tolerances import AUDIT, LAST_DIGITS, SUMMATION, ZERO_OBJECTIVE
 
 
 class _Reduced(Protocol):
@@ -79,7 +75,10 @@ class Tracker:
         if width <= 0:
             return 0.0
         # A relative gap means nothing at zero.
-        if abs(self.objective) <= 2 * width <= _ZERO and 2 * width <= _ZERO * self.unit:
+        if (
+            abs(self.objective) <= 2 * width <= ZERO_OBJECTIVE
+            and 2 * width <= ZERO_OBJECTIVE * self.unit
+        ):
             return width / self.unit
         return width / abs(self.objective) if self.objective and width < math.inf else math.inf
 
@@ -188,7 +187,7 @@ class Tracker:
     def offer(self, objective: float, solution: Solution) -> bool:
         """Keep a feasible solution if it is the best. Within rounding, the later one is better."""
         better = (
-            math.isfinite(objective) and objective - _ROUNDING * abs(objective) <= self.objective
+            math.isfinite(objective) and objective - LAST_DIGITS * abs(objective) <= self.objective
         )
         if better:
             self.settle_for(objective, solution)
@@ -205,7 +204,7 @@ class Tracker:
     def step(self) -> Status | None:
         """Record an iteration and tell the callback, which stops the run by returning True."""
         objective, lower, gap = _known(self.sign * self.objective), self._bracket()[0], self.gap
-        if self.bound - self.objective > TOLERANCE * abs(self.objective):  # The audit will judge.
+        if self.bound - self.objective > AUDIT * abs(self.objective):  # The audit will judge.
             lower, gap = None, math.inf
         progress = Progress(len(self.history) + 1, self.seconds, objective, lower, _known(gap))
         self.history.append(progress)
@@ -273,9 +272,12 @@ class Tracker:
         if best is None:
             self.objective = math.inf
             return faults
-        if not abs(best.verdict.objective - self.objective) <= _SUMMING * best.verdict.size:
+        if not abs(best.verdict.objective - self.objective) <= SUMMATION * best.verdict.size:
             self.objective = best.verdict.objective
-        if best.verdict.refutes(self.bound) and self.bound - self.objective > _ZERO * self.unit:
+        if (
+            best.verdict.refutes(self.bound)
+            and self.bound - self.objective > ZERO_OBJECTIVE * self.unit
+        ):
             claimed = f"{self.sign * self.bound:.9g}"
             faults.append(f"the bound {claimed} was withheld: the solution is better than that")
             self.bound = -math.inf

@@ -8,8 +8,8 @@ from manyflow.arrays import Floats
 from manyflow.solvers.base import Outcome
 from manyflow.solvers.feasibility import feasible_point
 from manyflow.solvers.program import Program
+from manyflow.tolerances import SOLVER_GAP
 
-LEAST_GAP = 1e-9
 """A gap below this is not asked of floating-point solvers."""
 
 
@@ -32,7 +32,7 @@ def assess(program: Program, claim: Outcome, units: Floats, gap: float, convex: 
         # Near a pole even a tiny violation buys a visible gain, so it is weighed at the duals too.
         violation = np.maximum(np.maximum(program.row_lower - rows, rows - program.row_upper), 0)
         gain = (np.abs(duals) * violation).sum()
-        allowed = max(gap, LEAST_GAP) * abs(objective) / 10
+        allowed = max(gap, SOLVER_GAP) * abs(objective) / 10
         if gain > allowed and gain > 1e-13 * (np.abs(duals) * program.row_sizes(x)).sum():
             return pointless
     return Outcome(claim.status, x, objective, min(bound, objective), duals, claim.message)
@@ -43,7 +43,7 @@ def is_closed(program: Program, outcome: Outcome, gap: float) -> bool:
     if outcome.x is None:
         return False
     width = outcome.objective - outcome.bound
-    if width <= max(gap, LEAST_GAP) * abs(outcome.objective):
+    if width <= max(gap, SOLVER_GAP) * abs(outcome.objective):
         return True
     terms = np.abs(program.cost * outcome.x).sum() + abs(program.offset)
     if outcome.duals is not None:

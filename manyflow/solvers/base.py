@@ -13,9 +13,7 @@ import numpy as np
 from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.program import Program
-
-FEASIBILITY = 1e-9
-"""The `Program.violation` up to which a point from an interior-point method is a solution."""
+from manyflow.tolerances import FEASIBILITY
 
 WATCH_INTERVAL = 0.1
 """The seconds between two calls of `Request.watch`, for a solver whose steps are much shorter."""

@@ -12,9 +12,9 @@ import numpy as np
 
 from manyflow.arrays import Bools, Floats
 from manyflow.rounding import round_down, round_up
-from manyflow.solvers.assessment import LEAST_GAP
 from manyflow.solvers.base import Outcome, Request, Termination
 from manyflow.solvers.program import Program
+from manyflow.tolerances import SOLVER_GAP
 
 NodeSolver = Callable[[Floats, Floats, Request], Outcome]
 """Solves the program with these lower and upper bounds on its integer columns."""
@@ -24,7 +24,7 @@ _GRACE = 1.0
 """Seconds past the time limit, in which a last point may still be made whole."""
 
 
-class _Node(NamedTuple):
+class _SolverNode(NamedTuple):
     bound: float
     order: int
     lower: Floats
@@ -46,7 +46,7 @@ class Branching:
         self._columns = columns = np.flatnonzero(program.integer)
         self._order = count(0, -1)
         lower, upper = round_up(program.lower[columns]), round_down(program.upper[columns])
-        self._nodes = [_Node(-math.inf, next(self._order), lower, upper)]
+        self._nodes = [_SolverNode(-math.inf, next(self._order), lower, upper)]
         self._best, self._closed = Outcome("infeasible"), math.inf
         self._trouble = ""
 
@@ -57,7 +57,7 @@ class Branching:
 
     def solve(self, request: Request) -> Outcome:
         deadline, nodes = time.perf_counter() + request.time_limit, self._nodes
-        gap = max(request.gap, LEAST_GAP)
+        gap = max(request.gap, SOLVER_GAP)
         if (nodes[0].lower > nodes[0].upper).any():
             return Outcome("infeasible")
 
@@ -116,12 +116,12 @@ class Branching:
                 return self._so_far("interrupted")
         return self._verdict(gap)
 
-    def _close(self, node: _Node, outcome: Outcome) -> None:
+    def _close(self, node: _SolverNode, outcome: Outcome) -> None:
         self._closed = min(self._closed, node.bound)
         if outcome.status not in ("optimal", "local"):
             self._trouble = outcome.message or outcome.status
 
-    def _branch(self, node: _Node, values: Floats) -> None:
+    def _branch(self, node: _SolverNode, values: Floats) -> None:
         """Three ways, so that the nearest whole value is tried first and a dive ends fixed."""
         column = np.argmax(np.where(node.lower < node.upper, _fraction(values) + self._first, -1))
         value = np.clip(np.round(values[column]), node.lower[column], node.upper[column])
@@ -130,7 +130,9 @@ class Branching:
             if low <= high:
                 lower, upper = node.lower.copy(), node.upper.copy()
                 lower[column], upper[column] = low, high
-                heapq.heappush(self._nodes, _Node(node.bound, next(self._order), lower, upper))
+                heapq.heappush(
+                    self._nodes, _SolverNode(node.bound, next(self._order), lower, upper)
+                )
 
     def _so_far(self, status: Termination, current: Outcome | None = None) -> Outcome:
         """`current` has what is known of the first node: a bound, and perhaps a whole point."""
@@ -158,4 +160,4 @@ def _fraction(values: Floats) -> Floats:
 
 
 def _within(gap: float, objective: float, bound: float) -> bool:
-    return objective - max(gap, LEAST_GAP) * abs(objective) <= bound
+    return objective - max(gap, SOLVER_GAP) * abs(objective) <= bound

@@ -21,8 +21,8 @@ from scipy import sparse
 
 from manyflow.algebra.expression import Expr
 from manyflow.algebra.from_pyomo import UnreadableError
-from manyflow.algebra.readings import Reading, Readings, read
-from manyflow.arrays import Floats, Ints, offsets
+from manyflow.algebra.readings import ParseCache, ParsedExpression, read
+from manyflow.arrays import Floats, Ints, first_true, offsets
 from manyflow.deadline import check_deadline
 from manyflow.errors import InputError, UnsupportedError, some_of
 from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
@@ -33,7 +33,7 @@ _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.BuildAction, pyo.Bu
 _COLUMNS_PER_CHECK = 4096  # Between looks at the clock.
 
 
-class Source(Protocol):
+class Original(Protocol):
     """The block that the user wrote, where a reformulated copy of it was compiled."""
 
     def origin(self, row: ConstraintData) -> ConstraintData | None:
@@ -56,7 +56,7 @@ class Compiled:
     constraints: list[ConstraintData]
     objective: ObjectiveData
     sign: int
-    source: Source | None = None
+    source: Original | None = None
 
     def name_rows(self, rows: Iterable[int]) -> str:
         parts = [self.objective if row == OBJECTIVE else self.constraints[row] for row in rows]
@@ -77,7 +77,7 @@ class Compiled:
     def require_columns(self, variables: Iterable[VarData]) -> Ints:
         variables = list(variables)
         columns = self.columns_of(variables)
-        for position in np.flatnonzero(columns < 0)[:1]:
+        if (position := first_true(columns < 0)) is not None:
             raise InputError(f"{variables[position].name} is fixed, or is used nowhere")
         return columns
 
@@ -157,7 +157,7 @@ def compile_block(
     variables: Iterable[VarData] = (),
     rows: Iterable[ConstraintData] = (),
     ignored: Collection[type] = (),
-    readings: Readings | None = None,
+    readings: ParseCache | None = None,
 ) -> Compiled:
     """Fixed variables and parameters become numbers, and inactive components are left out.
 
@@ -209,14 +209,14 @@ def _compile(
     objective: ObjectiveData,
     constraints: list[ConstraintData],
     variables: Iterable[VarData],
-    readings: Readings | None,
+    readings: ParseCache | None,
 ) -> Compiled:
     variables = list(variables)
     held = [(column, variable) for column, variable in enumerate(variables) if variable.fixed]
     try:
         for _, variable in held:
             variable.unfix()
-        compiled = _Builder(variables, readings).build(block, objective, constraints)
+        compiled = _ProgramBuilder(variables, readings).build(block, objective, constraints)
     finally:
         for _, variable in held:
             variable.fix()
@@ -267,8 +267,8 @@ def _summands(expression: NumericValue | float) -> Iterator[NumericValue | float
         yield expression
 
 
-class _Builder:
-    def __init__(self, variables: Iterable[VarData], readings: Readings | None) -> None:
+class _ProgramBuilder:
+    def __init__(self, variables: Iterable[VarData], readings: ParseCache | None) -> None:
         self._variables: list[VarData] = []
         self._columns: dict[int, int] = {}
         self._readings = readings
@@ -358,7 +358,7 @@ class _Builder:
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
         return linear, lower - reading.constant, upper - reading.constant
 
-    def _read(self, expression: NumericValue | float, source: object) -> Reading:
+    def _read(self, expression: NumericValue | float, source: object) -> ParsedExpression:
         check_deadline("building the model")
         try:
             known = self._readings
@@ -370,11 +370,11 @@ class _Builder:
             raise ValueError(f"{error}{_odd_parameters(expression)}") from None
         return reading
 
-    def _linear_part(self, reading: Reading) -> dict[int, float]:
+    def _linear_part(self, reading: ParsedExpression) -> dict[int, float]:
         columns = list(map(self._column_of, reading.variables[: reading.linear_count]))
         return {columns[position]: value for position, value in reading.linear.items()}
 
-    def _file_terms(self, reading: Reading, row: int, sign: int) -> None:
+    def _file_terms(self, reading: ParsedExpression, row: int, sign: int) -> None:
         """By their shapes."""
         columns = list(map(self._column_of, reading.variables)) if reading.terms else []
         for weight, (shape, arguments, constants) in reading.terms:

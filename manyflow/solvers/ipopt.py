@@ -10,7 +10,7 @@ from scipy import sparse
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import MissingSolverError
 from manyflow.solvers.assessment import assess
-from manyflow.solvers.base import FEASIBILITY, Backend, Outcome, Request, Termination
+from manyflow.solvers.base import Backend, Outcome, Request, Termination
 from manyflow.solvers.callbacks import Guard
 from manyflow.solvers.checked import Checked
 from manyflow.solvers.evidence import directions, is_descent_ray, is_farkas_ray
@@ -18,6 +18,7 @@ from manyflow.solvers.feasibility import broken_rows
 from manyflow.solvers.highs import HighsBackend
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.units import Units
+from manyflow.tolerances import FEASIBILITY
 
 try:
     import cyipopt

@@ -254,10 +254,12 @@ class Program:
         first, second = nonlinear.first, nonlinear.second
         with np.errstate(invalid="ignore"):
             slopes = weight[first.row] * np.abs(nonlinear.slopes(x))
-            bends = weight[second.row] * np.abs(nonlinear.curvatures(x)) * size[second.other_column]
+            second_order = (
+                weight[second.row] * np.abs(nonlinear.curvatures(x)) * size[second.other_column]
+            )
         # Curvature counts only for a column that no bound holds: near a pole it is huge.
-        bends = np.where(np.isinf(self.upper - self.lower)[second.column], bends, 0)
-        entries = np.nan_to_num(np.r_[slopes, bends], posinf=0)
+        second_order = np.where(np.isinf(self.upper - self.lower)[second.column], second_order, 0)
+        entries = np.nan_to_num(np.r_[slopes, second_order], posinf=0)
         return parts + np.bincount(np.r_[first.column, second.column], entries, len(x))
 
     def with_vectors(self, **vectors: Any) -> Self:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 import manyflow as mf
 from manyflow.decomposition.benders import partition
-from manyflow.decomposition.benders.cuts import Answer, Cuts, Units
+from manyflow.decomposition.benders.cuts import Answer, Cuts, MasterUnits
 from manyflow.decomposition.benders.master import Master, with_estimates
 from manyflow.solvers.base import Request
 from manyflow.solvers.ipopt import Ipopt
@@ -59,7 +59,7 @@ def test_example_1_cut_for_cut():
 def test_example_2_cut_for_cut(split, bound, slopes):
     count = 2 if split else 1
     program = with_estimates(Program.of([0], (1, np.inf), np.zeros((0, 1)), (0, 0)), count)
-    master, added = Master(program, np.ones(1), count, "highs", Units(1.0, 1.0)), []
+    master, added = Master(program, np.ones(1), count, "highs", MasterUnits(1.0, 1.0)), []
     for iteration in ([[1.0], [-1]], [[-1.0], [1]]):
         answer = Answer(
             np.zeros(2), Cuts.of(np.arange(2), np.zeros(2), sparse.csr_array(iteration))

@@ -9,7 +9,7 @@ import pytest
 
 import manyflow as mf
 from manyflow.deadline import Stopped, limited_by
-from manyflow.decomposition.modular.separation import Separator
+from manyflow.decomposition.modular.separation import CutSetSeparator
 from manyflow.graph import shortest_paths
 from manyflow.program.network_loading import NetworkLoading
 from manyflow.search import clock
@@ -70,6 +70,6 @@ def test_modular_separation_looks_at_the_clock_for_each_node():
     problem = mf.from_tables(links, {(0, 13): 7}, modules="any", module_table=sizes)
     program = problem.flow_program()
     loading = NetworkLoading.of(program.commodities, problem.catalogue, program.outer)
-    separator, clock = Separator(loading, np.random.default_rng(0)), count(30, -1)
+    separator, clock = CutSetSeparator(loading, np.random.default_rng(0)), count(30, -1)
     with limited_by(clock.__next__), pytest.raises(Stopped, match="separating"):
         separator.by_shrinking(0 * loading.size, np.zeros(80))

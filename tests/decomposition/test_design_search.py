@@ -13,7 +13,7 @@ from manyflow.decomposition.design import node_bounds, search
 from manyflow.decomposition.design.annealing import anneal
 from manyflow.decomposition.design.cutsets import with_cuts
 from manyflow.decomposition.design.flows import Flows
-from manyflow.decomposition.design.node_bounds import Ascent, NodeBounds
+from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
 from manyflow.decomposition.design.root import solve_root
 from manyflow.decomposition.relaxations import knapsack
 from manyflow.decomposition.relaxations.knapsack import Knapsack
@@ -84,8 +84,8 @@ def test_a_nodes_bound_approaches_its_linear_program(seed):
     exact = mf.solve(model, "monolith").objective
     oracle = Knapsack(design)
     *_, root = itertools.islice(volume(oracle, oracle.start), 300)
-    start = Ascent(root.u)
-    found = NodeBounds(design).solve(lower, upper, start, np.inf, 3000, patient=True)
+    start = VolumeState(root.u)
+    found = CompiledVolume(design).solve(lower, upper, start, np.inf, 3000, patient=True)
     assert 0.98 * exact <= found.bound <= exact * (1 + 1e-9)
 
 

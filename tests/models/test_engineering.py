@@ -215,7 +215,7 @@ def test_a_change_to_one_direction_of_a_shared_link_is_one_to_both():
         links, {(1, 2): 3, (2, 1): 2}, objective="utilisation", shared_capacity=True
     )
     assert mf.solve(mf.vary(problem, capacity={1: 20})).objective == pytest.approx(0.25)
-    assert mf.vary(problem, close=0).network.shut.all()
+    assert mf.vary(problem, close=0).network.closed_links.all()
 
 
 def test_links_without_a_limit():

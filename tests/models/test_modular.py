@@ -12,7 +12,7 @@ from scipy.optimize import linprog, minimize_scalar
 
 import manyflow as mf
 from manyflow.decomposition.modular.inequalities import Families
-from manyflow.decomposition.modular.separation import Separator
+from manyflow.decomposition.modular.separation import CutSetSeparator
 from manyflow.program.network_loading import NetworkLoading
 from manyflow.search.settings import Settings
 from manyflow.search.tracker import Tracker
@@ -114,7 +114,7 @@ def test_every_inequality_holds_for_every_feasible_design(kind):
         found = [(families.rows(f) @ counts - f.least[:, None])[f.least > 0] for f in family]
         slacks.append(np.vstack(found).min())
     assert min(slacks) == pytest.approx(0, abs=1e-7), slacks  # Valid, and some are tight.
-    separator, point = Separator(loading, random), random.uniform(0.05, 0.3, len(counts))
+    separator, point = CutSetSeparator(loading, random), random.uniform(0.05, 0.3, len(counts))
     for rows, least in (
         separator.by_shrinking(point, np.zeros(problem.network.link_count)),
         separator.by_routing(point, Tracker("", Settings(threads=1))),

@@ -14,11 +14,11 @@ from manyflow.arrays import Bools, Floats, Ints, offsets
 ALL = -1
 """The source of a cut that is the sum over all subproblems."""
 
-FEASIBILITY = -1
+FEASIBILITY_CUT = -1
 """The owner of a feasibility cut."""
 
 
-class Units(NamedTuple):
+class MasterUnits(NamedTuple):
     """The usual size of a path's flow, and of what a column costs."""
 
     column: float
@@ -81,7 +81,7 @@ class Answer(NamedTuple):
         starts = offsets([len(part) for part in values])
         numbered = [
             part._replace(
-                owner=np.where(part.owner == FEASIBILITY, FEASIBILITY, part.owner + start),
+                owner=np.where(part.owner == FEASIBILITY_CUT, FEASIBILITY_CUT, part.owner + start),
                 source=part.source + start,
             )
             for part, start in zip(cuts, starts, strict=False)
@@ -96,7 +96,7 @@ class Answer(NamedTuple):
         feasibility cut.
         """
         cuts, total = self.cuts, self.values.sum(keepdims=True)
-        if len(violated := np.flatnonzero(cuts.owner == FEASIBILITY)):
+        if len(violated := np.flatnonzero(cuts.owner == FEASIBILITY_CUT)):
             return Answer(total, cuts.take(violated[[np.argmax(cuts.at(v)[violated])]]))
         if len(cuts.owner) < len(self.values):
             return Answer(total, cuts.take(violated))

@@ -11,8 +11,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import LinearExpression
 
-from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.benders.cuts import FEASIBILITY
+from manyflow.arrays import Floats, Ints, first_true
+from manyflow.decomposition.benders.cuts import FEASIBILITY_CUT
 from manyflow.decomposition.benders.master import Master
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.pricing import Pricing
@@ -25,7 +25,7 @@ from manyflow.solvers.program import Program
 _RESERVED = ("paths", "path_flow", "demand")
 
 
-class Declaration:
+class BendersBlock:
     def __init__(self, partition: Partition, program: Program, estimates: int) -> None:
         """`program` is the partition's, with its estimates."""
         self._compiled = compiled = partition.compiled
@@ -49,7 +49,7 @@ class Declaration:
         apply_extension(extension, self.block, self._compiled.block)
         edited = compile_block(self.block, self._variables)
         added = edited.variables[len(self._variables) :]
-        for position in np.flatnonzero(self._compiled.columns_of(added) >= 0)[:1]:
+        if (position := first_true(self._compiled.columns_of(added) >= 0)) is not None:
             raise UnsupportedError(
                 f"the master cannot use {added[position].name}: it is not complicating"
             )
@@ -89,7 +89,7 @@ class Declaration:
             columns, entries = self._entries(program, row)
             constant, inner = float(program.row_lower[row]), ~np.isin(columns, master.theta)
             cut = self._sum(columns[inner], -entries[inner])
-            if owner == FEASIBILITY:
+            if owner == FEASIBILITY_CUT:
                 block.feasibility_cuts.add((None, cut, -constant))
             else:
                 block.optimality_cuts.add(block.theta[int(owner)] >= constant + cut)

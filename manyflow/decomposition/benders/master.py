@@ -8,16 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.benders.cuts import FEASIBILITY, Cuts, Units
+from manyflow.decomposition.benders.cuts import FEASIBILITY_CUT, Cuts, MasterUnits
 from manyflow.errors import InputError
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.nonlinear import Nonlinear
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
 from manyflow.solvers.scaled import Scaled
-
-TOLERANCE = 1e-9
-"""The solver's, in the master's scaled units."""
+from manyflow.tolerances import MASTER
 
 _MANY_CHANGES = 3000
 _FAR, _FARTHEST = 1e6, 1e12
@@ -39,7 +37,7 @@ class Master:
     """
 
     def __init__(
-        self, program: Program, usual: Floats, estimates: int, solver: str, units: Units
+        self, program: Program, usual: Floats, estimates: int, solver: str, units: MasterUnits
     ) -> None:
         """`usual` has the size of each column of v."""
         width = len(usual)
@@ -72,7 +70,7 @@ class Master:
     def solve(self, request: Request, solve: Solve | None = None) -> Outcome:
         """`solve` is a way to solve the program as it stands, in place of the kept basis."""
         solve = solve or self.solver.solve
-        request = replace(request, tolerance=TOLERANCE, afresh=self.changes > _MANY_CHANGES)
+        request = replace(request, tolerance=MASTER, afresh=self.changes > _MANY_CHANGES)
         is_unchanged, self.changes = not self.changes, 0
         with self._without_waiting():
             outcome = solve(request)
@@ -108,7 +106,7 @@ class Master:
 
     def add(self, cuts: Cuts, violated_at: Floats | None = None, margin: float = 0.0) -> int:
         """Add the cuts or, given a point, those that cut it off. Returns how many."""
-        optimality = cuts.owner != FEASIBILITY
+        optimality = cuts.owner != FEASIBILITY_CUT
         width = cuts.slope.shape[1]
         steepness = abs(cuts.slope) @ sparse.diags_array(self.solver.units[:width])
         steepness = steepness.max(axis=1).toarray() if steepness.nnz else np.zeros(len(optimality))
@@ -119,7 +117,7 @@ class Master:
         if violated_at is not None:
             estimate = np.append(np.where(self._waiting, -np.inf, violated_at[self.theta]), 0.0)
             violation = cuts.at(violated_at[:width]) - estimate[cuts.owner]
-            keep = violation > np.maximum(2 * TOLERANCE * units, margin * optimality)
+            keep = violation > np.maximum(2 * MASTER * units, margin * optimality)
         if not keep.any():
             return 0
         cuts, owned = cuts.take(keep), np.flatnonzero(optimality[keep])
@@ -146,7 +144,7 @@ class Master:
         first, program = self.first_cut, self.program
         slack = program.matrix[first:] @ self.widened(outcome.x) - program.row_lower[first:]
         self._idle = np.where(
-            slack > 100 * TOLERANCE * self.solver.row_units[first:], self._idle + 1, 0
+            slack > 100 * MASTER * self.solver.row_units[first:], self._idle + 1, 0
         )
         stale = self._idle > patience
         if stale.any() and bound > self._purged_at:
@@ -162,7 +160,7 @@ class Master:
         violation = np.abs(
             activity - np.clip(activity, program.row_lower[:first], program.row_upper[:first])
         )
-        return bool((violation <= 2 * TOLERANCE * size).all())
+        return bool((violation <= 2 * MASTER * size).all())
 
     def widened(self, point: Floats) -> Floats:
         """A point with zeros for the columns that have been added since."""

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints, moving, packed, unpacked
-from manyflow.decomposition.benders.cuts import ALL, FEASIBILITY, Cuts
+from manyflow.arrays import Floats, Ints, packed, selection_matrix, unpacked
+from manyflow.decomposition.benders.cuts import ALL, FEASIBILITY_CUT, Cuts
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.digest import digest
 from manyflow.instances.names import positions
@@ -33,9 +33,11 @@ def recall(partition: Partition, memory: Mapping[str, np.ndarray], split: bool) 
     source = positions(keys, own["keys"], "start", exactly=True)[own["source"]]
     source = np.where(source == len(keys) - 1, ALL, np.where(source < 0, len(keys), source))
     column = _columns(partition, own)
-    slope, feasibility = unpacked("slope", own), own["owner"] == FEASIBILITY
-    owner = np.where(feasibility, FEASIBILITY, np.maximum(source, 0))
-    cuts = Cuts(owner, own["constant"], slope @ moving(column, width), source, own["point"])
+    slope, feasibility = unpacked("slope", own), own["owner"] == FEASIBILITY_CUT
+    owner = np.where(feasibility, FEASIBILITY_CUT, np.maximum(source, 0))
+    cuts = Cuts(
+        owner, own["constant"], slope @ selection_matrix(column, width), source, own["point"]
+    )
     valid = (source < len(keys)) & (abs(slope) @ (column < 0) == 0)
     valid &= feasibility | ((source != ALL) == split)
     analytic = valid & ~np.isnan(cuts.point)

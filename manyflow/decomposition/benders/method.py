@@ -9,12 +9,12 @@ import pyomo.environ as pyo
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.benders import memory, starts
-from manyflow.decomposition.benders.cuts import Units
-from manyflow.decomposition.benders.declaration import Declaration
+from manyflow.decomposition.benders.cuts import MasterUnits
+from manyflow.decomposition.benders.declaration import BendersBlock
 from manyflow.decomposition.benders.master import Master, with_estimates
 from manyflow.decomposition.benders.partition import Partition, complicating_columns
 from manyflow.decomposition.benders.pricing import Pricing
-from manyflow.decomposition.benders.search import Search
+from manyflow.decomposition.benders.search import CutLoop
 from manyflow.decomposition.path_newton import check_fits
 from manyflow.decomposition.routing.warm_start import WarmStart
 from manyflow.decomposition.sizes import cost_size
@@ -103,7 +103,7 @@ def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
     declaration, own = None, np.zeros(0, int)
     rows: Ints = np.arange(plain.row_count)
     if options.extend is not None:
-        declaration = Declaration(partition, plain, count)
+        declaration = BendersBlock(partition, plain, count)
         extended, rows = declaration.extend(options.extend)
         tracker.way_back.program = declaration.audited(program)
         own = np.arange(len(partition.columns), len(extended.cost))
@@ -112,7 +112,7 @@ def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
     pricing = None
     if program.has_shortcuts:
         pricing = _pricing(program, partition, master, rows, options.split, tracker)
-    search = Search(
+    search = CutLoop(
         partition,
         master,
         pricing,
@@ -125,7 +125,7 @@ def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
     )
     if not options.printed:
         search.add_first_cuts()
-    tracker.master = lambda: (declaration or Declaration(partition, plain, count)).write_back(
+    tracker.master = lambda: (declaration or BendersBlock(partition, plain, count)).write_back(
         master, pricing, search.best.point
     )
     earlier = tracker.settings.start
@@ -166,14 +166,14 @@ def _pricing(
     return Pricing(master, routing.demand.amount, oracle, columns, link_rows, arguments)
 
 
-def _units(program: FlowProgram, sizes: Floats) -> Units:
+def _units(program: FlowProgram, sizes: Floats) -> MasterUnits:
     commodities, flow = program.commodities, 1.0  # Without demand no path has flow.
     if commodities is not None and commodities.supply is None and commodities.pairs.amount.any():
         flow = float(commodities.pairs.amount.mean())
-    return Units(flow, cost_size(program.outer.program, sizes))
+    return MasterUnits(flow, cost_size(program.outer.program, sizes))
 
 
-def _start(options: Benders, program: FlowProgram, search: Search) -> Floats | Result | None:
+def _start(options: Benders, program: FlowProgram, search: CutLoop) -> Floats | Result | None:
     """The master's first point, or a result that makes the search needless."""
     pricing, partition, tracker = search.pricing, search.partition, search.tracker
     start = options.start if tracker.settings.start is None else tracker.settings.start

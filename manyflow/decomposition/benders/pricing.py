@@ -8,10 +8,11 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.benders.compact import PathColumns, solve_compactly
-from manyflow.decomposition.benders.master import TOLERANCE, Master
+from manyflow.decomposition.benders.master import Master
 from manyflow.graph.paths import NewPaths, PathPool, Paths
 from manyflow.graph.shortest_paths import PathOracle
 from manyflow.solvers.base import Outcome, Request
+from manyflow.tolerances import MASTER
 
 _RETIREMENT = 1  # The rises of the bound through which a path may stay empty.
 
@@ -96,7 +97,7 @@ class Pricing:
         prices[closed] = max(2 * prices.sum(), np.max(duals[self.pair_rows], initial=0))
         distance, new = self.oracle.paths(prices)
         saving = duals[self.pair_rows] - distance
-        wanted = saving[new.pair] > 3 * TOLERANCE * master.units.slope
+        wanted = saving[new.pair] > 3 * MASTER * master.units.slope
         self._add(new.take(np.flatnonzero(wanted)))
         return outcome.bound - float(np.maximum(saving, 0) @ self._demand), int(wanted.sum())
 
@@ -113,10 +114,8 @@ class Pricing:
         penalty[self._unserved] = master.units.slope
         solver.set_cost(penalty)
         solver.set_bounds(self._unserved, zeros, self._demand)
-        negligible, offset = TOLERANCE * master.units.cost, solver.program.offset
-        while (
-            outcome := solver.solve(replace(request(), tolerance=TOLERANCE))
-        ).status == "optimal":
+        negligible, offset = MASTER * master.units.cost, solver.program.offset
+        while (outcome := solver.solve(replace(request(), tolerance=MASTER))).status == "optimal":
             if outcome.objective - offset <= negligible:
                 break
             bound, added = self.price(outcome)

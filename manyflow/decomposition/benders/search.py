@@ -8,13 +8,14 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.benders.cuts import Answer, Cuts
-from manyflow.decomposition.benders.master import TOLERANCE, Master
+from manyflow.decomposition.benders.master import Master
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.program.solution import Solution
 from manyflow.search.result import Status
 from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
+from manyflow.tolerances import MASTER
 
 _PATIENCE = 500
 _MOST_POLISHING = 100
@@ -35,7 +36,7 @@ class Bracket:
 
 
 @dataclass
-class Search:
+class CutLoop:
     partition: Partition
     master: Master
     pricing: Pricing | None
@@ -123,7 +124,7 @@ class Search:
         if not (self.pricing and self.stabilise and self.split and len(self.partition.tangents)):
             return 0
         master, partition = self.master, self.partition
-        v, gap = point[: len(partition.columns)], np.clip(self.tracker.gap, TOLERANCE, _WIDEST_GAP)
+        v, gap = point[: len(partition.columns)], np.clip(self.tracker.gap, MASTER, _WIDEST_GAP)
         bounds = master.program.lower[: len(v)], master.program.upper[: len(v)]
         slopes, fan = partition.usual_slopes(master.units.cost), []
         margin = _FAN_MARGIN * gap * np.abs(master.estimates(v)[: len(slopes)]).mean()
@@ -142,7 +143,7 @@ class Search:
     def polish(self, point: Floats) -> None:
         """Hold the integers, and converge in the master's continuous columns by linear programs."""
         if len(self.master.integer) < len(self.partition.columns):
-            gap = self.tracker.settings.gap / 4 or TOLERANCE
+            gap = self.tracker.settings.gap / 4 or MASTER
             with self.master.continuous(fixed_at=point):
                 self.converge(Bracket(), gap, _MOST_POLISHING, proving=False)
 
@@ -185,7 +186,7 @@ class Search:
         inside = np.clip(point, master.program.lower, master.program.upper)
         point = np.where(master.program.integer, np.round(inside), inside)
         v = point[: len(partition.columns)]
-        request = Request(max(tracker.settings.gap / 100, 1e-11), tolerance=TOLERANCE)
+        request = Request(max(tracker.settings.gap / 100, 1e-11), tolerance=MASTER)
         answer = partition.answer(v, master.units.cost, request, tracker)
         values, cuts = self.merge(answer, v)
         size = min(abs(bracket.upper), abs(bracket.lower)) if bracket.closed(1.0) else 0.0

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.benders.cuts import FEASIBILITY, Answer, Cuts
+from manyflow.decomposition.benders.cuts import FEASIBILITY_CUT, Answer, Cuts
 from manyflow.decomposition.limits import solve_within
 from manyflow.decomposition.sizes import cost_size, row_sizes, usual_point
 from manyflow.errors import InputError
@@ -22,9 +22,9 @@ from manyflow.solvers.base import Outcome, Request, Solver
 from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
+from manyflow.tolerances import SUMMATION
 
 _NEGLIGIBLE = 5e-9  # A relative violation up to this is one that the master cannot tell from none.
-_ROUNDING = 1e-12
 _INTERIOR = 1e-6  # The share of a row's size that counts as room to spare.
 _STEEP = 1e7
 _OFFSET, _FEASIBILITY_GAP = 1e-3, 1e-9
@@ -103,18 +103,18 @@ class Subproblem:
         solver = self._feasibility
         outcome = solve(solver)
         if outcome.status == "infeasible":  # Whatever v is.
-            return np.inf, self._answer(np.inf, [FEASIBILITY], [1.0], np.zeros((1, len(v))))
-        answer = self._cut(solver.program, outcome, np.inf, FEASIBILITY)
+            return np.inf, self._answer(np.inf, [FEASIBILITY_CUT], [1.0], np.zeros((1, len(v))))
+        answer = self._cut(solver.program, outcome, np.inf, FEASIBILITY_CUT)
         if answer is None or outcome.duals is None:
             return 0.0, None
         constant, slope = answer.cuts.constant[0], answer.cuts.slope[:, self.linked].toarray()
         # The master holds integers exactly, so a big M excuses no violation.
         size = np.abs(slope[0]) @ (np.abs(v) + self._continuous * self._sizes[self._fixed])
-        if constant + slope[0] @ v <= _NEGLIGIBLE * size + _ROUNDING:
+        if constant + slope[0] @ v <= _NEGLIGIBLE * size + SUMMATION:
             return (0.0 if outcome.x is None else outcome.x[-1]), None
         # In the units of the rows, so that the cut reads as a mean of them.
         total = np.abs(outcome.duals[solver.program.matrix[:, [-1]].tocoo().row]).sum()
-        return np.inf, self._answer(np.inf, [FEASIBILITY], [constant / total], slope / total)
+        return np.inf, self._answer(np.inf, [FEASIBILITY_CUT], [constant / total], slope / total)
 
     def _penalised(
         self, v: Floats, solve: Solve, gap: float, value: float = np.inf

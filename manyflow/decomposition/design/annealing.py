@@ -24,7 +24,7 @@ _MOST_STRETCHES, _MOST_CHANGES = 512, 32768
 _FURTHER, _BARRED, _DEARER, _CHEAPER, _POOLED, _ROOMY = 0.5, 0.25, 0.5, 0.5, 0.3, 0.3
 
 
-class Links(NamedTuple):
+class Incidence(NamedTuple):
     """Node v is an end of the links `incident[first[v]:first[v + 1]]`."""
 
     tail: Ints
@@ -39,7 +39,7 @@ class Links(NamedTuple):
     dust: Floats
 
 
-class State(NamedTuple):
+class AnnealingState(NamedTuple):
     x: Floats
     load: Floats
     users: Ints
@@ -74,7 +74,7 @@ def anneal(
     network, nodes = design.network, design.network.node_count
     links = np.flatnonzero((design.upper[design.links] > 0) & (network.tail != network.head))
     ends = np.r_[network.tail[links], network.head[links]]
-    graph = Links(
+    graph = Incidence(
         network.tail.astype(np.uint32),
         network.head.astype(np.uint32),
         offsets(np.bincount(ends, minlength=nodes)).astype(np.uint32),
@@ -86,7 +86,7 @@ def anneal(
         _DUST * np.where(design.is_balanced, design.demand, design.bound.max(axis=1)),
     )
     x = np.where((x > graph.dust[:, None]) & (network.tail != network.head), x, 0.0)
-    state = State(
+    state = AnnealingState(
         x=np.ascontiguousarray(x),
         load=x.sum(axis=0),
         users=np.count_nonzero(x, axis=0),
@@ -110,7 +110,7 @@ def anneal(
 
 @kernel
 def _anneal(
-    links: Links, state: State, first: float, fall: float, work: float, seed: int
+    links: Incidence, state: AnnealingState, first: float, fall: float, work: float, seed: int
 ) -> Floats:
     np.random.seed(seed)
     best, value, least = state.x.copy(), 0.0, 0.0
@@ -131,7 +131,7 @@ def _anneal(
 
 
 @inner
-def _ruin(links: Links, state: State) -> float:
+def _ruin(links: Incidence, state: AnnealingState) -> float:
     """Returns the change in cost."""
     for link in range(len(state.weight)):
         state.weight[link] = 1.0
@@ -161,14 +161,14 @@ def _ruin(links: Links, state: State) -> float:
 
 
 @inlined
-def _neighbour(links: Links, link: int) -> int:
+def _neighbour(links: Incidence, link: int) -> int:
     node = links.tail[link] if np.random.random() < 0.5 else links.head[link]
     first, last = np.int64(links.first[node]), np.int64(links.first[node + 1])
     return int(np.int64(links.incident[np.random.randint(first, last)]))
 
 
 @inner
-def _lift(links: Links, state: State, k: int, link: int, reach: float) -> float:
+def _lift(links: Incidence, state: AnnealingState, k: int, link: int, reach: float) -> float:
     """Take off a stretch of the commodity's flow. It goes on from each end with chance `reach`."""
     seen, stretch, count = state.distance, state.parent, 1
     for node in range(len(seen)):
@@ -207,7 +207,7 @@ def _lift(links: Links, state: State, k: int, link: int, reach: float) -> float:
 
 
 @inner
-def _recreate(links: Links, state: State, rise: float, allowed: float) -> float:
+def _recreate(links: Incidence, state: AnnealingState, rise: float, allowed: float) -> float:
     """Send the stretches again in a random order. Gives up, with infinity, beyond `allowed`."""
     left, total = state.counts[_STRETCHES], 0.0
     for place in range(left):
@@ -240,7 +240,13 @@ def _recreate(links: Links, state: State, rise: float, allowed: float) -> float:
 
 @inner
 def _search(
-    links: Links, state: State, k: int, start: int, end: int, amount: float, others: float
+    links: Incidence,
+    state: AnnealingState,
+    k: int,
+    start: int,
+    end: int,
+    amount: float,
+    others: float,
 ) -> bool:
     """Dijkstra's algorithm. To cancel the commodity's own flow on a link is free.
 
@@ -285,7 +291,7 @@ def _search(
 
 @inner
 def _send(
-    links: Links, state: State, k: int, start: int, end: int, amount: float
+    links: Incidence, state: AnnealingState, k: int, start: int, end: int, amount: float
 ) -> tuple[float, float]:
     """As much as fits along the path that was found. Returns that, and the change in cost."""
     node = end
@@ -308,7 +314,7 @@ def _send(
 
 
 @inlined
-def _add(links: Links, state: State, k: int, link: int, amount: float) -> float:
+def _add(links: Incidence, state: AnnealingState, k: int, link: int, amount: float) -> float:
     old, place = state.x[k, link], state.counts[_CHANGES]
     state.changed[place, 0], state.changed[place, 1], state.amounts[place] = k, link, old
     state.counts[_CHANGES] += 1
@@ -316,7 +322,7 @@ def _add(links: Links, state: State, k: int, link: int, amount: float) -> float:
 
 
 @inlined
-def _set(links: Links, state: State, k: int, link: int, flow: float) -> float:
+def _set(links: Incidence, state: AnnealingState, k: int, link: int, flow: float) -> float:
     old, was_open = state.x[k, link], state.users[link] > 0
     state.x[k, link] = flow
     state.users[link] += int(flow > 0) - int(old > 0)
@@ -326,6 +332,6 @@ def _set(links: Links, state: State, k: int, link: int, flow: float) -> float:
 
 
 @inner
-def _undo(links: Links, state: State) -> None:
+def _undo(links: Incidence, state: AnnealingState) -> None:
     for place in range(state.counts[_CHANGES] - 1, -1, -1):
         _set(links, state, state.changed[place, 0], state.changed[place, 1], state.amounts[place])

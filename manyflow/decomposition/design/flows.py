@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats, Ints, moving
+from manyflow.arrays import Bools, Floats, Ints, selection_matrix
 from manyflow.graph.compiling import kernel
 from manyflow.graph.trees import Graph
 from manyflow.program.fixed_charge import FixedCharge
@@ -32,7 +32,7 @@ class Flows:
         _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         self._group, leaders = group.ravel(), design.only(first)
         bound = np.where(alone[first, None] | (leaders.bound == 0), leaders.bound, np.inf)
-        supply = moving(self._group, len(first)).T @ design.supply
+        supply = selection_matrix(self._group, len(first)).T @ design.supply
         self._grouped = replace(leaders, bound=bound, supply=supply)
         # A row that holds only `open` has no say in the flows of a given design.
         has_flows, has_added = (

@@ -9,7 +9,7 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.design.flows import Flows
-from manyflow.decomposition.design.node_bounds import Ascent, NodeBounds
+from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume
 from manyflow.program.fixed_charge import FixedCharge
@@ -77,7 +77,7 @@ def slope_scaling(
 
 
 def dive(
-    oracle: NodeBounds,
+    oracle: CompiledVolume,
     guide: RelaxedDesign,
     design: FixedCharge,
     to_beat: float,
@@ -90,7 +90,10 @@ def dive(
     A link that the relaxation has no use for is closed. Opening never makes the flows infeasible,
     which rounding both ways would. The dive ends early once it is well above `to_beat`.
     """
-    bounds, ascent = np.array([design.lower, design.upper], float), Ascent(guide.u, None, guide.y)
+    bounds, ascent = (
+        np.array([design.lower, design.upper], float),
+        VolumeState(guide.u, None, guide.y),
+    )
     lower, upper = bounds[:, design.links]
     preference = 1 + noise * random.standard_normal(len(lower))
     hopeless = to_beat + max(to_beat - guide.bound, 0) / 4

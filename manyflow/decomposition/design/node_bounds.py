@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, Reals
-from manyflow.decomposition.relaxations.knapsack import Knapsack, Links
+from manyflow.decomposition.relaxations.knapsack import Knapsack, KnapsackLinks
 from manyflow.graph.compiling import inlined, inner, kernel, vectorised
 from manyflow.program.fixed_charge import FixedCharge
 
@@ -23,7 +23,7 @@ _BISECTIONS = 15
 _TIE = 1e-6  # Of its cost. A slack variable stays at rest while its row's price is at the most.
 
 
-class Ascent(NamedTuple):
+class VolumeState(NamedTuple):
     """The multipliers in single precision, and the average of the supergradients there."""
 
     u: Reals
@@ -33,13 +33,13 @@ class Ascent(NamedTuple):
 
 class KnapsackBound(NamedTuple):
     bound: float
-    ascent: Ascent
+    ascent: VolumeState
     y: Floats
     """An estimate of the linear relaxation's."""
     gain: Floats
 
 
-class _Entries(NamedTuple):
+class _SparseColumns(NamedTuple):
     """A matrix by columns: column j has `value[e]` in `row[e]`, for e from `first[j]` on."""
 
     first: Ints
@@ -47,19 +47,19 @@ class _Entries(NamedTuple):
     value: Floats
 
     @classmethod
-    def of(cls, matrix: sparse.sparray) -> "_Entries":
+    def of(cls, matrix: sparse.sparray) -> "_SparseColumns":
         columns = sparse.csc_array(matrix)
         return cls(columns.indptr.astype(np.int64), columns.indices.astype(np.int64), columns.data)
 
 
 class _Relaxed(NamedTuple):
-    links: Links
+    links: KnapsackLinks
     fixed: Floats
     supply: Floats
     scale: Floats
-    on_y: _Entries
-    on_links: _Entries
-    on_flows: _Entries
+    on_y: _SparseColumns
+    on_links: _SparseColumns
+    on_flows: _SparseColumns
     """Its columns are the commodities of the first link, then of the second, and so on."""
     limit: Floats
     most_price: Floats
@@ -76,7 +76,7 @@ class _Work(NamedTuple):
     is_near: Bools
 
 
-class NodeBounds:
+class CompiledVolume:
     def __init__(self, design: FixedCharge) -> None:
         self._oracle = oracle = Knapsack(design)
         links, side = oracle.links, oracle.side
@@ -87,9 +87,9 @@ class NodeBounds:
             design.fixed.astype(float),
             oracle.supply.astype(np.float32),
             oracle.scale.astype(np.float32),
-            _Entries.of(side.on_y),
-            _Entries.of(side.on_links),
-            _Entries.of(
+            _SparseColumns.of(side.on_y),
+            _SparseColumns.of(side.on_links),
+            _SparseColumns.of(
                 side.on_flows[:, np.arange(cost.size).reshape(design.cost.shape).T.ravel()]
             ),
             side.limit,
@@ -111,7 +111,7 @@ class NodeBounds:
         self,
         lower: Floats,
         upper: Floats,
-        start: Ascent,
+        start: VolumeState,
         cutoff: float,
         steps: int,
         patient: bool = False,
@@ -136,7 +136,7 @@ class NodeBounds:
             self._relaxed, bounds, (u, direction, y), weights, ends, steps // _WINDOW, self._work
         )
         bound = oracle(np.minimum(u, oracle.upper)).value
-        return KnapsackBound(bound, Ascent(u, direction, y), y, oracle.gain.copy())
+        return KnapsackBound(bound, VolumeState(u, direction, y), y, oracle.gain.copy())
 
 
 @kernel
@@ -267,7 +267,7 @@ def _evaluate(
 
 
 @inlined
-def _charge(entries: _Entries, column: int, prices: Floats) -> float:
+def _charge(entries: _SparseColumns, column: int, prices: Floats) -> float:
     """What the side rows charge for a unit of this column."""
     total = 0.0
     for entry in range(entries.first[column], entries.first[column + 1]):
@@ -276,7 +276,7 @@ def _charge(entries: _Entries, column: int, prices: Floats) -> float:
 
 
 @inlined
-def _enter(entries: _Entries, column: int, amount: float, excess: Floats) -> None:
+def _enter(entries: _SparseColumns, column: int, amount: float, excess: Floats) -> None:
     """Add an amount of this column to the side rows."""
     for entry in range(entries.first[column], entries.first[column + 1]):
         excess[entries.row[entry]] += amount * entries.value[entry]

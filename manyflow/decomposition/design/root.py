@@ -6,7 +6,7 @@ import numpy as np
 
 from manyflow.decomposition.design.cutsets import with_cuts
 from manyflow.decomposition.design.guidance import RelaxedDesign, consult
-from manyflow.decomposition.design.node_bounds import Ascent, NodeBounds
+from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume
@@ -33,8 +33,8 @@ def solve_root(design: FixedCharge, tracker: Tracker) -> tuple[FixedCharge, Rela
             break
         if (cut := with_cuts(relaxed, y)) is relaxed:
             break
-        start = Ascent(np.r_[u, np.zeros(len(cut.side.limit) - len(relaxed.side.limit))])
-        found = NodeBounds(cut).solve(
+        start = VolumeState(np.r_[u, np.zeros(len(cut.side.limit) - len(relaxed.side.limit))])
+        found = CompiledVolume(cut).solve(
             design.lower, design.upper, start, np.inf, _STEPS, patient=True
         )
         if found.bound <= bound:

@@ -13,12 +13,12 @@ from functools import partial
 
 import numpy as np
 
-from manyflow.arrays import Floats, moving
+from manyflow.arrays import Floats, selection_matrix
 from manyflow.decomposition.design import neighbourhoods
 from manyflow.decomposition.design.annealing import anneal
 from manyflow.decomposition.design.flows import Flows
 from manyflow.decomposition.design.guidance import consult, dive, slope_scaling
-from manyflow.decomposition.design.node_bounds import Ascent, NodeBounds
+from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
 from manyflow.decomposition.design.root import solve_root
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.instances.assembly import matching
@@ -55,19 +55,19 @@ class KnapsackRelaxation:
     """The volume algorithm on the knapsack dual, as the tree's relaxation."""
 
     def __init__(self, design: FixedCharge, settle: Callable[[Floats, Floats], float]) -> None:
-        self.bounds, self._design, self._settle = NodeBounds(design), design, settle
+        self.bounds, self._design, self._settle = CompiledVolume(design), design, settle
 
-    def solve(self, node: Node[Ascent], cutoff: float) -> NodeBound[Ascent]:
+    def solve(self, node: Node[VolumeState], cutoff: float) -> NodeBound[VolumeState]:
         found = self.bounds.solve(*self._box(node), node.start, cutoff, _NODE_STEPS)
         integer = self._design.integer
         # Kept off its bounds, every free integer stays a candidate to branch on.
         values = np.clip(found.y[integer], node.lower + 0.001, node.upper - 0.001)
         return NodeBound(found.bound, values, found.ascent, (found.bound, found.gain[integer]))
 
-    def settle(self, leaf: Node[Ascent]) -> float:
+    def settle(self, leaf: Node[VolumeState]) -> float:
         return self._settle(*self._box(leaf))
 
-    def _box(self, node: Node[Ascent]) -> tuple[Floats, Floats]:
+    def _box(self, node: Node[VolumeState]) -> tuple[Floats, Floats]:
         """The node's bounds on the integers, as bounds on all of y."""
         lower, upper = self._design.lower.copy(), self._design.upper.copy()
         lower[self._design.integer], upper[self._design.integer] = node.lower, node.upper
@@ -107,11 +107,11 @@ class FixedChargeSearch:
         search.record()
         return tracker.result(tracker.status or ("iteration_limit" if self.is_spent else "stalled"))
 
-    def _plant_tree(self) -> Tree[Ascent]:
+    def _plant_tree(self) -> Tree[VolumeState]:
         design, guide, integer = self.relaxed, self.guide, self.design.integer
         lower, upper = design.lower[integer], design.upper[integer]
         kind = np.int8 if np.abs([lower, upper]).max() < 127 else float
-        start = Ascent(guide.u.astype(np.float32), None, guide.y)
+        start = VolumeState(guide.u.astype(np.float32), None, guide.y)
         root = Node(guide.bound, lower.astype(kind), upper.astype(kind), start)
         side, prior = design.side.take(~design.side.has_flows), np.abs(design.fixed[integer])
         on_y = Program.of(0, (0, 0), side.on_y, (-np.inf, side.limit))
@@ -135,7 +135,7 @@ class FixedChargeSearch:
         design, opened = self.design, result.solution.open
         if opened is not None and result.problem is not None:
             place = matching(result.problem.network, design.network)
-            opened = opened @ moving(place, design.network.link_count)
+            opened = opened @ selection_matrix(place, design.network.link_count)
         if opened is not None and len(opened) == design.network.link_count:
             self.offer(opened.clip(design.lower[design.links], design.upper[design.links]))
 
@@ -170,7 +170,7 @@ class FixedChargeSearch:
         if np.abs(values - np.round(values)).max() < _NEARLY_WHOLE:
             self.offer(np.clip(np.round(values), node.lower, node.upper))
 
-    def show_point(self, node: Node[Ascent], values: Floats) -> None:
+    def show_point(self, node: Node[VolumeState], values: Floats) -> None:
         """For the user's heuristics. The flows are estimated only if one of those asks."""
 
         def point() -> Solution:

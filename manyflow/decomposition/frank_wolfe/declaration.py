@@ -22,7 +22,7 @@ from manyflow.solvers.compile import compile_block
 from manyflow.solvers.stating import weighted_sums
 
 
-class Declaration:
+class HullBlock:
     def __init__(self, outer: Outer) -> None:
         compiled, self._model = outer.compiled, outer.compiled.block
         self.block = block = pyo.ConcreteModel(name="master")

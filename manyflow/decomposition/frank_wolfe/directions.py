@@ -56,8 +56,8 @@ class Conjugate(Plain):
 
     def mix(self, x: Floats, vertex: Floats) -> Floats:
         last = self.targets[0]
-        bend = self.space.hessian(x) @ (last - x)
-        share = _ratio(bend @ (vertex - x), bend @ (vertex - last))
+        conjugate = self.space.hessian(x) @ (last - x)
+        share = _ratio(conjugate @ (vertex - x), conjugate @ (vertex - last))
         return vertex + np.clip(share, 0, 0.99) * (last - vertex)
 
 
@@ -68,9 +68,14 @@ class Biconjugate(Conjugate):
         if len(self.targets) < 2:
             return super().mix(x, vertex)
         (last, older), step, hessian = self.targets, self.step, self.space.hessian(x)
-        bend, older_bend = hessian @ (last - x), hessian @ (step * last + (1 - step) * older - x)
-        on_older = max(-_ratio(older_bend @ (vertex - x), older_bend @ (older - last)), 0)
-        on_last = -_ratio(bend @ (vertex - x), bend @ (last - x)) + on_older * step / (1 - step)
+        conjugate, older_conjugate = (
+            hessian @ (last - x),
+            hessian @ (step * last + (1 - step) * older - x),
+        )
+        on_older = max(-_ratio(older_conjugate @ (vertex - x), older_conjugate @ (older - last)), 0)
+        on_last = -_ratio(conjugate @ (vertex - x), conjugate @ (last - x)) + on_older * step / (
+            1 - step
+        )
         on_last = max(on_last, 0)
         return (vertex + on_last * last + on_older * older) / (1 + on_last + on_older)
 

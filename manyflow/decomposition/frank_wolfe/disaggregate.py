@@ -148,11 +148,11 @@ def _propose(
         begin, end = choices.first[pair], choices.first[pair + 1]
         least, most = math.inf, -math.inf
         for column in range(begin, end):
-            price = bend = 0.0
+            price = second = 0.0
             for entry in range(choices.first_link[column], choices.first_link[column + 1]):
                 price += loads.price[choices.links[entry]]
-                bend += loads.curvature[choices.links[entry]]
-            cost[column], curvature[column] = price, bend
+                second += loads.curvature[choices.links[entry]]
+            cost[column], curvature[column] = price, second
             least, most = min(least, price), max(most, price)
         demand = 0.0
         for column in range(begin, end):

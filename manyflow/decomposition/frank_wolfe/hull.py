@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, offsets
-from manyflow.decomposition.frank_wolfe.space import Columns
+from manyflow.decomposition.frank_wolfe.space import Vertices
 
 
 @dataclass(eq=False)
@@ -20,7 +20,7 @@ class Hull:
     weights: Floats
 
     @classmethod
-    def of(cls, start: Columns) -> Self:
+    def of(cls, start: Vertices) -> Self:
         blocks = start.points.shape[0]
         return cls(start.points, start.primal, np.arange(blocks + 1), np.ones(blocks))
 
@@ -37,12 +37,12 @@ class Hull:
     def point(self) -> Floats:
         return self.weights @ self.points
 
-    def improved_by(self, found: Columns, prices: Floats) -> Bools:
+    def improved_by(self, found: Vertices, prices: Floats) -> Bools:
         """The blocks whose new column costs less than all that they have."""
         known = np.minimum.reduceat(self.points @ prices, self.first[:-1])
         return found.points @ prices < known - 1e-13 * np.abs(known)
 
-    def add(self, found: Columns, new: Bools) -> None:
+    def add(self, found: Vertices, new: Bools) -> None:
         owner = np.r_[self.owner, np.flatnonzero(new)]
         self.primal = self.primal.copy()
         self.primal.resize(len(self.weights), found.primal.shape[1])

@@ -106,13 +106,13 @@ def newton(
     blocks = len(first) - 1
     unit = sparse.diags_array(np.sqrt(hessian.diagonal()[curved] / gap))
     inverse = sparse.diags_array(1 / unit.diagonal())
-    bend = inverse @ hessian[curved][:, curved] @ inverse / gap
+    scaled_hessian = inverse @ hessian[curved][:, curved] @ inverse / gap
     sums = sparse.csr_array((np.ones(count), np.arange(count), first), (blocks, count))
     moves = sparse.hstack([unit @ points[:, curved].T, -sparse.eye_array(len(curved))])
     sums.resize(blocks, count + len(curved))
     solver = piqp.SparseSolver()
     solver.setup(
-        P=sparse.csc_matrix(sparse.block_diag([1e-9 * sparse.eye_array(count), bend])),
+        P=sparse.csc_matrix(sparse.block_diag([1e-9 * sparse.eye_array(count), scaled_hessian])),
         c=np.r_[cost / gap, np.zeros(len(curved))],
         A=sparse.csc_matrix(sparse.vstack([sums, moves])),
         b=np.zeros(blocks + len(curved)),

@@ -36,7 +36,7 @@ from manyflow.search.tracker import Tracker
 if TYPE_CHECKING:
     import pyomo.environ as pyo
 
-    from manyflow.decomposition.frank_wolfe.declaration import Declaration
+    from manyflow.decomposition.frank_wolfe.declaration import HullBlock
 
 _MASTERS: dict[str, Callable] = {
     "rfw": masters.regularized,
@@ -190,7 +190,7 @@ class Simplicial(_Linearising):
         if master == "auto":
             on_pairs = routing is not None and self.blocks == "commodity"
             master = "rfw" if on_pairs or subproblem else "newton"
-        search = simplicial.Simplicial(space, _MASTERS[master], self.step, subproblem)
+        search = simplicial.ColumnLoop(space, _MASTERS[master], self.step, subproblem)
         on_links, hull = routing is not None, search.hull
         tracker.master = lambda: _declared(program.outer).with_hull(program.outer, on_links, hull)
         return search.run(self.max_iterations)
@@ -224,7 +224,7 @@ class Simplicial(_Linearising):
 
     def _run_on_solver(
         self,
-        declaration: "Declaration",
+        declaration: "HullBlock",
         program: FlowProgram,
         routing: Routing | None,
         tracker: Tracker,
@@ -244,10 +244,10 @@ class Simplicial(_Linearising):
         return None
 
 
-def _declared(outer: Outer) -> "Declaration":
-    from manyflow.decomposition.frank_wolfe.declaration import Declaration  # It imports Pyomo.
+def _declared(outer: Outer) -> "HullBlock":
+    from manyflow.decomposition.frank_wolfe.declaration import HullBlock  # It imports Pyomo.
 
-    return Declaration(outer)
+    return HullBlock(outer)
 
 
 def _master_of_paths(program: FlowProgram, routing: Routing, paths: Paths) -> "pyo.ConcreteModel":

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from manyflow.arrays import Floats
 from manyflow.deadline import Stopped
-from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest
+from manyflow.decomposition.frank_wolfe.space import Space, Vertices, longest
 from manyflow.decomposition.path_newton import first_fit
 from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.decomposition.routing.warm_start import WarmStart
@@ -53,7 +53,7 @@ class NetworkSpace(Space):
         diagonal = np.concatenate([self._costs.curvature(x[: self._links]), self._spare])
         return sparse.csr_array((diagonal, np.arange(len(x)), np.arange(len(x) + 1)))
 
-    def start(self) -> Columns:
+    def start(self) -> Vertices:
         """All or nothing at zero flow or, if that passes a pole, the engine's first flow to fit."""
         routing, tracker = self._routing, self.tracker
         free = self.prices(np.zeros(self._links))[0][: self._links]
@@ -62,7 +62,7 @@ class NetworkSpace(Space):
             raise Infeasible(routing.cut_off(np.isinf(distance)))
         if warm := WarmStart.of(tracker.earlier(), routing):
             paths = warm.completed(self._pieces.oracle, lambda x: self.prices(x)[0][: self._links])
-            columns = Columns(*self._pieces.carrying(paths))
+            columns = Vertices(*self._pieces.carrying(paths))
         else:
             columns = self.columns(free)
         if routing.admits(super().point(columns)):
@@ -72,12 +72,12 @@ class NetworkSpace(Space):
             if fitted.overload is not None:
                 raise Infeasible(fitted.overload)
             raise Stopped("no flow that fits was found")
-        return Columns(*self._pieces.carrying(fitted.solution.paths))
+        return Vertices(*self._pieces.carrying(fitted.solution.paths))
 
-    def columns(self, gradient: Floats) -> Columns:
-        return Columns(*self._pieces.load(gradient[: self._links])[1:])
+    def columns(self, gradient: Floats) -> Vertices:
+        return Vertices(*self._pieces.load(gradient[: self._links])[1:])
 
-    def point(self, columns: Columns) -> Floats:
+    def point(self, columns: Vertices) -> Floats:
         x = np.concatenate([super().point(columns), self._spare])
         x[self._links + len(self._vertices)] = 1
         self._vertices.append(columns.primal if self._keep_paths else sparse.csr_array((1, 1)))

@@ -8,7 +8,7 @@ from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.hull import Hull
 from manyflow.decomposition.frank_wolfe.simplicial import LEFT, PATIENCE, Subproblem
 from manyflow.decomposition.frank_wolfe.solver_master import SolverMaster
-from manyflow.decomposition.frank_wolfe.space import Columns, Space
+from manyflow.decomposition.frank_wolfe.space import Space, Vertices
 from manyflow.program.outer import Outer
 from manyflow.program.solution import Excess, Infeasible, Solution
 from manyflow.search.result import Result
@@ -56,7 +56,7 @@ class OnSolver:
             hull.add(found, new)
         return tracker.result("iteration_limit")
 
-    def price(self, x: Floats, prices: Floats) -> tuple[Columns, float]:
+    def price(self, x: Floats, prices: Floats) -> tuple[Vertices, float]:
         """Each block's best column, and a bound on what any point costs."""
         found = self.space.columns_near(x, prices)
         return found, float((found.points @ prices).sum()) - found.error

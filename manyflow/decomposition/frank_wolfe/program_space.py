@@ -9,17 +9,18 @@ from scipy.sparse.csgraph import connected_components
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.frank_wolfe.simplices import Simplices
-from manyflow.decomposition.frank_wolfe.space import Columns, Space, longest, solver_for
+from manyflow.decomposition.frank_wolfe.space import Space, Vertices, longest, solver_for
 from manyflow.decomposition.limits import solve_within
 from manyflow.errors import SolverError
 from manyflow.program.obstacle import Cause, Refusal, refusal
 from manyflow.program.outer import Outer
 from manyflow.program.solution import Infeasible, Solution
 from manyflow.search.tracker import Tracker
-from manyflow.solvers.base import FEASIBILITY, Outcome, Request, Solver
+from manyflow.solvers.base import Outcome, Request, Solver
 from manyflow.solvers.nonlinear import Nonlinear
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
+from manyflow.tolerances import FEASIBILITY
 
 
 class ProgramSpace(Space):
@@ -64,7 +65,7 @@ class ProgramSpace(Space):
     def _clipped(self, x: Floats) -> Floats:
         return np.clip(x, self.program.lower, self.program.upper)
 
-    def start(self) -> Columns:
+    def start(self) -> Vertices:
         """The variables' values if they will do, or else a vertex, pulled in from any pole."""
         program, polytope, x = self.program, self.polytope, self._compiled.values()
         if np.isfinite(x).all() and self.is_feasible(x) and np.isfinite(self.value(x)):
@@ -83,13 +84,13 @@ class ProgramSpace(Space):
         fault = "no start with a finite {} was found; give the variables one"
         raise refusal(Cause.STRUCTURE, self._compiled.objective.name, fault)
 
-    def columns(self, gradient: Floats) -> Columns:
+    def columns(self, gradient: Floats) -> Vertices:
         cost = gradient @ self.expand
         if self._simplices is not None:
             return self._split(self._simplices.vertex(cost))
         return self._priced(cost, *self._best_vertex(self._solver, cost))
 
-    def columns_near(self, x: Floats, gradient: Floats) -> Columns:
+    def columns_near(self, x: Floats, gradient: Floats) -> Vertices:
         with suppress(Refusal, SolverError):  # A ray within rounding leaves HiGHS in doubt.
             return self.columns(gradient)
         polytope, z, cost = self.polytope, x[self.kept], gradient @ self.expand
@@ -102,7 +103,7 @@ class ProgramSpace(Space):
         bound = polytope.with_vectors(cost=cost).dual_bound(boxed.x, boxed.duals)
         return self._priced(cost, boxed.x, bound)
 
-    def _priced(self, cost: Floats, z: Floats, bound: float) -> Columns:
+    def _priced(self, cost: Floats, z: Floats, bound: float) -> Vertices:
         return self._split(z)._replace(error=max(float(cost @ z) - bound, 0.0))
 
     def curvatures(self, x: Floats, cost: Floats) -> Floats:
@@ -110,7 +111,7 @@ class ProgramSpace(Space):
         diagonal = (self.expand * (self.hessian(x) @ self.expand)).sum(axis=0)
         return np.maximum(diagonal, 1e-4 * (np.abs(cost).mean() or 1) / self.polytope.column_scale)
 
-    def regularized_columns(self, x: Floats, gradient: Floats) -> Columns:
+    def regularized_columns(self, x: Floats, gradient: Floats) -> Vertices:
         """Each block's minimum of the tangent plus the diagonal of the second-order term."""
         cost = gradient @ self.expand
         return self._split(self.nearest(x[self.kept], cost, self.curvatures(x, cost)))
@@ -174,10 +175,10 @@ class ProgramSpace(Space):
             raise SolverError(f"the linear subproblem failed: {outcome.message}")
         return outcome
 
-    def _split(self, z: Floats) -> Columns:
+    def _split(self, z: Floats) -> Vertices:
         used = np.flatnonzero(z)
         rows = sparse.csr_array((z[used], (self.block[used], used)), shape=(self.blocks, len(z)))
-        return Columns(points := sparse.csr_array(rows @ self.expand.T), points)
+        return Vertices(points := sparse.csr_array(rows @ self.expand.T), points)
 
     def is_feasible(self, x: Floats, tolerance: float = FEASIBILITY) -> bool:
         return self.program.violation(x) <= tolerance

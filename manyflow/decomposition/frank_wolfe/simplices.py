@@ -42,10 +42,14 @@ class Simplices:
 
     def nearest(self, z: Floats, cost: Floats, curvature: Floats) -> Floats:
         """Minimise cost @ (y - z) + curvature @ (y - z) ** 2 / 2."""
-        amounts, bends, slacks = self._laid_out(z), self._laid_out(curvature), self.first[1:] - 1
+        amounts, curvatures, slacks = (
+            self._laid_out(z),
+            self._laid_out(curvature),
+            self.first[1:] - 1,
+        )
         amounts[slacks] = (self.supply - np.add.reduceat(amounts, self.first[:-1])).clip(0)
-        bends[slacks] = 1e-3 * curvature.min()  # The kernel divides by it.
-        return knapsacks(self.first, amounts, self._laid_out(cost), bends)[self.place]
+        curvatures[slacks] = 1e-3 * curvature.min()  # The kernel divides by it.
+        return knapsacks(self.first, amounts, self._laid_out(cost), curvatures)[self.place]
 
     def _laid_out(self, values: Floats) -> Floats:
         laid_out = np.zeros(self.first[-1])

@@ -6,7 +6,7 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.frank_wolfe.hull import Hull
-from manyflow.decomposition.frank_wolfe.space import Columns, Space
+from manyflow.decomposition.frank_wolfe.space import Space, Vertices
 from manyflow.decomposition.frank_wolfe.steps import search
 from manyflow.search.result import Result
 
@@ -14,11 +14,11 @@ LEFT = 0.25  # A master is solved until this share of the whole gap is left in i
 MOST_SEARCHES = 100
 PATIENCE = 50
 
-Subproblem = Callable[[Floats, Floats], Columns]
+Subproblem = Callable[[Floats, Floats], Vertices]
 """From a point and its prices to a column for each block, in place of its best vertex."""
 
 
-class Simplicial:
+class ColumnLoop:
     """With a `master` that is a direction for line searches, as those of `masters` are."""
 
     def __init__(

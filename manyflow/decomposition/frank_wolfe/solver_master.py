@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, moving
+from manyflow.arrays import Floats, selection_matrix
 from manyflow.deadline import Stopped
 from manyflow.decomposition.frank_wolfe.hull import Hull
 from manyflow.decomposition.frank_wolfe.space import coordinates, solver_for
@@ -40,7 +40,7 @@ class SolverMaster:
         self._lifting = lifted(_bounds_as_rows(whole.only_rows(self.own_rows), plain))
         self.head = head = self._lifting.program
         self.nonconvex = nonconvex_rows(head)
-        self.place = sparse.csr_array(moving(columns, len(head.cost)))
+        self.place = sparse.csr_array(selection_matrix(columns, len(head.cost)))
         """Coordinates by columns."""
         self._tied = columns[columns >= 0]
         self._idle = np.setdiff1d(
@@ -106,9 +106,9 @@ class SolverMaster:
             cost, 0 * cost, np.r_[most, np.full(count, np.inf)], elastic
         )
         width = len(program.cost)
-        weights = moving(np.arange(width - count, width), width)
-        combination = moving(moved, width) - points[moved] @ weights
-        convexity = moving(hull.owner, hull.blocks).T @ weights
+        weights = selection_matrix(np.arange(width - count, width), width)
+        combination = selection_matrix(moved, width) - points[moved] @ weights
+        convexity = selection_matrix(hull.owner, hull.blocks).T @ weights
         sides = np.r_[np.zeros(len(moved)), np.ones(hull.blocks)]
         return program.with_rows(sparse.vstack([combination, convexity], "csr"), sides, sides)
 
@@ -167,4 +167,4 @@ def _bounds_as_rows(program: Program, plain: Program) -> Program:
     high = np.where(upper[tighter] < plain.upper[tighter], upper[tighter], np.inf)
     lower[:count], upper[:count] = plain.implied_bounds
     program = replace(program, lower=lower, upper=upper)
-    return program.with_rows(moving(tighter, len(lower)), low, high)
+    return program.with_rows(selection_matrix(tighter, len(lower)), low, high)

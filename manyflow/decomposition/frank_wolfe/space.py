@@ -17,7 +17,7 @@ from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver
 
 
-class Columns(NamedTuple):
+class Vertices(NamedTuple):
     """A row for each block. The rows add up to a point of the space."""
 
     points: sparse.csr_array
@@ -51,11 +51,11 @@ class Space(ABC):
     def hessian(self, x: Floats) -> sparse.csr_array: ...
 
     @abstractmethod
-    def start(self) -> Columns:
+    def start(self) -> Vertices:
         """A point with a finite objective. Raises `Infeasible` if there is none."""
 
     @abstractmethod
-    def columns(self, gradient: Floats) -> Columns:
+    def columns(self, gradient: Floats) -> Vertices:
         """The vertex of each block that minimises this linear function."""
 
     @abstractmethod
@@ -69,11 +69,11 @@ class Space(ABC):
         """The longest step that keeps the objective finite, where the polytope does not."""
         return np.inf
 
-    def columns_near(self, x: Floats, gradient: Floats) -> Columns:
+    def columns_near(self, x: Floats, gradient: Floats) -> Vertices:
         """The same or, where no vertex is best, a point far from x along a ray of descent."""
         return self.columns(gradient)
 
-    def point(self, columns: Columns) -> Floats:
+    def point(self, columns: Vertices) -> Floats:
         return np.ones(columns.points.shape[0]) @ columns.points
 
     def vertex(self, gradient: Floats) -> Floats:

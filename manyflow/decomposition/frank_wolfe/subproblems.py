@@ -45,7 +45,7 @@ class ByBlock(Plain):
         return space.expand @ (space.nearest(z, cost, space.curvatures(x, cost), block) - z)
 
 
-class _Nonlinear(Plain):
+class _NonlinearSubproblem(Plain):
     """Its target need not be a vertex, so the step may go on past it."""
 
     space: ProgramSpace
@@ -57,7 +57,7 @@ class _Nonlinear(Plain):
         return moved if self.step else self.along(x, gradient, vertex - x)
 
 
-class Partial(_Nonlinear):
+class Partial(_NonlinearSubproblem):
     """Linearise only what joins the blocks: each minimises f with the others where they are."""
 
     def move(self, x: Floats, gradient: Floats, vertex: Floats) -> Floats:
@@ -73,7 +73,7 @@ class Partial(_Nonlinear):
         return self.towards(x, gradient, target, vertex)
 
 
-class Regularized(_Nonlinear):
+class Regularized(_NonlinearSubproblem):
     """Add a distance from x to the linear subproblem, sized by the Hessian's diagonal."""
 
     def __init__(self, space: ProgramSpace, rule: str, distance: str, weight: float) -> None:

@@ -114,10 +114,12 @@ class Scalars:
             rising = ~(slope < 0)
             low, high = np.where(rising, low, x), np.where(rising, x, high)
             with np.errstate(all="ignore"):
-                bend = np.bincount(terms.second.column, terms.curvatures(x), len(x))
-                newton = x - slope / bend
+                curvature = np.bincount(terms.second.column, terms.curvatures(x), len(x))
+                newton = x - slope / curvature
             is_good = (low < newton) & (newton < high) & (np.abs(newton - x) <= before / 2)
-            is_final = (np.abs(newton - x) <= 1e-15 * np.abs(x)) & np.isfinite(bend) | (slope == 0)
+            is_final = (np.abs(newton - x) <= 1e-15 * np.abs(x)) & np.isfinite(curvature) | (
+                slope == 0
+            )
             after = np.where(is_good, newton, (low + high) / 2)
             after = np.where((low < after) & (after < high) & ~is_final, after, x)
             before, move, x = move, np.abs(after - x), after
@@ -133,7 +135,9 @@ class SolvedScalars(Scalars):
     def __init__(self, program: Program, sizes: Floats, tracker: Tracker) -> None:
         super().__init__(program, sizes)
         curved, name = np.flatnonzero(self._curved), "the blocks of one variable"
-        self._solved = Solved(name, program.only_columns(curved), sizes[curved], tracker, False)
+        self._solved = SolverBlock(
+            name, program.only_columns(curved), sizes[curved], tracker, False
+        )
 
     def _search(self, charge: Floats) -> tuple[Floats, float]:
         x, least = np.zeros(len(charge)), self._solved.minimise(charge[self._curved])
@@ -159,7 +163,7 @@ class _Block:
         )
 
 
-class Solved(_Block):
+class SolverBlock(_Block):
     """A block for HiGHS or Ipopt."""
 
     def __init__(

@@ -93,7 +93,7 @@ class Legend(NamedTuple):
         return cls(np.zeros(0), sparse.csr_array((0, size)))
 
 
-class Multipliers(Protocol):
+class DualDomain(Protocol):
     """The domain of a dual, and the way from its points back to the problem."""
 
     constant: float
@@ -117,7 +117,7 @@ class Multipliers(Protocol):
         """A proof that there is no feasible point, if theta rises without limit along u."""
 
 
-class Dual(Multipliers, Protocol):
+class Dual(DualDomain, Protocol):
     components: int
     linear: Floats
 
@@ -125,7 +125,7 @@ class Dual(Multipliers, Protocol):
         """A lower bound on theta(u), a piece of each component that is low there, and rays."""
 
 
-class SmoothDual(Multipliers, Protocol):
+class SmoothDual(DualDomain, Protocol):
     """theta = Phi + Pi. An oracle gives the pieces of Pi, and Phi is separable:
 
     Phi(u) = constant + sum over j of the least, over flows z, of values(z)[j] - u[j] * z[j].
@@ -145,14 +145,14 @@ class SmoothDual(Multipliers, Protocol):
 
     def values(self, flow: Floats) -> Floats: ...
 
-    def bends(self, flow: Floats) -> Floats:
+    def curvatures(self, flow: Floats) -> Floats:
         """The second derivatives of the values."""
 
     def proximal_response(self, centre: Floats, t: float, x: Floats, z: Floats) -> Floats:
         """The flows that respond to u = centre + t * (x - flows). `z` is a guess at them."""
 
 
-DualType = TypeVar("DualType", bound=Multipliers, covariant=True)
+DualType = TypeVar("DualType", bound=DualDomain, covariant=True)
 
 
 class OneComponent:

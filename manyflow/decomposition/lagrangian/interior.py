@@ -20,7 +20,7 @@ _MOST_ITERATIONS = 80
 _TOLERANCE = 1e-7
 
 
-class Cuts(NamedTuple):
+class PieceRows(NamedTuple):
     """The rows, sorted by owner. Those of owner k are `first[k]` up to `first[k + 1]`."""
 
     first: Ints
@@ -28,7 +28,7 @@ class Cuts(NamedTuple):
     height: Floats
 
 
-def minimise(cuts: Cuts, linear: Floats, lower: Floats) -> tuple[Floats, Floats] | None:
+def minimise(cuts: PieceRows, linear: Floats, lower: Floats) -> tuple[Floats, Floats] | None:
     """The solution x and the rows' multipliers, or None if rounding errors got in the way."""
     counts, bounded = np.diff(cuts.first), np.flatnonzero(np.isfinite(lower))
     owner, size = np.repeat(np.arange(len(counts)), counts), len(linear)
@@ -67,7 +67,7 @@ def minimise(cuts: Cuts, linear: Floats, lower: Floats) -> tuple[Floats, Floats]
 class _System:
     """Newton's system, I + G' D G, with the block of the p eliminated."""
 
-    def __init__(self, cuts: Cuts, shares: sparse.csr_array, d: Floats, bounded: Ints) -> None:
+    def __init__(self, cuts: PieceRows, shares: sparse.csr_array, d: Floats, bounded: Ints) -> None:
         slope, count = cuts.slope, len(cuts.height)
         self._slope, self._shares, self._d = slope, shares, d[:count]
         self._total = self._d @ shares

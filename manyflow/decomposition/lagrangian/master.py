@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints, moving
+from manyflow.arrays import Floats, Ints, selection_matrix
 from manyflow.decomposition.lagrangian import interior
 from manyflow.decomposition.lagrangian.dual import RAY, Pieces
 from manyflow.decomposition.lagrangian.simplex_qp import on_simplex
@@ -73,7 +73,9 @@ class QuadraticMaster:
         program = replace(
             extension, cost=cost, lower=lower, upper=upper, nonlinear=extension.nonlinear + squares
         )
-        cuts = sparse.hstack([-pieces.slope, moving(pieces.owner, width - size)], format="csr")
+        cuts = sparse.hstack(
+            [-pieces.slope, selection_matrix(pieces.owner, width - size)], format="csr"
+        )
         heights = self.heights()[1]
         rows = program.row_count + np.arange(len(heights))
         return program.with_rows(cuts, np.full(len(heights), -np.inf), heights), rows
@@ -153,7 +155,7 @@ class QuadraticMaster:
         keys, others = pieces.take(lowest), np.delete(np.arange(len(pieces.owner)), lowest)
         cost, slope = pieces.take(others).relative_to(keys)
         unit = np.sqrt(gain / self.curvature[movable])
-        scaled = _Scaled(
+        scaled = _StandardForm(
             pieces.owner[others],
             sparse.csr_array(slope[:, movable] @ sparse.diags_array(unit / gain)),
             (cost + slope @ self.centre) / gain,
@@ -173,7 +175,7 @@ class QuadraticMaster:
         return Step(np.clip(h, self.lower, self.upper), weights / totals[owner])
 
 
-class _Scaled(NamedTuple):
+class _StandardForm(NamedTuple):
     """Minimise |x| ** 2 / 2 - linear @ x - sum of p, over p <= 0, x >= lower and
     p[owner] - slope @ x <= height."""
 
@@ -207,7 +209,7 @@ class _Scaled(NamedTuple):
         order = np.argsort(owner, kind="stable")
         first = np.append(np.searchsorted(owner[order], present), len(owner))
         slope = sparse.vstack([self.slope, keys], format="csr")[order]
-        cuts = interior.Cuts(first, slope, np.r_[self.height, np.zeros(len(present))][order])
+        cuts = interior.PieceRows(first, slope, np.r_[self.height, np.zeros(len(present))][order])
         found = interior.minimise(cuts, self.linear, self.lower)
         return found and (found[0], found[1][np.argsort(order)[:count]])
 

@@ -85,7 +85,10 @@ class MasterBlock:
         terms = zip(master.linear.tolist(), master.curvature.tolist(), h, strict=True)
         level, heights = master.heights()
         block.smooth_gain.set_value(
-            level + pyo.quicksum(slope * step - bend / 2 * step**2 for slope, bend, step in terms)
+            level
+            + pyo.quicksum(
+                slope * step - curvature / 2 * step**2 for slope, curvature, step in terms
+            )
         )
         ranges = zip(master.lower.tolist(), master.upper.tolist(), self._ranges, strict=True)
         for step, (lower, upper, (least, most)) in zip(h, ranges, strict=True):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.lagrangian.dual import Multipliers, Pieces
+from manyflow.decomposition.lagrangian.dual import DualDomain, Pieces
 from manyflow.decomposition.lagrangian.master import QuadraticMaster, Step
 from manyflow.errors import InputError
 from manyflow.plugins import Extend
@@ -28,7 +28,7 @@ _SHORT_PATIENCE = 5
 class Masters:
     def __init__(
         self,
-        dual: Multipliers,
+        dual: DualDomain,
         components: int,
         tracker: Tracker,
         shortcuts: bool,

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from manyflow.arrays import Floats, layers, moving, packed, unpacked
+from manyflow.arrays import Floats, layers, packed, selection_matrix, unpacked
 from manyflow.decomposition.lagrangian import path_memory
 from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Pieces
 from manyflow.decomposition.lagrangian.model_dual import ModelDual
@@ -114,7 +114,7 @@ def _of_model(dual: ModelDual, start: Result) -> list[Pieces]:
         column = positions(names, memory["block.variables"], "start", exactly=True)
         parts += dual.pieces_at(
             column[memory["block.leader"]],
-            unpacked("block.point", memory) @ moving(column, len(names)),
+            unpacked("block.point", memory) @ selection_matrix(column, len(names)),
         )
     if dual.paths is not None and (warm := WarmStart.of(start, dual.paths.routing)):
         parts.append(dual.path_pieces(*path_memory.recall(dual.paths, warm)))

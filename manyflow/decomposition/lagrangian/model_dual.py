@@ -6,9 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints, layers, moving
+from manyflow.arrays import Bools, Floats, Ints, layers, selection_matrix
 from manyflow.deadline import check_deadline
-from manyflow.decomposition.lagrangian.block_oracles import Scalars, Solved, Supplied, scalars_of
+from manyflow.decomposition.lagrangian.block_oracles import (
+    Scalars,
+    SolverBlock,
+    Supplied,
+    scalars_of,
+)
 from manyflow.decomposition.lagrangian.dual import RAY, Legend, Pieces
 from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.decomposition.sizes import cost_size, row_sizes, usual_point
@@ -21,9 +26,9 @@ from manyflow.program.solution import Solution
 from manyflow.search.tracker import Tracker
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
+from manyflow.tolerances import SUMMATION
 
 _FEASIBILITY = 2e-9
-_ROUNDING = 1e-12
 _TRACE, _NOISE = 1e-6, 1e-9
 _MOST_PASSES = 10
 
@@ -98,8 +103,8 @@ class ModelDual:
         """Rounding noise in the prices can make flow gain round a cycle, which leaves no bound.
         It is then taken for zero."""
         value, pieces = self._evaluate(u, weight)
-        pressure = np.abs(u) * self.sizes
-        is_noise = (pressure > 0) & (pressure < _NOISE * pressure.max(initial=0))
+        multipliers = np.abs(u) * self.sizes
+        is_noise = (multipliers > 0) & (multipliers < _NOISE * multipliers.max(initial=0))
         if value == -np.inf and is_noise.any():
             return self._evaluate(np.where(is_noise, 0.0, u), weight)
         return value, pieces
@@ -112,7 +117,7 @@ class ModelDual:
         charge, width = self._slopes @ u, len(program.cost)
         # A charge that cancels the column's own cost, to the rounding of its own terms, does so.
         own = weight * program.cost
-        rounding = _ROUNDING * (self._magnitudes @ np.abs(u) + np.abs(own))
+        rounding = SUMMATION * (self._magnitudes @ np.abs(u) + np.abs(own))
         charge = np.where(np.abs(own + charge) <= rounding, -own, charge)
         value, pieces, first = weight * self.constant + float(self.linear @ u), [], 0
         for columns, part in self._parts:
@@ -142,7 +147,7 @@ class ModelDual:
                 terms = entries.data * u[entries.col]
                 gain = np.bincount(entries.row, np.maximum(-terms, 0), len(cost))
                 loss = cost + np.bincount(entries.row, np.maximum(terms, 0), len(cost))
-                falling = (terms < 0) & ((1 - _ROUNDING / 2) * gain > loss)[entries.row]
+                falling = (terms < 0) & ((1 - SUMMATION / 2) * gain > loss)[entries.row]
                 if not falling.any():
                     break
                 ray, shares = entries.row[falling], np.ones(len(u))
@@ -164,7 +169,7 @@ class ModelDual:
                 own = owner[rows[layer]]
                 found, costs = part.at(points[rows[layer]][:, columns].sum(axis=0))
                 kept = own[np.isfinite(costs[own - first])]
-                x = found[kept - first] @ moving(columns, points.shape[1])
+                x = found[kept - first] @ selection_matrix(columns, points.shape[1])
                 yield Pieces(kept, costs[kept - first], x @ self._slopes, x)
             first += part.components
 
@@ -196,11 +201,11 @@ class ModelDual:
 
     def refutes(self, u: Floats, primal: Floats) -> str | None:
         """With the objective left out, the dual of a feasible model is never positive."""
-        pressure = np.abs(u) * self.sizes
-        if not pressure.any():
+        multipliers = np.abs(u) * self.sizes
+        if not multipliers.any():
             return None
         for level in (0.3, 1e-3, 0):  # What the objective adds to u soon matters little.
-            direction = np.where(pressure > level * pressure.max(), u, 0) / pressure.max()
+            direction = np.where(multipliers > level * multipliers.max(), u, 0) / multipliers.max()
             direction = self._within_domain(direction, weight=0.0)
             value, pieces = self.evaluate(direction, weight=0.0)
             size = np.abs(direction) @ (np.abs(self.linear) + abs(pieces.slope).sum(axis=0))
@@ -219,7 +224,7 @@ def _split(
     oracles: Sequence[tuple[Ints, Callable]],
     tracker: Tracker,
     shortcuts: bool,
-) -> list[tuple[Ints, Scalars | Solved | Supplied]]:
+) -> list[tuple[Ints, Scalars | SolverBlock | Supplied]]:
     """Each part with its columns: the user's, the solvers', and all single columns as one."""
     compiled = outer.compiled
     lower = np.where(dualised, -np.inf, compiled.program.row_lower)
@@ -240,7 +245,7 @@ def _split(
         name = f"the block of {compiled.name_columns(columns)}"
         return name, program.only_terms(terms).only_rows(rows).only_columns(columns)
 
-    parts: list[tuple[Ints, Scalars | Solved | Supplied]] = []
+    parts: list[tuple[Ints, Scalars | SolverBlock | Supplied]] = []
     taken = np.zeros(len(program.cost), bool)
     for columns, function in oracles:
         whole = np.isin(blocks.of_column, blocks.of_column[columns])
@@ -258,7 +263,7 @@ def _split(
         if len(columns) == 1 and not len(rows) and not program.integer[columns[0]]:
             scalars.append(columns[0])
         else:
-            parts.append((columns, Solved(*part(columns), sizes[columns], tracker, shortcuts)))
+            parts.append((columns, SolverBlock(*part(columns), sizes[columns], tracker, shortcuts)))
     if scalars:
         single = np.array(scalars)
         parts.append((single, scalars_of(part(single)[1], sizes[single], tracker, shortcuts)))

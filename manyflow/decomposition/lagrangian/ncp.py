@@ -115,5 +115,11 @@ def _curvature(dual: SmoothDual, flow: Floats, load: Floats) -> Floats:
     is taken no lower than at half of the last load, or at a little flow.
     """
     least = np.maximum(load / 2, 1e-2 * np.abs(load).mean())
-    bend = dual.bends(np.where(dual.has_pole | np.isinf(dual.lower), flow, np.maximum(flow, least)))
-    return 1 / np.maximum(bend, 1e-12 * (np.median(bend) or 1.0)) if len(bend) else bend
+    curvature = dual.curvatures(
+        np.where(dual.has_pole | np.isinf(dual.lower), flow, np.maximum(flow, least))
+    )
+    return (
+        1 / np.maximum(curvature, 1e-12 * (np.median(curvature) or 1.0))
+        if len(curvature)
+        else curvature
+    )

@@ -6,16 +6,15 @@ from contextlib import suppress
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Ints, moving, packed, unpacked
+from manyflow.arrays import Ints, packed, selection_matrix, unpacked
 from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.decomposition.routing.warm_start import WarmStart
 from manyflow.errors import UnsupportedError
 from manyflow.graph.path_flows import PathFlows
+from manyflow.tolerances import ROUNDING
 
 Recalled = tuple[Ints, sparse.csr_array, sparse.csr_array]
 """Each piece's owner, and the `flows` and `primal` of a `Loading`."""
-
-_ROUNDING = 1e-13
 
 
 def remember(
@@ -81,11 +80,11 @@ def _rescaled(pieces: PathPieces, warm: WarmStart, memory: Mapping[str, np.ndarr
     pair = warm.pairs(memory["pieces.pairs"][0], memory["pieces.pairs"][1], routing.demand)
     growth = np.where(pair >= 0, routing.demand.amount[pair] / memory["pieces.amount"], np.nan)
     owner, leader = pieces.owner[pair], np.repeat(first[:-1], np.diff(first))
-    alike = np.isclose(growth, growth[leader], _ROUNDING, 0) & (owner == owner[leader])
+    alike = np.isclose(growth, growth[leader], ROUNDING, 0) & (owner == owner[leader])
     owner, growth = owner[first[:-1]], growth[first[:-1]]
     intact = np.logical_and.reduceat(alike, first[:-1])
     intact &= np.diff(first) == np.diff(pieces.first)[owner]
     valid = intact[old] & (flows @ warm.lost == 0) & (not warm.closes_zones)
     flows = sparse.diags_array(growth[old[valid]]) @ flows[valid]
-    flows = flows @ moving(warm.link, routing.network.link_count)
+    flows = flows @ selection_matrix(warm.link, routing.network.link_count)
     return owner[old[valid]], flows, flows

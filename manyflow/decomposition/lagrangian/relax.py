@@ -15,7 +15,7 @@ from manyflow.search.settings import Settings
 from manyflow.search.tracker import Tracker
 
 
-class Relaxation:
+class LagrangianDual:
     """Call it with a multiplier for each of `constraints`, at least `lower`.
 
     It returns the dual's value and a supergradient, which is how far the blocks' solution violates
@@ -40,7 +40,7 @@ class Relaxation:
         return value, self._dual.linear + (pieces.owner != RAY) @ pieces.slope
 
 
-def relax(model: Subject, dualise: object = None, oracles: Oracles = ()) -> Relaxation:
+def relax(model: Subject, dualise: object = None, oracles: Oracles = ()) -> LagrangianDual:
     """The dual of a Pyomo model with some constraints dualised. The options are as for `Bundle`."""
     relaxing = Relaxing("origin", dualise=dualise, oracles=oracles)
-    return Relaxation(flow_program(model, relaxing.prices_paths), relaxing)
+    return LagrangianDual(flow_program(model, relaxing.prices_paths), relaxing)

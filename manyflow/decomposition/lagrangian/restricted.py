@@ -19,8 +19,8 @@ from manyflow.solvers.base import Request
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
 from manyflow.solvers.scaled import Scaled
+from manyflow.tolerances import MASTER
 
-TOLERANCE = 1e-9
 _ABSENT = -1
 _MANY_COLUMNS = 500
 _FIRST, _GROWTH, _LARGEST = 0.01, 2.0, 1e12
@@ -127,7 +127,7 @@ class Restricted:
         """Solves again until no absent row is violated. None if the request ended it first."""
         dual, columns = self.dual, self._columns
         while True:
-            outcome = self._solver.solve(replace(request, tolerance=TOLERANCE, afresh=self._afresh))
+            outcome = self._solver.solve(replace(request, tolerance=MASTER, afresh=self._afresh))
             self._afresh = False
             if outcome.status == "unbounded":  # A ray runs past an absent row, or beats a penalty.
                 if len(absent := np.flatnonzero(self._row_of == _ABSENT)):
@@ -140,7 +140,7 @@ class Restricted:
             if outcome.x is None or outcome.duals is None:
                 raise SolverError(f"the linear master failed: {outcome.message or outcome.status}")
             weights = np.maximum(outcome.x[self._weights], 0)
-            violated = self._excess + weights @ self._shift > TOLERANCE * self._sizes
+            violated = self._excess + weights @ self._shift > MASTER * self._sizes
             if not len(absent := np.flatnonzero(violated & (self._row_of == _ABSENT))):
                 break
             self._add_rows(absent)
@@ -152,7 +152,7 @@ class Restricted:
         )
         primal = np.r_[kept, weights] @ self.pieces().primal
         lowest = np.append(self._keys.at(u) + duals[self._share_row], 0.0)
-        return Combination(primal, u, lowest, np.append(outcome.x, 0.0)[self._slacks] > TOLERANCE)
+        return Combination(primal, u, lowest, np.append(outcome.x, 0.0)[self._slacks] > MASTER)
 
 
 def _typical(values: Floats, usual: float) -> float:

@@ -13,15 +13,16 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from manyflow.arrays import Floats, moving
+from manyflow.arrays import Floats, selection_matrix
 from manyflow.decomposition.lagrangian.dual import Dual, Pieces
-from manyflow.decomposition.lagrangian.restricted import TOLERANCE, Combination, Restricted
+from manyflow.decomposition.lagrangian.restricted import Combination, Restricted
 from manyflow.errors import SolverError
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.compile import Compiled, compile_block
 from manyflow.solvers.registry import solver_class
 from manyflow.solvers.scaled import Scaled
 from manyflow.solvers.stating import weighted_sums
+from manyflow.tolerances import MASTER
 
 _PARTS = ("weight", "excess", "shortfall", "convexity", "rows")
 
@@ -43,7 +44,7 @@ def _state(
     block.shortfall = pyo.Var(equations, bounds=(0, most), initialize=0.0)
     weights = list(block.weight.values())
 
-    shares = weighted_sums(moving(pieces.owner, dual.components).T, weights)
+    shares = weighted_sums(selection_matrix(pieces.owner, dual.components).T, weights)
     block.convexity = pyo.Constraint(range(dual.components), rule=lambda _, k: shares[k] == 1)
     block.rows = pyo.Constraint(multipliers)
     sides, sizes = (-dual.linear).tolist(), dual.sizes.tolist()
@@ -73,7 +74,7 @@ class RestrictedBlock:
         compiled = compile_block(self.block, self.block.weight.values())
         program, adapter = compiled.program, solver_class(self._solver or "highs")
         solver = Scaled(program, adapter, np.ones(len(program.cost)), master.cost_unit)
-        outcome = solver.solve(replace(request, tolerance=TOLERANCE))
+        outcome = solver.solve(replace(request, tolerance=MASTER))
         if outcome.x is not None:
             compiled.load(outcome.x)
         return compiled, outcome
@@ -97,8 +98,6 @@ class RestrictedBlock:
         lowest = np.append(outcome.duals[compiled.rows_of(block.convexity.values())], 0.0)
         violated = np.zeros(master.penalty.shape, bool)
         for side, slacks in enumerate((block.excess, block.shortfall)):
-            violated[side, list(slacks)] = (
-                outcome.x[compiled.columns_of(slacks.values())] > TOLERANCE
-            )
+            violated[side, list(slacks)] = outcome.x[compiled.columns_of(slacks.values())] > MASTER
         primal = outcome.x[: len(block.weight)].clip(0) @ master.pieces().primal
         return Combination(primal, u, lowest, violated)

@@ -29,10 +29,10 @@ class RoutingDual:
         self.routing, self.paths, self.costs = routing, paths, routing.costs
         self._links = links = routing.network.link_count
         self.marginals = Marginals.of(self.costs, spare=len(routing.limit) - links)
-        bends = self.marginals.form != CONSTANT
-        self.resources = np.flatnonzero(bends | np.isfinite(routing.limit))
+        is_curved = self.marginals.form != CONSTANT
+        self.resources = np.flatnonzero(is_curved | np.isfinite(routing.limit))
         """The resource of each multiplier."""
-        self.curved = np.flatnonzero(bends)
+        self.curved = np.flatnonzero(is_curved)
         self._curved_at = np.searchsorted(self.resources, self.curved)
         self.base = self.costs.marginal(np.zeros(links))
         # No link carries more than all of the demand, which keeps every conjugate finite.
@@ -45,7 +45,7 @@ class RoutingDual:
         self.splits_links = split_links or not len(self.curved)
         self.components = paths.components + (len(self.curved) if self.splits_links else 1)
         self.constant = routing.offset
-        self.linear = np.where(bends, 0, -routing.limit)[self.resources]
+        self.linear = np.where(is_curved, 0, -routing.limit)[self.resources]
         self.lower = np.zeros(len(self.resources))
         flow = routing.demand.total / max(paths.components, 1) or 1.0
         every = np.ones(links, bool)
@@ -62,7 +62,7 @@ class RoutingDual:
     def legend(self) -> Legend:
         return Legend(self.base, self._usage)
 
-    def bends(self, flow: Floats) -> Floats:
+    def curvatures(self, flow: Floats) -> Floats:
         whole = np.zeros(self._links)
         whole[self.curved] = flow
         return self.costs.curvature(whole)[self.curved]
@@ -122,7 +122,7 @@ class RoutingDual:
         return replace(solution, prices=self.prices(u), multipliers=multipliers)
 
     def refutes(self, u: Floats, primal: Floats) -> Overload | None:
-        pressure = np.zeros(len(self.routing.limit))
-        pressure[self.resources] = u
+        multipliers = np.zeros(len(self.routing.limit))
+        multipliers[self.resources] = u
         loads = self.routing.loads(primal[: self._links])
-        return find_overload(self.routing, self.paths.oracle.least, loads, pressure)
+        return find_overload(self.routing, self.paths.oracle.least, loads, multipliers)

@@ -116,7 +116,7 @@ class SplitDual:
     def values(self, flow: Floats) -> Floats:
         return self._conjugates.costs(self._argument(flow))
 
-    def bends(self, flow: Floats) -> Floats:
+    def curvatures(self, flow: Floats) -> Floats:
         terms = self._tilted.nonlinear
         entries = terms.curvatures(self._argument(flow))
         return np.bincount(terms.second.column, entries, len(flow)).astype(float)
@@ -155,12 +155,14 @@ class SplitDual:
 
     def refutes(self, u: Floats, primal: Floats) -> str | None:
         """All of X may press the arguments beyond the top of their range."""
-        separation, pressure = self._separation, np.zeros(len(self._base))
+        separation, multipliers = self._separation, np.zeros(len(self._base))
         room = separation.smooth.upper - separation.shift
-        pressure[self._curved] = np.maximum(u, 0)
-        pressure[np.isinf(room)] = 0
-        most = float(pressure @ np.where(pressure > 0, room, 0))
-        if not pressure.any() or self.inner.evaluate(pressure, 0.0)[0] <= most + 1e-8 * abs(most):
+        multipliers[self._curved] = np.maximum(u, 0)
+        multipliers[np.isinf(room)] = 0
+        most = float(multipliers @ np.where(multipliers > 0, room, 0))
+        if not multipliers.any() or self.inner.evaluate(multipliers, 0.0)[0] <= most + 1e-8 * abs(
+            most
+        ):
             return None
-        name = self.legend().names[int(np.argmax(pressure[self._curved] * self.sizes))]
+        name = self.legend().names[int(np.argmax(multipliers[self._curved] * self.sizes))]
         return f"no solution of the blocks stays within the limits, such as that of {name}"

@@ -8,7 +8,7 @@ from manyflow.arrays import Bools, Floats
 from manyflow.decomposition.modular.annealing import Annealing
 from manyflow.decomposition.modular.designs import Designs
 from manyflow.search.anytime import Move
-from manyflow.search.branching import WHOLE
+from manyflow.tolerances import WHOLE
 
 _FIRST_EFFORT, _MOST_EFFORT = 100, 1600
 _NODES = 200

@@ -14,8 +14,7 @@ from manyflow.arrays import Bools, Floats, Ints
 from manyflow.models.verification import pair_distances
 from manyflow.program.network_loading import NetworkLoading
 from manyflow.rounding import round_up, rounding_function
-
-_ROUNDING = 1e-9  # Of all demand. A need is lowered by this before it is rounded up.
+from manyflow.tolerances import CANCELLATION
 
 
 class Inequalities(NamedTuple):
@@ -30,7 +29,8 @@ class Families:
     """`divisors` are the capacities by which an inequality is rounded, each in turn."""
 
     def __init__(self, loading: NetworkLoading) -> None:
-        self._loading, self._slack = loading, _ROUNDING * loading.demand.amount.sum()
+        # A need is lowered by the slack before it is rounded up.
+        self._loading, self._slack = loading, CANCELLATION * loading.demand.amount.sum()
         self.sizes, self.size_of = np.unique(loading.size, return_inverse=True)
         self._is_undirected = loading.catalogue.shared and (loading.first != loading.second).all()
         part = connected_components(loading.traffic, directed=False)[1]

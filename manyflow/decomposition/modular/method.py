@@ -8,12 +8,12 @@ from itertools import count
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, moving
+from manyflow.arrays import Bools, selection_matrix
 from manyflow.decomposition.modular.annealing import Annealing
 from manyflow.decomposition.modular.designs import Designs
 from manyflow.decomposition.modular.epigraph import nonconvex_terms
 from manyflow.decomposition.modular.heuristics import Heuristics
-from manyflow.decomposition.modular.separation import Separator
+from manyflow.decomposition.modular.separation import CutSetSeparator
 from manyflow.errors import InputError
 from manyflow.instances.assembly import matching
 from manyflow.plugins import Extend, Method, later_option
@@ -231,8 +231,8 @@ class _ModularRun:
         designs, loading, tracker = self._designs, self._loading, self._tracker
         plain = designs.relaxation
         solver = open_solver(replace(plain, integer=np.zeros_like(plain.integer)))
-        separator = Separator(loading, np.random.default_rng(self._method.seed))
-        spread, bounds = moving(loading.column, len(plain.cost)), list[float]()
+        separator = CutSetSeparator(loading, np.random.default_rng(self._method.seed))
+        spread, bounds = selection_matrix(loading.column, len(plain.cost)), list[float]()
         for turn in count():
             request = Request(
                 time_limit=tracker.remaining, watch=lambda _: self._search.must_stop()

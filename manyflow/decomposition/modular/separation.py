@@ -28,7 +28,7 @@ Cuts = tuple[Floats, Floats]
 """Cuts by offers, and what each must reach."""
 
 
-class Separator:
+class CutSetSeparator:
     def __init__(self, loading: NetworkLoading, random: np.random.Generator) -> None:
         self._loading, self._random, self._families = loading, random, Families(loading)
         self._offered = self._by_size(np.ones(len(loading.size)))

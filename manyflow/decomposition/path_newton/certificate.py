@@ -10,12 +10,11 @@ from scipy import sparse
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.path_newton.merit import Bounds, Merit
 from manyflow.decomposition.routing.infeasibility import farkas_test
-from manyflow.program.routing import FEASIBILITY, POLE_MARGIN
 from manyflow.solvers.base import Request
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver
+from manyflow.tolerances import CANCELLATION, FEASIBILITY, POLE_MARGIN
 
-_ROUNDING = 1e-9  # Of the parts of a reduced cost.
 _NOISE = 1e-12  # Of a column's size.
 
 
@@ -87,7 +86,7 @@ def _least_of_tangent(
     # Where a column has no bound, a reduced cost of rounding size is charged for a long move.
     parts = (parts + np.abs(duals) @ abs(expansion.jacobian))[free]
     long_move = 100 * (np.abs(y) + merit.sizes.columns[free])
-    rounding = np.abs(reduced) <= _ROUNDING * np.maximum(
+    rounding = np.abs(reduced) <= CANCELLATION * np.maximum(
         parts, merit.sizes.cost / merit.sizes.columns[free]
     )
     reach = np.where(rounding & np.isinf(reach), long_move, reach)

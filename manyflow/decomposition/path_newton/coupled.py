@@ -12,7 +12,14 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.path_newton.preconditioner import precondition, solve
-from manyflow.decomposition.path_newton.swaps import Swaps, bend, clip, excess, slope, spread
+from manyflow.decomposition.path_newton.swaps import (
+    Swaps,
+    clip,
+    excess,
+    slope,
+    spread,
+    swap_curvature,
+)
 from manyflow.graph.compiling import inner, kernel, vectorised
 from manyflow.graph.loads import Loads, advance, line_search
 
@@ -54,7 +61,9 @@ def _sweep(swaps: Swaps, model: Model, passes: int) -> float:
             saving = excess(swaps, swap, old, derivative)
             if saving > 0:
                 total += saving
-                new = clip(swaps, swap, old - derivative / bend(swaps, swap, model.curvature))
+                new = clip(
+                    swaps, swap, old - derivative / swap_curvature(swaps, swap, model.curvature)
+                )
                 model.shift[swap] = new
                 for entry in range(swaps.first[swap], swaps.first[swap + 1]):
                     link = swaps.link[entry]

@@ -21,8 +21,9 @@ from manyflow.program.routing import Routing
 from manyflow.program.solution import Infeasible, Solution
 from manyflow.search.result import Result, Status
 from manyflow.search.tracker import Tracker
+from manyflow.tolerances import LEAST_GAP
 
-_ROUNDING = 1e-10
+_TIGHTEST_GAP = 10 * LEAST_GAP  # Each stage gets a share of it.
 _TIE_ROUNDS = 200
 _TIE_GAP, _WIDEST_TIE_GAP = 10, 1e-3  # The second stage's gap is a multiple of the run's.
 
@@ -49,7 +50,7 @@ class _Stages:
             coupled,
             rounds,
         )
-        self._gap = max(tracker.settings.gap, _ROUNDING)
+        self._gap = max(tracker.settings.gap, _TIGHTEST_GAP)
         warm = WarmStart.of(tracker.earlier(), routing)
         self._start = None if warm is None else warm.paths(routing.demand)
         self.prices = np.zeros(routing.network.link_count)
@@ -134,7 +135,7 @@ class _Stages:
             self.prices = bypassed.prices(result.prices)
         if paths is None or served is None or not served.any():
             return result.status
-        if served.sum() < amount.sum() * (1 - _ROUNDING):
+        if served.sum() < amount.sum() * (1 - _TIGHTEST_GAP):
             share = 1 - self._gap / 4
             paths, served = paths._replace(flow=share * paths.flow), share * served
         pairs = np.flatnonzero(served)

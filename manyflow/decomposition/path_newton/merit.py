@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, moving
+from manyflow.arrays import Floats, selection_matrix
 from manyflow.decomposition.path_newton.expansion import Expansion
 from manyflow.decomposition.path_newton.sizes import measure
 from manyflow.decomposition.routing.multipliers import Multipliers
@@ -19,8 +19,8 @@ from manyflow.graph.loads import Loads, reprice
 from manyflow.graph.marginals import CONSTANT, QUADRATIC, Marginals
 from manyflow.program.coupled import Coupled
 from manyflow.program.obstacle import Cause, refusal
-from manyflow.program.routing import FEASIBILITY
 from manyflow.solvers.program import Program
+from manyflow.tolerances import FEASIBILITY
 
 _STIFFNESS = 10.0  # What a row's first penalty charges for twice its size, in typical prices.
 _MOST_GROWTH = 20.0
@@ -39,7 +39,9 @@ class RowSides(Multipliers):
             np.flatnonzero(np.isfinite(b)) for b in (program.row_upper, program.row_lower)
         )
         self.row, count = np.r_[capped, floored], program.row_count
-        self.signs = sparse.vstack([moving(capped, count), -moving(floored, count)], format="csr")
+        self.signs = sparse.vstack(
+            [selection_matrix(capped, count), -selection_matrix(floored, count)], format="csr"
+        )
         """Inequalities by rows."""
         self.side = np.r_[program.row_upper[capped], -program.row_lower[floored]]
         self._has_room = (program.row_lower < program.row_upper)[self.row]

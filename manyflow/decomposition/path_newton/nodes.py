@@ -9,13 +9,14 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.path_newton import certificate
-from manyflow.decomposition.path_newton.outer_engine import OuterEngine, State
+from manyflow.decomposition.path_newton.outer_engine import EngineState, OuterEngine
 from manyflow.rounding import round_down, round_up
 from manyflow.search.anytime import Incumbent, Incumbents
-from manyflow.search.branching import WHOLE, Node, PseudoCosts, propagated, rows_on_integers
+from manyflow.search.branching import Node, PseudoCosts, propagated, rows_on_integers
 from manyflow.search.result import Progress, Status
 from manyflow.search.tracker import Tracker
 from manyflow.search.tree import NodeBound, Tree
+from manyflow.tolerances import WHOLE
 
 _NODE_ROUNDS = 200
 _ROUNDING_EVERY = 10  # Nodes.
@@ -44,7 +45,7 @@ class EngineRelaxation:
         lower, upper = (bound[self.integers] for bound in engine.bounds)
         self.root = Node(-math.inf, round_up(lower), round_down(upper), engine.state())
 
-    def solve(self, node: Node[State], cutoff: float) -> NodeBound[State]:
+    def solve(self, node: Node[EngineState], cutoff: float) -> NodeBound[EngineState]:
         engine, bound = self._engine, self._converge(node, self._is_decided).bound
         self._solved += 1
         if bound < cutoff:
@@ -52,10 +53,10 @@ class EngineRelaxation:
         state, (height, reduced) = engine.state(), engine.tangent
         return NodeBound(bound, state.free[self.integers], state, (height, reduced[self.integers]))
 
-    def settle(self, leaf: Node[State]) -> float:
+    def settle(self, leaf: Node[EngineState]) -> float:
         return self.attempt(leaf.lower, leaf)
 
-    def round_off(self, node: Node[State], values: Floats) -> None:
+    def round_off(self, node: Node[EngineState], values: Floats) -> None:
         """Try the values if they are whole. Now and then try the nearest integers too, and the
         best that the present flows allow."""
         if np.abs(values - np.round(values)).max() <= WHOLE:
@@ -67,7 +68,7 @@ class EngineRelaxation:
                 self.attempt(np.round(fitting[merit.coupled.free][self.integers]), node)
             self.attempt(np.round(values), node)
 
-    def attempt(self, values: Floats, node: Node[State]) -> float:
+    def attempt(self, values: Floats, node: Node[EngineState]) -> float:
         """Offer the best solution with these integers, and return a bound on it."""
         if self._tracker.status:
             return -math.inf
@@ -76,7 +77,7 @@ class EngineRelaxation:
         bound = self._incumbents.once(values, partial(self._solve_leaf, leaf))
         return math.inf if bound is None else bound
 
-    def _solve_leaf(self, leaf: Node[State]) -> float | None:
+    def _solve_leaf(self, leaf: Node[EngineState]) -> float | None:
         if propagated(leaf, *self.rows) is None:
             return None
         engine, tracker, run = self._engine, self._tracker, self._converge(leaf, self._is_cut_off)
@@ -87,7 +88,7 @@ class EngineRelaxation:
             tracker.memory, tracker.basis = engine.state()._asdict, engine.basis()
         return run.bound
 
-    def _converge(self, node: Node[State], is_enough: Callable[[Progress], bool]) -> Tracker:
+    def _converge(self, node: Node[EngineState], is_enough: Callable[[Progress], bool]) -> Tracker:
         """The bound that it returns is infinite if the node is infeasible."""
         lower, upper = (bound.copy() for bound in self._bounds)
         lower[self.integers], upper[self.integers] = node.lower, node.upper

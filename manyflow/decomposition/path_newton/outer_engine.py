@@ -25,7 +25,7 @@ _DIVERGED = 1e15  # Of a column's size. Whether the model is unbounded is for a 
 _MARGINS = 0.3  # Of the gap: what it may cost to aim inside the inequalities.
 
 
-class State(NamedTuple):
+class EngineState(NamedTuple):
     """All that a later solve takes over, besides the paths."""
 
     free: Floats
@@ -49,7 +49,7 @@ class OuterEngine(PathGeneration):
         """Of the free columns."""
         self._shifts = OuterShifts(self.merit, coupled_step)
         self._best_bound, self._duals = -np.inf, Solution()
-        self.earlier: State | None = None
+        self.earlier: EngineState | None = None
         """That of the start, if it fits."""
         self.tangent = -np.inf, np.zeros(len(coupled.free))
         """The last round's bound, and the free columns' reduced costs that go with it."""
@@ -65,7 +65,7 @@ class OuterEngine(PathGeneration):
         if (z := certificate.completed(merit, self.bounds)) is not None:
             merit.move_to(z)
         merit.size_up(flow)
-        if warm is not None and (state := State.of(warm.start.memory, self.state())):
+        if warm is not None and (state := EngineState.of(warm.start.memory, self.state())):
             self._resume(state)
             self.earlier = state
         self.equilibrate(None)
@@ -79,9 +79,9 @@ class OuterEngine(PathGeneration):
                 return np.maximum(price, 0)
         return np.ones(ties.shape[0])
 
-    def state(self) -> State:
+    def state(self) -> EngineState:
         rows = self.merit.rows
-        return State(self.merit.z[self.coupled.free], self.merit.prices, rows.penalty)
+        return EngineState(self.merit.z[self.coupled.free], self.merit.prices, rows.penalty)
 
     def point(self) -> Solution:
         """The present flows and columns, which need not be feasible."""
@@ -91,13 +91,13 @@ class OuterEngine(PathGeneration):
             self.share.flows(), paths, multipliers=merit.gradient, values=merit.z.copy()
         )
 
-    def _resume(self, state: State) -> None:
+    def _resume(self, state: EngineState) -> None:
         z = self.merit.z.copy()
         z[self.coupled.free] = np.clip(state.free, *self.bounds)
         self.merit.rows.resume(state.row_prices, state.row_penalties)
         self.merit.move_to(z)
 
-    def restrict(self, bounds: Bounds, state: State, tracker: Tracker) -> None:
+    def restrict(self, bounds: Bounds, state: EngineState, tracker: Tracker) -> None:
         """Go on from the present paths and an earlier state, within other bounds, for a new run."""
         self.bounds, self.tracker, self._best_bound = bounds, tracker, -np.inf
         self._resume(state)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.path_newton.swaps import Swaps, bend
+from manyflow.decomposition.path_newton.swaps import Swaps, swap_curvature
 from manyflow.graph.compiling import inner, kernel, vectorised
 
 
@@ -52,7 +52,7 @@ def precondition(swaps: Swaps, free: Ints, curvature: Floats, damping: Floats) -
     scale, first = np.empty(len(free)), np.zeros(len(free) + 1, np.uint32)
     row, weight, end = np.empty(entries, np.uint32), np.empty(entries), 0
     for i, swap in enumerate(free):
-        scale[i] = 1 / (bend(swaps, swap, used) + damping[i])
+        scale[i] = 1 / (swap_curvature(swaps, swap, used) + damping[i])
         for entry in range(swaps.first[swap], swaps.first[swap + 1]):
             if row_of[swaps.link[entry]] >= 0:
                 row[end], weight[end] = row_of[swaps.link[entry]], swaps.weight[entry]

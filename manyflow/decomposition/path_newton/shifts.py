@@ -1,6 +1,6 @@
 """Newton steps on one swap at a time."""
 
-from manyflow.decomposition.path_newton.swaps import Swaps, bend, clip, excess, slope
+from manyflow.decomposition.path_newton.swaps import Swaps, clip, excess, slope, swap_curvature
 from manyflow.graph.compiling import inlined, inner
 from manyflow.graph.loads import Loads, add_flow
 
@@ -27,7 +27,9 @@ def sweep(swaps: Swaps, loads: Loads, goal: float, passes: int) -> float:
 def _minimise(swaps: Swaps, swap: int, loads: Loads, derivative: float) -> None:
     """One Newton step, and more within a bracket if it overshoots badly."""
     initial, near = derivative, swaps.shift[swap]
-    far = trial = clip(swaps, swap, near - derivative / bend(swaps, swap, loads.curvature))
+    far = trial = clip(
+        swaps, swap, near - derivative / swap_curvature(swaps, swap, loads.curvature)
+    )
     resolution = 1e-15 * (swaps.upper[swap] - swaps.lower[swap])
     for attempt in range(60):
         step, derivative = trial - swaps.shift[swap], 0.0
@@ -42,6 +44,6 @@ def _minimise(swaps: Swaps, swap: int, loads: Loads, derivative: float) -> None:
         near, far = (trial, far) if remaining > 0 else (near, trial)
         if abs(far - near) <= resolution:
             return
-        trial -= derivative / bend(swaps, swap, loads.curvature)
+        trial -= derivative / swap_curvature(swaps, swap, loads.curvature)
         if not (trial - near) * (trial - far) < 0:
             trial = (near + far) / 2

@@ -77,7 +77,7 @@ def spread(swaps: Swaps, swap: int, amount: float, flow: Floats) -> None:
 
 
 @inlined
-def bend(swaps: Swaps, swap: int, curvature: Floats) -> float:
+def swap_curvature(swaps: Swaps, swap: int, curvature: Floats) -> float:
     """The swap's second derivative."""
     total = 0.0
     for entry in range(swaps.first[swap], swaps.first[swap + 1]):

@@ -34,7 +34,9 @@ class Bypassed:
             columns={},
             closed=np.append(network.closed, False),
             source=network.source,
-            shut=None if network.shut is None else np.r_[network.shut, np.zeros(count, bool)],
+            closed_links=None
+            if network.closed_links is None
+            else np.r_[network.closed_links, np.zeros(count, bool)],
         )
         if demand.allowed is not None:
             bypasses = links + np.c_[onto, len(origins) + off].ravel()

@@ -11,7 +11,7 @@ from manyflow.graph.compiling import inner, vectorised
 from manyflow.program.fixed_charge import FixedCharge
 
 
-class Links(NamedTuple):
+class KnapsackLinks(NamedTuple):
     """`cost` and `bound` are links by commodities."""
 
     tail: Ints
@@ -31,7 +31,7 @@ class Knapsack:
     def __init__(self, design: FixedCharge) -> None:
         network, self.design = design.network, design
         by_link = (np.ascontiguousarray(table.T) for table in (design.cost, design.bound))
-        self.links = Links(network.tail, network.head, design.capacity, *by_link)
+        self.links = KnapsackLinks(network.tail, network.head, design.capacity, *by_link)
         self.scale = design.is_balanced / np.sqrt(np.where(design.demand > 0, design.demand, 1))
         """Zero for a commodity whose balances are side rows."""
         self.supply = np.ascontiguousarray(design.supply.T)
@@ -87,7 +87,7 @@ class Knapsack:
 
 @inner
 def _decide(
-    links: Links,
+    links: KnapsackLinks,
     potential: Floats,
     bounds: tuple[Floats, Floats],
     gain: Floats,

@@ -11,8 +11,7 @@ from manyflow.rounding import round_up
 from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
 from manyflow.solvers.registry import solver_class
-
-_ZERO = 1e-9
+from manyflow.tolerances import MASTER
 
 
 def recover(design: FixedCharge, used: Bools, tracker: Tracker) -> None:
@@ -27,7 +26,7 @@ def recover(design: FixedCharge, used: Bools, tracker: Tracker) -> None:
     while True:
         program = design.program(used, strong=False, integer=False)
         solver = solver_class(tracker.settings.linear_solver)(program)
-        outcome = solver.solve(limited(tracker, Request(tolerance=_ZERO)))
+        outcome = solver.solve(limited(tracker, Request(tolerance=MASTER)))
         if outcome.status == "infeasible":
             if np.array_equal(used, design.usable):
                 raise Infeasible("the linear relaxation has no solution")
@@ -48,7 +47,7 @@ def offer_rounded(design: FixedCharge, usable: Bools, point: Floats, tracker: Tr
     """Round up the y of a point of `design.program(usable)`, if the side rows allow that."""
     width, x = len(design.fixed), np.zeros(design.cost.shape)
     x[usable] = point[width:]
-    x[x < _ZERO * design.demand[:, None]] = 0
+    x[x < MASTER * design.demand[:, None]] = 0
     y = np.where(design.integer, round_up(point[:width]), point[:width])
     y[design.links] = np.maximum(y[design.links], x.any(axis=0))
     if design.allows(y, x):

@@ -30,13 +30,13 @@ def most_likely(pair: Ints, uses: sparse.csr_array, flow: Floats) -> Floats:
     # What all of a pair's paths share makes no difference.
     differences = uses[paths] - uses[first[pair[paths]]]
     differences = differences[:, np.unique(differences.indices)]
-    dual = _Dual(np.unique(pair[paths], return_inverse=True)[1], differences, flow[paths])
+    dual = _EntropyDual(np.unique(pair[paths], return_inverse=True)[1], differences, flow[paths])
     likely = flow.copy()
     likely[paths] = dual.minimise((flow @ uses).max())
     return likely
 
 
-class _Dual:
+class _EntropyDual:
     def __init__(self, pair: Ints, uses: sparse.csr_array, flow: Floats) -> None:
         self._pair, self._uses, self._load = pair, uses, flow @ uses
         self._demand, self._first = np.bincount(pair, flow), offsets(np.bincount(pair))

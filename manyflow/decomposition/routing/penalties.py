@@ -6,7 +6,8 @@ from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.routing.multipliers import Multipliers
 from manyflow.graph.loads import Loads, reprice
 from manyflow.graph.marginals import CONSTANT, Marginals, flows_at_prices
-from manyflow.program.routing import FEASIBILITY, POLE_MARGIN, Routing
+from manyflow.program.routing import Routing
+from manyflow.tolerances import FEASIBILITY, POLE_MARGIN
 
 
 class Penalties:

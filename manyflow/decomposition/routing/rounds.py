@@ -14,8 +14,7 @@ from manyflow.program.solution import Excess, Infeasible, Overload, Solution
 from manyflow.search.result import Result, Status
 from manyflow.search.team import Team
 from manyflow.search.tracker import Tracker
-
-_ROUNDING = 1e-13
+from manyflow.tolerances import ROUNDING
 
 
 class Rounds(PathGeneration):
@@ -73,7 +72,7 @@ class Rounds(PathGeneration):
         bound = value + (found.excess.least - (loads.price * response).sum())
         multipliers = loads.price[links:].copy()
         # Within rounding, the later prices are the better ones.
-        if not self.cyclic_rounds and bound >= self.tracker.bound - _ROUNDING * abs(bound):
+        if not self.cyclic_rounds and bound >= self.tracker.bound - ROUNDING * abs(bound):
             self.tracker.raise_bound(bound)
             self._priced = replace(found, multipliers=multipliers)
         self._is_feasible = routing.admits(loads.flow)

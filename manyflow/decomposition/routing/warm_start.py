@@ -34,7 +34,9 @@ class WarmStart:
         if 2 * np.count_nonzero(self.link >= 0) < min(old.link_count, new.link_count):
             raise InputError(f"the start is for another network, {old.source.name}")
         usable = routing.limit[: new.link_count] > 0
-        self.lost = ~np.append(usable if new.shut is None else usable & ~new.shut, False)[self.link]
+        self.lost = ~np.append(
+            usable if new.closed_links is None else usable & ~new.closed_links, False
+        )[self.link]
         """Which of the earlier links can carry nothing now."""
         self.closes_zones = bool((np.append(new.closed, False)[self.node] & ~old.closed).any())
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, first_true
 from manyflow.instances.assembly import check_design_size, design_instance
 from manyflow.instances.formats.pairs import trips_in
 from manyflow.instances.formats.text import Row, TextFile
@@ -89,7 +89,7 @@ def read_mulgen(file: TextFile) -> Instance:
     sound = np.bincount(owner, amount, commodities) == 0
     for listed in ends:
         sound &= np.bincount(owner[listed], minlength=commodities) == 1
-    for k in np.flatnonzero(~sound)[:1]:
+    if (k := first_true(~sound)) is not None:
         raise file.error(
             rows[-1].line,
             f"commodity {k + 1} needs one origin and one destination with opposite supplies; "

@@ -6,7 +6,7 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.instances.formats.text import Row, TextFile, capacities, is_first
-from manyflow.instances.network import Commodities, Instance, Network, numbered_network
+from manyflow.instances.network import CommodityRecords, Instance, Network, numbered_network
 
 
 def is_network(file: TextFile) -> bool:
@@ -15,8 +15,8 @@ def is_network(file: TextFile) -> bool:
 
 def read_network(file: TextFile) -> Instance:
     (problem, *repeated), node_rows, link_rows = _lines(file)
-    for row in repeated[:1]:
-        raise file.error(row.line, "a second problem line")
+    if repeated:
+        raise file.error(repeated[0].line, "a second problem line")
     if len(problem.fields) != 3 or problem.fields[0].lower() != "min":
         raise file.error(problem.line, "expected `p min NODES LINKS`, for a minimum-cost flow")
     nodes, links = (
@@ -38,7 +38,7 @@ def read_network(file: TextFile) -> Instance:
     columns["capacity"] = capacities(columns["capacity"], source)
     network = numbered_network(columns, source)
     supply = _supply(file, node_rows, network)
-    table = Commodities(
+    table = CommodityRecords(
         np.zeros(links, int),
         np.arange(links),
         columns["cost"],

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats
+from manyflow.arrays import Bools, Floats, first_true
 from manyflow.errors import InputError
 from manyflow.instances.assembly import check_design_size
 from manyflow.instances.formats.text import Row, TextFile, is_first
-from manyflow.instances.network import Commodities, Instance, Source, numbered_network
+from manyflow.instances.network import CommodityRecords, Instance, Source, numbered_network
 
 SUFFIXES = (".nod", ".arc", ".mut", ".sup")
 _COUNTS = ("commodities", "nodes", "links", "shared capacities")
@@ -80,7 +80,7 @@ def read_network(file: TextFile) -> Instance:
     count = np.bincount(owner, minlength=commodities)
     net = np.bincount(owner, given["supply"], commodities)
     gross = np.bincount(owner, np.abs(given["supply"]), commodities)
-    for k in np.flatnonzero((count == 0) | (np.abs(net) > 1e-9 * gross))[:1]:
+    if (k := first_true((count == 0) | (np.abs(net) > 1e-9 * gross))) is not None:
         raise InputError(
             f"{supplies.path}: the supplies of commodity {k + 1} are missing or add up to "
             f"{net[k]:g}, not 0; the file may be truncated"
@@ -90,7 +90,7 @@ def read_network(file: TextFile) -> Instance:
     node = np.searchsorted(network.names, given["node"][real])
     np.add.at(supply, (owner[real], node), given["supply"][real])
     commodity = rows["commodity"].astype(int) - 1
-    table = Commodities(commodity, link, rows["cost"], _unlimited(rows["bound"]), supply)
+    table = CommodityRecords(commodity, link, rows["cost"], _unlimited(rows["bound"]), supply)
     return Instance(network, None, "linear", commodities=table)
 
 

@@ -43,7 +43,8 @@ def read_numbers(
             for record, cell in enumerate(column)
             if cell in which
         )
-        for record, name, cell in sorted(found)[:1]:
+        if len(faults := sorted(found)):
+            record, name, cell = faults[0]
             yield f"{source.locate(record)}: {name} {cell[:40]!r}"
 
     unread = {style: {c for c in distinct if readings[style][c] is None} for style in _STYLES}

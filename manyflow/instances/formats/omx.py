@@ -116,7 +116,8 @@ def _trips(file: TextFile, matrices: list[Any], zones: Names) -> Trips:
     for first in range(0, count, step):
         blocks = [_without_missing(matrix, matrix[first : first + step]) for matrix in matrices]
         for block in blocks:
-            for row, column in np.argwhere(~(np.isfinite(block) & (block >= 0)))[:1]:
+            if len(faults := np.argwhere(~(np.isfinite(block) & (block >= 0)))):
+                row, column = faults[0]
                 raise InputError(
                     f"{file.path}, origin {zones[first + row]}, destination {zones[column]}: the "
                     f"demand is negative or not a finite number ({block[row, column]:g})"

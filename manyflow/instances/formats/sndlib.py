@@ -9,7 +9,7 @@ from xml.parsers import expat
 
 import numpy as np
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, first_true
 from manyflow.errors import InputError, notice
 from manyflow.instances.assembly import both_ways, named_network
 from manyflow.instances.formats.numerals import read_numbers
@@ -33,7 +33,7 @@ _PATH_LAYOUT = "demand_id ( path_id ( link_id ... ) ... )"
 
 
 @dataclass
-class _Records:
+class _Sections:
     """Nodes are `id x y`, links `id a b` with the `_LINK_COLUMNS` and their modules, and demands
     `a b value id hop_limit unit`. Paths are `demand_id path_id link_id ...`."""
 
@@ -52,7 +52,7 @@ def is_xml(file: TextFile) -> bool:
 
 
 def read_native(file: TextFile) -> Instance:
-    records, listing = _Records(), list[Row]()
+    records, listing = _Sections(), list[Row]()
     for section, (line, tokens) in _sections(file):
         if section == "ADMISSIBLE_PATHS":
             listing.append(Row(line, tokens))
@@ -115,7 +115,7 @@ def _sections(file: TextFile) -> Iterator[tuple[str, Row]]:
 
 
 def read_xml(file: TextFile) -> Instance:
-    records, path = _Records(), list[str]()
+    records, path = _Sections(), list[str]()
     record: dict[str, Any] = {}
     parser = expat.ParserCreate(namespace_separator=" ")
 
@@ -191,7 +191,7 @@ def _columns(links: list[Floats], is_modular: bool) -> dict[str, Floats]:
     return columns | {"module_capacity": size, "module_cost": price}
 
 
-def _instance(file: TextFile, records: _Records, is_guessed: bool) -> Instance:
+def _instance(file: TextFile, records: _Sections, is_guessed: bool) -> Instance:
     options, links, demands = file.options, records.links, records.demands
     if not links:
         raise file.error(1, "this is no SNDlib network: it has no links")
@@ -225,7 +225,9 @@ def _instance(file: TextFile, records: _Records, is_guessed: bool) -> Instance:
         place = {axis: [row.fields[i] for row in records.nodes] for i, axis in enumerate("xy", 1)}
         listed = read_names([row.fields[0] for row in records.nodes])
         row_of = positions(listed, network.names, source.name)
-        for link in np.flatnonzero((row_of[network.tail] < 0) | (row_of[network.head] < 0))[:1]:
+        if (
+            link := first_true((row_of[network.tail] < 0) | (row_of[network.head] < 0))
+        ) is not None:
             raise InputError(f"{source.locate(link)}: unknown node on {network.describe(link)}")
         axes = read_numbers(place, file.source(records.nodes), options.decimal)
         network = replace(network, coordinates=np.column_stack(list(axes.values()))[row_of])

@@ -52,7 +52,7 @@ def _allowed(
         if path.fields[0] not in lists:
             raise file.error(path.line, f"a path is for the unknown demand {path.fields[0]!r}")
         lists[path.fields[0]].append(path)
-    links = _Links(file, network)
+    links = _LinksById(file, network)
     hops, listed, names = np.full(len(demand), UNLIMITED), list[list[int]](), list[str]()
     rules: dict[int, object] = {}
     pairs = demand.find(*ends)
@@ -85,7 +85,7 @@ def _hop_limit(file: TextFile, row: Row) -> int:
     return int(text)
 
 
-class _Links:
+class _LinksById:
     """Both directions of a link have its id."""
 
     def __init__(self, file: TextFile, network: Network) -> None:

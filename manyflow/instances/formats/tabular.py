@@ -101,7 +101,7 @@ def nodes_beside(file: TextFile, is_gmns: bool = False) -> Records | None:
         nodes = node_table(TextFile(path, file.options))
         nodes.match(NODES, "node")
         return nodes
-    for path in beside.partners(file.path, ("nodes?",))[:1]:
+    if (path := next(iter(beside.partners(file.path, ("nodes?",))), None)) is not None:
         try:
             nodes = node_table(TextFile(path, file.options))
             places = nodes.match(NODES, "node")

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats, Ints, Names
+from manyflow.arrays import Bools, Floats, Ints, Names, first_true
 from manyflow.errors import InputError, notice
 from manyflow.instances.formats.numerals import is_number, read_numbers
 from manyflow.instances.limits import check_limit
@@ -162,7 +162,7 @@ class TextFile:
 
     def check_nodes(self, rows: Sequence[Row], links: dict[str, Floats], declared: int) -> None:
         highest = np.maximum(links["tail"], links["head"])
-        for link in np.flatnonzero(highest > declared)[:1]:
+        if (link := first_true(highest > declared)) is not None:
             cause = f"unknown node {highest[link]:.0f}: the file declares {declared}"
             raise self.error(rows[link].line, cause)
 
@@ -180,7 +180,8 @@ def names_in(cells: Sequence[str], where: object, is_guessed: bool) -> Names:
 def check_column(values: Floats, name: str, source: Source) -> None:
     source.check(values, name)
     if name in NODE_COLUMNS:
-        for bad in np.flatnonzero((values != np.floor(values)) | (values >= _LARGEST_NODE))[:1]:
+        is_no_node = (values != np.floor(values)) | (values >= _LARGEST_NODE)
+        if (bad := first_true(is_no_node)) is not None:
             raise InputError(f"{source.locate(bad)}: {name} {values[bad]:g} is not a node number")
 
 

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, first_true
 from manyflow.errors import InputError
 from manyflow.instances.formats.numerals import read_numbers
 from manyflow.instances.formats.text import Row, TextFile, check_column
@@ -128,7 +128,7 @@ def _check_nodes(
     ends = np.stack([columns["tail"], columns["head"]])
     if declared is None or len(np.unique(ends)) == declared:
         return
-    for link in np.flatnonzero(ends.max(axis=0) > declared)[:1]:
+    if (link := first_true(ends.max(axis=0) > declared)) is not None:
         cause = f"unknown node {ends[:, link].max():.0f}: <NUMBER OF NODES> is {declared:.0f}"
         raise file.error(rows[link].line, cause)
 

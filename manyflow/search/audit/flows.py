@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,8 @@ from manyflow.graph.threads import in_slices
 from manyflow.instances.network import Demand, Network
 from manyflow.program.commodities import Commodities
 from manyflow.program.solution import Solution
-from manyflow.search.audit.violation import NOISE, Violation, worst
+from manyflow.search.audit.violation import Violation, worst
+from manyflow.tolerances import AUDIT_FLOOR
 
 _ENTRIES_PER_TASK = 500_000
 
@@ -42,11 +44,11 @@ def audit_commodities(
         found = _of_balances(commodities, flows, supply[None].astype(float))
 
     bound = np.where(commodities.listed, commodities.bound, 0.0)
-    if network.shut is not None:
-        bound[:, network.shut] = 0
+    if network.closed_links is not None:
+        bound[:, network.closed_links] = 0
     if demand.allowed is not None and solution.paths is None:
         bound[:, demand.allowed.unused(network.link_count)] = 0
-    size = np.where((bound > 0) & (flows > 0), bound, NOISE * commodities.pairs.smallest)
+    size = np.where((bound > 0) & (flows > 0), bound, AUDIT_FLOOR * commodities.pairs.smallest)
 
     def name(place: int) -> str:
         user_class, link = divmod(place, network.link_count)
@@ -62,7 +64,7 @@ def _of_balances(commodities: Commodities, flows: Floats, supply: Floats) -> Vio
         flows @ sparse.csr_array((np.ones(len(links)), (links, end)), shape)
         for end in (network.tail, network.head)
     )
-    size = leaving + entering + NOISE * commodities.pairs.smallest
+    size = leaving + entering + AUDIT_FLOOR * commodities.pairs.smallest
 
     def name(place: int) -> str:
         commodity, node = divmod(place, network.node_count)
@@ -83,9 +85,9 @@ def _of_paths(
     found = [_of_pairs(commodities, demand, walk.delivered), _of_allowed(network, demand, paths)]
     for commodity, barred in commodities.barred.items():
         own = np.searchsorted(commodities.routed, commodities.first_pair[commodity : commodity + 2])
-        name = f"the bound on commodity[{commodity}].flow"
+        name = partial(_name_bar, commodity, barred)
         on_barred = walk.follow(paths, *own.tolist())[barred]
-        found.append(worst(on_barred, NOISE * demand.smallest, lambda i: f"{name}[{barred[i]}]"))  # noqa: B023
+        found.append(worst(on_barred, AUDIT_FLOOR * demand.smallest, name))
     return np.atleast_2d(load), max(found)
 
 
@@ -109,9 +111,13 @@ def _of_classes(
     violations = [_of_pairs(commodities, pairs, walk.delivered), _of_allowed(network, pairs, paths)]
     for commodity, barred in commodities.barred.items():
         on_barred = walk.follow(paths, *commodities.first_pair[commodity : commodity + 2].tolist())
-        name = f"a bound in commodity {commodity}"
-        violations.append(worst(on_barred[barred], NOISE * pairs.smallest, lambda _: name))  # noqa: B023
+        name = partial(_name_bar, commodity, barred)
+        violations.append(worst(on_barred[barred], AUDIT_FLOOR * pairs.smallest, name))
     return flows, max(violations)
+
+
+def _name_bar(commodity: int, barred: Ints, place: int) -> str:
+    return f"the bound on commodity[{commodity}].flow[{barred[place]}]"
 
 
 def _of_allowed(network: Network, demand: Demand, paths: Paths) -> Violation:

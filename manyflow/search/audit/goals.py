@@ -6,7 +6,8 @@ from manyflow.arrays import Floats
 from manyflow.program.commodities import Commodities
 from manyflow.program.outer import Separable
 from manyflow.program.solution import Solution
-from manyflow.search.audit.violation import NOISE, Violation, worst
+from manyflow.search.audit.violation import Violation, worst
+from manyflow.tolerances import AUDIT_FLOOR
 
 
 def audit_goal(
@@ -21,7 +22,7 @@ def audit_goal(
     )
     flow = np.full(len(load), np.nan) if solution.flow is None else solution.flow
     served = amount if solution.demand is None else solution.demand
-    noise, carried = NOISE * commodities.pairs.smallest, separable.circuits.carried(flow)
+    noise, carried = AUDIT_FLOOR * commodities.pairs.smallest, separable.circuits.carried(flow)
     found = [worst(np.abs(flow - load), load + noise, lambda link: f"total_flow[{link}]")]
     limit = np.where(capacity > 0, np.inf, 0) if goal == "utilisation" else capacity
     found.append(

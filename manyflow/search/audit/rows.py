@@ -4,8 +4,9 @@ import numpy as np
 
 from manyflow.arrays import Bools, Floats
 from manyflow.program.outer import Outer
-from manyflow.search.audit.violation import NOISE, TOLERANCE, Violation, worst
+from manyflow.search.audit.violation import Violation, worst
 from manyflow.solvers.nonlinear import OBJECTIVE
+from manyflow.tolerances import AUDIT, AUDIT_FLOOR
 
 _NEGLIGIBLE = 1e-4  # Of its row. A smaller term may be nothing but a solver's rounding.
 _MOST_FLOW = 1e4  # Times the smallest demand: the largest size that a flow may take on.
@@ -32,14 +33,14 @@ def audit_outer(
     if load is not None:
         rows, upper = outer.link_rows[outer.link_rows >= 0], upper.copy()
         value[rows] -= load[outer.link_rows >= 0]
-        size[rows] += load[outer.link_rows >= 0] + NOISE * smallest
+        size[rows] += load[outer.link_rows >= 0] + AUDIT_FLOOR * smallest
         upper[rows] = lower[rows]
     with np.errstate(invalid="ignore"):
         excess = np.where(np.isfinite(value), np.maximum(lower - value, value - upper), np.inf)
     side = np.abs(np.where(value < lower, lower, np.where(value > upper, upper, 0.0)))
     size = np.maximum(size, side)
-    if (excess > 1e-3 * TOLERANCE * size).any():
-        tight = excess > -TOLERANCE * size
+    if (excess > 1e-3 * AUDIT * size).any():
+        tight = excess > -AUDIT * size
         size = size + _noise(outer, x, size, tight, side == 0, smallest)
 
     def name_column(column: int) -> str:
@@ -96,4 +97,4 @@ def _noise(
         raised[column[new]] += 1
         np.maximum.at(beside, row, entry * inherited[column])
     # A row with a number on its side has a size of its own, which only rounding may blur.
-    return NOISE * beside * np.where(homogeneous, 1, _NEGLIGIBLE)
+    return AUDIT_FLOOR * beside * np.where(homogeneous, 1, _NEGLIGIBLE)

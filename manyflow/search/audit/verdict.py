@@ -15,7 +15,8 @@ from manyflow.program.solution import Solution
 from manyflow.search.audit.flows import audit_commodities
 from manyflow.search.audit.goals import audit_goal
 from manyflow.search.audit.rows import audit_outer
-from manyflow.search.audit.violation import NOISE, TOLERANCE, Violation, worst
+from manyflow.search.audit.violation import Violation, worst
+from manyflow.tolerances import AUDIT, AUDIT_FLOOR
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,11 @@ class Verdict:
 
     @property
     def is_feasible(self) -> bool:
-        return self.violation.amount <= TOLERANCE
+        return self.violation.amount <= AUDIT
 
     def refutes(self, bound: float) -> bool:
         """A feasible point that costs less than a lower bound shows that bound to be wrong."""
-        return self.is_feasible and bound - self.objective > TOLERANCE * self.size
+        return self.is_feasible and bound - self.objective > AUDIT * self.size
 
 
 def audit(program: FlowProgram, solution: Solution, threaded: Callable = map) -> Verdict:
@@ -62,7 +63,7 @@ def _audit_separable(
 ) -> tuple[Floats, Violation]:
     network, costs, pairs = commodities.network, separable.costs, commodities.pairs
     flow = np.full(len(load), np.nan) if solution.flow is None else solution.flow
-    noise = NOISE * pairs.smallest
+    noise = AUDIT_FLOOR * pairs.smallest
     found = [worst(np.abs(flow - load), load + noise, lambda link: f"total_flow[{link}]")]
     limit, fixed = costs.limit[-len(flow) :], np.zeros(0)
     if separable.fixed_cost is not None:

@@ -6,11 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-TOLERANCE = 1e-7
-"""The violation up to which a point is feasible."""
-NOISE = 1e-2
-"""A row of zeros is measured against this share of what lies beside it, so 1e-9 of that passes."""
-
 
 class Violation(NamedTuple):
     amount: float = 0.0

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints, Names
+from manyflow.arrays import Floats, Ints, Names, first_true
 from manyflow.errors import InputError, notice
 from manyflow.instances.assembly import check_design_size, design_instance
 from manyflow.instances.formats.links.table import LinkTable
 from manyflow.instances.names import objects, positions
-from manyflow.instances.network import Commodities, Instance, Network, Trips
+from manyflow.instances.network import CommodityRecords, Instance, Network, Trips
 
 
 def is_by_commodity(table: LinkTable, listed: Network) -> bool:
@@ -86,7 +86,9 @@ def _with_trips(
         origin, destination = trips.nodes(network)
         (kinds, _), group = np.unique([kind, origin], axis=1, return_inverse=True)
     is_bounded = ((bounds > 0) & (bounds < np.inf)).any(axis=1)
-    for split in np.flatnonzero(is_bounded & (np.bincount(kinds, minlength=len(names)) > 1))[:1]:
+    if (
+        split := first_true(is_bounded & (np.bincount(kinds, minlength=len(names)) > 1))
+    ) is not None:
         raise InputError(
             f"{trips.source.name}: the commodity {names[split]!r} has capacities of its own, so it "
             "needs a single origin or, in a design, a single row of demand"
@@ -98,5 +100,5 @@ def _with_trips(
     np.add.at(supply, (group, origin), trips.amount)
     np.add.at(supply, (group, destination), -trips.amount)
     used = np.nonzero(bounds[kinds])
-    table = Commodities(used[0], used[1], costs[kinds][used], bounds[kinds][used], supply)
+    table = CommodityRecords(used[0], used[1], costs[kinds][used], bounds[kinds][used], supply)
     return Instance(network, None, "linear", commodities=table)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from manyflow.arrays import Bools, Ints
+from manyflow.arrays import Bools, Ints, first_true
 from manyflow.errors import InputError, notice
 from manyflow.instances.formats.links.table import GMNS, LinkTable
 from manyflow.instances.formats.numerals import is_number
@@ -120,12 +120,12 @@ def _ways(table: LinkTable, sides: Mapping[int, tuple[int, int]]) -> tuple[LinkT
         cells = table.text(name)
         meaning = {cell: _way(name, cell) for cell in set(cells)}
         ways = np.array([meaning[cell] for cell in cells], int)
-        for row in np.flatnonzero(ways == UNKNOWN)[:1]:
-            if name != "direction" or name in records.options.columns:
-                raise InputError(
-                    f"{records.source.locate(row)}: {table.heading(name)} {cells[row][:40]!r} is "
-                    "neither yes nor no, nor a direction"
-                )
+        must_be_known = name != "direction" or name in records.options.columns
+        if must_be_known and (row := first_true(ways == UNKNOWN)) is not None:
+            raise InputError(
+                f"{records.source.locate(row)}: {table.heading(name)} {cells[row][:40]!r} is "
+                "neither yes nor no, nor a direction"
+            )
         if (ways == UNKNOWN).any():  # Such as the points of the compass.
             table = table.without(name)
             continue

@@ -81,7 +81,7 @@ def read_links(links: Records, nodes: Records | None, context: Context) -> Insta
     network = replace(
         network,
         ids=table.records.names(table.places["link_id"]) if "link_id" in table else None,
-        shut=access.closed_to_cars(table, context.car_mode),
+        closed_links=access.closed_to_cars(table, context.car_mode),
         crs=context.crs,
     )
     network = (
@@ -91,7 +91,7 @@ def read_links(links: Records, nodes: Records | None, context: Context) -> Insta
 
     roads = Roads(table, network, is_two_way)
     columns = table.records.options.filled(_columns(table, context, roads.columns), len(table))
-    network = replace(network, columns=_without_gaps(columns, network.shut))
+    network = replace(network, columns=_without_gaps(columns, network.closed_links))
     if is_by_commodity(table, network):
         _note_columns(table, sides, dict.fromkeys(("cost", "capacity", "total_capacity")))
         return by_commodity(table, network)
@@ -178,12 +178,12 @@ def _columns(
     return columns
 
 
-def _without_gaps(columns: dict[str, Floats], shut: Bools | None) -> dict[str, Floats]:
+def _without_gaps(columns: dict[str, Floats], closed_links: Bools | None) -> dict[str, Floats]:
     """A link that carries no cars need not have their capacity and time."""
-    if shut is None:
+    if closed_links is None:
         return columns
     gaps = {
-        name: shut & ~(columns[name] > 0)
+        name: closed_links & ~(columns[name] > 0)
         for name in ("capacity", "free_flow_time")
         if name in columns
     }

@@ -44,8 +44,8 @@ class Roads:
         return columns
 
     def _need(self, name: str, spared: Bools) -> Floats:
-        shut = self._network.shut
-        spared = spared if shut is None else spared | shut
+        closed_links = self._network.closed_links
+        spared = spared if closed_links is None else spared | closed_links
         self._needed[name] = np.where(spared, 1.0, self._given.get(name, self._missing))
         return self._needed[name]
 

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from manyflow.arrays import Bools, Ints
+from manyflow.arrays import Bools, Ints, first_true
 from manyflow.errors import InputError, choose, notice
 from manyflow.instances.assembly import with_coordinates, without
 from manyflow.instances.formats.records import Records
@@ -42,9 +42,9 @@ def zoned(instance: Instance, nodes: Records | None, is_gmns: bool, options: Opt
         return instance
     places = nodes.match(NODES, "node")
     row = positions(nodes.names(places["node"]), network.names, network.source.name)
-    for link in np.flatnonzero(is_gmns & (np.minimum(row[network.tail], row[network.head]) < 0))[
-        :1
-    ]:
+    if (
+        link := first_true(is_gmns & (np.minimum(row[network.tail], row[network.head]) < 0))
+    ) is not None:
         raise InputError(
             f"{network.source.locate(link)}: unknown node on {network.describe(link)}: "
             f"it is not in {nodes.source.name}"
@@ -149,7 +149,9 @@ def connected(
         closed=np.r_[network.closed & ~is_inner, np.ones(len(wide), bool)],
         ids=None if network.ids is None else objects(network.ids.tolist() + ["connector"] * count),
         coordinates=coordinates,
-        shut=None if network.shut is None else np.r_[network.shut, np.zeros(count, bool)],
+        closed_links=None
+        if network.closed_links is None
+        else np.r_[network.closed_links, np.zeros(count, bool)],
         shapes=None if network.shapes is None else np.r_[network.shapes, np.full(count, None)],
         zones=zones,
     )
@@ -165,7 +167,8 @@ def locate(network: Network, centroids: dict[Hashable, int], trips: Trips, drop:
         lost = (ends == _NOWHERE).any(axis=0) & (trips.amount > 0)
         trips = without(trips, lost, "a zone has no node")
     for fault in (_NOWHERE, _SEVERAL):
-        for record, end in np.argwhere(((ends == fault) & (trips.amount > 0)).T)[:1]:
+        if len(faults := np.argwhere(((ends == fault) & (trips.amount > 0)).T)):
+            record, end = faults[0]
             where = f"{trips.source.locate(record)}: zone {zones[end, record]}"
             if fault == _SEVERAL:
                 raise InputError(
