@@ -17,8 +17,8 @@ import numpy as np
 import manyflow as mf
 from benchmarks import common, peers
 from benchmarks.common import Rows, Run, Wrong, data, table
-from manyflow.decomposition.frank_wolfe import disaggregate
-from manyflow.decomposition.routing import share
+from manyflow.decomposition.frank_wolfe import on_paths
+from manyflow.decomposition.routing import generation
 from manyflow.graph.shortest_paths import PathOracle
 from manyflow.search.team import Team
 
@@ -199,9 +199,9 @@ def _profile(problem: mf.Problem, gap: float) -> tuple[float, list[int]]:
         sizes.append(len(values))
         return values
 
-    divided = [(share, "link_flows"), (share, "merge"), (PathOracle, "new_paths")]
+    divided = [(generation, "link_flows"), (generation, "merge"), (PathOracle, "new_paths")]
     with ExitStack() as stack:
-        for home, name in [*divided, (disaggregate, "_choices"), (disaggregate, "_propose")]:
+        for home, name in [*divided, (on_paths, "_choices"), (on_paths, "_propose")]:
             stack.enter_context(patch.object(home, name, timing(getattr(home, name))))
         stack.enter_context(patch.object(Team, "sum", counted))
         result = mf.solve(problem, "simplicial", gap=gap, threads=1)

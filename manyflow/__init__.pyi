@@ -11,11 +11,11 @@ from .api.splitting import proportional as proportional
 from .api.varying import vary as vary
 from .costs.custom import CustomCost as CustomCost
 from .costs.delays import BPR as BPR
+from .costs.delays import Akcelik as Akcelik
+from .costs.delays import Conical as Conical
 from .costs.delays import Kleinrock as Kleinrock
 from .costs.delays import Linear as Linear
 from .costs.delays import Polynomial as Polynomial
-from .costs.roads import Akcelik as Akcelik
-from .costs.roads import Conical as Conical
 from .decomposition.benders.method import Benders as Benders
 from .decomposition.bilevel import Bilevel as Bilevel
 from .decomposition.design.methods import DesignSearch as DesignSearch
@@ -27,7 +27,7 @@ from .decomposition.lagrangian.al_bundle import AlBundle as AlBundle
 from .decomposition.lagrangian.bundle import Bundle as Bundle
 from .decomposition.lagrangian.column_generation import ColumnGeneration as ColumnGeneration
 from .decomposition.lagrangian.ncp import Ncp as Ncp
-from .decomposition.lagrangian.relax import relax as relax
+from .decomposition.lagrangian.relaxation import relax as relax
 from .decomposition.modular.method import ModularSearch as ModularSearch
 from .decomposition.monolith import Monolith as Monolith
 from .decomposition.path_newton.method import PathNewton as PathNewton
@@ -59,7 +59,7 @@ from .reports.tables import select_link as select_link
 from .reports.tables import skims as skims
 from .search.result import Progress as Progress
 from .search.result import Result as Result
-from .sweeps.failures import link_failures as link_failures
+from .sweeps.scenarios import link_failures as link_failures
 from .sweeps.sweep import sweep as sweep
 
 __version__: str

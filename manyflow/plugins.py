@@ -25,10 +25,9 @@ from manyflow.program.pricer import Pricer
 from manyflow.program.program import FlowProgram
 from manyflow.program.reduction import Reduction
 from manyflow.program.solution import Infeasible, Solution
-from manyflow.search.branching import Node
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
-from manyflow.search.tree import NodeBound, NodeHeuristic, Relaxation, Tree
+from manyflow.search.tree import Node, NodeBound, NodeHeuristic, Relaxation, Tree
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo

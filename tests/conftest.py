@@ -16,6 +16,14 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+@pytest.fixture(params=["built at once", "built late"])
+def late(request, monkeypatch):
+    """Whether a small model's commodities are built only when they are touched."""
+    if request.param == "built late":
+        monkeypatch.setattr("manyflow.program.declaration._BUILT_AT_ONCE", 0)
+    return request.param == "built late"
+
+
 @pytest.fixture
 def run(monkeypatch, capsys):
     """The command line in this process: its exit code, stdout and stderr."""

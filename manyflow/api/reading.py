@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from manyflow.api.classes import Classes, read_classes
+import numpy as np
+
 from manyflow.costs.link_costs import CostLike
+from manyflow.costs.traffic import Deterred, with_background
 from manyflow.errors import InputError, choose, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.instances.generators import generate
-from manyflow.instances.loading import load
+from manyflow.instances.loading import LoadedNetwork, load
 from manyflow.instances.module_table import with_modules
 from manyflow.instances.network import Instance
 from manyflow.instances.options import Options
@@ -24,11 +26,51 @@ from manyflow.models.modular import Modular
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import Problem, checked_scale
 from manyflow.models.restriction import PathChoice
+from manyflow.models.traffic import Traffic
+from manyflow.models.user_class import UserClass
 from manyflow.option_types import typed_options
 from manyflow.program.goals import GOALS
 
 if TYPE_CHECKING:
     from manyflow.instances.tables import GivenGraph
+
+
+Classes = Mapping[Hashable, Mapping[str, Any]]
+_OF_DEMAND = ("demand", "matrix")
+
+
+def read_classes(
+    loaded: LoadedNetwork,
+    classes: Classes,
+    demand: Any,
+    demand_scale: float,
+    routing: Callable[[Instance], Problem],
+) -> Traffic:
+    """`demand` is the file of those that name none, and `routing` binds the costs."""
+    if not (isinstance(classes, Mapping) and classes) or not all(
+        isinstance(given, Mapping) for given in classes.values()
+    ):
+        raise InputError("classes must be a dictionary by name, with the options of each")
+    tables, scale = [], checked_scale(demand_scale)
+    for name, given in classes.items():
+        if len(classes) > 1 and not given.keys() & set(_OF_DEMAND):
+            raise InputError(f"class {name!r} needs its own demand=FILE or matrix=NAME")
+        instance = loaded.with_demand(given.get("demand", demand), given.get("matrix"))
+        if instance.demand is None:
+            raise InputError(f"{instance.network.source.name}: classes are for routing")
+        tables.append(instance.demand.scaled(scale))
+        loaded = loaded._replace(instance=replace(loaded.instance, network=instance.network))
+    problem, described, rows = routing(instance), [], 0
+    for (name, given), table in zip(classes.items(), tables, strict=True):
+        own = {key: value for key, value in given.items() if key not in _OF_DEMAND}
+        places = np.arange(rows, rows := rows + len(table))
+        users = UserClass.of(name, own, problem.network, table, np.zeros(len(table)), places)
+        described.append(users.reachable(problem.network))
+    costs = with_background(problem.network, problem.costs)
+    traffic = Traffic(problem.network, costs, described, Deterred("linear"), rows)
+    traffic.require_paths()
+    return traffic
+
 
 Kind = Problem | Multiflow | Modular
 K = TypeVar("K", bound=BaseProblem)

@@ -8,8 +8,7 @@ from scipy import sparse
 
 from manyflow.api.running import run
 from manyflow.decomposition.methods import as_method
-from manyflow.decomposition.routing.entropy import most_likely
-from manyflow.decomposition.routing.ties import equilibrium_paths
+from manyflow.decomposition.routing.proportional import equilibrium_paths, most_likely
 from manyflow.errors import UnsupportedError
 from manyflow.graph.path_flows import PathFlows
 from manyflow.models.base import BaseProblem

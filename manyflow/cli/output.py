@@ -1,13 +1,24 @@
-"""The files that a run was asked to write: checked before it, and written together after it."""
+"""What a run writes: a line of progress on the terminal, and the files that were asked for."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from manyflow.display import figure
 from manyflow.errors import notice
 from manyflow.reports import archive, exports, files, staging
 from manyflow.search.result import Result
+
+if TYPE_CHECKING:
+    from rich.status import Status
+
+    from manyflow.search.result import Progress
 
 
 class Output:
@@ -34,3 +45,40 @@ class Output:
             else:
                 writers[path] = partial(write, result)
         staging.write_whole(writers, self._inputs)
+
+
+class Line:
+    """Does nothing without a `status` to write to."""
+
+    def __init__(self, status: Status | None = None) -> None:
+        self._status, self._name = status, ""
+
+    def announce(self, name: str) -> None:
+        self._name = name
+        if self._status:
+            self._status.update(name)
+
+    def update(self, progress: Progress) -> None:
+        if self._status:
+            self._status.update(
+                f"{self._name}  iteration {progress.iteration}  gap {figure('gap', progress.gap)}  "
+                f"objective {figure('objective', progress.objective)}  {progress.seconds:.1f} s"
+            )
+
+
+@contextmanager
+def live_line() -> Iterator[Line]:
+    if not sys.stderr.isatty():
+        yield Line()
+        return
+    from rich.console import Console
+    from rich.logging import RichHandler
+
+    console, logger = Console(stderr=True), logging.getLogger("manyflow")
+    handler = RichHandler(console=console, show_time=False, show_level=False, show_path=False)
+    logger.addHandler(handler)
+    try:
+        with console.status("reading") as status:
+            yield Line(status)
+    finally:
+        logger.removeHandler(handler)

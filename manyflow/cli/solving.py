@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from manyflow.cli import flags, ranks
-from manyflow.cli.progress import live_line
+from manyflow.cli.output import live_line
 from manyflow.errors import InputError, choose
 
 if TYPE_CHECKING:

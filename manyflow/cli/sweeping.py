@@ -38,8 +38,7 @@ def sweep(
     """Solve a problem under each scenario of a table, with warm starts."""
     from manyflow.reports import files, text
     from manyflow.sweeps import sweep as sweeps
-    from manyflow.sweeps.failures import link_failures
-    from manyflow.sweeps.scenarios import LABELS
+    from manyflow.sweeps.scenarios import LABELS, link_failures
 
     def tell(row: Mapping[str, object]) -> None:
         label = next((f"{row[name]}: " for name in LABELS if name in row), "")

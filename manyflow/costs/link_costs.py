@@ -14,8 +14,17 @@ from manyflow.algebra.expression import Expr, derivative, symbol
 from manyflow.algebra.numeric import evaluate
 from manyflow.arrays import Floats, Ints
 from manyflow.costs.custom import CustomCost
-from manyflow.costs.delays import BPR, FLOW, Columns, Cost, Kleinrock, Linear, Polynomial
-from manyflow.costs.roads import Akcelik, Conical
+from manyflow.costs.delays import (
+    BPR,
+    FLOW,
+    Akcelik,
+    Columns,
+    Conical,
+    Cost,
+    Kleinrock,
+    Linear,
+    Polynomial,
+)
 from manyflow.errors import InputError, choose
 from manyflow.instances.network import Network
 

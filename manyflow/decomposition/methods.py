@@ -7,7 +7,7 @@ from importlib import import_module
 from manyflow.errors import SolverError, UnsupportedError, choose
 from manyflow.plugins import Method
 from manyflow.program.commodities import Commodities
-from manyflow.program.monotone import obstacle_to_pricing
+from manyflow.program.outer_routing import obstacle_to_pricing
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker

@@ -26,9 +26,9 @@ from manyflow.program.extension import Extension, apply_extension, count_rows
 from manyflow.program.program import FlowProgram
 from manyflow.program.proposals import held_at, values_in
 from manyflow.program.solution import Solution
-from manyflow.search.repair import Audited, audited
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
+from manyflow.search.way_back import Audited, audited
 from manyflow.solvers.compile import compile_block
 from manyflow.tolerances import AUDIT
 

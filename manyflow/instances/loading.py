@@ -12,7 +12,7 @@ import numpy as np
 
 from manyflow.errors import InputError, notice
 from manyflow.filenames import PathLike, as_path
-from manyflow.instances import catalogue, generators
+from manyflow.instances import finding, generators
 from manyflow.instances.assembly import both_ways, with_allowed_paths, with_trips
 from manyflow.instances.finding import demand_beside, network_in
 from manyflow.instances.formats import beside, tabular
@@ -91,8 +91,8 @@ def load(source: PathLike, options: Options) -> LoadedNetwork:
     if is_name and generators.is_generator(str(source)):
         instance, options.notes.format = generators.generate(str(source)), "generator"
     else:
-        if is_name and catalogue.is_entry(str(source)):
-            path = catalogue.fetch(str(source))
+        if is_name and finding.is_entry(str(source)):
+            path = finding.fetch(str(source))
         path = network_in(path, options) if os.path.isdir(path) else path  # noqa: PTH112
         found = identify(TextFile(path, replace(options, files=[])), "network")
         options.notes.format = found.name

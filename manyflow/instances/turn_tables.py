@@ -13,7 +13,7 @@ from manyflow.arrays import Floats, Ints, first_true
 from manyflow.errors import InputError
 from manyflow.filenames import as_path
 from manyflow.instances.formats import workbook
-from manyflow.instances.formats.links.access import admit_cars
+from manyflow.instances.formats.links.streets import admit_cars
 from manyflow.instances.formats.records import Records
 from manyflow.instances.formats.sheets import Sheet
 from manyflow.instances.formats.text import TextFile

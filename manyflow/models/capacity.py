@@ -181,7 +181,7 @@ class CapacityDesign(BaseProblem):
 
         from manyflow.algebra.to_pyomo import to_pyomo
         from manyflow.models.link_terms import add_parameters, by_link, remember_link_costs
-        from manyflow.program.parameters import mutable
+        from manyflow.program.declared_parts import mutable
 
         if self.bilevel:
             form.among("arc")

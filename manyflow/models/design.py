@@ -212,8 +212,8 @@ class Design(Multiflow):
         """
         import pyomo.environ as pyo
 
+        from manyflow.program.declared_parts import mutable
         from manyflow.program.implied_bounds import ImpliedBounds
-        from manyflow.program.parameters import mutable
 
         declaration, model = self._declaration(self.demand)
         parameters = model.parameters
@@ -238,7 +238,7 @@ class Design(Multiflow):
 
         from manyflow.algebra.to_pyomo import to_pyomo
         from manyflow.models.link_terms import remember_link_costs
-        from manyflow.program.parameters import least
+        from manyflow.program.declared_parts import least
 
         model.parameters.delay_weight = pyo.Param(initialize=self.delay_weight, mutable=True)
         model.link_cost = pyo.Expression(model.links)

@@ -13,8 +13,8 @@ from manyflow.models.forms import Form
 from manyflow.models.link_terms import add_costed_flows
 from manyflow.models.problem import Problem
 from manyflow.program.declaration import Declaration
+from manyflow.program.declared_parts import least, mutable
 from manyflow.program.goals import Circuits
-from manyflow.program.parameters import least, mutable
 
 
 def engineering_model(

@@ -15,8 +15,7 @@ from manyflow.costs.link_costs import TINY_FLOW, CostGroup, LinkCosts
 from manyflow.deadline import check_deadline
 from manyflow.errors import InputError
 from manyflow.program.declaration import Declaration
-from manyflow.program.declared_parts import declared_part
-from manyflow.program.parameters import mutable, numbers_at
+from manyflow.program.declared_parts import declared_part, mutable, numbers_at
 from manyflow.solvers.compile import compile_expressions
 
 

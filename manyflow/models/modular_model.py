@@ -10,14 +10,12 @@ from manyflow.arrays import Floats
 from manyflow.deadline import check_deadline
 from manyflow.errors import InputError
 from manyflow.models.link_terms import present_values
-from manyflow.models.modular_levels import MOST_LEVELS, Levels, capacities, headroom
-from manyflow.models.modular_limits import ModuleLimits
+from manyflow.models.modular_limits import MOST_LEVELS, Levels, ModuleLimits, capacities, headroom
 from manyflow.program.catalogue import Catalogue
 from manyflow.program.commodities import Commodities
 from manyflow.program.declaration import Declaration
-from manyflow.program.declared_parts import declared_part
+from manyflow.program.declared_parts import declared_part, members_of, mutable
 from manyflow.program.outline import Outline
-from manyflow.program.parameters import members_of, mutable
 
 
 def modular_model(

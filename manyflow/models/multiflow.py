@@ -22,10 +22,9 @@ from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.verification import Findings
 from manyflow.program.commodities import Commodities
-from manyflow.program.duals import DeferredDuals
 from manyflow.program.outer import Separable
 from manyflow.program.program import FlowProgram
-from manyflow.program.solution import Solution
+from manyflow.program.solution import DeferredDuals, Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -132,7 +131,7 @@ class Multiflow(BaseProblem):
         import pyomo.environ as pyo
 
         from manyflow.program.declaration import Declaration
-        from manyflow.program.parameters import members_of, mutable
+        from manyflow.program.declared_parts import members_of, mutable
 
         declaration = Declaration(self, self._arrays)
         model = declaration.new_model("multiflow")

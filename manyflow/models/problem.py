@@ -147,7 +147,7 @@ class Problem(BaseProblem):
 
         from manyflow.models.link_terms import add_costed_flows
         from manyflow.program.declaration import Declaration
-        from manyflow.program.parameters import members_of, mutable
+        from manyflow.program.declared_parts import members_of, mutable
 
         problem = self.in_form(form)
         commodities = form.cut(self.through_junctions.network, problem.demand)

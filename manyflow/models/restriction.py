@@ -35,7 +35,7 @@ def restricted(network: Network, demand: Demand, costs: LinkCosts, paths: PathCh
 
 def _shortest(network: Network, demand: Demand, costs: LinkCosts, k: int) -> AllowedPaths:
     """By cost at zero flow. A link without capacity is as good as closed."""
-    from manyflow.graph.k_shortest import k_shortest
+    from manyflow.graph.path_lists import k_shortest
 
     check_limit(k * len(demand), "paths", network.source.name)
     with np.errstate(all="ignore"):

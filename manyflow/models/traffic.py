@@ -287,7 +287,7 @@ class Traffic(BaseProblem):
         import pyomo.environ as pyo
 
         from manyflow.algebra.to_pyomo import to_pyomo
-        from manyflow.program.parameters import mutable
+        from manyflow.program.declared_parts import mutable
 
         pairs, elastic = range(len(users.demand)), np.flatnonzero(users.slope).tolist()
         most = block.potential_demand = mutable(pairs, users.demand.amount)

@@ -55,7 +55,7 @@ def add_turns(
     """
     import pyomo.environ as pyo
 
-    from manyflow.program.parameters import mutable
+    from manyflow.program.declared_parts import mutable
 
     if (junctions := declaration.problem.junctions) is None:
         return 0

@@ -1,14 +1,25 @@
-"""The components that a block was declared with, whatever has been deleted or replaced since.
+"""The components that a block was declared with, and its mutable Params in bulk.
 
 Rows go on using the members of a deleted Param or Var. Pyomo can neither name nor clone a member
 once its component has been freed, so they are all kept.
+
+This is the one place that knows how a Param keeps its members.
 """
 
+import math
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
+import numpy as np
+import pyomo.environ as pyo
 from pyomo.core.base import BlockData, Var, VarData
 from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.param import IndexedParam, ParamData
+from pyomo.core.expr.numeric_expr import NPV_MinExpression
+from pyomo.core.expr.numvalue import NumericValue
+
+from manyflow.arrays import Floats
 
 
 def remember_parts(block: BlockData) -> list[Component]:
@@ -53,3 +64,35 @@ class DeclaredRow(NamedTuple):
         row = self.row
         is_gone = row.parent_component() is None or row.parent_block() is None
         return is_gone or not row.active or row.expr is not self.expression
+
+
+def mutable(index: Iterable[Hashable], values: Floats) -> IndexedParam:
+    """With a value for each index, in order."""
+    parameter = pyo.Param(index, mutable=True)
+    parameter.construct()
+    for key, value in zip(index, values.tolist(), strict=True):
+        member = parameter._data[key] = ParamData(parameter)
+        member._index, member._value = key, value
+    return parameter
+
+
+def members_of(parameter: IndexedParam) -> list[ParamData]:
+    return list(parameter._data.values())
+
+
+def numbers_in(members: Iterable[ParamData]) -> Floats:
+    return np.array([member._value for member in members], float)
+
+
+def numbers_at(parameter: IndexedParam, index: Iterable[Hashable], otherwise: Floats) -> Floats:
+    """A member that has been deleted gives the other value."""
+    members, entries = parameter._data, zip(index, otherwise.tolist(), strict=True)
+    return np.array([members[i]._value if i in members else other for i, other in entries], float)
+
+
+def least(limits: Iterable[NumericValue | float]) -> NumericValue | float:
+    """The smallest of some numbers and Params, which follows any change to the Params."""
+    finite = [limit for limit in limits if not (isinstance(limit, float) and limit == math.inf)]
+    if len(finite) > 1:
+        return NPV_MinExpression(tuple(finite))
+    return finite[0] if finite else math.inf

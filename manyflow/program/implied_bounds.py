@@ -16,10 +16,9 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, selection_matrix
 from manyflow.program.commodities import Commodities
-from manyflow.program.declared_parts import DeclaredRow
+from manyflow.program.declared_parts import DeclaredRow, least, members_of
 from manyflow.program.flow_block import FlowBlock
 from manyflow.program.outer import Outer
-from manyflow.program.parameters import least, members_of
 
 
 class _DeclaredFlow(NamedTuple):

@@ -1,22 +1,66 @@
-"""Recognises an outer program as separable costs and linear rows on the link flows."""
+"""The reduction of a flow program to routing: link costs, and rows that paths can be priced for."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints, first_of, first_true, selection_matrix
-from manyflow.costs.link_costs import LinkCosts
+from manyflow.arrays import Floats, Ints, first_of, first_true, layers, selection_matrix
+from manyflow.costs.compiled import CompiledCost, Power
+from manyflow.costs.link_costs import TINY_FLOW, CostGroup, LinkCosts
 from manyflow.program.commodities import Commodities
-from manyflow.program.compiled_costs import link_costs
 from manyflow.program.layers import routing_over
-from manyflow.program.obstacle import Cause, refusal, refuse_if
+from manyflow.program.obstacle import Cause, Obstacle, refusal, refuse_if
 from manyflow.program.outer import Outer, Separable
 from manyflow.program.program import FlowProgram, once_per_program
 from manyflow.program.routing import Routing, SideRows
 from manyflow.program.solution import Solution
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.domains import domain_bounds
+from manyflow.solvers.nonlinear import OBJECTIVE, Terms
+from manyflow.solvers.program import Program
+
+
+def link_costs(program: Program, columns: Ints, pole: Floats | float = np.inf) -> LinkCosts:
+    """The objective's terms in each of these columns alone. A column of -1 costs nothing.
+
+    A column has the given `pole`, or one at its upper bound if its cost is infinite there.
+    """
+    parts, places = _terms_by_column(program)
+    places, limit, groups = places[columns], np.append(program.upper, np.inf)[columns], []
+    patterns, pattern_of = np.unique(places >= 0, axis=0, return_inverse=True)
+    for number, pattern in enumerate(patterns):
+        links = np.flatnonzero(pattern_of.ravel() == number)
+        terms = [parts[i].take(places[links, i]) for i in np.flatnonzero(pattern)]
+        shapes = tuple((term.shape, term.constants.shape[1]) for term in terms)
+        numbers = [row for term in terms for row in (term.weight, *term.constants.T)]
+        cost, names = CompiledCost(shapes), [f"n{i}" for i in range(len(numbers))]
+        if shapes == Power.shapes and (numbers[1] > 0).all() and (numbers[2] > 1).all():
+            cost, names = Power(), ["weight", "scale", "power"]
+        parameters = dict(zip(names, numbers, strict=True))
+        parameters |= {"limit": limit[links], "pole": np.full(len(links), np.inf)}
+        groups.append(CostGroup(cost, links, parameters, "system"))
+    costs = LinkCosts(groups, "system", np.append(program.cost, 0.0)[columns])
+    singular = ~np.isfinite(costs.value(np.where(np.isfinite(limit), limit, 0)))
+    for alike_links in groups:
+        alike_links.parameters["pole"][:] = np.where(singular, limit, pole)[alike_links.links]
+    return costs
+
+
+def _terms_by_column(program: Program) -> tuple[list[Terms], Ints]:
+    """Parts with at most one term in each column, and columns by parts: that term, or -1."""
+    combinations, parts, owners = program.nonlinear.combinations, [], []
+    for group in program.nonlinear.groups:
+        single = np.diff(combinations.indptr)[group.arguments[:, 0]] == 1
+        alone = group.take((group.row == OBJECTIVE) & single & (group.arity == 1))
+        column = combinations.indices[combinations.indptr[alone.arguments[:, 0]]]
+        for layer in layers(column):
+            parts.append(alone.take(layer))
+            owners.append(column[layer])
+    places = np.full((len(program.cost) + 1, len(parts) + 1), -1)
+    for part, column in enumerate(owners):
+        places[column, part] = np.arange(len(column))
+    return parts, places
 
 
 @once_per_program
@@ -154,3 +198,48 @@ def _side_rows(outer: Outer, columns: Ints) -> tuple[SideRows, sparse.csr_array]
     upper = factor * np.r_[high[capped], low[floored]]
     side = SideRows(pick @ matrix, upper, [names[i] for i in source])
     return side, pick[:, : len(rows)] @ sparse.eye_array(program.row_count, format="csr")[rows]
+
+
+def obstacle_to_pricing(flow_program: FlowProgram) -> Obstacle | None:
+    """Why a master needs the commodities' own variables in place of paths, if it does."""
+    commodities, outer = flow_program.declared().commodities, flow_program.outer
+    if commodities is None or not (commodities.any_recognised and commodities.are_plain):
+        return Obstacle(Cause.STRUCTURE, "commodity", "no {} is a plain shortest-path problem")
+    if outer.integrality is not None:
+        return outer.integrality
+    program, columns = outer.program, outer.flow_columns
+    nonlinear = program.nonlinear
+    entangled = (nonlinear.row != OBJECTIVE) | (np.diff(nonlinear.incidence.indptr) > 1)
+    if len(joined := np.intersect1d(nonlinear.incidence[entangled].indices, columns)):
+        names = outer.compiled.name_columns(joined)
+        return Obstacle(Cause.NONLINEAR, names, "{} is in a nonlinear row or a joint term")
+    nearly_empty = np.clip(TINY_FLOW, program.lower, program.upper)
+    at_zero = replace(
+        program, cost=program.reduced_costs(nearly_empty, np.zeros(program.row_count))
+    )
+    if (link := first_of(favours_flow(at_zero, columns, outer.link_rows))) is not None:
+        fault = "the model may call for more {} than paths bring"
+        return Obstacle(Cause.STRUCTURE, f"flow[{link}]", fault)
+    return None
+
+
+def favours_flow(program: Program, flow_columns: Ints, link_rows: Ints) -> Ints:
+    """The links on which the rows or bounds may call for more flow than the paths bring.
+
+    Where there are none, a link row can stay `flow >= load`, its price is never negative, and flow
+    in circles is never of use. Then paths are enough.
+    """
+    entries = program.matrix.tocoo()
+    helps = np.isfinite(
+        np.where(
+            entries.data > 0, *(b[entries.row] for b in (program.row_lower, program.row_upper))
+        )
+    )
+    own_row = np.full(len(program.cost) + 1, -1)
+    own_row[flow_columns] = link_rows
+    own = (entries.row == own_row[entries.col]) & (entries.data == 1)
+    wanted = np.append((program.lower > 0) | (program.cost < 0), False)
+    wanted[entries.col[helps & ~own]] = True
+    tied = np.append(np.isin(np.arange(len(program.cost)), entries.col[own]), True)
+    plain = (np.append(program.row_lower, np.nan) == 0) & np.isinf(np.append(program.row_upper, 0))
+    return np.flatnonzero(wanted[flow_columns] | ~tied[flow_columns] | ~plain[link_rows])

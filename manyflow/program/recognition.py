@@ -19,19 +19,19 @@ from pyomo.core.base import BlockData, ConstraintData, VarData
 from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
-from manyflow.algebra.readings import ParseCache
+from manyflow.algebra.from_pyomo import ParseCache
 from manyflow.arrays import Floats, Ints, first_of, first_true, selection_matrix
 from manyflow.errors import InputError
 from manyflow.program.block_check import BlockCheck
 from manyflow.program.commodities import Commodities
 from manyflow.program.declaration import OWN_COSTS, Built, Declaration, Family
+from manyflow.program.declared_parts import numbers_in
 from manyflow.program.deferred import DeferredSum, only_built
 from manyflow.program.flow_block import EditedCommodity, FlowBlock, SideBySide, can_join
 from manyflow.program.loading import ModelAsMatrices
 from manyflow.program.obstacle import Cause, Obstacle, Refusal, Unproved, refusal
 from manyflow.program.outer import Outer
 from manyflow.program.outline import ProblemAsProgram
-from manyflow.program.parameters import numbers_in
 from manyflow.program.program import FlowProgram
 from manyflow.program.reduction import Reduction
 from manyflow.program.reformulation.steps import needs_reformulation, reformulated

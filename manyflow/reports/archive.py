@@ -20,8 +20,7 @@ from manyflow.instances.names import objects
 from manyflow.instances.network import Demand, Network, Source
 from manyflow.instances.turns import Turns
 from manyflow.models.snapshot import Snapshot
-from manyflow.program.duals import by_name
-from manyflow.program.solution import Excess, Overload, Solution
+from manyflow.program.solution import Excess, Overload, Solution, by_name
 from manyflow.reports.staging import inputs_of, write_whole
 from manyflow.search.result import Progress, Result
 

@@ -7,17 +7,15 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from pyomo.core.base.component import ComponentBase
 
+from manyflow.decomposition.benders.cuts import Tangents
 from manyflow.decomposition.benders.partition import complicating_columns, convex_blocks
-from manyflow.decomposition.benders.tangents import Tangents
 from manyflow.decomposition.methods import METHODS, as_method, candidates
 from manyflow.errors import some_of
 from manyflow.models.base import Subject, flow_program
-from manyflow.program.blocks import OUTSIDE, ObjectiveParts
-from manyflow.program.monotone import obstacle_to_pricing
 from manyflow.program.obstacle import Refusal, obstacle_to
-from manyflow.program.outer_routing import routing_of
+from manyflow.program.outer_routing import obstacle_to_pricing, routing_of
+from manyflow.program.partition import OUTSIDE, ObjectiveParts, coupling_rows
 from manyflow.program.program import FlowProgram
-from manyflow.program.selection import coupling_rows
 
 _MOST_REASONS = 5
 Lines = Iterator[tuple[str, str]]

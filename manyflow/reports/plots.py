@@ -1,4 +1,4 @@
-"""Pictures of results, drawn with Matplotlib."""
+"""Pictures of results, drawn with Matplotlib, and where their nodes and links are drawn."""
 
 from __future__ import annotations
 
@@ -7,18 +7,104 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
 
-from manyflow.arrays import Floats, selection_matrix
+from manyflow.arrays import Floats, Shapes, selection_matrix
 from manyflow.errors import InputError, optional
 from manyflow.instances.assembly import matching
 from manyflow.instances.network import Network
-from manyflow.reports import maps
+from manyflow.instances.shapes import are_degrees
 from manyflow.reports.tables import solved
 from manyflow.search.result import Progress, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
+
+
+_PIVOTS = 50
+_SMALL = 400  # Nodes, up to which every pair's distance is fitted.
+
+
+def places(network: Network) -> Floats:
+    """Nodes by x and y. A node without coordinates goes among its neighbours."""
+    count = network.node_count
+    graph = sparse.csr_array(
+        (np.ones(network.link_count), (network.tail, network.head)), (count,) * 2
+    )
+    graph = ((graph + graph.T) > 0).astype(float)
+    if network.coordinates is None or np.isnan(network.coordinates.sum(axis=1)).all():
+        return _by_distance(graph)
+    known = np.isfinite(network.coordinates.sum(axis=1))
+    place = np.where(known[:, None], network.coordinates, network.coordinates[known].mean(axis=0))
+    for _ in range(0 if known.all() else 50):
+        place[~known] = (graph @ place / graph.sum(axis=1)[:, None])[~known]
+    return place
+
+
+def _by_distance(graph: sparse.csr_array) -> Floats:
+    """Brandes and Pich's scaling from a few pivots, then stress majorisation if it is small."""
+    count = graph.shape[0]
+
+    def hops(nodes: np.ndarray) -> Floats:
+        table = shortest_path(graph, unweighted=True, indices=nodes)
+        return np.where(np.isfinite(table), table, table[np.isfinite(table)].max() + 1)
+
+    rows = hops(np.array([0]))
+    while len(rows) < min(_PIVOTS, count):
+        rows = np.vstack([rows, hops(np.argmax(rows.min(axis=0), keepdims=True))])
+    centred = rows**2 - (rows**2).mean(axis=0)
+    _, size, axes = np.linalg.svd(
+        centred - centred.mean(axis=1, keepdims=True), full_matrices=False
+    )
+    place = np.resize((axes[:2].T * np.sqrt(size[:2])), (count, 2))
+    if count > _SMALL or count < 3:
+        return place
+    place += 0.05 * place.std() * np.random.default_rng(0).normal(size=place.shape)
+    wanted = hops(np.arange(count))
+    weight = np.divide(1, wanted**2, out=np.zeros_like(wanted), where=wanted > 0)
+    inverse = np.linalg.pinv(np.diag(weight.sum(axis=1)) - weight, hermitian=True)
+    for _ in range(100):
+        pull = weight * wanted / np.maximum(np.linalg.norm(place[:, None] - place, axis=2), 1e-9)
+        place = inverse @ (pull.sum(axis=1)[:, None] * place - pull @ place)
+    return place @ np.linalg.svd(place, full_matrices=False)[2].T
+
+
+def drawing(network: Network) -> tuple[Floats, Shapes]:
+    """The places of the nodes, and the line of each link.
+
+    Each link keeps to its right, and straight parallel links lie side by side.
+    """
+    place, scale = places(network), np.ones(2)
+    if network.coordinates is not None and are_degrees(place, network.crs):
+        scale[0] = np.cos(np.radians(place[:, 1].mean()))  # A degree of longitude is the shorter.
+    place = place * scale
+    start, end = place[network.tail], place[network.head]
+    lane = pd.Series(0, [network.tail, network.head]).groupby(level=[0, 1]).cumcount().to_numpy()
+    typical = float(np.median(np.linalg.norm(end - start, axis=1)))
+    step = min(0.007 * np.ptp(place, axis=0).max(), 0.1 * typical)
+    shift = _right(end - start) * step * (1 + 2 * lane[:, None])
+    lines = np.fromiter(np.stack([start, end], axis=1) + shift[:, None], object, len(lane))
+    for link, shape in enumerate(() if network.shapes is None else network.shapes):
+        if shape is not None and len(shape) > 2:
+            lines[link] = shape * scale + step * _right(np.gradient(shape * scale, axis=0))
+    return place, lines
+
+
+def _right(along: Floats) -> Floats:
+    length = np.linalg.norm(along, axis=1, keepdims=True)
+    return along[:, ::-1] * (1, -1) / np.where(length > 0, length, 1)
+
+
+def arrows(lines: Shapes) -> tuple[Floats, Floats]:
+    """For each line, a point just past its middle and the heading there."""
+    ends = np.array([line[int(0.6 * (len(line) - 1)) :][:2] for line in lines]).reshape(-1, 2, 2)
+    along = ends[:, 1] - ends[:, 0]
+    return ends[:, 0] + 0.6 * along, along / np.linalg.norm(along, axis=1, keepdims=True).clip(
+        1e-300
+    )
+
 
 Runs: TypeAlias = Result | Iterable[Result] | Mapping[str, Result] | pd.DataFrame
 _LABELLED = 60  # Nodes, up to which their names are shown.
@@ -99,7 +185,7 @@ def plot_network(result: Result, axes: Axes | None = None) -> Axes:
     """
     network, flow = solved(result)
     lines, axes = _canvas(axes)
-    table, (place, segments) = result.links, maps.drawing(network)
+    table, (place, segments) = result.links, drawing(network)
     large = network.link_count > _VECTOR
     measure = "utilisation" if "utilisation" in table else "flow"
     value = np.nan_to_num(table[measure].to_numpy(float))
@@ -125,11 +211,11 @@ def plot_network(result: Result, axes: Axes | None = None) -> Axes:
     if not shown.all():
         axes.legend(handles=[faint], frameon=False, loc="upper left", bbox_to_anchor=(0, 0))
     if network.node_count <= _LABELLED:
-        middle, heading = maps.arrows(segments[order])
-        arrows: dict[str, Any] = {"pivot": "mid", "units": "inches", "scale": 12, "width": 0.02}
-        arrows |= {"headwidth": 4, "headlength": 4.2, "headaxislength": 3.6, "zorder": 2.5}
-        arrows |= {"color": "0.15", "edgecolor": "white", "linewidth": 0.5}
-        axes.quiver(*middle.T, *heading.T, **arrows)
+        middle, heading = arrows(segments[order])
+        style: dict[str, Any] = {"pivot": "mid", "units": "inches", "scale": 12, "width": 0.02}
+        style |= {"headwidth": 4, "headlength": 4.2, "headaxislength": 3.6, "zorder": 2.5}
+        style |= {"color": "0.15", "edgecolor": "white", "linewidth": 0.5}
+        axes.quiver(*middle.T, *heading.T, **style)
         box = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": "0.5"}
         for name, (x, y) in zip(network.names.tolist(), place, strict=True):
             axes.text(
@@ -165,10 +251,10 @@ def plot_change(before: Result, after: Result, axes: Axes | None = None) -> Axes
         raise InputError(f"{old.source.name} and {network.source.name} are different networks")
     change, drawn = (
         flow - was @ selection_matrix(place, network.link_count),
-        maps.drawing(network)[1],
+        drawing(network)[1],
     )
     if (is_lost := place < 0).any() and old.coordinates is not None:
-        change, drawn = np.r_[change, -was[is_lost]], np.r_[drawn, maps.drawing(old)[1][is_lost]]
+        change, drawn = np.r_[change, -was[is_lost]], np.r_[drawn, drawing(old)[1][is_lost]]
     lines, axes = _canvas(axes)
     top, widest, large = np.abs(change).max() or 1.0, _widest(network), len(change) > _VECTOR
     order = np.argsort(np.abs(change))[np.sort(np.abs(change)) > 0.005 * top]

@@ -18,11 +18,10 @@ from manyflow.program.program import FlowProgram
 from manyflow.program.reduction import Reduction
 from manyflow.program.solution import Overload, Solution
 from manyflow.search.clock import Clock
-from manyflow.search.repair import Audited
 from manyflow.search.result import Basis, Progress, Result, Status
 from manyflow.search.settings import Settings
 from manyflow.search.starts import as_start
-from manyflow.search.way_back import WayBack
+from manyflow.search.way_back import Audited, WayBack
 from manyflow.tolerances import AUDIT, LAST_DIGITS, SUMMATION, ZERO_OBJECTIVE
 
 

@@ -3,7 +3,8 @@
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Literal, Self
@@ -144,3 +145,21 @@ class Backend(Solver):
 
     keeps_basis: ClassVar[bool] = False
     """If so it passes each edit on to its solver. If not, it is opened anew for each solve."""
+
+
+class Guard:
+    """Holds an exception back while the solver is asked to stop, and raises it afterwards."""
+
+    def __init__(self) -> None:
+        self.error: BaseException | None = None
+
+    @contextmanager
+    def catching(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:  # Ctrl-C too.
+            self.error = self.error or error
+
+    def reraise(self) -> None:
+        if self.error is not None:
+            raise self.error

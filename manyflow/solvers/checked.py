@@ -1,6 +1,7 @@
 """The solver that callers get: it scales the program for a back end, and checks every answer."""
 
 import time
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from manyflow.solvers.continuous import ContinuousSolve
 from manyflow.solvers.integer import IntegerSolve
 from manyflow.solvers.program import Program
 from manyflow.solvers.scaled_backend import ScaledBackend
-from manyflow.solvers.units import Units
+from manyflow.solvers.units import Units, power_of_two
 
 _OUTGROWN = 1e9
 
@@ -110,3 +111,35 @@ class Checked(Solver):
         super().delete_rows(rows)
         if self._scaled is not None:
             self._scaled.delete_rows(rows)
+
+
+class Scaled(Checked):
+    """The caller's units, rounded down to powers of two, replace the estimated ones."""
+
+    chooses_units = False
+    _scaled: ScaledBackend
+
+    def __init__(
+        self, program: Program, adapter: type[Checked], units: Floats, cost_unit: float
+    ) -> None:
+        super().__init__(program)
+        self.backend, self.simplex = adapter.backend, adapter.simplex
+        given = replace(Units.of(program, units), cost=float(power_of_two(np.array(cost_unit))))
+        self._scaled = ScaledBackend(self.backend, program, given, self.nonconvex)
+
+    @property
+    def units(self) -> Floats:
+        return self._scaled.units.columns
+
+    @property
+    def row_units(self) -> Floats:
+        return self._scaled.units.rows
+
+    @property
+    def cost_unit(self) -> float:
+        return self._scaled.units.cost
+
+    def add_columns(
+        self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix, unit: float | None = 1.0
+    ) -> None:
+        super().add_columns(cost, lower, upper, matrix, unit)

@@ -20,8 +20,7 @@ from pyomo.core.expr.visitor import identify_mutable_parameters
 from scipy import sparse
 
 from manyflow.algebra.expression import Expr
-from manyflow.algebra.from_pyomo import UnreadableError
-from manyflow.algebra.readings import ParseCache, ParsedExpression, read
+from manyflow.algebra.from_pyomo import ParseCache, ParsedExpression, UnreadableError, read
 from manyflow.arrays import Floats, Ints, first_true, offsets
 from manyflow.deadline import check_deadline
 from manyflow.errors import InputError, UnsupportedError, some_of

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from manyflow.arrays import Floats
-from manyflow.solvers import evidence
-from manyflow.solvers.assessment import assess, is_closed
+from manyflow.solvers import checks
 from manyflow.solvers.base import Backend, Outcome, Request
+from manyflow.solvers.checks import assess, is_closed
 from manyflow.solvers.feasibility import feasible_point
 from manyflow.solvers.program import Program
 from manyflow.solvers.scaled_backend import ScaledBackend
@@ -106,12 +106,12 @@ class ContinuousSolve:
     def _has_farkas_ray(self, claim: Outcome, units: Units) -> bool:
         if claim.status != "infeasible" or claim.duals is None or not self._convex:
             return False
-        return evidence.is_farkas_ray(self._program, claim.duals, units, claim.x)
+        return checks.is_farkas_ray(self._program, claim.duals, units, claim.x)
 
     def _is_infeasible(self, units: Units) -> bool:
         """By the linear rows alone, or else with the convex ones."""
         program = self._program
-        if evidence.has_broken_constant_row(program, units):
+        if checks.has_broken_constant_row(program, units):
             return True
         every = np.arange(program.row_count)
         linear, convex = (
@@ -124,10 +124,10 @@ class ContinuousSolve:
             if not len(rows):
                 continue
             part, its_units = program.only_rows(rows), replace(units, rows=units.rows[rows])
-            claim = self._auxiliary(kind, *evidence.elastic(part, its_units), gap=1e-3)
+            claim = self._auxiliary(kind, *checks.elastic(part, its_units), gap=1e-3)
             if claim.x is not None and claim.duals is not None:
                 x = claim.x[: len(program.cost)]
-                if evidence.is_farkas_ray(part, claim.duals, its_units, x):
+                if checks.is_farkas_ray(part, claim.duals, its_units, x):
                     return True
         return False
 
@@ -136,7 +136,7 @@ class ContinuousSolve:
         if (
             program.nonlinear
             and claim.x is not None
-            and evidence.has_diverged(program, claim.x, units)
+            and checks.has_diverged(program, claim.x, units)
         ):
             return True
         if not self.has_ray(units):
@@ -148,9 +148,9 @@ class ContinuousSolve:
 
     def has_ray(self, units: Units) -> bool:
         """Whether the cost falls without end from any feasible point."""
-        cone = evidence.directions(self._program, units)
+        cone = checks.directions(self._program, units)
         ray = self._auxiliary(self._simplex, cone, Units.of(cone, units.columns)).x
-        return ray is not None and evidence.is_descent_ray(cone, ray, units)
+        return ray is not None and checks.is_descent_ray(cone, ray, units)
 
     def _auxiliary(
         self, kind: type[Backend], program: Program, units: Units, gap: float = 1e-9

@@ -13,9 +13,9 @@ import numpy as np
 
 from manyflow.algebra.box import Box
 from manyflow.algebra.curvature import proved_by_rules, with_extremes
-from manyflow.algebra.definite import Entries, indefinite_forms
 from manyflow.algebra.expression import Expr, balanced, substitute, symbol
 from manyflow.algebra.one_variable import proved_by_intervals
+from manyflow.algebra.quadratics import Entries, indefinite_forms
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
 from manyflow.solvers.program import Program

@@ -9,8 +9,7 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.errors import MissingSolverError, SolverError
-from manyflow.solvers.base import WATCH_INTERVAL, Backend, Outcome, Request, Termination
-from manyflow.solvers.callbacks import Guard
+from manyflow.solvers.base import WATCH_INTERVAL, Backend, Guard, Outcome, Request, Termination
 from manyflow.solvers.checked import Checked
 from manyflow.solvers.highs import HighsBackend
 from manyflow.solvers.program import Program

@@ -1,6 +1,8 @@
 """HiGHS, for linear, mixed-integer and convex quadratic programs. It keeps its basis."""
 
 import math
+import os
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,11 +15,50 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.errors import SolverError
-from manyflow.solvers.base import WATCH_INTERVAL, Backend, Outcome, Request, Termination
-from manyflow.solvers.callbacks import Guard
+from manyflow.solvers.base import WATCH_INTERVAL, Backend, Guard, Outcome, Request, Termination
 from manyflow.solvers.checked import Checked
-from manyflow.solvers.highs_threads import discard_pool, pool_of
 from manyflow.solvers.program import Program, as_rows
+
+
+class _Pool(threading.local):
+    size: int | None = None
+    in_use = False
+
+
+_pool = _Pool()
+
+
+@contextmanager
+def pool_of(threads: int | None, integer: bool) -> Iterator[int]:
+    """Makes room for a pool of this size, and gives the value for HiGHS's option `threads`."""
+    if _pool.in_use:  # A solve inside a callback shares the pool.
+        yield 0
+        return
+    # The simplex method is serial, so any pool will do. Zero is HiGHS's own choice.
+    size = threads or (0 if integer else 1 if _pool.size is None else _pool.size)
+    if size != _pool.size:
+        discard_pool()
+    _pool.size, _pool.in_use = size, True
+    try:
+        yield size
+    finally:
+        _pool.in_use = False
+
+
+def discard_pool(wait: bool = False) -> None:
+    highspy.Highs.resetGlobalScheduler(wait)
+
+
+def _before_fork() -> None:
+    """A child would wait for ever on workers that it does not inherit."""
+    if not _pool.in_use:
+        discard_pool(wait=_pool.size is not None)
+        _pool.size = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork)
+
 
 _NO_LIMIT = 2**31 - 1
 _STATUSES: dict[str, Termination] = {

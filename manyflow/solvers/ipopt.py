@@ -9,11 +9,9 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import MissingSolverError
-from manyflow.solvers.assessment import assess
-from manyflow.solvers.base import Backend, Outcome, Request, Termination
-from manyflow.solvers.callbacks import Guard
+from manyflow.solvers.base import Backend, Guard, Outcome, Request, Termination
 from manyflow.solvers.checked import Checked
-from manyflow.solvers.evidence import directions, is_descent_ray, is_farkas_ray
+from manyflow.solvers.checks import assess, directions, is_descent_ray, is_farkas_ray
 from manyflow.solvers.feasibility import broken_rows
 from manyflow.solvers.highs import HighsBackend
 from manyflow.solvers.nonlinear import OBJECTIVE

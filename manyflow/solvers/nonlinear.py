@@ -13,9 +13,8 @@ from scipy import sparse
 
 from manyflow.algebra.box import Box
 from manyflow.algebra.expression import ZERO, Expr, degree, derivative, symbol
-from manyflow.algebra.hessians import Tape
 from manyflow.algebra.intervals import operate
-from manyflow.algebra.numeric import evaluate
+from manyflow.algebra.numeric import Tape, evaluate
 from manyflow.arrays import Bools, Floats, Ints, Matrix
 
 OBJECTIVE = -1

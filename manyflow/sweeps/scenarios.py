@@ -1,4 +1,4 @@
-"""A table of scenarios: reading it, checking its headings, and applying one of its rows."""
+"""A table of scenarios: reading it, applying a row, and the rows in which one link fails."""
 
 from __future__ import annotations
 
@@ -18,9 +18,8 @@ from manyflow.arrays import Ints
 from manyflow.errors import InputError
 from manyflow.filenames import as_path
 from manyflow.instances.formats import workbook
-from manyflow.instances.formats.numerals import is_number
 from manyflow.instances.formats.sheets import Sheet, Table
-from manyflow.instances.formats.text import TextFile
+from manyflow.instances.formats.text import TextFile, is_number
 from manyflow.instances.names import read_names
 from manyflow.instances.network import Source
 from manyflow.instances.options import Options
@@ -29,11 +28,14 @@ from manyflow.instances.tables import frame
 from manyflow.models.base import BaseProblem, Subject, check_subject, declared_problem, flow_program
 from manyflow.models.engineering import Engineering
 from manyflow.models.problem import checked_scale
+from manyflow.option_types import typed_options
+from manyflow.program.goals import opposite_links
 from manyflow.program.outer_routing import pricing_of
 from manyflow.program.program import FlowProgram
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
+
 
 Row = Mapping[str, Any]
 """A scenario's cells, by heading."""
@@ -243,3 +245,27 @@ def _links(cell: object) -> Any:
         [end.strip() for end in link.split("->")] for link in re.split("[;,]", cell) if link.strip()
     ]
     return [tuple(read_names(ends).tolist()) for ends in pairs]
+
+
+@typed_options
+def link_failures(subject: Subject, both_ways: bool | None = None) -> pd.DataFrame:
+    """A table for `sweep`: the intact network, and then each link closed.
+
+    With `both_ways` a link fails together with the opposite one. That is the default where the
+    two share their capacity.
+    """
+    if (problem := declared_problem(subject)) is None:
+        raise InputError("link failures need a problem, or a model from formulate")
+    network, links = problem.network, np.arange(problem.network.link_count)
+    both_ways = problem.shares_capacity if both_ways is None else both_ways
+    opposite = opposite_links(network) if both_ways else links
+    rows = [{"scenario": "intact", "close": ""}]
+    for link in network.usable[opposite[network.usable] >= network.usable]:
+        name = network.label(network.tail[link], network.head[link])
+        if opposite[link] == link:
+            rows.append({"scenario": name, "close": f"{link}"})
+        else:
+            rows.append(
+                {"scenario": name.replace("->", "<->"), "close": f"{link} {opposite[link]}"}
+            )
+    return pd.DataFrame(rows)

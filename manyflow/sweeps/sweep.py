@@ -1,20 +1,31 @@
-"""The sweep itself: which scenarios are still to do, who solves them, and where they are kept."""
+"""The sweep itself: which scenarios are still to do, the lanes that solve them, and their files."""
 
 from __future__ import annotations
 
+import multiprocessing
 import os
+import signal
+import threading
 from collections import deque
-from collections.abc import Callable
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from manyflow.api.running import run
 from manyflow.api.solving import settings_for
@@ -24,13 +35,100 @@ from manyflow.filenames import PathLike, as_path
 from manyflow.models.base import Subject
 from manyflow.option_types import typed_options
 from manyflow.plugins import Method
-from manyflow.program.duals import by_name
+from manyflow.program.solution import by_name
 from manyflow.reports import archive, exports, staging
 from manyflow.search.result import Result
 from manyflow.search.settings import Settings
 from manyflow.sweeps.folder import Folder, subject_digest
-from manyflow.sweeps.lanes import Lane, Solved, Start, run_lanes
 from manyflow.sweeps.scenarios import Baseline, Row, baseline_of, changes_in, read_scenarios
+
+Start = Result | ArrayLike | None
+
+
+class Solved(NamedTuple):
+    result: Result
+    subject: str
+    """The digest of what was solved, if the result is to be stored."""
+
+
+@dataclass
+class Lane:
+    waiting: deque[int]
+    start: Start
+    executor: Executor | None
+    is_own: bool = False
+    """Whether the executor is a process that serves this lane alone."""
+
+    def isolate(self) -> None:
+        self.close()
+        spawning = multiprocessing.get_context("spawn")
+        self.executor, self.is_own = ProcessPoolExecutor(1, spawning, _follow_parent), True
+
+    def close(self) -> None:
+        if self.is_own and self.executor is not None:
+            self.executor.shutdown(cancel_futures=True)
+
+
+def run_lanes(
+    task: Callable[[int], Callable[[Start], Solved]], lanes: Sequence[Lane]
+) -> Iterator[tuple[int, Solved | BaseException]]:
+    """Each task's number with its result or its exception, as it ends.
+
+    A process that dies breaks its whole pool. Each lane of that pool then gets a process of its
+    own and tries again, so that only the task to blame fails.
+    """
+    running: dict[Future, Lane] = {}
+
+    def submit(lane: Lane) -> None:
+        future: Future = Future()
+        try:
+            if lane.executor is None:
+                future.set_result(task(lane.waiting[0])(lane.start))
+            else:
+                future = lane.executor.submit(task(lane.waiting[0]), lane.start)
+        except Exception as error:
+            future.set_exception(error)
+        running[future] = lane
+
+    try:
+        for lane in lanes:
+            submit(lane)
+        while running:
+            future = wait(running, return_when=FIRST_COMPLETED).done.pop()
+            lane = running.pop(future)
+            error = (
+                RuntimeError("the executor cancelled it")
+                if future.cancelled()
+                else future.exception()
+            )
+            innocent = isinstance(error, BrokenExecutor) and not lane.is_own
+            if isinstance(error, BrokenExecutor):
+                lane.isolate()
+            if not innocent:
+                outcome = future.result() if error is None else error
+                yield lane.waiting.popleft(), outcome
+                if isinstance(outcome, Solved) and outcome.result.objective is not None:
+                    lane.start = outcome.result
+            if lane.waiting:
+                submit(lane)
+    finally:
+        for future in running:
+            future.cancel()
+        for lane in lanes:
+            lane.close()
+
+
+def _follow_parent() -> None:
+    """In a worker: Ctrl-C between tasks is for the parent, and the parent's end is the worker's."""
+
+    def watch() -> None:
+        if (parent := multiprocessing.parent_process()) is not None:
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
 
 TABLE = "results.csv"
 _FIGURES = ("objective", "lower_bound", "gap", "total_cost", "iterations", "seconds")

@@ -9,8 +9,7 @@ from pyomo.environ import exp, log, sqrt
 from manyflow.algebra.box import Box
 from manyflow.algebra.curvature import proved_convex
 from manyflow.algebra.expression import apply, derivative, integral, lift, symbol
-from manyflow.algebra.hessians import Tape
-from manyflow.algebra.numeric import evaluate
+from manyflow.algebra.numeric import Tape, evaluate
 from manyflow.solvers.compile import compile_block
 from manyflow.solvers.convexity import nonconvex_rows
 

@@ -115,7 +115,7 @@ def test_solving_a_problem_loads_neither_pyomo_nor_pandas(run):
 
 
 def test_the_first_run_says_that_it_is_compiling(tmp_path):
-    code = "from manyflow.graph.heap import new_heap; new_heap(3)"
+    code = "from manyflow.graph.trees import new_heap; new_heap(3)"
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     first, second = (
         subprocess.run([sys.executable, "-c", code], capture_output=True, env=environment).stderr

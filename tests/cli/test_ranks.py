@@ -58,7 +58,7 @@ IN_PYTHON = """
 import json, time, types
 import manyflow as mf
 from mpi4py import MPI
-from manyflow.decomposition.routing.share import Share
+from manyflow.decomposition.routing.generation import Share
 from manyflow.search import team
 
 comm, search, held = MPI.COMM_WORLD, Share.search, []
@@ -116,7 +116,7 @@ def test_an_error_on_all_ranks_is_told_once(arguments, message):
 ONE_FAILS = """
 import os, sys
 from manyflow.cli.main import main
-from manyflow.decomposition.routing.share import Share
+from manyflow.decomposition.routing.generation import Share
 
 def fail(*_):
     raise MemoryError("no room for paths")

@@ -11,10 +11,9 @@ import pytest
 import manyflow as mf
 from manyflow.decomposition.design import node_bounds, search
 from manyflow.decomposition.design.annealing import anneal
-from manyflow.decomposition.design.cutsets import with_cuts
 from manyflow.decomposition.design.flows import Flows
 from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
-from manyflow.decomposition.design.root import solve_root
+from manyflow.decomposition.design.root import solve_root, with_cuts
 from manyflow.decomposition.relaxations import knapsack
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 import manyflow as mf
-from manyflow.decomposition.frank_wolfe.masters import knapsacks
+from manyflow.decomposition.frank_wolfe.simplicial import knapsacks
 from tests.decomposition.test_edits import CASES, edited
 from tests.edits import EDITS, assert_loaded_and_feasible
 from tests.helpers import (

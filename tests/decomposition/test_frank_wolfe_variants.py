@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 import manyflow as mf
-from manyflow.decomposition.frank_wolfe.masters import reduced_gradient
+from manyflow.decomposition.frank_wolfe.simplicial import reduced_gradient
 from tests.decomposition.test_frank_wolfe import example_2
 from tests.helpers import (
     assert_agree,

@@ -8,12 +8,12 @@ from scipy.optimize import minimize_scalar
 
 import manyflow as mf
 from manyflow.decomposition.lagrangian import al_bundle
+from manyflow.decomposition.lagrangian.bundle import Proximity
 from manyflow.decomposition.lagrangian.dual import RAY, Legend, Pieces
 from manyflow.decomposition.lagrangian.master import QuadraticMaster
 from manyflow.decomposition.lagrangian.master_block import MasterBlock
-from manyflow.decomposition.lagrangian.proximity import Proximity
 from manyflow.decomposition.lagrangian.simplex_qp import SimplexQP
-from manyflow.graph.marginals import Marginals, flow_at_price
+from manyflow.graph.loads import Marginals, flow_at_price
 from manyflow.graph.shortest_paths import ShortestPaths
 from tests.decomposition.test_benders import facility_location, farmer
 from tests.edits import assert_loaded_and_feasible

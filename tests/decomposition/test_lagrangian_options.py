@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import manyflow as mf
-from manyflow.decomposition.lagrangian.proximity import Proximity
+from manyflow.decomposition.lagrangian.bundle import Proximity
 from tests.decomposition.test_lagrangian import factories
 from tests.helpers import random_problem, two_roads
 

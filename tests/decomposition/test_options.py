@@ -8,12 +8,11 @@ import pytest
 
 import manyflow as mf
 from manyflow.decomposition.design import search
-from manyflow.decomposition.path_newton import outer_shifts
+from manyflow.decomposition.path_newton import outer_engine
 from manyflow.decomposition.path_newton.method import saturated_example
 from manyflow.decomposition.relaxations.flow_relaxation import FlowRelaxation
 from manyflow.decomposition.relaxations.knapsack import Knapsack
-from manyflow.decomposition.relaxations.oracle import Evaluation
-from manyflow.decomposition.relaxations.subgradient import subgradient, volume
+from manyflow.decomposition.relaxations.subgradient import Evaluation, subgradient, volume
 from manyflow.program.design_rows import fixed_charge_of
 from manyflow.solvers.highs import HighsBackend
 
@@ -122,8 +121,8 @@ class TestPathNewtonUnderEdits:
 
     @pytest.mark.parametrize("coupled", [True, False])
     def test_the_coupled_step(self, coupled, monkeypatch):
-        calls, step = [], outer_shifts.newton_step
-        monkeypatch.setattr(outer_shifts, "newton_step", lambda *a: calls.append(a) or step(*a))
+        calls, step = [], outer_engine.newton_step
+        monkeypatch.setattr(outer_engine, "newton_step", lambda *a: calls.append(a) or step(*a))
         mf.solve(self.capped(), mf.PathNewton(coupled, max_iterations=10))
         assert bool(calls) == coupled
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import manyflow as mf
-from manyflow.decomposition.path_newton import equilibration
+from manyflow.decomposition.path_newton import engine
 from manyflow.decomposition.path_newton.method import saturated_example
 from manyflow.graph import paths
 from tests.helpers import (
@@ -50,10 +50,8 @@ def test_the_coupled_step_solves_what_pairwise_shifts_cannot():
 
 
 def test_the_warm_up_reaches_the_coupled_step(monkeypatch):
-    calls, step = [], equilibration.newton_step
-    monkeypatch.setattr(
-        equilibration, "newton_step", lambda *arguments: calls.append(step(*arguments))
-    )
+    calls, step = [], engine.newton_step
+    monkeypatch.setattr(engine, "newton_step", lambda *arguments: calls.append(step(*arguments)))
     assert mf.solve(saturated_example()).status == "optimal"
     assert calls
 

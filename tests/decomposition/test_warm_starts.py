@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 import manyflow as mf
-from manyflow.decomposition.benders import memory as benders_memory
+from manyflow.decomposition.benders import starts as benders_memory
 from manyflow.decomposition.lagrangian import memory as bundle_memory
 from tests.helpers import assert_agree, assert_conserves_flow, largest_scale, random_tables
 

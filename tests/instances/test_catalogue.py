@@ -6,7 +6,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 import manyflow as mf
-from manyflow.instances import catalogue
+from manyflow.instances import finding
 from tests.helpers import public
 from tests.samples import write_tntp
 
@@ -24,7 +24,7 @@ def server(tmp_path, monkeypatch):
     handler = partial(SimpleHTTPRequestHandler, directory=served.parent)
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as host:
         threading.Thread(target=host.serve_forever, args=(0.01,), daemon=True).start()
-        monkeypatch.setattr(catalogue, "_LIST", tmp_path / "list")
+        monkeypatch.setattr(finding, "_LIST", tmp_path / "list")
         monkeypatch.setenv("MANYFLOW_MIRROR", f"http://127.0.0.1:{host.server_port}")
         monkeypatch.setenv("MANYFLOW_CACHE", str(tmp_path / "cache"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -63,7 +63,7 @@ def test_without_the_files_the_message_says_where_to_put_them(server, tmp_path, 
 
 
 def test_the_checksums_are_those_of_the_public_files():
-    listed = [line.split() for line in catalogue._LIST.read_text().splitlines()[1:]]
+    listed = [line.split() for line in finding._LIST.read_text().splitlines()[1:]]
     for name, checksum, _ in listed:
         assert hashlib.sha256(public(f"tntp/{name}").read_bytes()).hexdigest() == checksum
     assert {name.split("/")[0] for name, *_ in listed} == {f.name for f in public("tntp").iterdir()}

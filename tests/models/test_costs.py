@@ -7,7 +7,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import manyflow as mf
-from manyflow.graph.marginals import Marginals, marginal
+from manyflow.graph.loads import Marginals, marginal
 from tests.helpers import assert_agree, random_tables, two_roads
 
 COLUMNS = {"free_flow_time": [2.0, 3.0], "capacity": [8.0, 12.0]}

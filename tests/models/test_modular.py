@@ -11,8 +11,7 @@ import pytest
 from scipy.optimize import linprog, minimize_scalar
 
 import manyflow as mf
-from manyflow.decomposition.modular.inequalities import Families
-from manyflow.decomposition.modular.separation import CutSetSeparator
+from manyflow.decomposition.modular.separation import CutSetSeparator, Families
 from manyflow.program.network_loading import NetworkLoading
 from manyflow.search.settings import Settings
 from manyflow.search.tracker import Tracker

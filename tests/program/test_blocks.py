@@ -46,13 +46,6 @@ def joined(*parts):
     return model
 
 
-@pytest.fixture(params=["built at once", "built late"])
-def late(request, monkeypatch):
-    if request.param == "built late":
-        monkeypatch.setattr(declaration, "_BUILT_AT_ONCE", 0)
-    return request.param == "built late"
-
-
 def built(part):
     return len(declaration.Declaration.of(part).built())
 

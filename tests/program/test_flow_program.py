@@ -21,13 +21,6 @@ TRAFFIC = ["classes:6,14,6", "elastic:6,14,6", "elastic:6,14,6,exponential=1"]
 KINDS = ["bottleneck:3,2,3", "design:5,12,4", "capacity:5,9,4", "intermediary:3,4", *TRAFFIC]
 
 
-@pytest.fixture(params=["built at once", "built late"])
-def late(request, monkeypatch):
-    if request.param == "built late":
-        monkeypatch.setattr(declaration, "_BUILT_AT_ONCE", 0)
-    return request.param == "built late"
-
-
 def built(model):
     return len(declaration.Declaration.of(model).built())
 

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import manyflow as mf
-from manyflow.algebra import readings
+from manyflow.algebra import from_pyomo
 from manyflow.digest import digest
 from manyflow.models.base import flow_program
 from tests.helpers import random_problem
@@ -25,8 +25,8 @@ def model():
 
 
 def test_only_what_changed_is_read_again(model, monkeypatch):
-    read, plain = [], readings.read
-    monkeypatch.setattr(readings, "read", lambda *given: read.append(given[0]) or plain(*given))
+    read, plain = [], from_pyomo.read
+    monkeypatch.setattr(from_pyomo, "read", lambda *given: read.append(given[0]) or plain(*given))
 
     def again():
         read.clear()

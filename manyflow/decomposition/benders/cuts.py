@@ -1,15 +1,27 @@
-"""What subproblems tell the master about a value v of the complicating variables."""
+"""What subproblems tell the master: cuts, and the analytic ones of convex functions of a number.
+
+A link's subproblem is to minimise f(y) subject to y = load and y <= capacity. Its feasibility cut
+is load <= capacity, which the master has from the start as a bound. Its multiplier is f'(load), so
+its optimality cut is the tangent of f there. No solver runs.
+
+Where a row says load <= bound * switch for a binary switch, the tangent is that of the perspective
+switch * f(load / switch), which is far higher between 0 and 1.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints, offsets
+from manyflow.arrays import Bools, Floats, Ints, layers, offsets
+from manyflow.solvers.nonlinear import NOWHERE, OBJECTIVE, Nonlinear
+from manyflow.solvers.program import Program
 
 ALL = -1
 """The source of a cut that is the sum over all subproblems."""
@@ -102,3 +114,130 @@ class Answer(NamedTuple):
             return Answer(total, cuts.take(violated))
         slope = sparse.csr_array(cuts.slope.sum(axis=0)[None])
         return Answer(total, Cuts.of([0], [cuts.constant.sum()], slope, ALL))
+
+
+_GROWTH = 30.0
+_GENTLE = 1e3
+
+
+class Tangents:
+    """One subproblem for each combination u of columns that has separable objective terms."""
+
+    def __init__(self, program: Program) -> None:
+        nonlinear = program.nonlinear
+        separable = (nonlinear.row == OBJECTIVE) & (nonlinear.arity == 1)
+        self._program = program
+        self._terms = nonlinear.moved(np.where(separable, OBJECTIVE, NOWHERE))
+        self.combine = self._terms.combinations
+        zero = self.combine @ np.clip(0, program.lower, program.upper)
+        smooth = np.isfinite(self._at(zero)) & np.isfinite(self._at(zero, 0))
+        self._anchor = np.where(smooth, zero, self.combine @ program.interior())
+        self._explored = (self._anchor, self._anchor)
+        self._switches = _switches(program, self.combine)
+
+    def __len__(self) -> int:
+        return self.combine.shape[0]
+
+    @property
+    def arguments(self) -> Ints:
+        """The column that each u is, or -1 if it is any other combination."""
+        combine, first = self.combine, self.combine.indptr[:-1]
+        is_column = (np.diff(combine.indptr) == 1) & (np.append(combine.data, 0)[first] == 1)
+        return np.where(is_column, np.append(combine.indices, -1)[first], -1)
+
+    def _at(self, u: Floats, *derivative: int) -> Floats:
+        total = np.zeros(len(u))
+        for group in self._terms.groups:
+            argument = group.arguments[:, 0]
+            with np.errstate(invalid="ignore"):
+                total += np.bincount(argument, group.at([u[argument]], *derivative), len(u))
+        return total
+
+    def first_cuts(self) -> Answer:
+        """The tangents at zero. A master with these alone is the linear approximation."""
+        return Answer(self._at(self._anchor), self._cuts(self._anchor))
+
+    def answer(self, v: Floats, usual_slope: Floats, centre: Floats | None = None) -> Answer:
+        """The values at v, and tangents as near to v as stays well scaled.
+
+        At a pole there is no tangent, and near one it would swamp the master. So a point steps
+        back towards those already seen until its slope is a moderate multiple of theirs. A point
+        that only surrounds a `centre` counts as seen no further out than that.
+        """
+        u, on = self.combine @ v, self._switches @ v
+        values = self._at(u)
+        u = np.divide(u, on, out=u, where=on > 1e-6)
+        seen = np.clip(u, *self._explored)
+        steepest = np.maximum(_GROWTH * np.abs(self._at(seen, 0)), _GENTLE * usual_slope)
+        for _ in range(100):
+            steep = ~((np.abs(self._at(u, 0)) <= steepest) & np.isfinite(self._at(u)))
+            if not steep.any():
+                break
+            u = np.where(steep, (u + seen) / 2, u)
+        (low, high), reach = self._explored, u if centre is None else self.combine @ centre
+        self._explored = np.fmin(low, np.fmax(u, reach)), np.fmax(high, np.fmin(u, reach))
+        return Answer(np.where(np.isfinite(values), values, np.inf), self._cuts(u))
+
+    def again(self, earlier: Cuts) -> Iterator[Cuts]:
+        """The tangents at earlier points, kept in range, unless they are too steep."""
+        program = self._program
+        rising, falling = self.combine.maximum(0).copy(), self.combine.minimum(0).copy()
+        for matrix in (rising, falling):  # An older SciPy shares the indices with `combine`.
+            matrix.eliminate_zeros()
+        low, high = (
+            rising @ a + falling @ b for a, b in permutations((program.lower, program.upper))
+        )
+        for layer in layers(earlier.source):
+            old = earlier.take(layer)
+            u = self._anchor.copy()
+            u[old.source] = np.clip(old.point, low[old.source], high[old.source])
+            u = np.where(np.isfinite(self._at(u)) & np.isfinite(self._at(u, 0)), u, self._anchor)
+            new = self._cuts(u).take(old.source)
+            was, now = (abs(cuts.slope).sum(axis=1) for cuts in (old, new))
+            yield new.take(now <= _GROWTH * np.maximum(was, np.median(was)))
+
+    def _cuts(self, u: Floats) -> Cuts:
+        slope = self._at(u, 0)
+        rows, constant = _times(slope, self.combine), self._at(u) - slope * u
+        if self._switches.nnz:  # A perspective cut: the intercept counts only while switched on.
+            off, intercept = self._at(0 * u), constant
+            switched = np.diff(self._switches.indptr) > 0
+            constant = np.where(switched & np.isfinite(off), off, intercept)
+            rows += _times(intercept - constant, self._switches)
+        return Cuts(np.arange(len(u)), constant, rows, np.arange(len(u)), u)
+
+    def approximation(self, order: int) -> Program:
+        """The program's linear rows, with the Maclaurin series of these terms in its objective."""
+        anchor, program = self._anchor, self._program
+        curvature = np.nan_to_num(self._at(anchor, 0, 0), posinf=0).clip(0)
+        if order != 2:
+            curvature = np.zeros_like(curvature)
+        cost = program.cost + (self._at(anchor, 0) - curvature * anchor) @ self.combine
+        nonlinear = Nonlinear.squares(self.combine, curvature / 2)
+        relaxed = np.zeros_like(program.integer)
+        return replace(program.linear_relaxation(), cost=cost, nonlinear=nonlinear, integer=relaxed)
+
+
+def _times(factors: Floats, matrix: sparse.csr_array) -> sparse.csr_array:
+    """Each row times its factor."""
+    product = matrix.astype(float)
+    product.data *= np.repeat(factors, np.diff(matrix.indptr))
+    product.eliminate_zeros()
+    return product
+
+
+def _switches(program: Program, combine: sparse.csr_array) -> sparse.csr_array:
+    """Combinations by columns: a 1 at the binary column that holds the combination at zero."""
+    matrix, switch = program.matrix, np.full(len(program.cost), -1)
+    rows = np.flatnonzero((np.diff(matrix.indptr) == 2) & (program.row_upper == 0))
+    rows = np.setdiff1d(rows, program.nonlinear.row)
+    entries = matrix.indptr[rows, None] + np.arange(2)
+    entries = np.take_along_axis(entries, np.argsort(matrix.data[entries], axis=1), axis=1)
+    (binary, held), (negative, positive) = matrix.indices[entries].T, matrix.data[entries].T
+    is_binary = program.integer & (program.lower == 0) & (program.upper == 1)
+    found = (negative < 0) & (positive > 0) & is_binary[binary] & (program.lower[held] == 0)
+    switch[held[found]] = binary[found]
+    alone = np.flatnonzero(np.diff(combine.indptr) == 1)
+    alone = alone[switch[combine.indices[combine.indptr[alone]]] >= 0]
+    places = (alone, switch[combine.indices[combine.indptr[alone]]])
+    return sparse.csr_array((np.ones(len(alone)), places), shape=combine.shape)

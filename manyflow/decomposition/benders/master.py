@@ -11,10 +11,10 @@ from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.benders.cuts import FEASIBILITY_CUT, Cuts, MasterUnits
 from manyflow.errors import InputError
 from manyflow.solvers.base import Outcome, Request
+from manyflow.solvers.checked import Scaled
 from manyflow.solvers.nonlinear import Nonlinear
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
-from manyflow.solvers.scaled import Scaled
 from manyflow.tolerances import MASTER
 
 _MANY_CHANGES = 3000

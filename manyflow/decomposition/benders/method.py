@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.benders import memory, starts
+from manyflow.decomposition.benders import starts
 from manyflow.decomposition.benders.cuts import MasterUnits
 from manyflow.decomposition.benders.declaration import BendersBlock
 from manyflow.decomposition.benders.master import Master, with_estimates
@@ -21,9 +21,8 @@ from manyflow.decomposition.sizes import cost_size
 from manyflow.errors import InputError
 from manyflow.graph.oracles import path_oracle
 from manyflow.plugins import Method, later_option
-from manyflow.program.monotone import favours_flow, obstacle_to_pricing
 from manyflow.program.obstacle import Obstacle
-from manyflow.program.outer_routing import pricing_of
+from manyflow.program.outer_routing import favours_flow, obstacle_to_pricing, pricing_of
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.settings import STARTS
@@ -130,10 +129,10 @@ def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
     )
     earlier = tracker.settings.start
     if isinstance(earlier, Result) and (
-        cuts := memory.recall(partition, earlier.memory, options.split)
+        cuts := starts.recall(partition, earlier.memory, options.split)
     ):
         master.add(cuts)
-    tracker.memory = lambda: memory.remember(partition, master.cuts, search.best.point)
+    tracker.memory = lambda: starts.remember(partition, master.cuts, search.best.point)
     start = _start(options, program, search)
     if isinstance(start, Result):
         return tracker.result(start.status, start.message, start.overload)

@@ -11,7 +11,7 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints, offsets
 from manyflow.graph.compiling import inlined, inner, kernel
-from manyflow.graph.heap import ABSENT, Heap, new_heap, pop, push
+from manyflow.graph.trees import ABSENT, Heap, new_heap, pop, push
 from manyflow.program.fixed_charge import FixedCharge
 
 _CHANGES, _STRETCHES, _WORK = range(3)

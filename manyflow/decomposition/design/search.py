@@ -14,10 +14,10 @@ from functools import partial
 import numpy as np
 
 from manyflow.arrays import Floats, selection_matrix
-from manyflow.decomposition.design import neighbourhoods
+from manyflow.decomposition.design import heuristics
 from manyflow.decomposition.design.annealing import anneal
 from manyflow.decomposition.design.flows import Flows
-from manyflow.decomposition.design.guidance import consult, dive, slope_scaling
+from manyflow.decomposition.design.heuristics import consult, dive, slope_scaling
 from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
 from manyflow.decomposition.design.root import solve_root
 from manyflow.decomposition.relaxations.knapsack import Knapsack
@@ -25,10 +25,9 @@ from manyflow.instances.assembly import matching
 from manyflow.program.fixed_charge import FixedCharge
 from manyflow.program.solution import Solution
 from manyflow.search.anytime import BRANCH, Incumbent, Move, Search
-from manyflow.search.branching import Node, PseudoCosts, rows_on_integers
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
-from manyflow.search.tree import NodeBound, Tree
+from manyflow.search.tree import Node, NodeBound, PseudoCosts, Tree, rows_on_integers
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.program import Program
 
@@ -256,7 +255,7 @@ class FixedChargeSearch:
             0.99 * tracker.settings.gap, tracker.remaining, 1, watch=watch, better=better
         )
         first = next(iter(incumbents.kept), None)
-        watch(outcome := neighbourhoods.solve_part(design, design.usable, first, request))
+        watch(outcome := heuristics.solve_part(design, design.usable, first, request))
         self._is_infeasible |= outcome.status == "infeasible"
         self._next_proof, self._proving = 4 * tracker.seconds, False
         if outcome.status in ("optimal", "infeasible"):
@@ -352,10 +351,10 @@ class _Worker:
         else:
             request = replace(request, time_limit=min(_SLICE, request.time_limit))
         if move == "reroute":
-            outcome = neighbourhoods.reroute(design, kept[0], guide, random, size, request)
+            outcome = heuristics.reroute(design, kept[0], guide, random, size, request)
         else:
             other = kept[random.integers(len(kept))]
-            outcome = neighbourhoods.recombine(design, kept[0], other, guide, random, size, request)
+            outcome = heuristics.recombine(design, kept[0], other, guide, random, size, request)
         if outcome.x is not None:
             self._shared.offer_point(outcome.x)
         is_too_large = outcome.status in ("time_limit", "iteration_limit")

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue
 
 from manyflow.algebra.to_pyomo import to_pyomo
-from manyflow.decomposition.frank_wolfe.hull import Hull
+from manyflow.decomposition.frank_wolfe.simplicial import Hull
 from manyflow.decomposition.frank_wolfe.space import coordinates
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.program.extension import add_references, apply_extension, extended, stays_within

@@ -9,15 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from manyflow.decomposition.frank_wolfe import descent, directions, masters, simplicial, subproblems
-from manyflow.decomposition.frank_wolfe.by_commodity import ByCommodity
-from manyflow.decomposition.frank_wolfe.disaggregate import Dsd, DsdRfw, hull_of
-from manyflow.decomposition.frank_wolfe.network_space import NetworkSpace
-from manyflow.decomposition.frank_wolfe.on_solver import OnSolver
-from manyflow.decomposition.frank_wolfe.orders import ORDERS, Sweep
+from manyflow.decomposition.frank_wolfe import descent, simplicial, subproblems
+from manyflow.decomposition.frank_wolfe.descent import ORDERS, Sweep
+from manyflow.decomposition.frank_wolfe.on_paths import ByCommodity, Dsd, DsdRfw, hull_of
+from manyflow.decomposition.frank_wolfe.on_solver import OnSolver, SolverMaster
 from manyflow.decomposition.frank_wolfe.program_space import ProgramSpace
-from manyflow.decomposition.frank_wolfe.solver_master import SolverMaster
-from manyflow.decomposition.frank_wolfe.space import Space
+from manyflow.decomposition.frank_wolfe.space import NetworkSpace, Space
 from manyflow.digest import digest
 from manyflow.errors import InputError
 from manyflow.graph.paths import Paths
@@ -39,9 +36,9 @@ if TYPE_CHECKING:
     from manyflow.decomposition.frank_wolfe.declaration import HullBlock
 
 _MASTERS: dict[str, Callable] = {
-    "rfw": masters.regularized,
-    "newton": masters.newton,
-    "reduced-gradient": masters.reduced_gradient,
+    "rfw": simplicial.regularized,
+    "newton": simplicial.newton,
+    "reduced-gradient": simplicial.reduced_gradient,
 }
 _STEPS = ("exact", "armijo", "quadratic")
 _ON_VERTICES = ("plain", "partan", "conjugate", "biconjugate")
@@ -98,7 +95,7 @@ class FrankWolfe(_Linearising):
             routing = _free_routing(program) if self.shortcuts else None
             room = self.max_iterations + self.starts + 1
             space = _space(program, routing, tracker, "aggregated", self.shortcuts, room)
-            fresh = partial(getattr(directions, self.variant.title()), space, self.step)
+            fresh = partial(getattr(descent, self.variant.title()), space, self.step)
         elif self.uses_shortcuts and (routing := _convex_routing(program)) is not None:
             return ByCommodity(tracker.reduced(routing), tracker, self.step, sweep).run(
                 self.max_iterations

@@ -7,8 +7,7 @@ from scipy import sparse
 
 from manyflow.algebra.expression import symbol
 from manyflow.arrays import Floats
-from manyflow.decomposition.frank_wolfe.directions import Plain
-from manyflow.decomposition.frank_wolfe.orders import ORDERS, Sweep
+from manyflow.decomposition.frank_wolfe.descent import ORDERS, Plain, Sweep
 from manyflow.decomposition.frank_wolfe.program_space import ProgramSpace
 from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
 

@@ -1,20 +1,18 @@
-"""The proximal bundle method, for any `Dual`."""
+"""The proximal bundle method for any `Dual`: cutting planes, proximal parameter and recovery."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from manyflow.arrays import Floats, layers
-from manyflow.decomposition.lagrangian.design_dual import design_dual
 from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Dual, OneComponent, Pieces
 from manyflow.decomposition.lagrangian.master import QuadraticMaster, Step
 from manyflow.decomposition.lagrangian.masters import Masters
 from manyflow.decomposition.lagrangian.memory import resumed
-from manyflow.decomposition.lagrangian.planes import CuttingPlanes
-from manyflow.decomposition.lagrangian.proximity import Proximity
-from manyflow.decomposition.lagrangian.recovery import Recovery
-from manyflow.decomposition.lagrangian.relaxation import CUTS, Oracles, Relaxing
+from manyflow.decomposition.lagrangian.relaxation import CUTS, Oracles, Relaxing, design_dual
+from manyflow.decomposition.lagrangian.restricted import Restricted
+from manyflow.decomposition.limits import limited
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.subgradient import Iterate
 from manyflow.errors import InputError
@@ -24,6 +22,129 @@ from manyflow.program.obstacle import Obstacle, obstacle_to
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
+from manyflow.solvers.base import Request
+
+
+class CuttingPlanes:
+    """Pieces, and for how long each has had no weight."""
+
+    def __init__(self, pieces: Pieces, components: int) -> None:
+        self.pieces, self.components = pieces, components
+        self._idle = np.zeros(len(pieces.owner), int)
+
+    def at(self, u: Floats) -> float:
+        return float(self.pieces.at(u)[self.pieces.lowest(u, self.components)].sum())
+
+    def add(self, pieces: Pieces) -> None:
+        new = pieces.take(pieces.new_beside(self.pieces))
+        self.pieces = Pieces.join([self.pieces, new])
+        self._idle = np.r_[self._idle, np.zeros(len(new.owner), int)]
+
+    def prune(self, weights: Floats, patience: int, most: int | None = None) -> None:
+        """Drop idle pieces, and make room for one more within `most` for each component.
+
+        Where pieces with weight must go, their combination takes their place. That leaves the
+        master's solution as it is, which is all that convergence needs.
+        """
+        owner, used = self.pieces.owner, weights > 1e-7
+        self._idle = np.where(used | (owner == RAY), 0, self._idle + 1)
+        keep = self._idle <= patience
+        folded = self.pieces.take(np.zeros(0, int))
+        if most is not None:
+            order = np.lexsort((self._idle, -weights * used, owner))
+            rank = np.empty(len(owner), int)
+            rank[order] = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
+            crowded = np.unique(owner[used & (rank >= most - 1) & (owner != RAY)])
+            fold = np.isin(owner, crowded) & (rank >= most - 2)
+            keep &= ~fold & ((rank < most - 1) | (owner == RAY))
+            into = np.searchsorted(crowded, owner[fold])
+            shares = weights[fold] / np.bincount(into, weights[fold])[into]
+            folded = self.pieces.take(fold).combined(into, shares, crowded)
+        self.pieces = Pieces.join([self.pieces.take(keep), folded])
+        self._idle = np.r_[self._idle[keep], np.zeros(len(folded.owner), int)]
+
+
+_LARGE_ERROR = 3.0  # A new piece with this many times the aggregate's error was found too far out.
+_REASONABLE = 0.1  # Of the target, the least gain that should be predicted for a step.
+
+
+@dataclass
+class Proximity:
+    """The heuristics fit a parabola along the last step and take t from its top.
+
+    Left alone they let t dwindle. A long-term strategy keeps a `target`, the relative accuracy
+    now aimed at, which falls only once it has been reached. When the predicted gain is small
+    beside it, the `soft` strategy forbids a decrease of t and the `hard` one forces an increase.
+    """
+
+    t: float
+    strategy: str
+    target: float = 1e-2
+    streak: int = 0
+    """Serious steps in a row or, if negative, null steps."""
+
+    def __post_init__(self) -> None:
+        self._reference = self.t
+
+    def measure(self, squared_norm: float, error: float) -> float:
+        """What could still be gained, by the aggregate piece, within a generous step."""
+        return 10 * max(self._reference, self.t) * squared_norm + error
+
+    def update(
+        self, serious: bool, ratio: float, new_error: float, norm: float, error: float, size: float
+    ) -> None:
+        """`ratio` is the actual gain over the predicted, and `size` that of the dual.
+
+        The aggregate piece has a squared `norm` and an `error` at the centre, as the new piece has
+        a `new_error`.
+        """
+        while self.measure(norm, error) <= self.target * size and self.target > 1e-16:
+            self.target /= 10
+        wanted = _REASONABLE * self.target * size
+        timid = self.strategy != "heuristic" and self.t * norm + error < wanted
+        top = self.t / (2 * max(1 - ratio, 0.05))
+        self.streak = max(self.streak + 1, 1) if serious else min(self.streak - 1, -1)
+        if serious:
+            self.t = max(top, self.t * (2 if self.streak > 3 else 1))
+            self._reference = (self._reference * self.t) ** 0.5
+        elif new_error > _LARGE_ERROR * error and self.streak < -2 and not timid:
+            self.t, self.streak = max(top, self.t / 5), 0
+        if timid and self.strategy == "hard" and norm > 0:
+            self.t = max(self.t, min((wanted - error) / norm, 10 * self.t))
+
+
+class Recovery:
+    """The master's combination meets the dualised rows only in the limit. Near the end, a linear
+    program finds one that meets them exactly, or prices that lead to the pieces that it lacks."""
+
+    def __init__(
+        self, ascent: Ascent[Dual], model: CuttingPlanes, oracle: Callable[[Floats], Pieces]
+    ) -> None:
+        self._ascent, self._model, self._oracle = ascent, model, oracle
+        self._calls = self._non_improving = 0
+
+    @property
+    def exhausted(self) -> bool:
+        return self._non_improving > 30 or not self._calls
+
+    def attempt(self, centre: Floats, primal: Floats, predicted_gain: float) -> None:
+        ascent, model, tracker = self._ascent, self._model, self._ascent.tracker
+        self._calls += 1
+        if self._calls % 10 == 0:
+            ascent.check_feasible(centre, primal)
+        if predicted_gain > 10 * tracker.settings.gap + 1e-12 and self._calls % 20:
+            return
+        lowest = model.pieces.lowest(centre, model.components)
+        penalty = 100 * np.abs(centre * ascent.dual.sizes).max(initial=0)
+        master = Restricted(ascent.dual, model.pieces.take(lowest), "highs", penalty)
+        master.add(model.pieces.take(np.delete(np.arange(len(model.pieces.owner)), lowest)))
+        before = tracker.objective
+        best = master.solve(limited(tracker, Request()))
+        if best is not None and not ascent.offer(best.primal) and best.violated.any():
+            ascent.check_feasible(best.u, best.primal)
+            model.add(self._oracle(best.u))
+        self._non_improving = 0 if tracker.objective < before else self._non_improving + 1
+
 
 _SERIOUS = 0.1
 _PATIENCE = 200

@@ -59,7 +59,7 @@ class ColumnGeneration(Method):
         relaxing = self._relaxing
         if self.extend is None:
             return _run(resumed(relaxing.dual(program, tracker), tracker), self)
-        from manyflow.decomposition.lagrangian.primal_extension import PrimalExtension
+        from manyflow.decomposition.lagrangian.restricted_block import PrimalExtension
 
         program = tracker.declared(program, relaxing.prices_paths, **relaxing.form(program))
         extension = PrimalExtension(program.outer, self.extend)

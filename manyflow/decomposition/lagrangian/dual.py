@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.decomposition.relaxations.oracle import Oracle
+from manyflow.decomposition.relaxations.subgradient import Oracle
 from manyflow.program.solution import Infeasible, Overload, Solution
 from manyflow.search.result import Result, Status
 from manyflow.search.tracker import Tracker

@@ -19,9 +19,9 @@ from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.decomposition.sizes import cost_size, row_sizes, usual_point
 from manyflow.errors import InputError
 from manyflow.instances.names import positions
-from manyflow.program.blocks import Blocks
 from manyflow.program.obstacle import Cause, refusal
 from manyflow.program.outer import Outer
+from manyflow.program.partition import Blocks
 from manyflow.program.solution import Solution
 from manyflow.search.tracker import Tracker
 from manyflow.solvers.nonlinear import OBJECTIVE

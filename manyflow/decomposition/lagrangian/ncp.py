@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.decomposition.lagrangian.bundle import CuttingPlanes
 from manyflow.decomposition.lagrangian.dual import Ascent, SmoothDual
 from manyflow.decomposition.lagrangian.master import QuadraticMaster
 from manyflow.decomposition.lagrangian.masters import Masters
 from manyflow.decomposition.lagrangian.memory import resumed
-from manyflow.decomposition.lagrangian.planes import CuttingPlanes
 from manyflow.decomposition.lagrangian.relaxation import CUTS, Oracles, Relaxing
 from manyflow.errors import InputError
 from manyflow.plugins import Extend, Method, later_option

@@ -7,26 +7,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from manyflow.arrays import Bools, Floats, Ints
+from manyflow.decomposition.lagrangian.dual import RAY
 from manyflow.decomposition.lagrangian.model_dual import ModelDual
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
-from manyflow.decomposition.lagrangian.separation import Separation
-from manyflow.decomposition.lagrangian.split_dual import SplitDual
+from manyflow.decomposition.lagrangian.split_dual import Separation, SplitDual
 from manyflow.decomposition.path_newton import require_fit
 from manyflow.decomposition.routing.path_pieces import PathPieces
-from manyflow.errors import some_of
+from manyflow.errors import InputError, some_of
 from manyflow.graph.oracles import path_oracle
-from manyflow.program.monotone import obstacle_to_pricing
+from manyflow.models.base import Subject, flow_program
 from manyflow.program.obstacle import (
     Cause,
     Obstacle,
     Refusal,
     obstacle_to,
+    refuse_if,
 )
 from manyflow.program.outer import Outer
-from manyflow.program.outer_routing import pricing_of, routing_of
+from manyflow.program.outer_routing import obstacle_to_pricing, pricing_of, routing_of
+from manyflow.program.partition import coupling_rows, rows_in, variables_in
 from manyflow.program.program import FlowProgram
 from manyflow.program.routing import Routing
-from manyflow.program.selection import coupling_rows, rows_in, variables_in
+from manyflow.program.solution import Infeasible
+from manyflow.search.settings import Settings
 from manyflow.search.tracker import Tracker
 
 Oracles = Sequence[tuple[object, Callable[[Floats], ArrayLike]]]
@@ -187,3 +190,58 @@ class Relaxing:
         if not len(rows):
             raise Refusal(_NOTHING_TO_DUALISE)
         return np.isin(np.arange(outer.program.row_count), rows)
+
+
+class LagrangianDual:
+    """Call it with a multiplier for each of `constraints`, at least `lower`.
+
+    It returns the dual's value and a supergradient, which is how far the blocks' solution violates
+    each constraint. The value bounds the model's minimum, or minus its maximum, from below.
+    """
+
+    def __init__(self, program: FlowProgram, relaxing: Relaxing) -> None:
+        refuse_if(relaxing.obstacle(program))
+        self._dual = relaxing.model_dual(program, Tracker("relax", Settings(threads=1)))
+        self.constraints: list[str] = self._dual.names()
+        self.lower: Floats = self._dual.lower.copy()
+        self.blocks: int = self._dual.components
+
+    def __call__(self, multipliers: ArrayLike) -> tuple[float, Floats]:
+        u = np.asarray(multipliers, dtype=float)
+        if u.shape != self.lower.shape or not (np.isfinite(u) & (u >= self.lower)).all():
+            raise InputError(f"give {len(self.lower)} multipliers, none below its entry in `lower`")
+        try:
+            value, pieces = self._dual.evaluate(u)
+        except Infeasible as error:
+            raise InputError(f"the model is infeasible: {error.proof}") from None
+        return value, self._dual.linear + (pieces.owner != RAY) @ pieces.slope
+
+
+def relax(model: Subject, dualise: object = None, oracles: Oracles = ()) -> LagrangianDual:
+    """The dual of a Pyomo model with some constraints dualised. The options are as for `Bundle`."""
+    relaxing = Relaxing("origin", dualise=dualise, oracles=oracles)
+    return LagrangianDual(flow_program(model, relaxing.prices_paths), relaxing)
+
+
+def design_dual(program: FlowProgram, tracker: Tracker) -> ModelDual:
+    """The knapsack relaxation prices the balances and the rows that join links, which leaves a
+    block for each link. The shortest-path relaxation prices everything but the balances."""
+    from manyflow.program.declaration import Declaration
+
+    kind = (tracker.settings.relaxation or "knapsack").lower()
+    if kind not in ("knapsack", "shortest-path"):
+        raise InputError(
+            f"the {kind} relaxation eliminates open, so the model has no blocks for it; with "
+            "shortcuts=False use knapsack or shortest-path"
+        )
+    program = tracker.declared(program, shortcuts=False)
+    outer, matrices = program.outer, program.outer.program
+    declared = Declaration.within(outer.compiled.block).values()
+    built = (block for _, declaration in declared for block in declaration.built().values())
+    rows = (row for block in built for row in block.balance.values())
+    balances = outer.compiled.rows_of(rows)
+    is_balance = np.isin(np.arange(matrices.row_count), balances)
+    opens = matrices.matrix[:, outer.open_columns[outer.open_columns >= 0]]
+    joins_links = np.diff(opens.indptr) > 1
+    dualised = is_balance | joins_links if kind == "knapsack" else ~is_balance
+    return ModelDual(outer, program.column_sizes(), dualised, tracker, shortcuts=False)

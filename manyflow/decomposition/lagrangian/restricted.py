@@ -16,9 +16,9 @@ from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.lagrangian.dual import RAY, Dual, Pieces
 from manyflow.errors import InputError, SolverError
 from manyflow.solvers.base import Request
+from manyflow.solvers.checked import Scaled
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import solver_class
-from manyflow.solvers.scaled import Scaled
 from manyflow.tolerances import MASTER
 
 _ABSENT = -1

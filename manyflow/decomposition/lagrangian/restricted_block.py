@@ -1,12 +1,16 @@
-"""The Dantzig-Wolfe master as a Pyomo block, which always minimises.
+"""The Dantzig-Wolfe master as a Pyomo block, and what the user adds to it.
 
-minimise    cost of the pieces @ weight + penalties on excess and shortfall
-subject to  the weights of each component's pieces add up to 1                convexity[k]
-            the combination violates dualised row j by at most its excess     rows[j]
+    minimise    cost of the pieces @ weight + penalties on excess and shortfall
+    subject to  the weights of each component's pieces add up to 1                convexity[k]
+                the combination violates dualised row j by at most its excess     rows[j]
 
 An equation may also fall short. Excess and shortfall are shares of the row's usual size.
+
+The user's extension is in the model's own variables, and becomes part of the flow program. Its rows
+are dualised, so pricing sees their multipliers.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,11 +20,14 @@ from scipy import sparse
 from manyflow.arrays import Floats, selection_matrix
 from manyflow.decomposition.lagrangian.dual import Dual, Pieces
 from manyflow.decomposition.lagrangian.restricted import Combination, Restricted
-from manyflow.errors import SolverError
+from manyflow.errors import SolverError, UnsupportedError
+from manyflow.program.extension import add_references, apply_extension, extended, stays_within
+from manyflow.program.outer import Outer
+from manyflow.program.program import FlowProgram
 from manyflow.solvers.base import Outcome, Request
+from manyflow.solvers.checked import Scaled
 from manyflow.solvers.compile import Compiled, compile_block
 from manyflow.solvers.registry import solver_class
-from manyflow.solvers.scaled import Scaled
 from manyflow.solvers.stating import weighted_sums
 from manyflow.tolerances import MASTER
 
@@ -101,3 +108,33 @@ class RestrictedBlock:
             violated[side, list(slacks)] = outcome.x[compiled.columns_of(slacks.values())] > MASTER
         primal = outcome.x[: len(block.weight)].clip(0) @ master.pieces().primal
         return Combination(primal, u, lowest, violated)
+
+
+_RESERVED = ("weight", "excess", "shortfall", "rows", "convexity")
+
+
+class PrimalExtension:
+    def __init__(self, outer: Outer, extension: Callable[[pyo.ConcreteModel], object]) -> None:
+        self.block = block = pyo.ConcreteModel(name="master")
+        block.cost = pyo.Objective(expr=0.0)
+        add_references(block, outer.compiled.block, outer.compiled.variables, _RESERVED)
+        apply_extension(extension, block, outer.compiled.block)
+        self.rows = list(block.component_data_objects(pyo.Constraint, active=True))
+
+    def applied_to(self, program: FlowProgram) -> FlowProgram:
+        """`program` is a model's. Commodities whose variables are used go to a solver."""
+        added = compile_block(self.block, known := program.outer.compiled.variables)
+        if program.has_shortcuts and not stays_within(added, program):
+            return self.applied_to(program.declared(shortcuts=False))
+        extra, width = added.program, len(known)
+        if extra.nonlinear or added.sign < 0:
+            fault = added.name_rows(np.unique(extra.nonlinear.row)) or "its objective"
+            raise UnsupportedError(f"the master must stay linear and minimise, unlike {fault}")
+        if len(integer := width + np.flatnonzero(extra.integer[width:])):
+            names = added.name_columns(integer)
+            raise UnsupportedError(f"the master must stay continuous, unlike {names}")
+
+        def declare(shortcuts: bool, **form: str | None) -> FlowProgram:
+            return self.applied_to(program.declare(shortcuts, **form))
+
+        return replace(extended(program, added), declare=declare)

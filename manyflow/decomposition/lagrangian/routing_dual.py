@@ -1,9 +1,17 @@
 """The dual of routing, in which the rows `flow = load` and the side rows have prices.
 
-A link's price is its marginal cost at zero flow plus a multiplier u >= 0, since a lower price
-never raises the dual. What remains is shortest paths, and each link's conjugate
-min f(y) - price * y. A link with a constant marginal cost needs no component of its own: its
-conjugate is -u * capacity, and without a capacity it has no multiplier.
+A link's price is its marginal cost at zero flow plus a multiplier u >= 0, since a lower price never
+raises the dual. What remains is shortest paths, and each link's conjugate min f(y) - price * y. A
+link with a constant marginal cost needs no component of its own: its conjugate is -u * capacity,
+and without a capacity it has no multiplier.
+
+The alternating linearization method has a second subproblem, which is solved link by link.
+With the paths' model linearised at the flow x, and g the link's marginal cost above that at zero
+flow, the link's part is to find the flow z at which
+
+    g(z) = u(z),    where u(z) = centre + t * (x - z).
+
+Below zero flow g is continued as 0, so z may be negative while u stays at its bound.
 """
 
 from dataclasses import replace
@@ -11,15 +19,49 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.lagrangian.dual import Legend, Pieces
-from manyflow.decomposition.lagrangian.link_steps import link_steps
 from manyflow.decomposition.routing.infeasibility import find_overload
 from manyflow.decomposition.routing.path_pieces import PathPieces
 from manyflow.decomposition.sizes import row_sizes
-from manyflow.graph.marginals import CONSTANT, Marginals, flows_at_prices
+from manyflow.graph.compiling import kernel
+from manyflow.graph.loads import CONSTANT, Marginals, flow_at_price, flows_at_prices, marginal
 from manyflow.program.routing import Routing
 from manyflow.program.solution import Overload, Solution
+
+_ACCURACY = 1e-3  # The paper's kappa_N.
+
+
+@kernel
+def link_steps(
+    table: Marginals, links: Ints, most: Floats, centre: Floats, t: float, x: Floats, z: Floats
+) -> Floats:
+    """Newton's method from the last z, within a bracket, until z is accurate enough.
+
+    The conjugate's linearisation at z errs at u by at most (u - g(z)) * (y - z), where y is the
+    flow at price u. That must be small beside t * (x - z) ** 2, the least predicted gain.
+    """
+    result = np.empty(len(links))
+    for i, link in enumerate(links):
+        base, free = marginal(table, link, 0.0)[0], x[i] + centre[i] / t
+        low, high = 0.0, min(free, most[i])
+        if free <= 0:
+            result[i] = free
+            continue
+        flow = z[i] if low < z[i] < high else high / 2
+        for _ in range(100):
+            first, second = marginal(table, link, flow)
+            price = base + t * (free - flow)
+            error = (price - first) * (flow_at_price(table, link, price, 0.0, most[i]) - flow)
+            if error <= _ACCURACY * t * (x[i] - flow) ** 2:
+                break
+            low, high = (flow, high) if first < price else (low, flow)
+            step = flow + (price - first) / (second + t)
+            if abs(step - flow) <= 1e-15 * flow:
+                break
+            flow = step if low < step < high else (low + high) / 2
+        result[i] = flow
+    return result
 
 
 class RoutingDual:

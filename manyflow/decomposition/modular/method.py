@@ -10,27 +10,25 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, selection_matrix
 from manyflow.decomposition.modular.annealing import Annealing
-from manyflow.decomposition.modular.designs import Designs
 from manyflow.decomposition.modular.epigraph import nonconvex_terms
-from manyflow.decomposition.modular.heuristics import Heuristics
+from manyflow.decomposition.modular.heuristics import Designs, Heuristics
 from manyflow.decomposition.modular.separation import CutSetSeparator
 from manyflow.errors import InputError
 from manyflow.instances.assembly import matching
 from manyflow.plugins import Extend, Method, later_option
 from manyflow.program.commodities import Commodities
+from manyflow.program.coupled import own_blocks
 from manyflow.program.design_rows import check_link_rows
 from manyflow.program.network_loading import NetworkLoading
 from manyflow.program.obstacle import Cause, Obstacle, obstacle_to, refuse_if
 from manyflow.program.outer import Outer
-from manyflow.program.own_blocks import own_blocks
 from manyflow.program.program import FlowProgram
 from manyflow.program.solution import Infeasible, Solution
 from manyflow.rounding import round_down, round_up
 from manyflow.search.anytime import Search
-from manyflow.search.branching import Node, PseudoCosts, rows_on_integers
 from manyflow.search.result import Result, Status
 from manyflow.search.tracker import Tracker
-from manyflow.search.tree import NodeBound, Tree
+from manyflow.search.tree import Node, NodeBound, PseudoCosts, Tree, rows_on_integers
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver

@@ -5,22 +5,134 @@ Lagrangian curves. A column has its exact cost. An inequality is linearised and 
 """
 
 from dataclasses import replace
-from typing import TypeAlias
+from itertools import product
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, selection_matrix
-from manyflow.decomposition.path_newton.expansion import Expansion
-from manyflow.decomposition.path_newton.sizes import measure
-from manyflow.decomposition.routing.multipliers import Multipliers
-from manyflow.decomposition.routing.penalties import Penalties
-from manyflow.graph.loads import Loads, reprice
-from manyflow.graph.marginals import CONSTANT, QUADRATIC, Marginals
+from manyflow.arrays import Bools, Floats, selection_matrix
+from manyflow.decomposition.routing.penalties import Multipliers, Penalties
+from manyflow.graph.loads import CONSTANT, QUADRATIC, Loads, Marginals, reprice
 from manyflow.program.coupled import Coupled
 from manyflow.program.obstacle import Cause, refusal
+from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.tolerances import FEASIBILITY
+
+
+class Expansion:
+    """The objective and the rows of a program, linearised at a point in their domain."""
+
+    def __init__(self, program: Program, point: Floats) -> None:
+        self.program, self.point = program, point
+        self.gradient, self.jacobian = program.cost, program.matrix
+        with np.errstate(all="ignore"):
+            self.objective, self.rows = program.evaluate(point)
+            slopes = program.nonlinear.slopes(point) if program.nonlinear else np.zeros(0)
+        self.is_finite = bool(np.isfinite(np.r_[self.objective, self.rows, slopes]).all())
+        if program.nonlinear and self.is_finite:
+            first = program.nonlinear.first
+            own = first.row == OBJECTIVE
+            self.gradient = self.gradient + np.bincount(first.column[own], slopes[own], len(point))
+            if not own.all():
+                entries = (slopes[~own], (first.row[~own], first.column[~own]))
+                self.jacobian = self.jacobian + sparse.csr_array(entries, self.jacobian.shape)
+
+    def rows_at(self, z: Floats) -> Floats:
+        return self.rows + self.jacobian @ (z - self.point)
+
+    def squares(self, weights: Floats) -> tuple[sparse.csr_array, Floats]:
+        """Directions V and curvatures h >= 0, for the Hessian V' diag(h) V of the objective plus
+        the weighted rows.
+
+        Terms in one combination of columns are added up. A term in several is taken apart by its
+        eigenvalues. Leaving out the negative ones can only shorten a step.
+        """
+        nonlinear, weight = self.program.nonlinear, np.append(weights, 1.0)
+        combinations = nonlinear.combinations
+        combined, count = combinations @ self.point, combinations.shape[0]
+        single, mixes, curvatures = np.zeros(count), [sparse.eye_array(count, format="csr")], []
+        for group in nonlinear.groups:
+            group = group.take(weight[group.row] != 0)
+            arguments, arity = combined[group.arguments.T], group.arity
+            hessians = np.zeros((len(group.row), arity, arity))
+            for i, j in product(range(arity), repeat=2):
+                hessians[:, i, j] = weight[group.row] * _finite(group.at(arguments, i, j))
+            if arity == 1:
+                single += np.bincount(group.arguments[:, 0], hessians[:, 0, 0], count)
+                continue
+            # With a unit diagonal, rounding does not depend on the units of the arguments.
+            scale = np.sqrt(np.abs(np.diagonal(hessians, axis1=1, axis2=2)))
+            scale = np.where(scale > 0, scale, 1)[:, None, :]
+            values, vectors = np.linalg.eigh(hessians / scale / scale.transpose(0, 2, 1))
+            entries = (vectors.transpose(0, 2, 1) * scale).ravel()
+            columns = np.repeat(group.arguments, arity, axis=0).ravel()
+            starts = np.arange(0, len(entries) + 1, arity)
+            mixes.append(sparse.csr_array((entries, columns, starts), (values.size, count)))
+            curvatures.append(np.where(values > 1e-10, values, 0).ravel())
+        curvature = np.concatenate([single, *curvatures])
+        curved = np.flatnonzero(curvature > 0)
+        return sparse.vstack(mixes, format="csr")[curved] @ combinations, curvature[curved]
+
+
+def _finite(curvature: Floats) -> Floats:
+    """At the edge of a domain there is none to use, and the line search takes over."""
+    return np.where(np.isfinite(curvature), curvature, 0)
+
+
+class Sizes(NamedTuple):
+    flow: float
+    """Of a link that is used."""
+    price: float
+    """Of a unit of flow on a link."""
+    columns: Floats
+    rows: Floats
+    row_units: Floats
+    """What a unit of flow, or its like in a free column, changes a row by."""
+
+    @property
+    def cost(self) -> float:
+        return self.flow * self.price
+
+
+def measure(
+    flow: Floats,
+    cost: float,
+    z: Floats,
+    widths: Floats,
+    is_tied: Bools,
+    jacobian: sparse.csr_array,
+    constants: Floats,
+) -> Sizes:
+    """From a first routing, its cost, and the rows `jacobian @ z + constants` near it.
+
+    The flows give the rows their sizes, and the rows give the free columns theirs.
+    """
+    usual_flow = flow[flow > 0].mean() if flow.any() else 1.0
+    entries = abs(jacobian)
+    on_flows = entries @ sparse.diags_array(is_tied.astype(float))
+    steepest = _largest(on_flows)
+    rows = np.max([on_flows @ np.abs(z), np.abs(constants), steepest * usual_flow], axis=0)
+
+    on_free = sparse.coo_array(entries - on_flows)
+    known = (rows[on_free.row] > 0) & (on_free.data > 0)
+    column, logs = on_free.col[known], np.log(rows[on_free.row[known]] / on_free.data[known])
+    counts = np.bincount(column, minlength=len(z))
+    by_rows = np.exp(np.bincount(column, logs, len(z)) / np.maximum(counts, 1))
+    columns = np.where(counts > 0, by_rows, np.where(np.isfinite(widths), widths, np.abs(z)))
+    columns = np.where(widths > 0, np.minimum(columns, widths), columns)
+    columns = np.where(columns > 0, columns, usual_flow)
+
+    by_columns = _largest(entries @ sparse.diags_array(columns / usual_flow))
+    units = np.where(steepest > 0, steepest, np.where(by_columns > 0, by_columns, 1))
+    price = (cost or 1.0) / (flow.sum() or 1.0)
+    return Sizes(usual_flow, price, columns, np.maximum(rows, units * usual_flow), units)
+
+
+def _largest(matrix: sparse.csr_array) -> Floats:
+    return matrix.max(axis=1).toarray() if matrix.shape[0] else np.zeros(0)
+
 
 _STIFFNESS = 10.0  # What a row's first penalty charges for twice its size, in typical prices.
 _MOST_GROWTH = 20.0

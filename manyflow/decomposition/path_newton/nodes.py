@@ -12,10 +12,9 @@ from manyflow.decomposition.path_newton import certificate
 from manyflow.decomposition.path_newton.outer_engine import EngineState, OuterEngine
 from manyflow.rounding import round_down, round_up
 from manyflow.search.anytime import Incumbent, Incumbents
-from manyflow.search.branching import Node, PseudoCosts, propagated, rows_on_integers
 from manyflow.search.result import Progress, Status
 from manyflow.search.tracker import Tracker
-from manyflow.search.tree import NodeBound, Tree
+from manyflow.search.tree import Node, NodeBound, PseudoCosts, Tree, propagated, rows_on_integers
 from manyflow.tolerances import WHOLE
 
 _NODE_ROUNDS = 200

@@ -8,11 +8,13 @@ import numpy as np
 from manyflow.arrays import Floats
 from manyflow.deadline import Stopped
 from manyflow.decomposition.path_newton import require_fit
-from manyflow.decomposition.relaxations.flow_relaxation import FlowRelaxation
+from manyflow.decomposition.relaxations.flow_relaxation import (
+    FlowRelaxation,
+    offer_rounded,
+    recover,
+)
 from manyflow.decomposition.relaxations.knapsack import Knapsack
-from manyflow.decomposition.relaxations.oracle import Oracle
-from manyflow.decomposition.relaxations.recovery import offer_rounded, recover
-from manyflow.decomposition.relaxations.subgradient import Iterate
+from manyflow.decomposition.relaxations.subgradient import Iterate, Oracle
 from manyflow.program.design_rows import fixed_charge_of
 from manyflow.program.fixed_charge import FixedCharge, strong_rows
 from manyflow.program.obstacle import Cause, refusal

@@ -6,7 +6,7 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.relaxations.flow_relaxation import Trees
-from manyflow.decomposition.relaxations.oracle import Evaluation
+from manyflow.decomposition.relaxations.subgradient import Evaluation
 from manyflow.graph.compiling import inner, vectorised
 from manyflow.program.fixed_charge import FixedCharge
 

@@ -5,12 +5,28 @@ Both yield after each call of the oracle, and end when their step has dwindled t
 
 from collections.abc import Callable, Iterator, Mapping
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from manyflow.arrays import Floats
-from manyflow.decomposition.relaxations.oracle import Oracle
+
+
+class Evaluation(NamedTuple):
+    value: float
+    slope: Floats
+    primal: Floats
+    """Whatever of the relaxed solution is worth averaging."""
+
+
+class Oracle(Protocol):
+    lower: Floats
+    upper: Floats
+    """No multiplier need be higher. The value is a valid bound beyond it too."""
+    start: Floats
+
+    def __call__(self, u: Floats) -> Evaluation: ...
+
 
 # The volume algorithm's parameters.
 _AHEAD = 0.05  # How far above the best value its target lies.

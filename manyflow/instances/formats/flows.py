@@ -9,9 +9,8 @@ import numpy as np
 from manyflow.arrays import Names
 from manyflow.errors import InputError
 from manyflow.instances.assembly import named_network
-from manyflow.instances.formats.numerals import is_number
 from manyflow.instances.formats.sheets import Sheet
-from manyflow.instances.formats.text import TextFile
+from manyflow.instances.formats.text import TextFile, is_number
 from manyflow.instances.network import Network
 from manyflow.instances.spellings import LINKS, Vocabulary
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from manyflow.instances.formats import tabular
-from manyflow.instances.formats.numerals import is_number
-from manyflow.instances.formats.text import Row, TextFile
+from manyflow.instances.formats.text import Row, TextFile, is_number
 from manyflow.instances.network import Instance, Trips, numbered_network
 
 

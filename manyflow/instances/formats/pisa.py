@@ -1,8 +1,7 @@
 """The Pisa format of the planar and grid instances: three counts, the links, then the pairs."""
 
-from manyflow.instances.formats.numerals import is_number
 from manyflow.instances.formats.pairs import trips_in
-from manyflow.instances.formats.text import TextFile, capacities
+from manyflow.instances.formats.text import TextFile, capacities, is_number
 from manyflow.instances.network import Instance, numbered_network
 
 _COUNTS = ("nodes", "links", "pairs")

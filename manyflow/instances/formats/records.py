@@ -12,8 +12,8 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints, Names
 from manyflow.errors import InputError
-from manyflow.instances.formats.numerals import is_number, read_numbers
 from manyflow.instances.formats.sheets import Sheet, Table
+from manyflow.instances.formats.text import is_number, read_numbers
 from manyflow.instances.names import objects
 from manyflow.instances.network import Source
 from manyflow.instances.notes import Column

@@ -6,9 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from manyflow.instances.assembly import with_coordinates
-from manyflow.instances.formats.numerals import is_number
 from manyflow.instances.formats.pairs import trips_in
-from manyflow.instances.formats.text import Row, TextFile
+from manyflow.instances.formats.text import Row, TextFile, is_number
 from manyflow.instances.network import Instance, Trips, numbered_network
 
 _COUNTED = {"NODES": "nodes", "EDGES": "links", "DEMANDS": "pairs"}

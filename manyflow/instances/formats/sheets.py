@@ -12,8 +12,7 @@ import numpy as np
 
 from manyflow.arrays import Floats, Names
 from manyflow.errors import InputError, notice
-from manyflow.instances.formats.numerals import is_number, read_numbers
-from manyflow.instances.formats.text import TextFile, names_in
+from manyflow.instances.formats.text import TextFile, is_number, names_in, read_numbers
 from manyflow.instances.network import Source
 from manyflow.instances.options import Options
 from manyflow.instances.spellings import Vocabulary

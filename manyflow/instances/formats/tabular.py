@@ -8,10 +8,9 @@ from manyflow.errors import InputError, notice
 from manyflow.instances.formats import beside, features, gmns
 from manyflow.instances.formats.links.reading import Context, read_links
 from manyflow.instances.formats.links.table import GMNS, dialect_of, has_gmns_ends
-from manyflow.instances.formats.numerals import is_number
 from manyflow.instances.formats.records import Records
 from manyflow.instances.formats.sheets import TOP, TOTAL, Sheet
-from manyflow.instances.formats.text import TextFile
+from manyflow.instances.formats.text import TextFile, is_number
 from manyflow.instances.network import Instance, Trips
 from manyflow.instances.spellings import DEMAND, FURTHER, GMNS_LINKS, LINKS, NODES, plain
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints, first_true
 from manyflow.errors import InputError
-from manyflow.instances.formats.numerals import read_numbers
-from manyflow.instances.formats.text import Row, TextFile, check_column
+from manyflow.instances.formats.text import Row, TextFile, check_column, read_numbers
 from manyflow.instances.network import Instance, Source, Trips, numbered_network
 
 _REQUIRED = ("tail", "head", "capacity", "length", "free_flow_time", "b", "power")

@@ -1,6 +1,11 @@
-"""Logic as disjunctions, and disjunctions as rows with a big M, by Pyomo's transformations.
+"""Logic as disjunctions, disjunctions as rows with a big M, and special ordered sets as binaries.
 
 A big M keeps a convex row convex in a way that can be proved, which the hull's perspectives do not.
+
+A special ordered set of type n has a binary for each window of n neighbours:
+
+    sum of window[w] <= 1
+    lower[i] * allowed[i] <= x[i] <= upper[i] * allowed[i],  allowed[i] = sum of the windows over i
 """
 
 from __future__ import annotations
@@ -16,6 +21,7 @@ from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.base import BlockData, ConstraintData, VarData
 from pyomo.core.base.boolean_var import BooleanVarData
 from pyomo.core.base.component import ComponentData
+from pyomo.core.base.sos import SOSConstraintData
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunct, Disjunction, GDP_Error
 from pyomo.gdp.util import get_transformed_constraints
@@ -168,3 +174,31 @@ def _violations(
 def _excess(high: float, low: float) -> float:
     """A difference that is only rounding would be a tiny entry in the matrix."""
     return 0.0 if math.isclose(high, low, rel_tol=1e-14) else max(high - low, 0.0)
+
+
+def restate_sos(sos: SOSConstraintData, bounds: Bounds) -> BlockData:
+    """Deactivates it, and returns the new block beside it."""
+    members = [member for member, _ in sorted(sos.get_items(), key=lambda item: item[1])]
+    block, parent = pyo.Block(), sos.parent_block()
+    parent.add_component(unique_component_name(parent, "_sos"), block)
+    sos.deactivate()
+    if len(members) <= sos.level:
+        return block
+    windows = range(len(members) - sos.level + 1)
+    block.window = pyo.Var(windows, within=pyo.Binary)
+    block.rows = pyo.ConstraintList()
+    block.rows.add(pyo.quicksum(block.window.values()) <= 1)
+    for position, member in enumerate(members):
+        lower, upper = bounds.of(member)
+        for bound, side in ((upper, "an upper"), (lower, "a lower")):
+            if math.isinf(bound):
+                raise UnsupportedError(
+                    f"{sos.name} is a SOSConstraint, which needs {side} bound on {member.name}"
+                )
+        over = windows[max(position - sos.level + 1, 0) : position + 1]
+        allowed = pyo.quicksum(block.window[window] for window in over)
+        if upper > 0:
+            block.rows.add(member <= upper * allowed)
+        if lower < 0:
+            block.rows.add(member >= lower * allowed)
+    return block

@@ -20,13 +20,13 @@ from manyflow.program.reformulation import disjunctions
 from manyflow.program.reformulation.bounds import (
     Bounds,
     Limits,
+    commodity_limits,
+    limited_by_demand,
     limits_otherwise,
     tightened_by_disjunctions,
 )
-from manyflow.program.reformulation.disjunctions import active, own_rows
-from manyflow.program.reformulation.flow_bounds import commodity_limits, limited_by_demand
+from manyflow.program.reformulation.disjunctions import active, own_rows, restate_sos
 from manyflow.program.reformulation.model_copy import ModelCopy
-from manyflow.program.reformulation.sos import restate_sos
 from manyflow.solvers.compile import Compiled
 from manyflow.solvers.tightening import tightened
 

@@ -10,8 +10,8 @@ import numpy as np
 from manyflow.arrays import Bools, Ints, first_true
 from manyflow.errors import InputError, notice
 from manyflow.instances.formats.links.table import GMNS, LinkTable
-from manyflow.instances.formats.numerals import is_number
 from manyflow.instances.formats.records import Records
+from manyflow.instances.formats.text import is_number
 from manyflow.instances.spellings import LINKS, plain
 
 BOTH, FORWARD, BACKWARD, UNKNOWN = 0, 1, -1, 2

@@ -10,7 +10,7 @@ import numpy as np
 from manyflow.arrays import Bools, Floats
 from manyflow.errors import InputError
 from manyflow.instances.assembly import implied_cost, named_network
-from manyflow.instances.formats.links import access, directions, streets, zones
+from manyflow.instances.formats.links import directions, streets, zones
 from manyflow.instances.formats.links.by_commodity import by_commodity, is_by_commodity
 from manyflow.instances.formats.links.roads import Roads
 from manyflow.instances.formats.links.table import (
@@ -70,7 +70,7 @@ def read_links(links: Records, nodes: Records | None, context: Context) -> Insta
     ):
         notes.units["free_flow_time"] = SECOND
 
-    if not (kept := access.for_cars(table, context.use_groups)).all():
+    if not (kept := streets.for_cars(table, context.use_groups)).all():
         table = table.take(np.flatnonzero(kept))
     if dialect == OSM:
         streets.report_tags_against_cars(table.records)
@@ -81,7 +81,7 @@ def read_links(links: Records, nodes: Records | None, context: Context) -> Insta
     network = replace(
         network,
         ids=table.records.names(table.places["link_id"]) if "link_id" in table else None,
-        closed_links=access.closed_to_cars(table, context.car_mode),
+        closed_links=streets.closed_to_cars(table, context.car_mode),
         crs=context.crs,
     )
     network = (

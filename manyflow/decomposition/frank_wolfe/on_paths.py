@@ -1,9 +1,12 @@
-"""Disaggregate simplicial decomposition on a network, for one process or for many.
+"""The variants that keep paths: decomposition by commodity, and disaggregate simplicial.
 
-Each pair has a simplex of paths. In DSD-RFW the restricted master is solved by the regularized
-Frank-Wolfe method: every pair minimises a separable quadratic model of its own, the changes in link
-flow are summed over the team, and one line search in the links gives the step for all. Classical
-DSD differs only in its direction.
+By commodity, one origin's flow moves while the others are held. Each step on that single-commodity
+problem finds the origin's tree at the present prices.
+
+In disaggregate simplicial decomposition (DSD), each pair has a simplex of paths. In DSD-RFW the
+restricted master is solved by the regularized Frank-Wolfe method: every pair minimises a separable
+quadratic model of its own, the changes in link flow are summed over the team, and one line search
+in the links gives the step for all. Classical DSD differs only in its direction.
 """
 
 import math
@@ -14,15 +17,139 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints, gather
-from manyflow.decomposition.frank_wolfe.hull import Hull
-from manyflow.decomposition.frank_wolfe.masters import FLATTEST, knapsack, reduced_gradient
-from manyflow.decomposition.frank_wolfe.searching import Searching
-from manyflow.decomposition.frank_wolfe.simplicial import LEFT, MOST_SEARCHES
+from manyflow.arrays import Bools, Floats, Ints, gather
+from manyflow.decomposition.frank_wolfe.descent import ORDERS, RULES, Sweep
+from manyflow.decomposition.frank_wolfe.simplicial import (
+    FLATTEST,
+    LEFT,
+    MOST_SEARCHES,
+    Hull,
+    knapsack,
+    reduced_gradient,
+)
+from manyflow.decomposition.routing.rounds import Rounds
 from manyflow.graph.compiling import inner, kernel
-from manyflow.graph.loads import Loads
-from manyflow.graph.paths import Paths
+from manyflow.graph.loads import Loads, advance, line_search
+from manyflow.graph.paths import Paths, merge
 from manyflow.program.routing import Routing
+from manyflow.search.result import Result, Status
+from manyflow.search.team import Team
+from manyflow.search.tracker import Tracker
+
+
+class Searching(Rounds):
+    def __init__(self, routing: Routing, tracker: Tracker, team: Team, rule: str) -> None:
+        super().__init__(routing, tracker, team)
+        self.rule, self.searches = rule, 0
+
+    def move(self, flow: Floats, target: Floats, direction: Floats, share: float = 1.0) -> bool:
+        """Move the path flows towards their target, which changes the link flows by `direction`.
+
+        It takes this `share` of the rule's step, and returns whether that descends.
+        """
+        loads = self.loads
+        if not (slope := float(loads.price @ direction)) < 0:
+            return False
+        if self.rule == "exact":
+            step = line_search(loads, direction, 1e-6)
+        else:
+            step = RULES[self.rule](self, loads.flow, direction, slope, 1.0)
+        step *= share
+        advance(loads, direction, step)
+        flow[:] = target if step == 1 else flow + step * (target - flow)
+        self.searches += step > 0
+        return step > 0
+
+    def value(self, x: Floats) -> float:
+        return self.penalties.value(x)
+
+    def hessian(self, x: Floats) -> sparse.dia_array:
+        return sparse.diags_array(self.loads.curvature)
+
+    def result(self, status: Status, message: str = "") -> Result:
+        note = f"{self.searches} line searches"
+        return super().result(status, f"{note}; {message}" if message else note)
+
+
+class ByCommodity(Searching):
+    def __init__(self, routing: Routing, tracker: Tracker, rule: str, sweep: Sweep) -> None:
+        super().__init__(routing, tracker, Team(None), rule)
+        self.sweep, self.origins = sweep, self.share.oracle.by_origin()
+        self._marks = np.zeros(len(self.loads.flow), bool)
+
+    def equilibrate(self, excess: float | None) -> None:
+        every, ends = self.share.paths, [(pairs.start, pairs.stop) for pairs, _ in self.origins]
+        views = (every._replace(first_path=every.first_path[a : b + 1]) for a, b in ends)
+        gaps = np.array([self.propose(view)[0] for view in views])
+        paths = [every.of_pairs(first, last) for first, last in ends]
+        for origin in ORDERS[self.sweep.order](gaps):
+            if self.tracker.status:
+                break
+            pairs, oracle = self.origins[origin]
+            for _ in range(self.sweep.steps):
+                found = oracle.new_paths(self.loads.price, paths[origin])[1]
+                paths[origin] = merge(paths[origin], found, self.routing.demand.amount[pairs])
+                gaps[origin], target, direction = self.propose(paths[origin])
+                if not self.move(paths[origin].flow, target, direction):
+                    gaps[origin] = 0
+                    break
+        self.share.paths = Paths.join(paths)
+
+    def propose(self, paths: Paths) -> tuple[float, Floats, Floats]:
+        """An origin's Frank-Wolfe gap, the path flows to aim at, and the change in link flows."""
+        target, direction = np.empty(len(paths.flow)), np.zeros(len(self._marks))
+        gap = _shift(paths, self.loads, self.sweep.projects, self._marks, target, direction)
+        return gap, target, direction
+
+
+@inner
+def _shift(
+    paths: Paths, loads: Loads, projects: bool, on_best: Bools, target: Floats, direction: Floats
+) -> float:
+    """Each path gives flow to its pair's shortest, and the saving at present prices is returned.
+
+    For Frank-Wolfe it gives all. For gradient projection it gives at most its excess cost over the
+    curvature of the links that are on just one of the two paths.
+    """
+    gap = 0.0
+    for pair in range(len(paths.first_path) - 1):
+        begin, end = (
+            int(np.int64(paths.first_path[pair])),
+            int(np.int64(paths.first_path[pair + 1])),
+        )
+        if end - begin == 1:
+            target[begin] = paths.flow[begin]
+            continue
+        best, least = begin, math.inf
+        for path in range(begin, end):
+            target[path] = 0.0  # Its cost, until its flow is known.
+            for entry in range(paths.start[path], paths.stop[path]):
+                target[path] += loads.price[paths.links[entry]]
+            if target[path] < least:
+                best, least = path, target[path]
+        of_best = given = 0.0
+        for entry in range(paths.start[best], paths.stop[best]):
+            on_best[paths.links[entry]] = True
+            of_best += loads.curvature[paths.links[entry]]
+        for path in range(begin, end):
+            if path == best:
+                continue
+            excess, amount, curvature = target[path] - least, paths.flow[path], of_best
+            gap += excess * amount
+            if projects:
+                for entry in range(paths.start[path], paths.stop[path]):
+                    link = paths.links[entry]
+                    curvature += -loads.curvature[link] if on_best[link] else loads.curvature[link]
+                if excess < amount * curvature:
+                    amount = excess / curvature
+            target[path], given = paths.flow[path] - amount, given + amount
+            for entry in range(paths.start[path], paths.stop[path]):
+                direction[paths.links[entry]] -= amount
+        target[best] = paths.flow[best] + given
+        for entry in range(paths.start[best], paths.stop[best]):
+            on_best[paths.links[entry]] = False
+            direction[paths.links[entry]] += given
+    return gap
 
 
 class Choices(NamedTuple):
