@@ -21,6 +21,7 @@ _MODULES = (
     "modular",
     "frank_wolfe",
     "references",
+    "release",
 )
 
 
