@@ -80,7 +80,7 @@ FAMILIES = {
 
 
 def _time(family: str, seed: int) -> dict[str, float]:
-    """The seconds of each case. One that is quick is timed five times, so its kernels are loaded."""
+    """The seconds of each case. For a quick one it is the median of five runs."""
     seconds = {}
     for name, subject, method, gap in FAMILIES[family]():
         times: list[float] = []

@@ -1,9 +1,12 @@
 import copy
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
 
@@ -78,3 +81,17 @@ def test_every_public_name_exists_and_is_documented():
     for name in mf.__all__:
         assert getattr(mf, name).__name__ == name
         assert f"mf.{name}" in text
+
+
+@pytest.mark.parametrize("name", mf.__all__)
+def test_help_names_each_argument_and_its_example_holds(name):
+    thing = getattr(mf, name)
+    text = inspect.getdoc(thing)
+    if thing not in (mf.Problem, mf.Result) and not name.endswith("Error"):
+        headings = " ".join(
+            line.partition(" :")[0] for line in text.splitlines() if line[:1].strip()
+        )
+        listed = set(re.findall(r"\w+", headings.partition("-----")[2]))
+        assert set(inspect.signature(thing).parameters) <= listed
+    example = doctest.DocTestParser().get_doctest(text, {"mf": mf, "np": np}, name, None, None)
+    assert not doctest.DocTestRunner().run(example).failed

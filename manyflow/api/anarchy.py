@@ -23,7 +23,20 @@ class Anarchy(NamedTuple):
 
 @typed_options
 def price_of_anarchy(problem: BaseProblem, gap: float = 1e-10) -> Anarchy:
-    """Solve a routing problem under both objectives."""
+    """Solve a routing problem at user equilibrium and at the system optimum.
+
+    Parameters
+    ----------
+    problem : problem
+        From `read` or `from_tables`.
+    gap : float
+        For both solves.
+
+    Returns
+    -------
+    Anarchy
+        Both results, the ratio of their total costs, and the tolls that undo it.
+    """
     if not isinstance(problem, BaseProblem):
         raise InputError(f"the price of anarchy is for a routing problem, not {problem!r:.80}")
     user, system = (

@@ -112,17 +112,67 @@ def read(
     ban_u_turns: bool = False,
     classes: Classes | None = None,
 ) -> BaseProblem:
-    """A problem from a file, a folder, `"tntp:SiouxFalls"`, or a generator such as `"braess"`.
+    """Read a problem. The format is found from the content.
 
-    The format is found from the content, and the demand file beside the network. `cost` is a
-    name, a cost object or a function of flow and link parameters, or a list with one per link.
-    `columns` gives the heading of a column that is not spelled in a usual way, and `fill` a
-    value for the gaps in a column. `paths` allows only each pair's K shortest paths, or those
-    listed; `admissible_paths` and `hop_limits` apply those of an SNDlib file. With `modules`, "any"
-    or "one", it is a modular design, whose modules a `module_table` may give. `turns` is a table of
-    penalties and bans, or "none" to leave out a GMNS folder's movements. `classes` gives each class
-    of traffic its `demand` or `matrix`, `equivalent` and `toll`. The other options settle what a
-    file leaves open; an error says when one is needed. The problem's `reading` tells what was read.
+    Parameters
+    ----------
+    source : path or str
+        A file, a folder, "tntp:SiouxFalls", or a generator such as "braess".
+    demand : file, optional
+        By default it is found beside the network.
+    cost : name, cost object, function, or a list with one for each link, optional
+        By default the format or the columns decide.
+    objective : str, optional
+        "user" or "system", or a goal: "utilisation", "concurrent" or "throughput".
+    demand_scale : float
+        Multiplies all demand.
+    distance_weight, toll_weight : float, optional
+        So much of a link's length or toll is added to its delay.
+    delay_weight : float, optional
+        The weight of congestion in a design.
+    columns : dict, optional
+        The heading of each column that is not spelled in a usual way, such as `{"tail": "A"}`.
+    fill : dict, optional
+        A value for the gaps in each column, such as `{"capacity": 1800}`.
+    nodes : table or file, optional
+        With `node`, `x` and `y`.
+    two_way : bool, optional
+        Whether each record is a link in both directions.
+    through_zones, close_zones : bool
+        Paths may pass through every zone, or through none.
+    drop_unreachable : bool
+        Whether demand that has no path is left out. If not, it is an error.
+    zones, length_unit : str, optional
+        How the demand names its zones, and the unit of the lengths, where the input leaves that
+        open.
+    paths : int or sequences of link positions, optional
+        Allows only each pair's K shortest paths, or those listed.
+    shared_capacity : bool
+        Whether the two directions of a link share its capacity.
+    modules : {"any", "one"}, optional
+        Makes it a modular design, with any number of modules on a link or at most one.
+    module_table : table or file, optional
+        The modules: `capacity`, `cost` and perhaps `link`.
+    turns : table or file, optional
+        Penalties and bans, or "none" to leave out a GMNS folder's movements.
+    ban_u_turns : bool
+        Whether no path may turn straight back.
+    admissible_paths, hop_limits : bool
+        Whether to apply those of an SNDlib file.
+    classes : dict, optional
+        For each class of traffic its `demand` or `matrix`, `equivalent` and `toll`.
+    cost_first, encoding, decimal, sheet, matrix : optional
+        They settle what a file leaves open. An error says when one is needed.
+
+    Returns
+    -------
+    problem
+        For `solve` and `formulate`. Its `reading` tells what was understood.
+
+    Examples
+    --------
+    >>> mf.read("braess").network.link_count
+    5
     """
     options = Options(
         columns or {},
@@ -293,16 +343,68 @@ def from_tables(
     turns: Table | PathLike | None = None,
     ban_u_turns: bool = False,
 ) -> Kind:
-    """A routing problem from two DataFrames, or two dictionaries of arrays.
+    """A problem from DataFrames or dictionaries of arrays, which mean what they would in files.
 
-    `links` has the columns `tail`, `head` and the cost's parameters, in any usual spelling.
-    `demand` has `origin`, `destination` and `demand`, or is a matrix, a dictionary by pair, or a
-    file. `nodes` has `node`, `x` and `y`. No path passes through one of the `closed_zones`. With a
-    column `fixed_cost` it is a design, in which `commodity_links` may give commodities their own
-    costs. `paths` allows only each pair's K shortest paths, or these sequences of link positions.
-    With `modules`, "any" or "one", it is a modular design: `module_table` has `capacity`, `cost`
-    and perhaps `link`. The tables mean what they would in files, and the other options are
-    those of `read`.
+    Parameters
+    ----------
+    links : table
+        `tail`, `head` and the cost's parameters, in any usual spelling. A column `fixed_cost` makes
+        it a design.
+    demand : table, matrix, dict by pair, or file
+        A table has `origin`, `destination` and `demand`.
+    closed_zones : list of nodes
+        No path passes through one.
+    commodity_links : table, optional
+        In a design, the commodities' own costs and bounds.
+    cost : name, cost object, function, or a list with one for each link, optional
+        By default the format or the columns decide.
+    objective : str, optional
+        "user" or "system", or a goal: "utilisation", "concurrent" or "throughput".
+    demand_scale : float
+        Multiplies all demand.
+    distance_weight, toll_weight : float, optional
+        So much of a link's length or toll is added to its delay.
+    delay_weight : float, optional
+        The weight of congestion in a design.
+    columns : dict, optional
+        The heading of each column that is not spelled in a usual way, such as `{"tail": "A"}`.
+    fill : dict, optional
+        A value for the gaps in each column, such as `{"capacity": 1800}`.
+    nodes : table or file, optional
+        With `node`, `x` and `y`.
+    two_way : bool, optional
+        Whether each record is a link in both directions.
+    through_zones, close_zones : bool
+        Paths may pass through every zone, or through none.
+    drop_unreachable : bool
+        Whether demand that has no path is left out. If not, it is an error.
+    zones, length_unit : str, optional
+        How the demand names its zones, and the unit of the lengths, where the input leaves that
+        open.
+    paths : int or sequences of link positions, optional
+        Allows only each pair's K shortest paths, or those listed.
+    shared_capacity : bool
+        Whether the two directions of a link share its capacity.
+    modules : {"any", "one"}, optional
+        Makes it a modular design, with any number of modules on a link or at most one.
+    module_table : table or file, optional
+        The modules: `capacity`, `cost` and perhaps `link`.
+    turns : table or file, optional
+        Penalties and bans, or "none" to leave out a GMNS folder's movements.
+    ban_u_turns : bool
+        Whether no path may turn straight back.
+
+    Returns
+    -------
+    problem
+        For `solve` and `formulate`. Its `reading` tells what was understood.
+
+    Examples
+    --------
+    >>> links = {"tail": ["a", "a"], "head": ["b", "b"], "capacity": [8, 12]}
+    >>> problem = mf.from_tables(links, {("a", "b"): 10}, cost="kleinrock")
+    >>> round(float(mf.solve(problem).flow.sum()))
+    10
     """
     from manyflow.instances import tables
 
@@ -332,10 +434,20 @@ def from_tables(
 
 
 def from_graph(graph: object, demand: object, **options: Any) -> Kind:
-    """A problem from a NetworkX graph, whose edge attributes are the link columns.
+    """A problem from a NetworkX graph.
 
-    An undirected edge is a link in each direction. Coordinates come from `pos`, or `x` and `y`.
-    The demand and the options are those of `from_tables`.
+    Parameters
+    ----------
+    graph : networkx.Graph
+        Its edge attributes are the link columns, and an undirected edge is a link in each
+        direction. Coordinates come from `pos`, or `x` and `y`.
+    demand, **options
+        As for `from_tables`.
+
+    Returns
+    -------
+    problem
+        For `solve` and `formulate`. Its `reading` tells what was understood.
     """
     from manyflow.instances.tables import GivenGraph
 

@@ -74,13 +74,46 @@ def solve(
     separators: Separator | Iterable[Separator] | None = None,
     heuristics: Heuristic | Iterable[Heuristic] | None = None,
 ) -> Result:
-    """Solve a problem, or a Pyomo model as it stands, to a relative `gap` (1e-6; for design, 1e-4).
+    """Solve a problem or a Pyomo model, with a certificate.
 
-    A model's variables are set to the solution. The time limit, Ctrl-C, and a `callback` that
-    returns True all end the run with the best solution and bound so far. `start` is an earlier
-    result or its file, which may be for other demand, costs, capacities or links. With
-    `assume_convex` you vouch for convexity that cannot be proved, and the bound rests on your word.
-    With `split="proportional"` the result has the most likely paths, as from `proportional`.
+    Parameters
+    ----------
+    subject : problem or Pyomo model
+        A model is solved as it stands, and its variables are set to the solution.
+    method : str or Method
+        A name such as "benders", or an object with options such as `Benders(split=False)`.
+    gap : float, optional
+        The relative gap to certify: by default 1e-6, and 1e-4 for a design.
+    time_limit : float, optional
+        In seconds. Like Ctrl-C, it ends a run with the best solution and bound so far.
+    threads : int, optional
+        By default all cores.
+    solver : {"highs", "ipopt", "piqp", "gurobi"}, optional
+        For the methods that use a solver.
+    start : optional
+        An earlier result or its file, which may be for other demand, costs, capacities or links. Or
+        a design of your own: 0 or 1 for each link, a table like `result.links` or `result.modules`,
+        a mapping from variables or their names to values, or "values" for those that the model
+        holds.
+    callback : function, optional
+        Gets a `Progress` after each iteration, and stops the run by returning True.
+    assume_convex : bool
+        You vouch for convexity that cannot be proved, and the bound rests on your word.
+    split : {"solver", "proportional"}
+        Whose paths the result has: the method's own, or the most likely ones.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Returns
+    -------
+    Result
+        The audited solution, and bounds that bracket the optimum.
+
+    Examples
+    --------
+    >>> result = mf.solve(mf.read("braess"))
+    >>> result.status, round(result.total_cost)
+    ('optimal', 552)
     """
     choose(dict.fromkeys(SPLITS), split, "split")
     settings = settings_for(
@@ -120,8 +153,40 @@ def bound(
     start: Start = None,
     callback: Callable[[Progress], object] | None = None,
 ) -> Result:
-    """A lower bound on a design, from the `knapsack`, `shortest-path`, `projected` or `weak`
-    relaxation. The weak one also gives its flows. Anything else gets its bound by being solved."""
+    """A lower bound on a fixed-charge design. Anything else gets its bound by being solved.
+
+    Parameters
+    ----------
+    subject : problem or Pyomo model
+        A model is solved as it stands, and its variables are set to the solution.
+    method : str or Method
+        A name such as "benders", or an object with options such as `Benders(split=False)`.
+    relaxation : {"knapsack", "shortest-path", "projected", "weak"}
+        The weak one also gives its flows.
+    gap : float, optional
+        The relative gap to certify: by default 1e-6, and 1e-4 for a design.
+    time_limit : float, optional
+        In seconds. Like Ctrl-C, it ends a run with the best solution and bound so far.
+    threads : int, optional
+        By default all cores.
+    solver : {"highs", "ipopt", "piqp", "gurobi"}, optional
+        For the methods that use a solver.
+    start : Result or file, optional
+        Its multipliers are taken up.
+    callback : function, optional
+        Gets a `Progress` after each iteration, and stops the run by returning True.
+
+    Returns
+    -------
+    Result
+        With the bound as its `lower_bound`.
+
+    Examples
+    --------
+    >>> design = mf.read("design:5,12,4")
+    >>> mf.bound(design).lower_bound <= mf.solve(design).objective
+    True
+    """
     settings = settings_for(subject, gap, time_limit, threads, solver, start, callback, relaxation)
     return run(as_method(method), subject, settings)
 
@@ -137,10 +202,35 @@ def compare(
     solver: str | None = None,
     assume_convex: bool = False,
 ) -> pd.DataFrame:
-    """Run each method in turn, by default `monolith` and `auto`: a table with a row for each.
+    """Run several methods in turn on one subject, timed alike.
 
-    A method that fails gets the status `failed` and a message. `speedup` is over the monolith
-    or, if that found nothing, over the first method that did.
+    Parameters
+    ----------
+    subject : problem or Pyomo model
+        A model is solved as it stands, and its variables are set to the solution.
+    methods : list of names or Methods, optional
+        By default `monolith` and `auto`.
+    gap : float, optional
+        The relative gap to certify: by default 1e-6, and 1e-4 for a design.
+    time_limit : float, optional
+        In seconds. Like Ctrl-C, it ends a run with the best solution and bound so far.
+    threads : int, optional
+        By default all cores.
+    solver : {"highs", "ipopt", "piqp", "gurobi"}, optional
+        For the methods that use a solver.
+    assume_convex : bool
+        You vouch for convexity that cannot be proved, and the bound rests on your word.
+
+    Returns
+    -------
+    DataFrame
+        A row for each method. One that fails gets the status `failed` and a message. `speedup` is
+        over the monolith or, if that found nothing, over the first method that did.
+
+    Examples
+    --------
+    >>> mf.compare(mf.read("braess")).method.tolist()
+    ['monolith', 'path-newton']
     """
     settings = settings_for(subject, gap, time_limit, threads, solver, assume_convex=assume_convex)
     return as_table(subject, *compare_methods(subject, methods, settings))

@@ -24,11 +24,23 @@ _NEGLIGIBLE = 1e-9  # Of a pair's demand.
 
 @typed_options
 def proportional(result: Result, threads: int | None = None) -> Result:
-    """The result with the path flows of the greatest entropy among all equilibrium paths.
+    """The path flows of the greatest entropy among all equilibrium paths.
 
     Paths, select-link analysis, flows by origin and turning flows then no longer depend on the
     method. Which paths tie shows only in an exact equilibrium, so the result of a problem is first
     refined by `path-newton`. That of a model or a file is split as it is.
+
+    Parameters
+    ----------
+    result : Result
+        One with flows.
+    threads : int, optional
+        By default all cores.
+
+    Returns
+    -------
+    Result
+        With those paths.
     """
     streets, _ = solved(result)
     problem = result.problem

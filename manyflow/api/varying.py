@@ -31,12 +31,34 @@ def vary(
     close: Link | Iterable[Link] = (),
     **changes: object,
 ) -> Kind:
-    """A changed copy of a problem, such as `vary(problem, close=[7], capacity={3: 900})`.
+    """A changed copy of a problem, with the same link positions.
 
-    A link column takes a number, a number for each link, or a dictionary by link. With `_scale`
-    after its name, these are factors. A link is its position, or a tuple of its tail and head.
-    `demand` is a new table or file, and `toll_weight` and `distance_weight` are as in `read`.
-    Some kinds of problem take further keywords, and each refuses those that it has no use for.
+    A link is its position, or a tuple of its tail and head. Each kind of problem refuses the
+    keywords that it has no use for.
+
+    Parameters
+    ----------
+    problem : problem
+        It is left as it is.
+    demand : table or file, optional
+        In place of its own.
+    demand_scale : float
+        Multiplies all demand.
+    close : links
+        They carry no flow.
+    **changes
+        A link column takes a number, a number for each link, or a dictionary by link. With `_scale`
+        after its name, these are factors. `toll_weight` and `distance_weight` are as in `read`.
+
+    Returns
+    -------
+    problem
+        Of the same kind.
+
+    Examples
+    --------
+    >>> round(mf.solve(mf.vary(mf.read("braess"), close=[3])).total_cost)
+    498
     """
     network, known = as_problem(problem, "vary").network, problem.link_columns
     scale = checked_scale(demand_scale)

@@ -18,12 +18,19 @@ _POLE = "pole"
 
 
 class CustomCost(Cost):
-    """The delay `function(x, a, b, ...)` at flow x.
+    """The delay `function(x, a, b, ...)` at flow x, as a link cost.
 
-    Each further argument is a link parameter: the keyword of that name given here, or else the
-    link column of that name, or else the argument's default. The function may use arithmetic and
-    NumPy's or Pyomo's functions. `pole` is the flow at which the delay becomes infinite; it is
-    found without help when it is one of the parameters.
+    Parameters
+    ----------
+    function : callable
+        It may use arithmetic, and NumPy's or Pyomo's functions. Each argument after x is a link
+        parameter.
+    pole : optional
+        The flow at which the delay becomes infinite. It is found without help when it is one of the
+        parameters.
+    **parameters
+        Values for the link parameters. One that is not given is the link column of its name, or
+        else the argument's default.
     """
 
     name = "custom"

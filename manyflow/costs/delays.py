@@ -111,6 +111,11 @@ class BPR(Cost):
 
     Where the network has no such columns, `b` is 0.15, `power` is 4 and the free-flow time is
     the column `cost`.
+
+    Parameters
+    ----------
+    free_flow_time, capacity, b, power : number, array or column name, optional
+        By default the link columns of these names.
     """
 
     free_flow_time: Parameter = None
@@ -148,6 +153,11 @@ class Kleinrock(Cost):
     """s(x) = fixed_delay + 1 / (capacity + epsilon - x), the wait in an M/M/1 queue.
 
     Flow stays below capacity or, with a positive epsilon, may reach it.
+
+    Parameters
+    ----------
+    capacity, fixed_delay, epsilon : number, array or column name, optional
+        By default the link columns of these names.
     """
 
     capacity: Parameter = None
@@ -184,7 +194,13 @@ class Kleinrock(Cost):
 
 @dataclass(frozen=True, eq=False)
 class Polynomial(Cost):
-    """s(x) = a0 + a1 * x + a2 * x ** 2 + ..., by default from the columns `a0`, `a1` and so on."""
+    """s(x) = a0 + a1 * x + a2 * x ** 2 + ..., by default from the columns `a0`, `a1` and so on.
+
+    Parameters
+    ----------
+    coefficients : list, optional
+        From a0 upwards. Each is a number, an array or a column name.
+    """
 
     coefficients: Sequence[Parameter] | None = None
 
@@ -218,6 +234,11 @@ class Linear(Cost):
     """s(x) = unit_cost, up to a hard capacity, which may be infinite.
 
     The unit cost is by default the column `unit_cost`, `cost` or `free_flow_time`.
+
+    Parameters
+    ----------
+    unit_cost, capacity : number, array or column name, optional
+        By default the link columns.
     """
 
     unit_cost: Parameter = None
@@ -256,6 +277,11 @@ class Conical(Cost):
     with r = alpha * (1 - x / capacity) and beta = (2 * alpha - 1) / (2 * alpha - 2), so that the
     delay doubles at capacity. `alpha` is over 1, and plays the part of BPR's power. By default it
     is the table's own alpha if that is over 1, or else the column `power`, or else 4.
+
+    Parameters
+    ----------
+    free_flow_time, capacity, alpha : number, array or column name, optional
+        By default the link columns of these names.
     """
 
     free_flow_time: Parameter = None
@@ -288,6 +314,11 @@ class Akcelik(Cost):
     with z = x / c - 1, where c is the hourly capacity and J the `delay_parameter`, by default 0.1.
     T is the `period` of the demand in hours, by default 1. `hour` is one in the unit of the times,
     which is the minute unless their table says otherwise.
+
+    Parameters
+    ----------
+    free_flow_time, capacity, delay_parameter, period, hour : number, array or column name, optional
+        By default the link columns of these names.
     """
 
     free_flow_time: Parameter = None

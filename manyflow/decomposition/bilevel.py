@@ -20,10 +20,20 @@ from manyflow.search.tracker import Tracker
 
 @dataclass(frozen=True)
 class Bilevel(Method):
-    """It searches from the system optimum's capacities, and from none added."""
+    """Capacity design over the user equilibrium, by a pattern search.
+
+    It takes the problem of `capacity_design(..., bilevel=True)`, and searches from the system
+    optimum's capacities and from none added. The status is `local`.
+
+    Parameters
+    ----------
+    resolution : float
+        The last step, relative to a link's capacity.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+    """
 
     resolution: float = 1e-3
-    """The last step, relative to a link's capacity."""
 
     name = "bilevel"
     alternatives = "auto"

@@ -21,10 +21,24 @@ _SIMPLEX_COLUMNS = 7_000  # Beyond this, an interior-point method is faster on s
 
 @dataclass(frozen=True)
 class Monolith(Method):
-    """HiGHS for a linear model and Ipopt for any other, unless the run names a solver.
+    """The baseline: the whole Pyomo model on one solver.
 
-    The options say how to formulate a problem. A model is solved as it stands. With `arrays`, the
-    LP of an unedited Mnetgen or DIMACS problem is built without Pyomo.
+    That is HiGHS for a linear model and Ipopt for any other, unless the run names a solver. A model
+    is solved as it stands.
+
+    Parameters
+    ----------
+    form, commodities : str
+        How a problem is formulated, as in `formulate`.
+    arrays : bool
+        Whether the LP of an unedited Mnetgen or DIMACS problem is built without Pyomo.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.solve(mf.read("braess"), mf.Monolith(form="path"), gap=1e-4).status
+    'optimal'
     """
 
     form: str = "arc"

@@ -21,12 +21,32 @@ def formulate(
     paths: int | Iterable[Sequence[int]] | None = None,
     max_paths: int = MAX_PATHS,
 ) -> pyo.ConcreteModel:
-    """The problem as a Pyomo model that is yours to edit.
+    """A problem as a Pyomo model that is yours to edit.
 
-    In `arc` form a commodity is the traffic of one `origin`, the default, or of one `pair`. In
-    `path` form it is one pair. Its paths are all simple ones, up to `max_paths` in total, or else
-    the given `paths`: a number K for each pair's K shortest, or sequences of link positions. A
-    problem with allowed paths is always in path form. A design is `strong` or `weak`.
+    Parameters
+    ----------
+    problem : problem
+        From `read` or `from_tables`. One with allowed paths is always in path form.
+    form : {"arc", "path", "strong", "weak"}
+        The last two are for a fixed-charge design.
+    commodities : {"origin", "pair"}, optional
+        What a commodity is in arc form, by default one origin's traffic. In path form it is a pair.
+    paths : int or sequences of link positions, optional
+        Each pair's K shortest, or those listed. By default a path form has all simple paths.
+    max_paths : int
+        The most of those in total.
+
+    Returns
+    -------
+    pyomo.ConcreteModel
+        Its commodities are built when they are first touched.
+
+    Examples
+    --------
+    >>> model = mf.formulate(mf.read("braess"))
+    >>> model.flow[0].setub(3.5)
+    >>> round(float(mf.solve(model).flow[0]), 4)
+    3.5
     """
     if not isinstance(problem, BaseProblem):
         raise InputError(f"formulate takes a problem from read or from_tables, not {problem!r}")

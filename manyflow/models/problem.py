@@ -69,7 +69,21 @@ def columns_with_defaults(network: Network, costs: LinkCosts) -> dict[str, Float
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem(BaseProblem):
-    """Made by `manyflow.read` and `manyflow.from_tables`."""
+    """Routing of origin-destination demand at the least total link cost.
+
+    `read` and `from_tables` make one, and `vary` makes a changed copy.
+
+    Attributes
+    ----------
+    network
+        The links in input order, with their `tail`, `head` and `columns`.
+    demand
+        The pairs, with their `origin`, `destination` and `amount`.
+    costs
+        Each link's cost.
+    reading
+        What was understood of the input.
+    """
 
     demand: Demand
     costs: LinkCosts

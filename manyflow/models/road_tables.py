@@ -41,9 +41,24 @@ def traffic(
 ) -> Traffic:
     """Routing with user classes, elastic demand and background flow.
 
-    `links` may have a column `background`, and `demand` the columns `class` and `slope`. A class
-    may have an `equivalent` in cars, a `toll` (a column or numbers) with a `toll_weight`, and
-    `barred` link positions. `turns` and `ban_u_turns` are as in `read`.
+    Parameters
+    ----------
+    links : table
+        As for `from_tables`. It may have a column `background`.
+    demand : table
+        It may have the columns `class` and `slope`.
+    classes : dict, optional
+        For each class any `equivalent` in cars, `toll` (a column or numbers) with its
+        `toll_weight`, and `barred` link positions.
+    curve : {"linear", "exponential"}
+        How elastic demand falls with its cost.
+    cost, objective, closed_zones, turns, ban_u_turns : optional
+        As for `from_tables`.
+
+    Returns
+    -------
+    problem
+        For `solve` and `formulate`.
     """
     options = Options(turns=turns, ban_u_turns=ban_u_turns, has_cost=cost is not None)
     instance = from_tables(links, demand, closed_zones, options)
@@ -84,10 +99,23 @@ def capacity_design(
     bilevel: bool = False,
     closed_zones: Iterable[Hashable] = (),
 ) -> CapacityDesign:
-    """Add up to `most_added` to each link's `capacity`, at its `capacity_price` per unit.
+    """Continuous capacity design: add capacity to links at a price, and route over them.
 
-    `investment` is a cost of your own: a function of the capacity added and of link columns. With
-    `bilevel`, travellers choose their routes.
+    Parameters
+    ----------
+    links : table
+        Each link may gain up to `most_added` of `capacity`, at its `capacity_price` a unit.
+    demand, cost, closed_zones
+        As for `from_tables`.
+    investment : function, optional
+        A cost of your own, of the capacity added and of link columns.
+    bilevel : bool
+        Whether travellers choose their routes.
+
+    Returns
+    -------
+    problem
+        For `solve` and `formulate`.
     """
     instance = from_tables(links, demand, closed_zones)
     assert instance.demand is not None

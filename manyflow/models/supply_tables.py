@@ -23,10 +23,25 @@ from manyflow.option_types import typed_options
 def competing_customers(
     facilities: Table, routes: Table, customers: Table, *, objective: str = "system"
 ) -> Problem:
-    """Customers choose among facilities with queues. It is routing from a node called `supply`.
+    """Customers choose among facilities with queues.
 
-    `facilities` has `facility, capacity, price`, `routes` has `facility, customer, cost`, and
-    `customers` has `customer, demand`. The links are the routes, then one for each facility.
+    It is routing from a node called `supply`. The links are the routes, then one for each facility.
+
+    Parameters
+    ----------
+    facilities : table
+        With `facility, capacity, price`.
+    routes : table
+        With `facility, customer, cost`.
+    customers : table
+        With `customer, demand`.
+    objective : {"system", "user"}
+        Whether they are assigned, or each chooses.
+
+    Returns
+    -------
+    problem
+        For `solve` and `formulate`.
     """
     plants = _rows(facilities, "facilities", "facility", {"capacity": None, "price": 0})
     buyers = _rows(customers, "customers", "customer", {"demand": None})
@@ -51,10 +66,22 @@ def competing_customers(
 
 
 def stochastic_transport(facilities: Table, routes: Table, customers: Table) -> StochasticTransport:
-    """`facilities` has `facility, capacity` and `routes` has `facility, customer, cost`.
+    """Stochastic transportation: ship before the demand is known.
 
-    `customers` has `customer, shortage_cost, surplus_cost`, and a `distribution` of demand such as
-    `scipy.stats.gamma(3, scale=10)`.
+    Parameters
+    ----------
+    facilities : table
+        With `facility, capacity`.
+    routes : table
+        With `facility, customer, cost`.
+    customers : table
+        With `customer, shortage_cost, surplus_cost`, and a `distribution` of demand such as
+        `scipy.stats.gamma(3, scale=10)`.
+
+    Returns
+    -------
+    problem
+        For `solve` and `formulate`.
     """
     from scipy import stats
 
@@ -79,11 +106,24 @@ def intermediary(
     *,
     pricing: Pricing | None = None,
 ) -> Intermediary:
-    """`facilities` has `facility, producer, price, strain`, `routes` has `facility, customer,
-    cost`, and `orders` has `customer, demand` and, with many buyers, `buyer`.
+    """An intermediary buys from producers, and delivers to buyers.
 
-    A producer charges sum(price * output) + sum(strain * output) ** 2, unless `pricing` gives it a
-    convex function of a dictionary of its facilities' outputs.
+    Parameters
+    ----------
+    facilities : table
+        With `facility, producer, price, strain`.
+    routes : table
+        With `facility, customer, cost`.
+    orders : table
+        With `customer, demand` and, with many buyers, `buyer`.
+    pricing : dict, optional
+        For a producer, a convex function of a dictionary of its facilities' outputs. Any other
+        charges sum(price * output) + sum(strain * output) ** 2.
+
+    Returns
+    -------
+    problem
+        For `solve` and `formulate`.
     """
     plants = _rows(
         frame(facilities, Source("facilities"), ["producer"]),

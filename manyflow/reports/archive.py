@@ -45,7 +45,15 @@ _ARRAYS = (*_BY_LINK, "by_commodity", "demand", "modules")
 
 
 def save(result: Result, path: PathLike) -> None:
-    """Write a result with its network, its paths and whatever a warm start can use."""
+    """Write a result with its network, its paths and whatever a warm start can use.
+
+    Parameters
+    ----------
+    result : Result
+        Any result.
+    path : path
+        The file, which `load` reads and `start=` takes.
+    """
     write_whole({as_path(path): partial(write, result)}, inputs_of(result))
 
 

@@ -53,10 +53,29 @@ def check(
     gap: float | None = None,
     tolerance: float = 1e-6,
 ) -> Check:
-    """Verify a result, or a file that `load` takes, and recompute its objective and gap.
+    """Verify a result by arithmetic and SciPy's shortest paths, with no solver.
 
-    It passes if it is feasible, if what it claims is true, and if it meets the `gap`, when one is
-    given. `tolerance` is relative: to the flow at a node, to a demand, a capacity or a value.
+    Parameters
+    ----------
+    problem : problem
+        What it should be a solution of.
+    result : Result, or a file that `load` takes
+        Its objective and gap are worked out again.
+    gap : float, optional
+        It must also meet this gap.
+    tolerance : float
+        Relative to the flow at a node, to a demand, a capacity or a value.
+
+    Returns
+    -------
+    Check
+        True if the result is feasible and what it claims is true.
+
+    Examples
+    --------
+    >>> problem = mf.read("braess")
+    >>> bool(mf.check(problem, mf.solve(problem)))
+    True
     """
     problem = as_problem(problem, "check")
     for name, value in (("gap", gap or 0), ("tolerance", tolerance)):

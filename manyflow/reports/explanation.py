@@ -24,7 +24,12 @@ Lines = Iterator[tuple[str, str]]
 def explain(model: Subject, complicating: object = None) -> None:
     """Print the structure of a model and, for each method, that it applies or what is in its way.
 
-    `complicating` is as for `Benders`. The model is not changed.
+    Parameters
+    ----------
+    model : Pyomo model or problem
+        It is not changed.
+    complicating : optional
+        As for `Benders`.
     """
     program = flow_program(model)
     lines = [

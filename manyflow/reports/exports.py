@@ -31,7 +31,12 @@ _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_575, 16_384
 def export(subject: Exportable, path: PathLike) -> None:
     """Write a result's links, or any table, in the format that the file's ending names.
 
-    `.csv` and `.xlsx` take any table. `.tntp`, a flow file, and `.geojson` take a result.
+    Parameters
+    ----------
+    subject : Result or DataFrame
+        What to write.
+    path : path
+        `.csv` and `.xlsx` take any table. `.tntp`, a flow file, and `.geojson` take a result.
     """
     target = as_path(path)
     write_whole({target: partial(writer_for(target), subject)}, inputs_of(subject))

@@ -32,7 +32,15 @@ svg { width: 100%; height: auto }
 
 
 def report(subject: Result | pd.DataFrame, path: PathLike) -> None:
-    """Write a page for a result, or for the table from `compare`."""
+    """Write one HTML page, which needs no other file.
+
+    Parameters
+    ----------
+    subject : Result, or the table from `compare`
+        What to show.
+    path : path
+        The file.
+    """
     write_whole({as_path(path): partial(write, subject)}, inputs_of(subject))
 
 

@@ -129,9 +129,19 @@ def histories(runs: Runs) -> list[tuple[str, Sequence[Progress]]]:
 
 
 def plot_convergence(runs: Runs, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """Bounds and gap against time, for results or for the table from `compare`.
+    """Draw the bounds and the gap against time.
 
-    Draws on two Matplotlib axes, new ones by default, and returns them.
+    Parameters
+    ----------
+    runs : Result, several, or the table from `compare`
+        What to draw.
+    axes : two Matplotlib axes, optional
+        By default new ones.
+
+    Returns
+    -------
+    two Axes
+        Those that were drawn on.
     """
     found = [(name, np.array(rows, float)) for name, rows in histories(runs) if len(rows)]
     if not found:
@@ -177,11 +187,22 @@ def plot_convergence(runs: Runs, axes: Sequence[Axes] | None = None) -> Sequence
 
 
 def plot_network(result: Result, axes: Axes | None = None) -> Axes:
-    """Links as wide as their flow and coloured by utilisation. A design's closed links are faint,
-    and a modular design's links are labelled with their modules.
+    """Draw the links as wide as their flow, and coloured by utilisation.
 
-    Without coordinates, the nodes are laid out by their distances. Draws on one Matplotlib axes,
-    a new one by default, and returns it.
+    A design's closed links are faint, and a modular design's are labelled with their modules.
+    Without coordinates, the nodes are laid out by their distances.
+
+    Parameters
+    ----------
+    result : Result
+        One with flows.
+    axes : Matplotlib axes, optional
+        By default new ones.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
     """
     network, flow = solved(result)
     lines, axes = _canvas(axes)
@@ -241,9 +262,19 @@ def _label_modules(
 
 
 def plot_change(before: Result, after: Result, axes: Axes | None = None) -> Axes:
-    """Links as wide as their change in flow: red where it has risen, and blue where it has fallen.
+    """Draw the links as wide as their change in flow: red where it rose, and blue where it fell.
 
-    Links are matched by their ends, so either network may have some that the other lacks.
+    Parameters
+    ----------
+    before, after : Result
+        Links are matched by their ends, so either network may have some that the other lacks.
+    axes : Matplotlib axes, optional
+        By default new ones.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
     """
     (old, was), (network, flow) = solved(before), solved(after)
     place = matching(old, network)

@@ -30,9 +30,18 @@ _TURNS = Vocabulary((), "", dict.fromkeys(("from_link", "to_link", "flow", "pena
 
 
 def load(path: PathLike) -> Result:
-    """A result from `save`, from an `--out` folder, or from another tool's file of link flows.
+    """Read a stored result.
 
-    Only the first has the paths, the demand and the history.
+    Parameters
+    ----------
+    path : path
+        A file from `save`, an `--out` folder, or another tool's file of link flows. Only the first
+        has the paths, the demand and the history.
+
+    Returns
+    -------
+    Result
+        As it was stored.
     """
     source = as_path(path)
     if source.name == files.SUMMARY or (

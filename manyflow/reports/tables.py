@@ -30,9 +30,22 @@ def solved(result: Result) -> tuple[Network, Floats]:
 
 
 def paths(result: Result) -> pd.DataFrame:
-    """`commodity, origin, destination, flow, cost, nodes, links` for each path with flow.
+    """The paths that have flow. The flows of a method that keeps none are decomposed first.
 
-    The flows of a method that keeps no paths are decomposed first.
+    Parameters
+    ----------
+    result : Result
+        One with flows.
+
+    Returns
+    -------
+    DataFrame
+        With `commodity, origin, destination, flow, cost, nodes, links`.
+
+    Examples
+    --------
+    >>> len(mf.paths(mf.solve(mf.read("braess"))))
+    3
     """
     network, _ = solved(result)
     found = result.path_flows
@@ -59,9 +72,19 @@ def paths(result: Result) -> pd.DataFrame:
 
 @typed_options
 def commodity_flows(result: Result, by: str | None = None) -> pd.DataFrame:
-    """`link, tail, head, flow` for each `origin`, `destination`, `pair` or `commodity`.
+    """The link flows of each origin, destination, pair or commodity.
 
-    By default that is each commodity of a design or class of traffic, and otherwise each origin.
+    Parameters
+    ----------
+    result : Result
+        One with flows.
+    by : {"origin", "destination", "pair", "commodity"}, optional
+        By default each commodity of a design or class of traffic, and otherwise each origin.
+
+    Returns
+    -------
+    DataFrame
+        With `link, tail, head, flow`.
     """
     network, _ = solved(result)
     groupings = {name: [name] for name in ("origin", "destination", "commodity")}
@@ -97,10 +120,22 @@ def _of_split(table: pd.DataFrame, result: Result) -> pd.DataFrame:
 
 @typed_options
 def skims(result: Result, by: str = "cost") -> pd.DataFrame:
-    """The least `cost` from each zone to each other, at the result's flows; `inf` without a path.
+    """The least cost from each zone to each other, at a result's flows.
 
-    `by` may also be `price` or a link column such as `length`. A design uses only its open links.
-    No path takes a banned turn, and costs and times include the penalties.
+    A design uses only its open links. No path takes a banned turn, and costs and times include the
+    penalties.
+
+    Parameters
+    ----------
+    result : Result
+        One with flows.
+    by : str
+        "cost", "price", or a link column such as "length".
+
+    Returns
+    -------
+    DataFrame
+        Origins by destinations, with `inf` where there is no path.
     """
     network, _ = solved(result)
     measures = {name.lower(): column for name, column in network.columns.items()}
@@ -146,9 +181,21 @@ class Selection(NamedTuple):
 
 @typed_options
 def select_link(result: Result, links: Link | Iterable[Link], match: str = "any") -> Selection:
-    """Where the traffic on `any` or `all` of some links comes from and goes.
+    """Where the traffic on some links comes from and goes.
 
-    A link is its position, or a tuple of its tail and head.
+    Parameters
+    ----------
+    result : Result
+        One with flows.
+    links : link or list of links
+        Each is a position, or a tuple of tail and head.
+    match : {"any", "all"}
+        Whether a path must use one of the links, or every one.
+
+    Returns
+    -------
+    Selection
+        The pairs and the link flows of that traffic.
     """
     network, flow = solved(result)
     found, listed = result.path_flows, network.meant(links)

@@ -71,7 +71,17 @@ Status = Literal[
 
 
 class Progress(NamedTuple):
-    """The best values after an iteration, as a callback gets them. None stands for unknown."""
+    """The best values after an iteration, as a callback gets them. None stands for unknown.
+
+    Attributes
+    ----------
+    iteration : int
+        Counted from 1.
+    seconds : float
+        Since the run began.
+    objective, lower_bound, gap : float or None
+        As in a `Result`.
+    """
 
     iteration: int
     seconds: float
@@ -92,7 +102,25 @@ class Basis(NamedTuple):
 class Result:
     """The best solution found, and bounds that bracket the optimum. None stands for unknown.
 
-    One of the bounds is the objective itself: the upper one or, for a maximised model, the lower.
+    Attributes
+    ----------
+    status, message : str
+        Such as "optimal", "time_limit" or "infeasible", and the cause of an unusual end.
+    method : str
+        The one that ran, also when `auto` was asked for.
+    objective : float
+        The value of the feasible solution that is returned.
+    lower_bound, upper_bound : float
+        The objective is the upper one or, for a maximised model, the lower.
+    gap : float
+        Their difference, relative to the objective.
+    iterations, seconds
+        The seconds cover building and solving, but not reading or loading kernels.
+    violation : float
+        The largest that the audit found, relative to the size of that row's terms.
+    flow, links, prices, duals, history, master
+        The solution by link as an array and a table, its prices and duals, the figures by
+        iteration, and the method's master as a Pyomo block.
     """
 
     status: Status
@@ -106,7 +134,6 @@ class Result:
     message: str
     problem: Outline | None
     violation: float | None = None
-    """The largest that the audit found, relative to the size of that row's terms."""
     solution: Solution = field(default_factory=Solution)
     progress: Sequence[Progress] = ()
     overload: Overload | None = None

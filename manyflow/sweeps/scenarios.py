@@ -249,10 +249,20 @@ def _links(cell: object) -> Any:
 
 @typed_options
 def link_failures(subject: Subject, both_ways: bool | None = None) -> pd.DataFrame:
-    """A table for `sweep`: the intact network, and then each link closed.
+    """The scenarios in which one link fails at a time.
 
-    With `both_ways` a link fails together with the opposite one. That is the default where the
-    two share their capacity.
+    Parameters
+    ----------
+    subject : problem or formulated model
+        Whose links fail.
+    both_ways : bool, optional
+        Whether a link fails together with the opposite one. That is the default where the two share
+        their capacity.
+
+    Returns
+    -------
+    DataFrame
+        A table for `sweep`: the intact network, and then each link closed.
     """
     if (problem := declared_problem(subject)) is None:
         raise InputError("link failures need a problem, or a model from formulate")

@@ -151,11 +151,41 @@ def sweep(
     start: Start | PathLike = None,
     callback: Callable[[Row], object] | None = None,
 ) -> pd.DataFrame:
-    """Solve a problem or model once for each row of `scenarios`, a table or its file.
+    """Solve a problem or model once for each row of a table of scenarios.
 
-    The rows are cut into a run for each of the `workers`, in which each solve starts from the one
-    before. They run on the `executor`, or else on processes. In the folder `out`, each result is
-    saved as it ends, and a later call solves only what is missing. `callback` gets each new row.
+    Parameters
+    ----------
+    subject : problem or Pyomo model
+        It is left as it is.
+    scenarios : DataFrame or file
+        A row for each scenario, with a column for each change.
+    method : str or Method
+        A name such as "benders", or an object with options such as `Benders(split=False)`.
+    out : folder, optional
+        Each result is saved there as it ends, and a later call solves only what is missing.
+    executor : Executor, optional
+        What the rows run on. By default that is processes.
+    workers : int, optional
+        Into how many runs the rows are cut.
+    warm : bool
+        Whether each solve of a run starts from the one before.
+    gap : float, optional
+        The relative gap to certify: by default 1e-6, and 1e-4 for a design.
+    time_limit : float, optional
+        In seconds. Like Ctrl-C, it ends a run with the best solution and bound so far.
+    threads : int, optional
+        By default all cores.
+    solver : {"highs", "ipopt", "piqp", "gurobi"}, optional
+        For the methods that use a solver.
+    start : Result or file, optional
+        For the first solve of each run.
+    callback : function, optional
+        Gets each new row.
+
+    Returns
+    -------
+    DataFrame
+        The scenarios with their figures.
     """
     baseline = baseline_of(subject)
     executor, workers = _workforce(executor, workers)

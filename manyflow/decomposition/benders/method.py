@@ -37,26 +37,49 @@ class _NeedsBlocks(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Benders(Method):
-    """Generalized Benders decomposition, for convex models with or without integers."""
+    """Generalized Benders decomposition, for convex models with or without integers.
+
+    Parameters
+    ----------
+    complicating : variables, blocks or their names, optional
+        The master's variables. Integer variables are always among them.
+    split : bool
+        A cut for each subproblem, or one for all of them.
+    start : {"quadratic", "linear", "values"}
+        The first point: the optimum of the costs' series of that order, or the variables' values.
+    form : {"path", "arc"}
+        Whether paths are priced in for the recognised commodities, or their own variables kept.
+    stabilise : bool
+        Whether to use in-out separation and further cuts.
+    patience : int
+        A cut that has been slack for this many iterations is removed. With 0, none is.
+    shortcuts : bool
+        If false, every subproblem and start goes to HiGHS or Ipopt, and no path is priced.
+    extend : function, optional
+        Gets the master, a Pyomo block, once before the run.
+    max_iterations : int
+        The most solves of the master.
+    printed : bool
+        The paper's algorithm: paths are listed, and there is no stabilisation or removal of cuts.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.solve(mf.read("braess"), mf.Benders(split=False), gap=1e-4).status
+    'optimal'
+    """
 
     complicating: object = None
-    """The master's variables, or their names or blocks. Integer variables are always among them."""
     split: bool = True
-    """A cut for each subproblem, or one for all of them."""
     start: str = "quadratic"
-    """`quadratic`, `linear`, or `values` for the variables' present values."""
     form: str = "path"
-    """`path` prices paths in for recognised commodities. `arc` keeps the model's own variables."""
     stabilise: bool = True
     patience: int = 10
-    """A cut that has been slack for this many iterations is removed. With 0, none is."""
     shortcuts: bool = True
-    """If false, every subproblem and start goes to HiGHS or Ipopt, and no path is priced."""
     extend: Callable[[pyo.ConcreteModel], object] | None = None
-    """Gets the master, a Pyomo block, before the run."""
     max_iterations: int = 10_000
     printed: bool = later_option(False)
-    """The paper's algorithm: paths are listed, and there is no stabilisation or removal of cuts."""
 
     name = "benders"
     alternatives = "monolith"

@@ -22,11 +22,31 @@ class _ForDesign(Method):
 
 @dataclass(frozen=True)
 class DesignSearch(_ForDesign):
-    """Good designs soon and, given time, a proof of optimality."""
+    """Fixed-charge design: good designs soon and, given time, a proof of optimality.
+
+    It branches on the knapsack relaxation, beside dives, annealing and sub-MIPs, under any linear
+    rows and added variables. On one thread, a run with either limit repeats itself.
+
+    Parameters
+    ----------
+    seed : int
+        Of the heuristics' random numbers.
+    max_iterations, max_nodes : int
+        The most moves, and the most nodes of the tree. With 0 there is no limit.
+    extend : function, optional
+        Gets the outer program, a Pyomo block, once before the run. What it adds is part of the
+        problem.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.solve(mf.read("design:5,12,4"), mf.DesignSearch(seed=1), gap=1e-4).status
+    'optimal'
+    """
 
     seed: int = 0
     max_iterations: int = later_option(0)
-    """The most moves, as `max_nodes` is the most nodes of the tree. With 0 there is no limit."""
     max_nodes: int = later_option(0)
     extend: Extend | None = later_option(None)
 
@@ -42,7 +62,20 @@ class DesignSearch(_ForDesign):
 
 @dataclass(frozen=True)
 class Volume(_ForDesign):
-    """A bound by the volume algorithm."""
+    """A bound on a fixed-charge design by the volume algorithm of Barahona and Anbil.
+
+    Parameters
+    ----------
+    max_iterations : int
+        The most iterations.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.bound(mf.read("design:5,12,4"), mf.Volume()).lower_bound > 0
+    True
+    """
 
     max_iterations: int = 20_000
 
@@ -58,13 +91,32 @@ class Volume(_ForDesign):
 
 @dataclass(frozen=True)
 class Subgradient(_ForDesign):
-    """A bound by the subgradient method."""
+    """A bound on a fixed-charge design by the deflected subgradient method.
+
+    Parameters
+    ----------
+    rule : {"crowder", "plain", "camerini", "modified-camerini"}
+        How much of the last direction is added to the subgradient.
+    project : bool
+        Whether a direction loses the parts that would leave the multipliers' bounds.
+    warm_start : bool
+        Whether the knapsack relaxation starts from shortest-path potentials, or from zero.
+    factor : float
+        The first factor on Polyak's step.
+    max_iterations : int
+        The most iterations.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.bound(mf.read("design:5,12,4"), mf.Subgradient("camerini")).lower_bound > 0
+    True
+    """
 
     rule: str = "crowder"
     project: bool = True
-    """Whether a direction loses the parts that would leave the multipliers' bounds."""
     warm_start: bool = True
-    """Whether the knapsack relaxation starts from shortest-path potentials, or from zero."""
     factor: float = 0.3
     max_iterations: int = 20_000
 

@@ -54,19 +54,51 @@ class _Linearising(Method):
 
 @dataclass(frozen=True)
 class FrankWolfe(_Linearising):
-    """For a smooth objective over linear constraints. Without convexity it is multi-start."""
+    """The Frank-Wolfe family, for a smooth objective over linear constraints.
+
+    Without convexity it is multi-start, and the status is `local`.
+
+    Parameters
+    ----------
+    variant : str
+        "plain", "partan", "conjugate", "biconjugate", "cyclic", "partial", "regularized" or "by-
+        commodity".
+    step : {"exact", "armijo", "quadratic"}
+        The line search.
+    distance : {"diagonal", "proximal", "entropy"}
+        What the `regularized` variant adds to its subproblem.
+    weight : float
+        The factor on that distance.
+    starts, seed : int
+        How many starts a nonconvex problem gets, and their random seed.
+    shortcuts : bool
+        If false, the oracle is a linear program on HiGHS.
+    max_iterations : int
+        The most iterations.
+    order : {"cyclic", "gauss-southwell"}
+        Of the commodities in the `by-commodity` variant.
+    inner : {"gradient-projection", "frank-wolfe"}
+        The steps that each commodity then takes.
+    inner_steps : int
+        How many it takes at a time.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.solve(mf.read("braess"), mf.FrankWolfe("biconjugate"), gap=1e-4).status
+    'optimal'
+    """
 
     variant: str = "plain"
     step: str = "exact"
     distance: str = "diagonal"
-    """Of the `regularized` variant, as `weight` is the factor on it."""
     weight: float = 1.0
     starts: int = 10
     seed: int = 0
     shortcuts: bool = True
     max_iterations: int = 10_000
     order: str = later_option("cyclic")
-    """Of the commodities in the `by-commodity` variant. Each takes `inner_steps` of `inner`."""
     inner: str = later_option("gradient-projection")
     inner_steps: int = later_option(3)
 
@@ -116,23 +148,44 @@ class FrankWolfe(_Linearising):
 
 @dataclass(frozen=True)
 class Simplicial(_Linearising):
-    """Simplicial decomposition. On routing the defaults make it DSD-RFW."""
+    """Simplicial decomposition. On routing the defaults make it DSD-RFW.
+
+    Parameters
+    ----------
+    blocks : {"commodity", "origin", "aggregated"}
+        A simplex for each pair or block, for each origin, or one in all.
+    master : {"auto", "rfw", "reduced-gradient", "newton", "solver"}
+        By default `rfw` for the pairs of a network and for regularized subproblems, and otherwise
+        `newton`.
+    step : {"exact", "armijo", "quadratic"}
+        The line search.
+    shortcuts : bool
+        If false, the oracle and the master both go to a solver.
+    max_iterations : int
+        The most iterations.
+    comm : MPI communicator, optional
+        Its ranks share the origins. Each must call `solve` alike.
+    extend : function, optional
+        Gets the master, a Pyomo block, before the run. The master then goes to a solver.
+    subproblem : {"linear", "regularized"}
+        With `regularized` the columns are not vertices: the two-level hybrid.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.solve(mf.read("braess"), mf.Simplicial(master="newton"), gap=1e-4).status
+    'optimal'
+    """
 
     blocks: str = "commodity"
-    """A simplex for each `commodity` or block, for each `origin`, or one in all: `aggregated`."""
     master: str = "auto"
-    """`rfw`, `reduced-gradient`, `newton` or `solver`. By default it is `rfw` for the pairs of a
-    network and for regularized subproblems, and otherwise `newton`."""
     step: str = "exact"
     shortcuts: bool = True
-    """If false, the oracle and the master both go to a solver."""
     max_iterations: int = 10_000
     comm: object = None
-    """An MPI communicator, whose ranks share the origins. Each must call `solve` alike."""
     extend: "Callable[[pyo.ConcreteModel], object] | None" = later_option(None)
-    """Gets the master, a Pyomo block, before the run. The master then goes to a solver."""
     subproblem: str = later_option("linear")
-    """With `regularized` the columns are not vertices: the two-level hybrid."""
 
     name = "simplicial"
 

@@ -42,17 +42,43 @@ InexactOracle = Callable[[Floats], tuple[float, Pieces, float]]
 
 @dataclass(frozen=True, eq=False)
 class AlBundle(Method):
-    """Kiwiel's alternating linearization bundle method, for a separable term plus an oracle."""
+    """Kiwiel's alternating linearization bundle method, for a separable term plus an oracle.
+
+    Parameters
+    ----------
+    t : float
+        The first stepsize.
+    oracle : function, optional
+        Your own shortest paths for a problem, exact or not, as the manual's page on Lagrangian
+        methods describes.
+    dualise : constraints or their names, optional
+        The linear rows that get prices. By default those that span Pyomo blocks, and those on link
+        flows.
+    oracles : list of pairs, optional
+        A block or its variables, with a function from their costs to a minimiser, which then solves
+        that block.
+    shortcuts : bool
+        If false, every oracle and master is solved as its Pyomo block.
+    extend : function, optional
+        Gets the master, a Pyomo block, once before the run.
+    max_iterations : int
+        The most iterations.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.solve(mf.read("braess"), mf.AlBundle(), gap=1e-4).status
+    'optimal'
+    """
 
     t: float = 1.0
     oracle: Route | None = None
-    """From link prices to link flows, and how much more than the cheapest they may cost."""
     shortcuts: bool = True
     max_iterations: int = 50_000
     dualise: object = later_option(None)
     oracles: Oracles = later_option(())
     extend: Extend | None = later_option(None)
-    """Gets the master, a Pyomo block, before the run."""
 
     name = "al-bundle"
     alternatives = "bundle, benders or monolith"

@@ -152,26 +152,58 @@ _PATIENCE = 200
 
 @dataclass(frozen=True, eq=False)
 class Bundle(Method):
-    """The proximal bundle method, on the dual of any convex model."""
+    """The proximal bundle method, on the Lagrangian dual of any convex model.
+
+    Parameters
+    ----------
+    cuts : {"auto", "commodity", "origin", "aggregated"}
+        A model of the shortest paths for each pair, for each origin, or one for everything.
+    split_links : bool
+        A model for each link's conjugate, or one for their sum.
+    strategy : {"soft", "hard", "heuristic"}
+        When a step's predicted gain is too small, forbid a smaller t, force a larger one, or do
+        neither.
+    t : float
+        The first proximal parameter. With 0 it is estimated.
+    size : int
+        The most pieces for each model, kept by aggregation. With 0 there is no cap.
+    patience : int
+        A piece that has had no weight for this many iterations is dropped.
+    generate : bool
+        Whether a multiplier enters the master only once its row is violated.
+    dualise : constraints or their names, optional
+        The linear rows that get prices. By default those that span Pyomo blocks, and those on link
+        flows.
+    oracles : list of pairs, optional
+        A block or its variables, with a function from their costs to a minimiser, which then solves
+        that block.
+    shortcuts : bool
+        If false, every oracle and master is solved as its Pyomo block.
+    extend : function, optional
+        Gets the master, a Pyomo block, once before the run.
+    max_iterations : int
+        The most iterations.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.solve(mf.read("braess"), mf.Bundle(cuts="origin"), gap=1e-4).status
+    'optimal'
+    """
 
     dualise: object = None
-    """Constraints or their names. By default, those that join blocks."""
     oracles: Oracles = ()
-    """Pairs of some variables and a function that minimises given costs over their block."""
     cuts: str = "auto"
-    """A model for each `commodity`, for each `origin`, or one for everything: `aggregated`."""
     split_links: bool = True
     strategy: str = "soft"
     t: float = 0.0
-    """The first proximal parameter. With 0 it is estimated."""
     size: int = 0
-    """The most pieces for each component. With 0 there is no cap."""
     patience: int = 20
     generate: bool = True
     shortcuts: bool = True
     max_iterations: int = 10_000
     extend: Extend | None = later_option(None)
-    """Gets the master, a Pyomo block, before the run."""
 
     name = "bundle"
     calls_blas = True

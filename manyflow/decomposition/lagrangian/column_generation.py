@@ -31,7 +31,32 @@ _WORTH = 0.5  # Of the mean saving. Pieces that save less wait for a later itera
 
 @dataclass(frozen=True, eq=False)
 class ColumnGeneration(Method):
-    """Dantzig-Wolfe decomposition with a linear master, which suits linear models."""
+    """Dantzig-Wolfe decomposition with a linear master, which suits linear models.
+
+    Parameters
+    ----------
+    cuts : {"commodity", "origin", "aggregated"}
+        Columns for each pair, for each origin, or for all demand together.
+    dualise : constraints or their names, optional
+        The linear rows that get prices. By default those that span Pyomo blocks, and those on link
+        flows.
+    oracles : list of pairs, optional
+        A block or its variables, with a function from their costs to a minimiser, which then solves
+        that block.
+    shortcuts : bool
+        If false, every oracle and master is solved as its Pyomo block.
+    extend : function, optional
+        Gets the master, a Pyomo block, once before the run.
+    max_iterations : int
+        The most iterations.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.solve(mf.read("braess"), mf.ColumnGeneration(), gap=1e-4).status
+    'optimal'
+    """
 
     dualise: object = None
     oracles: Oracles = ()
@@ -39,7 +64,6 @@ class ColumnGeneration(Method):
     shortcuts: bool = True
     max_iterations: int = 10_000
     extend: Extend | None = later_option(None)
-    """Gets the master, a Pyomo block, before the run."""
 
     name = "column-generation"
     calls_blas = True

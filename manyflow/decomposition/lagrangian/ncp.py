@@ -28,18 +28,47 @@ _PATIENCE = 100
 
 @dataclass(frozen=True, eq=False)
 class Ncp(Method):
-    """The Newton cutting-plane method, for a separable convex term plus an oracle."""
+    """The Newton cutting-plane method of Lemarechal, Ouorou and Petrou.
+
+    It takes a separable convex term plus an oracle, such as routing without hard capacities.
+
+    Parameters
+    ----------
+    cuts : {"commodity", "origin", "aggregated"}
+        A model of the shortest paths for each pair, for each origin, or one for everything.
+    patience : int
+        A piece that has had no weight for this many iterations is dropped.
+    size : int
+        The most pieces for each model. With 0 there is no cap.
+    dualise : constraints or their names, optional
+        The linear rows that get prices. By default those that span Pyomo blocks, and those on link
+        flows.
+    oracles : list of pairs, optional
+        A block or its variables, with a function from their costs to a minimiser, which then solves
+        that block.
+    shortcuts : bool
+        If false, every oracle and master is solved as its Pyomo block.
+    extend : function, optional
+        Gets the master, a Pyomo block, once before the run.
+    max_iterations : int
+        The most iterations.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.solve(mf.read("braess"), mf.Ncp(), gap=1e-4).status
+    'optimal'
+    """
 
     cuts: str = "commodity"
     patience: int = 20
     shortcuts: bool = True
     max_iterations: int = 10_000
     size: int = later_option(0)
-    """The most pieces for each component. With 0 there is no cap."""
     dualise: object = later_option(None)
     oracles: Oracles = later_option(())
     extend: Extend | None = later_option(None)
-    """Gets the master, a Pyomo block, before the run."""
 
     name = "ncp"
     alternatives = "bundle, benders or monolith"

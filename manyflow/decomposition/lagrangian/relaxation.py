@@ -218,7 +218,20 @@ class LagrangianDual:
 
 
 def relax(model: Subject, dualise: object = None, oracles: Oracles = ()) -> LagrangianDual:
-    """The dual of a Pyomo model with some constraints dualised. The options are as for `Bundle`."""
+    """The Lagrangian dual of a model, as a function.
+
+    Parameters
+    ----------
+    model : Pyomo model or problem
+        It must be convex.
+    dualise, oracles : optional
+        As for `Bundle`.
+
+    Returns
+    -------
+    LagrangianDual
+        Call it with a multiplier for each of its `constraints`, for the value and a supergradient.
+    """
     relaxing = Relaxing("origin", dualise=dualise, oracles=oracles)
     return LagrangianDual(flow_program(model, relaxing.prices_paths), relaxing)
 

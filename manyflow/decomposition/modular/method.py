@@ -41,13 +41,30 @@ _PATIENCE = 3  # Rounds of search without a better design, before a lone thread 
 
 @dataclass(frozen=True)
 class ModularSearch(Method):
-    """Good modular designs soon and, given time, a proof of optimality."""
+    """Modular design: good designs soon and, given time, a proof of optimality.
+
+    Cut-set inequalities and HiGHS give the bound, beside annealing and sub-MIPs.
+
+    Parameters
+    ----------
+    seed : int
+        Of the heuristics and the separation.
+    max_iterations : int
+        The most moves of each thread.
+    max_nodes : int
+        Of HiGHS's tree. With 0 the bound is that of the cuts.
+    cuts : bool
+        Whether to add the inequalities.
+    extend : function, optional
+        Gets the outer program, a Pyomo block, once before the run. What it adds is part of the
+        problem.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+    """
 
     seed: int = 0
     max_iterations: int = 1_000_000
-    """Rounds of the search."""
     max_nodes: int = 1_000_000_000
-    """Of the tree. With none, the bound is that of the cuts."""
     cuts: bool = True
     extend: Extend | None = later_option(None)
 

@@ -24,8 +24,22 @@ from manyflow.search.tracker import Tracker
 class PathNewton(Method):
     """Path generation with second-order flow shifts, for convex routing and its edits.
 
-    `coupled=False` leaves out the Newton step on all pairs at once, to show what it is worth.
-    With integer variables, an iteration is a node of the tree.
+    Parameters
+    ----------
+    coupled : bool
+        Whether to take Newton steps on all pairs at once where single shifts are slow.
+    max_iterations : int
+        The most rounds or, with integer variables, nodes of the tree.
+    extend : function, optional
+        Gets the outer program, a Pyomo block, once before the run. What it adds is part of the
+        problem.
+    separators, heuristics : functions, optional
+        Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> mf.solve(mf.read("braess"), mf.PathNewton(), gap=1e-10).status
+    'optimal'
     """
 
     coupled: bool = True
