@@ -95,3 +95,14 @@ def test_help_names_each_argument_and_its_example_holds(name):
         assert set(inspect.signature(thing).parameters) <= listed
     example = doctest.DocTestParser().get_doctest(text, {"mf": mf, "np": np}, name, None, None)
     assert not doctest.DocTestRunner().run(example).failed
+
+
+def test_the_architecture_names_only_files_that_exist():
+    package, text = Path(mf.__file__).parent, (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    homes = [package, package / "decomposition", package / "instances", ROOT]
+    for name in re.findall(r"`(\w+/[\w/]+\.pyi?)`", text):
+        assert any((home / name).exists() for home in homes), name
+
+
+def test_each_plug_in_is_shown_in_under_forty_lines():
+    assert max(len(block.splitlines()) for block in EXAMPLES["plugins.md"]) < 40
