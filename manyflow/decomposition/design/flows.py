@@ -34,12 +34,15 @@ class Flows:
         bound = np.where(alone[first, None] | (leaders.bound == 0), leaders.bound, np.inf)
         supply = selection_matrix(self._group, len(first)).T @ design.supply
         self._grouped = replace(leaders, bound=bound, supply=supply)
-        # A row that holds only `open` has no say in the flows of a given design.
-        has_flows, has_added = (
-            design.side.has_flows,
-            np.diff(design.side.on_y[:, design.added].indptr),
+        # Flows are first found without the rows on `open`, since those tell which links are idle.
+        side = design.side
+        on_open, has_added = (
+            np.diff(side.on_y[:, part].indptr) > 0 for part in (design.links, design.added)
         )
-        self._routing_rows = (has_flows | (has_added > 0)) & has_flows.any()
+        self._routing_rows = (side.has_flows | has_added) & ~on_open & side.has_flows.any()
+        self._has_mixed_rows = (
+            on_open & (side.has_flows | (has_added & side.has_flows.any()))
+        ).any()
 
     def loads(self, surcharge: Floats, seconds: float) -> Floats | None:
         """The link flows with every link open that may be, at a surcharge per unit on each."""
@@ -48,20 +51,27 @@ class Flows:
         found = _cheapest(replace(design.with_open(opened, opened), side=side), seconds)[1]
         return None if found is None else found.x.sum(axis=0)
 
+    def without_rows(self, seconds: float) -> Incumbent | None:
+        """The cheapest flows with every link open that may be, whatever the side rows say."""
+        upper, no_rows = self._design.upper, np.zeros(len(self._routing_rows), bool)
+        return self._within(upper, upper, no_rows, seconds)[1]
+
     def evaluate(self, opened: Floats, seconds: float) -> Incumbent | None:
         """A design with its cheapest flows and no idle links, if it is feasible."""
         design, links = self._design, self._design.links
-        lower, upper = (
-            np.r_[opened, design.lower[design.added]],
-            np.r_[opened, design.upper[design.added]],
-        )
-        if (found := self._within(lower, upper, self._routing_rows, seconds)[1]) is None:
+        chosen = design.with_open(opened, opened)
+        if (
+            found := self._within(chosen.lower, chosen.upper, self._routing_rows, seconds)[1]
+        ) is None:
             return None
         is_wanted = found.x.any(axis=0) | (design.fixed[links] < 0)
         lean = np.maximum(opened * is_wanted, design.lower[links])
         choices = [lean, opened] if len(design.side.limit) and (lean < opened).any() else [lean]
         points = [found.y, *(self._with_best_added(y, found.x, seconds) for y in choices)]
         allowed = [y for y in points if y is not None and design.allows(y, found.x)]
+        if not allowed and self._has_mixed_rows:
+            chosen = design.with_open(lean, lean)
+            return self.settle(chosen.lower, chosen.upper, seconds)[1]
         if not allowed:
             return None
         best = min(reversed(allowed), key=lambda y: float(design.fixed @ y))

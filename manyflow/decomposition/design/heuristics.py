@@ -23,6 +23,10 @@ from manyflow.solvers.highs import Highs
 _UNWANTED, _SURE, _USELESS, _SHARE, _STEPS = 0.1, 0.95, 1e-4, 20, 150
 
 
+_PRICE_STEP, _PRICE_GROWTH = 0.05, 1.2  # The step is a share of a link's mean fixed cost.
+_FEW_LINKS = 8
+
+
 class RelaxedDesign(NamedTuple):
     bound: float
     u: Floats
@@ -45,12 +49,49 @@ class RelaxedDesign(NamedTuple):
     def point(self) -> Solution:
         return Solution(self.x.sum(axis=0), open=self.y, by_commodity=self.x, is_relaxed=True)
 
-    def priced(self, design: FixedCharge) -> FixedCharge:
-        """The design with its side rows' prices in its costs, for a heuristic that sees no rows."""
-        side = design.scaled_side()
-        prices = self.u[design.supply.size :][: len(side.limit)]
+    def prices(self, design: FixedCharge) -> Floats:
+        """Those of the design's own side rows, as `scaled_side` has them."""
+        return self.u[design.supply.size :][: len(design.side.limit)]
+
+
+class PricedRows:
+    """A design's side rows, for a heuristic that knows only costs and capacities.
+
+    The rows are charged for, at first at the relaxation's prices. A price rises each time that the
+    heuristic breaks its row, and falls back each time that it does not.
+    """
+
+    def __init__(self, design: FixedCharge, prices: Floats) -> None:
+        self._design, self._side = design, design.scaled_side()
+        self._least, self._prices = prices, prices
+        mean_fixed = np.abs(design.fixed[design.links]).mean()
+        self._step = _PRICE_STEP * mean_fixed / np.sqrt(design.demand.mean() or 1.0)
+
+    def design(self, start: Incumbent | None = None) -> FixedCharge:
+        """With the prices in its costs. From a `start`, a row that limits only a few links also
+        gives each of them a capacity, with an equal share of what it has to spare."""
+        design, side, prices = self._design, self._side, self._prices
         cost, fixed = design.cost + side.flow_prices(prices), design.fixed + prices @ side.on_y
-        return replace(design, cost=cost, fixed=fixed)
+        capacity = design.capacity.copy()
+        if start is not None:
+            spare = (side.limit - side.on_y @ start.y - side.flow_terms(start.x)).clip(0)
+            entries, count = side.on_links.tocoo(), np.diff(side.on_links.indptr)
+            is_on_open = np.diff(side.on_y[:, design.links].indptr) > 0
+            is_few = (entries.data > 0) & ((count <= _FEW_LINKS) & ~is_on_open)[entries.row]
+            row, link, weight = entries.row[is_few], entries.col[is_few], entries.data[is_few]
+            room = start.x.sum(axis=0)[link] + spare[row] / (count[row] * weight)
+            np.minimum.at(capacity, link, room)
+        return replace(design, cost=cost, fixed=fixed, capacity=capacity)
+
+    def learn(self, opened: Floats, x: Floats) -> None:
+        """From what the heuristic has found. A row with an added variable keeps its price."""
+        design, side = self._design, self._side
+        is_broken = ~side.hold(np.r_[opened, design.lower[design.added]], x)
+        is_broken &= np.diff(side.on_y[:, design.added].indptr) == 0
+        raised = _PRICE_GROWTH * self._prices + self._step
+        self._prices = np.where(
+            is_broken, raised, np.maximum(self._least, self._prices / _PRICE_GROWTH)
+        )
 
 
 def consult(oracle: Knapsack, start: Floats, factor: float, iterations: int) -> RelaxedDesign:

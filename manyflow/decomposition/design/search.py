@@ -17,7 +17,7 @@ from manyflow.arrays import Floats, selection_matrix
 from manyflow.decomposition.design import heuristics
 from manyflow.decomposition.design.annealing import anneal
 from manyflow.decomposition.design.flows import Flows
-from manyflow.decomposition.design.heuristics import consult, dive, slope_scaling
+from manyflow.decomposition.design.heuristics import PricedRows, consult, dive, slope_scaling
 from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
 from manyflow.decomposition.design.root import solve_root
 from manyflow.decomposition.relaxations.knapsack import Knapsack
@@ -41,6 +41,7 @@ _NODE_STEPS = 600  # Of the volume algorithm.
 _NEARLY_WHOLE = 0.1
 _LEAST_TIME = 0.2  # Seconds to value a design, even after the time limit.
 _NO_DESIGN = "no design meets the constraints"
+_HASTE = 0.1  # The share of that work, and of its charge, until there is a first design.
 _HOT, _WARM = (1.0, 0.2), (0.35, 0.08)
 
 
@@ -95,7 +96,7 @@ class FixedChargeSearch:
             tracker.raise_bound(bound)
             return tracker.result(tracker.step() or "stalled")
         self.relaxed, self.guide = solve_root(design, tracker)
-        self.priced, self.tree = self.guide.priced(design), self._plant_tree()
+        self.tree = self._plant_tree()
         tracker.relaxed = self.guide.point
         tracker.step()
         with search.workers() as start_worker:
@@ -184,7 +185,7 @@ class FixedChargeSearch:
         worker = _Worker(self, np.random.default_rng([self.seed, number]))
         if number == tracker.settings.workers - 1:
             for y in slope_scaling(
-                self.priced, self.flows, self.guide.y, lambda: tracker.remaining
+                worker.rows.design(), self.flows, self.guide.y, lambda: tracker.remaining
             ):
                 self.offer(y)
         worker.dive(noise=0.1 * number, keep=0)
@@ -223,7 +224,7 @@ class FixedChargeSearch:
         is_small = size <= _SMALL and (tracker.settings.workers > 1 or idle > 10)
         with self._lock:
             claimed = not self._proving and (
-                is_small or idle > _PATIENCE or not self.incumbents.kept
+                is_small or idle > (_PATIENCE if self.incumbents.kept else _PATIENCE / 3)
             )
             self._proving |= claimed
         return claimed
@@ -279,12 +280,15 @@ class FixedChargeSearch:
 
 
 class _Worker:
-    """One thread's moves. Until there is a design, each heuristic is a dive."""
+    """One thread's moves. Until there is a design, a dive stands in for the neighbourhoods."""
 
     def __init__(self, shared: FixedChargeSearch, random: np.random.Generator) -> None:
         self._shared, self._design, self._random = shared, shared.design, random
         self._search, self._tracker, self._guide = shared.search, shared.tracker, shared.guide
         self._relaxation = KnapsackRelaxation(shared.relaxed, shared.settle)
+        self.rows = PricedRows(shared.design, shared.guide.prices(shared.design))
+        self._unfit: Incumbent | None = None
+        """Flows that break some side row, for annealing to start from until there is a design."""
 
     def branch(self) -> float:
         shared, tree = self._shared, self._shared.tree
@@ -316,18 +320,25 @@ class _Worker:
     def anneal(self) -> float | None:
         """Returns the weight of its time, which grows with how far it ended from the best design,
         beside the gap at the root."""
-        if not (kept := self._search.incumbents.kept):
-            self.dive()
-            return None
-        design, links = self._design, self._design.links
-        work = min(
-            _ANNEALING_WORK * design.cost.size, _MOST_ANNEALING_WORK, 3e7 * self._tracker.remaining
-        )
-        is_hot = self._random.random() < 0.7
-        start, heat = (kept[-1], _HOT) if is_hot else (kept[0], _WARM)
-        x = anneal(self._shared.priced, start.x, heat, work, self._random)
+        design, links, kept = self._design, self._design.links, self._search.incumbents.kept
+        work = min(_ANNEALING_WORK * design.cost.size, _MOST_ANNEALING_WORK)
+        work = min(work, 3e7 * self._tracker.remaining)
+        if not kept:
+            self._unfit = self._unfit or self._shared.flows.without_rows(self._tracker.remaining)
+            if self._unfit is None:
+                return None
+            start, heat, priced, work = self._unfit, _HOT, self.rows.design(), _HASTE * work
+        else:
+            start, heat = (kept[-1], _HOT) if self._random.random() < 0.7 else (kept[0], _WARM)
+            priced = self.rows.design(start)
+        x = anneal(priced, start.x, heat, work, self._random)
         is_wanted = x.any(axis=0) | ((design.fixed < 0) & (design.upper > 0))[links]
-        value = self._shared.offer(np.maximum(is_wanted, design.lower[links]))
+        opened = np.maximum(is_wanted, design.lower[links])
+        value = self._shared.offer(opened)
+        self.rows.learn(opened, x)
+        if not kept:
+            self._unfit = start._replace(x=x)
+            return _HASTE
         best = self._tracker.objective
         if not (gap := best - self._guide.bound) > 0:
             return 1.0
