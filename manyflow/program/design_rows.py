@@ -39,6 +39,7 @@ def _of_matrices(commodities: Commodities, outer: Outer) -> FixedCharge:
     is_balanced, stated = _plain_balances(commodities, outer)
     side = _side_rows(outer, columns, np.r_[outer.link_rows[outer.flow_columns >= 0], stated])
     capacity, bound, side = _without_forcing_rows(side, outer, columns)
+    capacity = np.minimum(capacity, _implied_capacity(side))
 
     own_bound = np.where(commodities.recognised[:, None], np.nan_to_num(commodities.bound), 0)
     bound = np.minimum(np.where(columns.x >= 0, np.inf, own_bound), np.minimum(bound, capacity))
@@ -222,6 +223,15 @@ def _without_forcing_rows(
         )
     others = np.setdiff1d(np.arange(count), rows[forces | bounds])
     return most[:links], most[links:].reshape(columns.x.shape), side.take(others)
+
+
+def _implied_capacity(side: DesignRows) -> Floats:
+    """The most that each link may carry by the rows that only limit a sum of flows."""
+    flows = sparse.hstack([side.on_links, side.on_flows], format="csr")
+    is_limit = (np.diff(side.on_y.indptr) == 0) & ((flows < 0).sum(axis=1) == 0) & (side.limit >= 0)
+    entries, most = side.on_links[is_limit].tocoo(), np.full(side.on_links.shape[1], np.inf)
+    np.minimum.at(most, entries.col, side.limit[is_limit][entries.row] / entries.data)
+    return most
 
 
 def _bounds_on_y(outer: Outer, columns: DesignColumns, capacity: Floats) -> tuple[Floats, Floats]:

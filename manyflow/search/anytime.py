@@ -146,11 +146,8 @@ class Search:
     def make_move(self, moves: Mapping[str, Move]) -> None:
         """The one whose turn it is."""
         tracker = self.tracker
-        (name, advance), began, before = (
-            self.schedule.take(moves),
-            tracker.seconds,
-            tracker.objective,
-        )
+        name, advance = self.schedule.take(moves)
+        began, before = tracker.seconds, tracker.objective
         weight = moves[name]() or 1.0
         spent = 1.0 if self.is_counted else tracker.seconds - began
         self.schedule.charge(name, advance, weight * spent, tracker.objective < before)

@@ -10,6 +10,7 @@ from scipy import sparse
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.benders.cuts import FEASIBILITY_CUT, Cuts, MasterUnits
 from manyflow.errors import InputError
+from manyflow.search.pool import Pool
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.checked import Scaled
 from manyflow.solvers.nonlinear import Nonlinear
@@ -48,7 +49,7 @@ class Master:
         self._adapter = solver_class(solver)
         self.solver = self.open(program, sizes)
         self.integer = np.flatnonzero(program.integer)
-        self.cuts, self._idle = Cuts.of([], [], sparse.csr_array((0, width))), np.zeros(0, int)
+        self._pool = Pool(Cuts.of([], [], sparse.csr_array((0, width))))
         self.changes = 0
         """The cuts and paths added since the last solve."""
         self._radius, self._purged_at = 10.0, -np.inf
@@ -61,8 +62,12 @@ class Master:
         return self.solver.program
 
     @property
+    def cuts(self) -> Cuts:
+        return self._pool.members
+
+    @property
     def first_cut(self) -> int:
-        return self.program.row_count - len(self._idle)
+        return self.program.row_count - len(self._pool)
 
     def open(self, program: Program, sizes: Floats) -> Scaled:
         return Scaled(program, self._adapter, sizes, self.units.cost)
@@ -127,8 +132,8 @@ class Master:
         )
         rows -= sparse.csr_array((cuts.slope.data, cuts.slope.indices, cuts.slope.indptr), shape)
         self.solver.add_rows(rows, cuts.constant, np.full(shape[0], np.inf), units[keep])
-        self.cuts, self.changes = Cuts.join([self.cuts, cuts]), self.changes + shape[0]
-        self._idle = np.r_[self._idle, np.zeros(shape[0], int)]
+        self._pool.add(cuts)
+        self.changes += shape[0]
         self._waiting[cuts.owner[owned]] = False
         return shape[0]
 
@@ -143,14 +148,12 @@ class Master:
         assert outcome.x is not None
         first, program = self.first_cut, self.program
         slack = program.matrix[first:] @ self.widened(outcome.x) - program.row_lower[first:]
-        self._idle = np.where(
-            slack > 100 * MASTER * self.solver.row_units[first:], self._idle + 1, 0
-        )
-        stale = self._idle > patience
+        self._pool.age(slack <= 100 * MASTER * self.solver.row_units[first:])
+        stale = self._pool.idle > patience
         if stale.any() and bound > self._purged_at:
             self._purged_at = bound
             self.solver.delete_rows(first + np.flatnonzero(stale))
-            self.cuts, self._idle = self.cuts.take(~stale), self._idle[~stale]
+            self._pool.keep(~stale)
 
     def admits(self, point: Floats) -> bool:
         """Whether the point meets the master's rows, other than the cuts."""

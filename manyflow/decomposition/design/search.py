@@ -42,6 +42,7 @@ _NEARLY_WHOLE = 0.1
 _LEAST_TIME = 0.2  # Seconds to value a design, even after the time limit.
 _NO_DESIGN = "no design meets the constraints"
 _HASTE = 0.1  # The share of that work, and of its charge, until there is a first design.
+_FIRST_EFFORT = 0.25  # The share of that work in a first cooling. It doubles with each.
 _HOT, _WARM = (1.0, 0.2), (0.35, 0.08)
 
 
@@ -221,7 +222,7 @@ class FixedChargeSearch:
         if self.limits != Limits() or tracker.seconds < self._next_proof:
             return False
         size = np.count_nonzero(self.guide.fixings(self.design, tracker.objective).usable)
-        is_small = size <= _SMALL and (tracker.settings.workers > 1 or idle > 10)
+        is_small = size <= _SMALL and idle > (1 if tracker.settings.workers > 1 else 10)
         with self._lock:
             claimed = not self._proving and (
                 is_small or idle > (_PATIENCE if self.incumbents.kept else _PATIENCE / 3)
@@ -276,7 +277,7 @@ class FixedChargeSearch:
         """The tree gets more time as the design settles, and little while HiGHS is ahead of it."""
         if self._proof_bound > self.tree.bound:
             return 5.0
-        return 1 / (1.5 + self.search.schedule.non_improving / 10)
+        return 1 / (3 + self.search.schedule.non_improving / 5)
 
 
 class _Worker:
@@ -287,6 +288,7 @@ class _Worker:
         self._search, self._tracker, self._guide = shared.search, shared.tracker, shared.guide
         self._relaxation = KnapsackRelaxation(shared.relaxed, shared.settle)
         self.rows = PricedRows(shared.design, shared.guide.prices(shared.design))
+        self._effort = _FIRST_EFFORT
         self._unfit: Incumbent | None = None
         """Flows that break some side row, for annealing to start from until there is a design."""
 
@@ -322,7 +324,8 @@ class _Worker:
         beside the gap at the root."""
         design, links, kept = self._design, self._design.links, self._search.incumbents.kept
         work = min(_ANNEALING_WORK * design.cost.size, _MOST_ANNEALING_WORK)
-        work = min(work, 3e7 * self._tracker.remaining)
+        work = min(self._effort * work, 3e7 * self._tracker.remaining)
+        self._effort = min(2 * self._effort, 1.0)
         if not kept:
             self._unfit = self._unfit or self._shared.flows.without_rows(self._tracker.remaining)
             if self._unfit is None:
@@ -342,7 +345,8 @@ class _Worker:
         best = self._tracker.objective
         if not (gap := best - self._guide.bound) > 0:
             return 1.0
-        return 0.2 + (3 * min(max(value - best, 0) / gap, 1)) ** 2
+        least = 1.0 if len(design.side.limit) else 0.2  # It sees side rows only in part.
+        return least + (3 * min(max(value - best, 0) / gap, 1)) ** 2
 
     def explore(self, move: str, sizes: dict[str, float]) -> None:
         """Solve a neighbourhood on HiGHS. The next is larger if this one was easy."""

@@ -20,25 +20,27 @@ from manyflow.plugins import Extend, Method, later_option
 from manyflow.program.design_rows import fixed_charge_of
 from manyflow.program.obstacle import Obstacle, obstacle_to
 from manyflow.program.program import FlowProgram
+from manyflow.search.pool import Pool
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Request
 
 
 class CuttingPlanes:
-    """Pieces, and for how long each has had no weight."""
+    """The bundle's model of the dual: for each component, the least of its pieces."""
 
     def __init__(self, pieces: Pieces, components: int) -> None:
-        self.pieces, self.components = pieces, components
-        self._idle = np.zeros(len(pieces.owner), int)
+        self._pool, self.components = Pool(pieces), components
+
+    @property
+    def pieces(self) -> Pieces:
+        return self._pool.members
 
     def at(self, u: Floats) -> float:
         return float(self.pieces.at(u)[self.pieces.lowest(u, self.components)].sum())
 
     def add(self, pieces: Pieces) -> None:
-        new = pieces.take(pieces.new_beside(self.pieces))
-        self.pieces = Pieces.join([self.pieces, new])
-        self._idle = np.r_[self._idle, np.zeros(len(new.owner), int)]
+        self._pool.add(pieces.take(pieces.new_beside(self.pieces)))
 
     def prune(self, weights: Floats, patience: int, most: int | None = None) -> None:
         """Drop idle pieces, and make room for one more within `most` for each component.
@@ -47,11 +49,11 @@ class CuttingPlanes:
         master's solution as it is, which is all that convergence needs.
         """
         owner, used = self.pieces.owner, weights > 1e-7
-        self._idle = np.where(used | (owner == RAY), 0, self._idle + 1)
-        keep = self._idle <= patience
+        self._pool.age(used | (owner == RAY))
+        keep = self._pool.idle <= patience
         folded = self.pieces.take(np.zeros(0, int))
         if most is not None:
-            order = np.lexsort((self._idle, -weights * used, owner))
+            order = np.lexsort((self._pool.idle, -weights * used, owner))
             rank = np.empty(len(owner), int)
             rank[order] = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
             crowded = np.unique(owner[used & (rank >= most - 1) & (owner != RAY)])
@@ -60,8 +62,8 @@ class CuttingPlanes:
             into = np.searchsorted(crowded, owner[fold])
             shares = weights[fold] / np.bincount(into, weights[fold])[into]
             folded = self.pieces.take(fold).combined(into, shares, crowded)
-        self.pieces = Pieces.join([self.pieces.take(keep), folded])
-        self._idle = np.r_[self._idle[keep], np.zeros(len(folded.owner), int)]
+        self._pool.keep(keep)
+        self._pool.add(folded)
 
 
 _LARGE_ERROR = 3.0  # A new piece with this many times the aggregate's error was found too far out.
