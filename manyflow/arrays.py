@@ -52,6 +52,12 @@ def find_pairs(known: tuple[Ints, Ints], wanted: tuple[Ints, Ints]) -> Ints:
     return np.where(own[place] == keys, place, -1)
 
 
+def runs(owner: Ints, count: int) -> list[Ints]:
+    """The positions that belong to each of so many owners."""
+    order = np.argsort(owner, kind="stable")
+    return [*np.split(order, np.searchsorted(owner[order], np.arange(count)))[1:]]
+
+
 def layers(owner: Ints) -> Iterator[Ints]:
     """The positions in groups, within each of which no owner comes twice."""
     order = np.argsort(owner, kind="stable")

@@ -109,6 +109,10 @@ def pricer(subject: "Subject | FlowProgram") -> Pricer:
     return Pricer(subject if isinstance(subject, FlowProgram) else flow_program(subject))
 
 
+def _is_empty(option: object) -> bool:
+    return isinstance(option, tuple | list) and not option
+
+
 def later_option(default: T) -> T:
     """An option that a method has gained since its release. At its default it stays out of the
     method's digest, which the names of a sweep's files hold."""
@@ -195,6 +199,20 @@ class Method(ABC):
         return True
 
     @property
+    def finds_blocks(self) -> bool:
+        """Whether to look for commodities in a user's own model. That restates the model, so it is
+        not done for a method with an option that names the model's parts."""
+        naming = (
+            "dualise",
+            "oracles",
+            "master_rows",
+            *["extend"] * (not self.extends_outer_program),
+        )
+        return all(
+            getattr(self, name, None) is None or _is_empty(getattr(self, name)) for name in naming
+        )
+
+    @property
     def runs_alone(self) -> bool:
         """False if other processes take part."""
         return True
@@ -214,6 +232,8 @@ class Method(ABC):
         except Stopped as reason:
             return tracker.result(tracker.status or "stalled", str(reason))
         except Refusal as refused:
+            if program.source is not None and self.obstacle(program.source) is None:
+                return self.attempt(program.source, tracker)
             advice = _ADVICE.get(refused.obstacle.cause, f"use {self.alternatives}")
             raise UnsupportedError(f"{self.name} cannot take this: {refused}; {advice}") from None
         if not isinstance(result, Result):

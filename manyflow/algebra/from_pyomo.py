@@ -9,10 +9,11 @@ leaves: a parameter's value, whether and where a variable is fixed, and what a n
 holds.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cache, reduce
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from pyomo.core.base import VarData
@@ -68,6 +69,8 @@ _ARITHMETIC = {
     nodes.Expr_ifExpression: _CHOICE,
 }
 _KINDS: dict[type, _Kind] = {}
+_MONOMIAL, _NUMBERS = nodes.MonomialTermExpression, (float, int)
+_IS_FIXED = attrgetter("fixed")
 
 
 class UnreadableError(Exception):
@@ -92,29 +95,34 @@ class Term(NamedTuple):
 
 
 class Leaves(NamedTuple):
-    """Those that a reading has met."""
+    """Those that a reading has met, with the values that it took."""
 
-    parameters: list[NumericValue]
-    variables: list[VarData]
-    named: list[NumericValue]
+    parameters: list[tuple[NumericValue, float | None]]
+    fixed: list[tuple[VarData, float | None]]
+    free: list[VarData]
+    named: list[tuple[NumericValue, object]]
 
-    def state(self) -> tuple[list, list, list]:
-        return *self._numbers(), [expression.args[0] for expression in self.named]
-
-    def are_in(self, state: tuple[list, list, list]) -> bool:
-        bodies = zip(self.named, state[2], strict=True)
-        return self._numbers() == state[:2] and all(now.args[0] is old for now, old in bodies)
-
-    def _numbers(self) -> tuple[list, list]:
-        held = [(variable.value,) if variable.fixed else None for variable in self.variables]
-        return [parameter(exception=False) for parameter in self.parameters], held
+    @property
+    def are_unchanged(self) -> bool:
+        return (
+            not any(map(_IS_FIXED, self.free))
+            and all(parameter(exception=False) == old for parameter, old in self.parameters)
+            and all(variable.fixed and variable.value == old for variable, old in self.fixed)
+            and all(expression.args[0] is old for expression, old in self.named)
+        )
 
 
 class Reader:
-    """Reads expressions at the present values of their parameters and fixed variables."""
+    """Reads expressions at the present values of their parameters and fixed variables.
 
-    def __init__(self, column_of: Callable[[VarData], int], leaves: Leaves | None = None) -> None:
-        self._column_of, self._leaves = column_of, leaves or Leaves([], [], [])
+    A variable's column is its place in `variables`, which lists them as they are met.
+    """
+
+    __slots__ = ("_columns", "leaves", "variables")
+
+    def __init__(self) -> None:
+        self.variables: list[VarData] = []
+        self.leaves, self._columns = Leaves([], [], [], []), dict[int, int]()
 
     def split(self, expression: NumericValue | float) -> Sum:
         total = Sum()
@@ -125,16 +133,13 @@ class Reader:
 
     def _add(self, node: Any, weight: float, total: Sum) -> None:
         kind = _kind_of(node)
-        if kind is _VARIABLE and not node.fixed:
-            self._leaves.variables.append(node)
-            column = self._column_of(node)
-            total.linear[column] = total.linear.get(column, 0.0) + weight
-        elif kind is _SUM:
-            for arg in node.args:
-                self._add(arg, weight, total)
+        if kind is _SUM:
+            self._add_all(node.args, weight, total)
+        elif kind is _VARIABLE and not node.fixed:
+            self._add_all((node,), weight, total)
         elif kind is _NAMED:
-            self._leaves.named.append(node)
-            self._add(node.args[0], weight, total)
+            self.leaves.named.append((node, body := node.args[0]))
+            self._add(body, weight, total)
         elif (multiple := self._as_multiple(node, kind)) is not None:
             if factor := multiple[0]:
                 self._add(multiple[1], weight * factor, total)
@@ -143,21 +148,38 @@ class Reader:
         else:
             total.nonlinear.append((weight, node))
 
+    def _add_all(self, summands: Iterable[Any], weight: float, total: Sum) -> None:
+        """Most of a model's time goes here, so a free variable times a number takes no call."""
+        linear, columns, variables = total.linear, self._columns, self.variables
+        for summand in summands:
+            factor, node = 1, summand
+            if type(node) is _MONOMIAL and type((args := node.args)[0]) in _NUMBERS:
+                factor, node = args
+            if _KINDS.get(type(node)) is not _VARIABLE or node.fixed or not factor:
+                self._add(summand, weight, total)
+                continue
+            column = columns.setdefault(id(node), len(variables))
+            if column == len(variables):
+                variables.append(node)
+            linear[column] = linear.get(column, 0.0) + weight * factor
+
     def _number(self, node: Any, depth: int = 0) -> float | None:
         """Its value, if no free variable has a say in that. Zero times one has none."""
         kind = _kind_of(node)
         if kind is _NUMBER:
             return float(node)
         if kind is _PARAMETER:
-            self._leaves.parameters.append(node)
-            number = node(exception=False)
+            self.leaves.parameters.append((node, number := node(exception=False)))
             return float(value(node) if number is None else number)
         if kind is _VARIABLE:
-            self._leaves.variables.append(node)
-            return float(value(node)) if node.fixed else None
+            if not node.fixed:
+                self.leaves.free.append(node)
+                return None
+            self.leaves.fixed.append((node, node.value))
+            return float(value(node))
         if kind is _NAMED:
-            self._leaves.named.append(node)
-            return self._number(node.args[0])
+            self.leaves.named.append((node, body := node.args[0]))
+            return self._number(body)
         if (multiple := self._as_multiple(node, kind)) is not None:
             number = multiple[0] and self._number(multiple[1])
             return number and multiple[0] * number
@@ -165,7 +187,8 @@ class Reader:
             return None
         if depth > _LONGEST_CHAIN and not node.is_potentially_variable():
             # A sum of parameters is nested as deep as it is long.
-            self._leaves.parameters.extend(identify_mutable_parameters(node))
+            parameters = identify_mutable_parameters(node)
+            self.leaves.parameters.extend((own, own(exception=False)) for own in parameters)
             return float(value(node))
         numbers = []
         for arg in node.args:
@@ -289,27 +312,20 @@ class ParsedExpression(NamedTuple):
     variables: list[VarData]
     linear_count: int
     """So many of the variables come before those that are only in the terms."""
+    leaves: Leaves | None
+    """Besides the variables."""
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the expression would still be read so."""
+        return not any(map(_IS_FIXED, self.variables)) and (
+            not self.leaves or self.leaves.are_unchanged
+        )
 
 
-class _Known(NamedTuple):
-    source: object
-    reading: ParsedExpression
-    leaves: Leaves
-    state: tuple[list, list, list]
-
-
-def read(expression: NumericValue | float, leaves: Leaves | None = None) -> ParsedExpression:
-    variables: list[VarData] = []
-    positions: dict[int, int] = {}
-
-    def position(variable: VarData) -> int:
-        found = positions.setdefault(id(variable), len(variables))
-        if found == len(variables):
-            variables.append(variable)
-        return found
-
-    reader = Reader(position, leaves)
-    total, linear_count = reader.split(expression), len(variables)
+def read(expression: NumericValue | float) -> ParsedExpression:
+    reader = Reader()
+    total, linear_count = reader.split(expression), len(reader.variables)
     terms = []
     for weight, node in total.nonlinear:
         check_deadline("building the model")
@@ -319,15 +335,17 @@ def read(expression: NumericValue | float, leaves: Leaves | None = None) -> Pars
         else:  # Its variables cancel, as in abs(x - x).
             constants = {f"p{i}": constant for i, constant in enumerate(term.constants)}
             total.constant += weight * float(evaluate(term.shape, constants))
-    return ParsedExpression(total.constant, total.linear, terms, variables, linear_count)
+    leaves, variables = reader.leaves, reader.variables
+    met = leaves if any(leaves) else None
+    return ParsedExpression(total.constant, total.linear, terms, variables, linear_count, met)
 
 
 class ParseCache:
     """It keeps those of one pass over a model for the next pass."""
 
     def __init__(self) -> None:
-        self._earlier: dict[int, _Known] = {}
-        self._present: dict[int, _Known] = {}
+        self._earlier: dict[int, tuple[object, ParsedExpression]] = {}
+        self._present: dict[int, tuple[object, ParsedExpression]] = {}
 
     def begin_pass(self) -> None:
         self._earlier, self._present = self._present, {}
@@ -335,8 +353,7 @@ class ParseCache:
     def read(self, expression: NumericValue | float, source: object) -> ParsedExpression:
         """The `source` is the lasting object that the expression was taken from."""
         known = self._earlier.pop(id(source), None)
-        if known is None or not known.leaves.are_in(known.state):
-            leaves = Leaves([], [], [])
-            known = _Known(source, read(expression, leaves), leaves, leaves.state())
+        if known is None or not known[1].is_current:
+            known = source, read(expression)
         self._present[id(source)] = known
-        return known.reading
+        return known[1]

@@ -24,7 +24,7 @@ def run(method: Method, subject: Subject, settings: Settings) -> Result:
     try:
         with tracker.clock.catching_interrupts():
             with tracker.clock.abandonable():
-                program = flow_program(subject, method.uses_shortcuts)
+                program = flow_program(subject, method.uses_shortcuts, method.finds_blocks)
             if settings.assume_convex:
                 program = program.assumed_convex()
             result, program = _attempt(method, program, tracker)

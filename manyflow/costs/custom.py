@@ -104,12 +104,12 @@ def _trace_with_pyomo(function: Callable[..., object], names: Sequence[str]) -> 
     symbols = [symbol(name) for name in (FLOW, *names)]
     variables = pyo.Var(range(len(symbols)))
     variables.construct()
-    reader = Reader(lambda variable: variable.index())
+    reader = Reader()
     parameters = {name: variables[i] for i, name in enumerate(names, 1)}
     total = reader.split(function(variables[0], **parameters))
 
     def combination(linear: Mapping[int, float]) -> Expr | float:
-        return sum(coefficient * symbols[column] for column, coefficient in linear.items())
+        return sum(c * symbols[reader.variables[column].index()] for column, c in linear.items())
 
     delay = lift(total.constant) + combination(total.linear)
     for weight, node in total.nonlinear:

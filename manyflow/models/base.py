@@ -183,14 +183,15 @@ def check_subject(subject: Subject) -> None:
         raise InputError("the model is abstract; solve the result of its create_instance()")
 
 
-def flow_program(subject: Subject, shortcuts: bool = True) -> FlowProgram:
-    """Without `shortcuts`, no block of a model is set aside as a commodity."""
+def flow_program(subject: Subject, shortcuts: bool = True, finds: bool = False) -> FlowProgram:
+    """Without `shortcuts`, no block of a model is set aside as a commodity. One that `finds` them
+    looks for commodities in a model that `formulate` did not write."""
     if isinstance(subject, BaseProblem):
         return subject.flow_program() if subject.lower_bounds is None else subject._declared(True)
     check_subject(subject)
     from manyflow.program.recognition import recognise
 
-    return recognise(subject, shortcuts)
+    return recognise(subject, shortcuts, finds=finds)
 
 
 def declared_problem(subject: Subject) -> BaseProblem | None:

@@ -1,53 +1,154 @@
-"""Which of the blocks that were built are still as they were declared.
+"""Which commodities of a program are in the standard form, and so can be set aside in a block.
 
-A block's columns and rows in the compiled model must be exactly the declared ones, apart from links
+A commodity's columns and rows must be exactly those that `formulate` declares, apart from links
 that have been barred to it. Where it has costs and bounds of its own, their values may differ.
+Where to look is known from the declaration of a formulated model, and found in any other's rows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, runs
 from manyflow.program.commodities import Commodities
-from manyflow.program.declaration import Built
+from manyflow.program.flow_block import EditedCommodity, FlowBlock
 from manyflow.program.obstacle import Cause, Obstacle
 from manyflow.program.outer import Outer
+from manyflow.solvers.compile import Compiled
+from manyflow.tolerances import SUMMATION
+
+if TYPE_CHECKING:
+    from manyflow.program.declaration import Built
+
+
+class Layout(NamedTuple):
+    """Where some commodities' flows and balances are in a program, or -1 for one that is not."""
+
+    owner: Ints
+    column: Ints
+    """Of each flow."""
+    link: Ints
+    flow: Ints
+    """Each use puts one of the flows on one link. In arc form, use i is flow i."""
+    row_owner: Ints
+    node: Ints
+    row: Ints
+    """Of each balance."""
+    forcing: Ints | None = None
+    """The row of each flow that keeps it off a closed link."""
+    missing: Mapping[int, Obstacle] = {}
+    """The commodities that have lost a balance, or a flow that is not fixed at zero."""
+    held: Sequence[int] = ()
+    """Those of the second kind."""
+
+    @classmethod
+    def of_declared(
+        cls,
+        compiled: Compiled,
+        commodities: Commodities,
+        built: Mapping[int, Built],
+        names: list[str],
+    ) -> Layout:
+        """That of the blocks that were built. `names` has one for each commodity."""
+        blocks = built.values()
+        variables = [variable for block in blocks for variable in block.flow.values()]
+        owner = np.repeat(list(built), [len(block.flow) for block in blocks])
+        row_owner = np.repeat(list(built), [len(block.balance) for block in blocks])
+        column = compiled.columns_of(variables)
+        row = compiled.rows_of(row for block in blocks for row in block.balance.values())
+        uses = [commodities.uses(commodity) for commodity in built]
+        link = np.concatenate([links for links, _ in uses])
+        flow = np.arange(len(link))
+        if commodities.paths is not None:
+            firsts = np.searchsorted(owner, list(built))
+            flow = np.concatenate([f + i for f, (_, i) in zip(firsts, uses, strict=True)])
+
+        fault = "a row of {} is missing or not active"
+        missing = {
+            k: Obstacle(Cause.EDITED, f"{names[k]}.balance", fault)
+            for k in np.unique(row_owner[row < 0]).tolist()
+        }
+        held = set[int]()
+        for absent in np.flatnonzero(column < 0):
+            variable, k = variables[absent], int(owner[absent])
+            if k not in held and not (variable.fixed and variable.value == 0):
+                held.add(k)
+                missing.setdefault(
+                    k, Obstacle(Cause.EDITED, variable.name, "{} is fixed or unused")
+                )
+        node = np.array([node for block in blocks for node in block.balance], int)
+        forcing = compiled.rows_of(block.forcing.get(i) for block in blocks for i in block.flow)
+        return cls(owner, column, link, flow, row_owner, node, row, forcing, missing, sorted(held))
+
+
+def set_aside(
+    whole: Compiled, blocks: Sequence[tuple[FlowBlock, Layout | None]], rows: Ints, columns: Ints
+) -> tuple[Compiled, list[FlowBlock]]:
+    """The outer program that is left without some rows and columns, and the blocks in its terms."""
+    compiled = whole.without(rows, columns)
+    row_of, column_of = (
+        _places_without(gone, count)
+        for gone, count in zip((rows, columns), whole.program.matrix.shape, strict=True)
+    )
+    moved = [
+        replace(
+            block,
+            flow_columns=column_of[block.flow_columns],
+            link_rows=row_of[block.link_rows],
+            open_columns=column_of[block.open_columns],
+            unserved_columns=column_of[block.unserved_columns],
+            edited=_edited(block.commodities, layout, row_of, column_of),
+        )
+        for block, layout in blocks
+    ]
+    if any(block.commodities.any_recognised for block in moved):
+        for block in moved:  # The flow of recognised commodities is missing from the link rows.
+            compiled.program.row_upper[block.link_rows[block.link_rows >= 0]] = np.inf
+    return compiled, moved
+
+
+def _places_without(gone: Ints, count: int) -> Ints:
+    """The new place of each of so many things, and -1 for those that are gone, and for -1."""
+    is_kept = np.append(np.ones(count, bool), False)
+    is_kept[gone] = False
+    return np.where(is_kept, np.cumsum(is_kept) - 1, -1)
+
+
+def _edited(
+    commodities: Commodities, layout: Layout | None, row_of: Ints, column_of: Ints
+) -> dict[int, EditedCommodity]:
+    """The refused commodities in arc form, but for any with a flow that is held at some number."""
+    if layout is None or commodities.paths is not None or not commodities.refused:
+        return {}
+    flows, rows = (runs(owner, len(commodities)) for owner in (layout.owner, layout.row_owner))
+    return {
+        k: EditedCommodity(
+            layout.link[flows[k]],
+            column_of[layout.column[flows[k]]],
+            layout.node[rows[k]],
+            row_of[layout.row[rows[k]]],
+        )
+        for k in commodities.refused
+        if k not in layout.held and len(flows[k]) + len(rows[k])
+    }
 
 
 class BlockCheck:
-    """The flows of all built blocks are numbered together, and so are their balance rows."""
+    """The flows of all commodities in a layout are numbered together, and so are their balances."""
 
-    def __init__(
-        self, outer: Outer, commodities: Commodities, built: Mapping[int, Built], names: list[str]
-    ) -> None:
-        """`commodities` has the costs that each class pays through its sums, and `names` the name
-        of each commodity's block."""
+    def __init__(self, outer: Outer, commodities: Commodities, layout: Layout) -> None:
+        """`commodities` has the costs that each class pays through its sums."""
         self._outer, self._program, self._commodities = outer, outer.program, commodities
-        self._names, compiled, network = names, outer.compiled, commodities.network
-        self.refused: dict[int, Obstacle] = {}
-
-        self._variables = [variable for block in built.values() for variable in block.flow.values()]
-        self._column = compiled.columns_of(self._variables)
-        self._owner = np.repeat(list(built), [len(block.flow) for block in built.values()])
-        self._forcing = compiled.rows_of(b.forcing.get(i) for b in built.values() for i in b.flow)
-        self._row = compiled.rows_of(row for b in built.values() for row in b.balance.values())
-        self._row_owner = np.repeat(list(built), [len(block.balance) for block in built.values()])
-        nodes = np.array([node for block in built.values() for node in block.balance], int)
-        self._row_key = self._row_owner * network.node_count + nodes
-
-        # Each use puts one of the flows on one link. In arc form, use i is flow i.
-        uses = [commodities.uses(commodity) for commodity in built]
-        self._link = np.concatenate([links for links, _ in uses])
-        self._flow = np.arange(len(self._link))
-        if commodities.paths is not None:
-            firsts = np.searchsorted(self._owner, list(built))
-            self._flow = np.concatenate([f + i for f, (_, i) in zip(firsts, uses, strict=True)])
-
+        self.refused = dict(layout.missing)
+        self._owner, self._column, self._link, self._flow = layout[:4]
+        self._row_owner, self._row = layout.row_owner, layout.row
+        self._row_key = self._row_owner * commodities.network.node_count + layout.node
+        self._forcing = np.full(len(layout.owner), -1) if layout.forcing is None else layout.forcing
         self._lengths = np.diff(self._program.matrix.indptr)
         self._curved_rows = np.isin(np.arange(self._program.row_count), self._program.nonlinear.row)
         self._bound = np.append(self._program.upper, 0.0)[self._column]
@@ -68,9 +169,11 @@ class BlockCheck:
             cost[self._owner, self._link] = np.append(self._program.cost, 0.0)[self._column]
             bound[self._owner, self._link] = self._bound
             return replace(commodities, cost=cost, bound=bound, refused=self.refused), rows, columns
-        closed = kept & (self._bound == 0)
-        owners = np.unique(self._owner[closed]).tolist()
-        barred = {k: self._link[closed & (self._owner == k)] for k in owners}
+        closed = np.flatnonzero(kept & (self._bound == 0))
+        barred = {k: links for k, links in commodities.barred.items() if k not in self.refused}
+        for k, own in enumerate(runs(self._owner[closed], len(commodities)) if len(closed) else ()):
+            if len(own):
+                barred[k] = np.union1d(barred.get(k, own[:0]), self._link[closed[own]])
         return replace(commodities, barred=barred, refused=self.refused), rows, columns
 
     def _refuse(self, owners: Ints, faulty: Bools, name: Callable[[int], str], fault: str) -> None:
@@ -81,19 +184,13 @@ class BlockCheck:
                 self.refused[commodity] = Obstacle(Cause.EDITED, name(place), fault)
 
     def _refuse_flows(self, faulty: Bools, fault: str) -> None:
-        self._refuse(self._owner, faulty, lambda flow: self._variables[flow].name, fault)
+        self._refuse(self._owner, faulty, self._name_flow, fault)
+
+    def _name_flow(self, flow: int) -> str:
+        column = self._column[flow]
+        return "a flow that is fixed" if column < 0 else self._outer.compiled.name_columns([column])
 
     def _check_presence(self) -> None:
-        self._refuse(
-            self._row_owner,
-            self._row < 0,
-            lambda row: f"{self._names[self._row_owner[row]]}.balance",
-            "a row of {} is missing or not active",
-        )
-        absent = self._column < 0
-        for flow in np.flatnonzero(absent):
-            absent[flow] = not self._variables[flow].fixed or self._variables[flow].value != 0
-        self._refuse_flows(absent, "{} is fixed or unused")
         self._refuse(
             self._owner[self._flow],
             self._outer.link_rows[self._link] < 0,
@@ -115,7 +212,7 @@ class BlockCheck:
         self._extra_rows, self._extra_owner = row[is_bound], self._owner[flow[is_bound]]
 
         def entry(place: int) -> str:
-            return f"{self._variables[flow[place]].name} is in {compiled.name_rows([row[place]])}"
+            return f"{self._name_flow(flow[place])} is in {compiled.name_rows([row[place]])}"
 
         self._refuse(self._owner[flow], ~is_bound, entry, "{}")
         changed, rows = self._row >= 0, self._row
@@ -192,10 +289,14 @@ class BlockCheck:
         faults = {"has a bound": (of_flows(program.lower) != 0) | (self._bound < 0)}
         faults["is an integer"] = of_flows(program.integer) > 0
         if commodities.supply is None:
-            faults["has a bound"] |= ~np.isin(self._bound, (0, np.inf))
+            # No flow on paths exceeds its commodity's demand.
+            demand = np.bincount(commodities.of_pair, commodities.pairs.amount)[self._owner]
+            faults["has a bound"] |= (self._bound != 0) & (self._bound < demand * (1 - SUMMATION))
             paid = commodities.cost[commodities.class_of[self._owner[self._flow]], self._link]
             expected = np.bincount(self._flow, paid, len(present))
-            faults["is in the objective"] = ~np.isclose(of_flows(program.cost), expected, 1e-13, 0)
+            faults["is in the objective"] = ~np.isclose(
+                of_flows(program.cost), expected, SUMMATION, 0
+            )
         faults["is in a nonlinear term"] = of_flows(program.nonlinear.incidence.sum(axis=0)) > 0
         for fault, faulty in faults.items():
             self._refuse_flows(faulty & present, f"{{}} {fault}")

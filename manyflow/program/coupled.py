@@ -22,7 +22,7 @@ from manyflow.graph.path_flows import PathFlows
 from manyflow.program.commodities import Commodities
 from manyflow.program.flow_block import EditedCommodity
 from manyflow.program.layers import Bypasses, Layers, routing_over
-from manyflow.program.obstacle import Cause, Refusal, refusal
+from manyflow.program.obstacle import Cause, Refusal, refusal, refuse_if
 from manyflow.program.outer import Outer
 from manyflow.program.outer_routing import link_costs
 from manyflow.program.program import FlowProgram, once_per_program
@@ -159,8 +159,7 @@ class Coupled:
 def coupled_of(flow_program: FlowProgram) -> Coupled:
     """Reduce a program to paths under any convex outer program, with or without integers."""
     commodities, outer = flow_program.require_commodities(), flow_program.outer
-    if commodities.supply is not None:
-        raise refusal(Cause.STRUCTURE, "commodity", "each {} has bounds of its own")
+    refuse_if(None if commodities.supply is None else commodities.first_refusal)
     own = own_blocks(commodities, outer)
     if (link := first_true(outer.link_rows < 0)) is not None:
         raise refusal(Cause.EDITED, f"total_flow[{link}]", "{} is missing or not active")
@@ -169,10 +168,14 @@ def coupled_of(flow_program: FlowProgram) -> Coupled:
     layers = None if own.commodities.are_plain else Layers(own.commodities, own.bypasses)
     program, paths, ties = _tied(program, load_columns, outer, own, layers)
 
-    kept = np.setdiff1d(np.arange(program.row_count), np.r_[outer.link_rows[unchanged], own.rows])
+    sums = _Sums.of(program, outer.flow_columns[unchanged])
+    ties = sparse.csr_array(ties + ties @ sums.matrix.T)
+
+    stated = np.r_[outer.link_rows[unchanged], own.rows, sums.rows]
+    kept = np.setdiff1d(np.arange(program.row_count), stated)
     lifting, width = lifted(program.only_rows(kept)), len(program.cost)
     program = lifting.program
-    tied = np.unique(np.r_[ties.indices, load_columns, own.columns[own.columns >= 0]])
+    tied = np.unique(np.r_[ties.indices, sums.columns, load_columns, own.columns[own.columns >= 0]])
     detached = np.intersect1d(tied, _unfit_for_paths(program))
     program, twin = _with_twins(program, detached)
     ties = ties @ selection_matrix(twin[:width], len(program.cost))
@@ -196,7 +199,9 @@ def coupled_of(flow_program: FlowProgram) -> Coupled:
         z[: len(twin)] = lifting.extend(z[:width])
         return z
 
-    back = ColumnsTiedToPaths(commodities, outer, own, layers, ties, twin[load_columns], rows)
+    back = ColumnsTiedToPaths(
+        commodities, outer, own, layers, ties, load_columns, rows, twin[:width], sums
+    )
     return Coupled(
         paths,
         ties,
@@ -208,6 +213,37 @@ def coupled_of(flow_program: FlowProgram) -> Coupled:
         back.name,
         (back,),
     )
+
+
+class _Sums(NamedTuple):
+    """The columns with a curved cost that equations define as sums of link flows.
+
+    Paths tie these too, so that a pole or a limit on one is as exact as on a link.
+    """
+
+    rows: Ints
+    columns: Ints
+    entries: Floats
+    """Of each column in its row."""
+    matrix: sparse.csr_array
+    """Columns by columns: the weights of the flows in each."""
+
+    @classmethod
+    def of(cls, program: Program, flows: Ints) -> _Sums:
+        width, nonlinear = len(program.cost), program.nonlinear
+        is_other = ~np.isin(np.arange(width), flows)
+        others = program.matrix @ sparse.diags_array(is_other.astype(float))
+        is_equation = (program.row_lower == 0) & (program.row_upper == 0)
+        rows = np.setdiff1d(
+            np.flatnonzero(is_equation & (np.diff(others.indptr) == 1)), nonlinear.row
+        )
+        columns, first = np.unique(others.indices[others.indptr[rows]], return_index=True)
+        rows, entries = rows[first], others.data[others.indptr[rows[first]]]
+        weights = sparse.diags_array(-1 / entries) @ (program.matrix[rows] - others[rows])
+        is_curved = (nonlinear.incidence.sum(axis=0) > 0) & ~program.integer
+        fits = is_curved[columns] & ((weights < 0).sum(axis=1) == 0)
+        matrix = selection_matrix(columns[fits], width).T @ weights[fits]
+        return cls(rows[fits], columns[fits], entries[fits], sparse.csr_array(matrix))
 
 
 def _unfit_for_paths(program: Program) -> Ints:
@@ -259,7 +295,8 @@ def _with_load_columns(outer: Outer, own: OwnBlocks) -> tuple[Program, Ints]:
 def _tied(
     program: Program, load_columns: Ints, outer: Outer, own: OwnBlocks, layers: Layers | None
 ) -> tuple[Program, Routing, sparse.csr_array]:
-    """The program with a column for the classes' own costs, the paths, and what ties the two."""
+    """The program with a column for the classes' own costs and for each flow that has a limit of
+    its own, the paths, and what ties the two."""
     count = len(outer.unserved_columns) + len(load_columns)
     free = LinkCosts.linear(np.zeros(count), np.full(count, np.inf))
     if layers is None:
@@ -268,16 +305,22 @@ def _tied(
             routing_over(own.commodities, free),
             selection_matrix(load_columns, len(program.cost)),
         )
-    links, one = layers.network.link_count, np.ones(1)
+    links, routing, paid = layers.network.link_count, layers.routing(free), len(program.cost)
+    limited = np.flatnonzero(np.isfinite(routing.limit[:links]))
+    most = np.inf if own.commodities.cost.any() else 0.0
     program = program.with_columns(
-        one, -np.inf * one, np.inf * one, np.zeros((program.row_count, 1))
+        np.r_[1, np.zeros(len(limited))],
+        np.r_[-most, np.zeros(len(limited))],
+        np.r_[most, routing.limit[limited]],
+        sparse.csr_array((program.row_count, 1 + len(limited))),
     )
     copies = np.arange(len(layers.original))
     own_columns = own.columns[layers.usable]
     parts: list[tuple[Ints, Ints, Floats | float]] = [
         (copies, load_columns[layers.original], 1.0),
         (copies[own_columns >= 0], own_columns[own_columns >= 0], 1.0),
-        (copies, np.full(len(copies), len(program.cost) - 1), own.commodities.cost[layers.usable]),
+        (copies, np.full(len(copies), paid), own.commodities.cost[layers.usable]),
+        (limited, paid + 1 + np.arange(len(limited)), 1.0),
         (layers.added, own.bypass_columns, 1 / own.bypass_weights),
         (np.arange(layers.first_bypass, links), outer.unserved_columns, 1.0),
     ]
@@ -285,9 +328,7 @@ def _tied(
     weight = np.concatenate([np.broadcast_to(part[2], len(part[0])) for part in parts])
     ties = sparse.csr_array((weight, (link, column)), (links, len(program.cost)))
     ties.eliminate_zeros()
-    if not own.commodities.cost.any():
-        program.lower[-1] = program.upper[-1] = 0
-    return program, layers.routing(free), ties
+    return program, routing, ties
 
 
 def _split(program: Program, is_tied: Bools, outer: Outer, rows: Ints) -> tuple[LinkCosts, Program]:
@@ -326,6 +367,9 @@ class ColumnsTiedToPaths:
     load_columns: Ints
     rows: Ints
     """Where each row came from in the outer program, or -1."""
+    twin: Ints
+    """For each column, the one that paths tie in its place, or itself."""
+    sums: _Sums
 
     def name(self, rows: Ints, columns: Ints) -> str:
         compiled = self.outer.compiled
@@ -355,7 +399,9 @@ class ColumnsTiedToPaths:
         duals, own, rows = np.full(self.outer.program.row_count, np.nan), self.own, self.rows
         if of_rows is not None:
             duals[rows[rows >= 0]] = of_rows[rows >= 0]
-        duals[self.outer.link_rows] = column_prices[self.load_columns]
+        prices, sums = column_prices[self.twin], self.sums
+        duals[sums.rows] = prices[sums.columns] / sums.entries
+        duals[self.outer.link_rows] = (prices + prices @ sums.matrix)[self.load_columns]
         if self.layers is not None and len(own.rows):
             with suppress(NegativeCycleError):  # Only a run that was cut short can end with one.
                 price = self.ties @ column_prices

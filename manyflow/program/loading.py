@@ -1,6 +1,6 @@
 """The way back to a Pyomo model: set its variables, and complete the solution from them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,9 +10,10 @@ from pyomo.core.expr.numvalue import NumericValue
 from manyflow.arrays import Floats
 from manyflow.program.commodities import Commodities
 from manyflow.program.declaration import Declaration
+from manyflow.program.duals import completed_duals
 from manyflow.program.flow_block import FlowBlock, SideBySide
 from manyflow.program.routes import Routes, by_class, decomposed
-from manyflow.program.solution import Solution
+from manyflow.program.solution import LazyDuals, Solution
 from manyflow.solvers.compile import Compiled
 
 
@@ -32,7 +33,8 @@ class ModelAsMatrices:
             solution = replace(solution, prices=None if np.isnan(prices).any() else prices)
         if solution.values is None:
             return solution if len(self.blocks) == 1 else Solution(row_duals=solution.row_duals)
-        duals = self.compiled.load(solution.values, solution.row_duals, solution.is_relaxed)
+        self.compiled.load(solution.values, solution.is_relaxed)
+        self.compiled.load_duals(duals := self._duals(solution.values, solution.row_duals))
         solution = replace(solution, duals=duals)
         if not self.blocks:
             return solution
@@ -53,6 +55,19 @@ class ModelAsMatrices:
             row_duals=solution.row_duals,
             duals=duals,
         )
+
+    def _duals(self, x: Floats, duals: Floats | None) -> Mapping:
+        """Only a program that has all of its rows can complete them."""
+        compiled = self.compiled
+        if duals is None:
+            return {}
+        if self.blocks or not np.isnan(duals).any():
+            return compiled.by_constraint(duals)
+        return LazyDuals(partial(_completed, compiled, x, duals))
+
+
+def _completed(compiled: Compiled, x: Floats, duals: Floats) -> Mapping:
+    return compiled.by_constraint(completed_duals(compiled.program, x, duals))
 
 
 def _with_commodities(

@@ -16,6 +16,7 @@ from manyflow.instances.network import Demand, Network
 from manyflow.program.catalogue import Catalogue
 from manyflow.program.commodities import Commodities
 from manyflow.program.outer import Outer
+from manyflow.solvers.program import Program
 
 _Capacity = tuple[float, tuple[int, ...], tuple[float, ...]]
 """What is installed, and the columns that add to it, with their sizes."""
@@ -37,7 +38,7 @@ class NetworkLoading:
 
     @classmethod
     def of(cls, commodities: Commodities, catalogue: Catalogue, outer: Outer) -> NetworkLoading:
-        found, installed, offers = _capacities(outer), [], []
+        found, installed, offers = capacity_rows(outer.program, outer.flow_columns), [], []
         for circuit, link in enumerate(catalogue.circuits.leaders.tolist()):
             own, *others = (found.get(tuple(links)) for links in catalogue.loaded_together(link))
             if own is None or any(other != own for other in others):
@@ -92,14 +93,15 @@ class NetworkLoading:
         return first + second * (self.first != self.second)
 
 
-def _capacities(outer: Outer) -> dict[tuple[int, ...], _Capacity]:
+def capacity_rows(program: Program, flow_columns: Ints) -> dict[tuple[int, ...], _Capacity]:
     """By their links, the rows that read: the sum of flows <= a number + sizes times counts."""
-    program, found = outer.program, dict[tuple[int, ...], _Capacity]()
+    found = dict[tuple[int, ...], _Capacity]()
     link_of = np.full(len(program.cost) + 1, -1)
-    link_of[outer.flow_columns] = np.arange(len(outer.flow_columns))
+    link_of[flow_columns] = np.arange(len(flow_columns))
     is_count, matrix = program.integer & (program.lower >= 0), program.matrix.sorted_indices()
     rows = np.flatnonzero((abs(matrix) @ (link_of[:-1] >= 0) > 0) & np.isfinite(program.row_upper))
-    for row in np.setdiff1d(rows, np.r_[outer.link_rows, program.nonlinear.row]):
+    is_limit = program.row_lower < program.row_upper
+    for row in np.setdiff1d(rows[is_limit[rows]], program.nonlinear.row):
         span = slice(*matrix.indptr[row : row + 2])
         columns, entries = matrix.indices[span], matrix.data[span]
         is_flow = link_of[columns] >= 0

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from manyflow.arrays import Bools, Ints
+from manyflow.arrays import Bools, Ints, runs
 from manyflow.errors import InputError
 from manyflow.program.outer import Outer
 from manyflow.solvers.convexity import nonconvex_rows
@@ -95,12 +95,7 @@ class Blocks:
 
     def members(self) -> list[tuple[Ints, Ints, Ints]]:
         """Each block's columns, rows and terms."""
-        groups = []
-        for labels in (self.of_column, self.of_row, self.of_term):
-            order = np.argsort(labels, kind="stable")
-            groups.append(
-                np.split(order, np.searchsorted(labels[order], np.arange(self.count)))[1:]
-            )
+        groups = (runs(own, self.count) for own in (self.of_column, self.of_row, self.of_term))
         return list(zip(*groups, strict=True))
 
     def nonconvex(self) -> tuple[Ints, Bools]:

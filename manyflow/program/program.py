@@ -46,6 +46,10 @@ class FlowProgram:
     compiled: Compiled | None = None
     unproved: Unproved | None = None
     """A limit in the model's formulation that its edits may have outgrown."""
+    source: FlowProgram | None = None
+    """If the blocks were found in a program's rows, that program. The last reduction is from it."""
+    whole: FlowProgram | None = None
+    """With such blocks' own variables and rows, for a modular design."""
 
     @cached_property
     def block(self) -> FlowBlock | None:
@@ -83,7 +87,14 @@ class FlowProgram:
 
     def load(self, solution: Solution) -> Solution:
         """A solution in the user's terms. A model's variables are set to it."""
-        return inverted(self.reductions, solution)
+        program, solution = self.as_written(solution)
+        return inverted(program.reductions, solution)
+
+    def as_written(self, solution: Solution) -> tuple[FlowProgram, Solution]:
+        """The program with the user's own rows, and a solution in its terms."""
+        if self.source is None:
+            return self, solution
+        return self.source, self.reductions[-1].invert(solution)
 
     @property
     def objective_size(self) -> float:
@@ -124,6 +135,8 @@ class FlowProgram:
         """The program of the Pyomo model. Without `shortcuts`, its outer program is all of it."""
         if self.compiled is None:
             return self._twin if shortcuts and not form else self.declare(shortcuts, **form)
+        if self.source is not None and not shortcuts:
+            return self.source
         return self if shortcuts or not self.has_shortcuts else self.declare(False)
 
     def assumed_convex(self) -> FlowProgram:
@@ -140,7 +153,8 @@ class FlowProgram:
             return self.declare(shortcuts, **form).changed(change)
 
         compiled = self.compiled and replace(self.compiled, program=change(self.compiled))
-        return replace(self, compiled=compiled, declare=declare)
+        source, whole = (own and own.changed(change) for own in (self.source, self.whole))
+        return replace(self, compiled=compiled, declare=declare, source=source, whole=whole)
 
     @cached_property
     def _twin(self) -> FlowProgram:

@@ -1,7 +1,8 @@
-"""A Pyomo model as a flow program: its blocks that are as declared are set aside as commodities.
+"""A Pyomo model as a flow program, whose commodities are set aside in blocks.
 
-The model is compiled without building anything. In each sum over blocks, a placeholder variable
-stands for those that were never built, so its column shows how they enter the model.
+Those of a formulated model are known from its declaration. In any other they are looked for.
+A formulated model is compiled without building anything. In each sum over blocks, a placeholder
+variable stands for those that were never built, so its column shows how they enter the model.
 """
 
 from __future__ import annotations
@@ -22,12 +23,13 @@ from scipy import sparse
 from manyflow.algebra.from_pyomo import ParseCache
 from manyflow.arrays import Floats, Ints, first_of, first_true, selection_matrix
 from manyflow.errors import InputError
-from manyflow.program.block_check import BlockCheck
+from manyflow.program.block_check import BlockCheck, Layout, set_aside
 from manyflow.program.commodities import Commodities
-from manyflow.program.declaration import OWN_COSTS, Built, Declaration, Family
+from manyflow.program.declaration import OWN_COSTS, Declaration, Family
 from manyflow.program.declared_parts import numbers_in
 from manyflow.program.deferred import DeferredSum, only_built
-from manyflow.program.flow_block import EditedCommodity, FlowBlock, SideBySide, can_join
+from manyflow.program.finding.blocks import with_found_blocks
+from manyflow.program.flow_block import FlowBlock, SideBySide, can_join
 from manyflow.program.loading import ModelAsMatrices
 from manyflow.program.obstacle import Cause, Obstacle, Refusal, Unproved, refusal
 from manyflow.program.outer import Outer
@@ -42,10 +44,13 @@ Declared = Mapping[str, tuple[BlockData, Declaration]]
 _SWITCHED_OFF = Obstacle(Cause.STRUCTURE, "shortcuts", "{} are off")
 
 
-def recognise(model: pyo.ConcreteModel, shortcuts: bool = True, **form: str | None) -> FlowProgram:
+def recognise(
+    model: pyo.ConcreteModel, shortcuts: bool = True, *, finds: bool = False, **form: str | None
+) -> FlowProgram:
     """The flow program of a model, with a block for each formulated model within it.
 
-    Without `shortcuts` no commodity is set aside. A model has its `form` already.
+    Where that gives none, and it `finds` them, the commodities in its rows are a block. Without
+    `shortcuts` no commodity is set aside. A model has its `form` already.
     """
     with PauseGC():  # None of the many new objects is garbage.
         declared = Declaration.within(model)
@@ -60,8 +65,10 @@ def recognise(model: pyo.ConcreteModel, shortcuts: bool = True, **form: str | No
         ((name, problem),) = problems.items()
         first = ProblemAsProgram(problem, declared[name][0]), TurnsAsLinks(problem.junctions)
         reductions = (*first, *reductions)
-    declare = partial(recognise, model)
-    return FlowProgram(problem, blocks, reductions, declare, None, compiled, unproved)
+    declare = partial(recognise, model, finds=finds)
+    program = FlowProgram(problem, blocks, reductions, declare, None, compiled, unproved)
+    with PauseGC():
+        return with_found_blocks(program) if shortcuts and finds and not declared else program
 
 
 def _refit(model: pyo.ConcreteModel, declared: Declared) -> Unproved | None:
@@ -129,7 +136,10 @@ def _read(
     for name in names:
         for family in declared[name][1].families:
             family.check_size()
-    compiled, blocks = compile_block(model, rows=rows, ignored=ignored), []
+    readings = None
+    if not declared:
+        (readings := _Memory.of(model).readings).begin_pass()
+    compiled, blocks = compile_block(model, (), rows, ignored, readings), []
     for name in names:
         commodities = _present(declaration := declared[name][1])
         every = dict.fromkeys(range(max(len(commodities), 1)), obstacle)
@@ -180,6 +190,10 @@ class _Memory:
         self.readings = ParseCache()
         self.placeholders: dict[Family, pyo.Var] = {}
 
+    @classmethod
+    def of(cls, model: pyo.ConcreteModel) -> _Memory:
+        return vars(model).setdefault("_memory_of_readings", cls())
+
     def __reduce__(self) -> tuple[type, tuple]:
         return _Memory, ()
 
@@ -219,8 +233,8 @@ class _Placeholders:
 class _CheckedBlock(NamedTuple):
     """A block's commodities as they now are, and the rows and columns that those stand for."""
 
-    commodities: Commodities
-    unserved: list[VarData]
+    block: FlowBlock
+    layout: Layout | None
     rows: Ints
     columns: Ints
 
@@ -232,7 +246,7 @@ class _Recognition:
         self._model, self._declarations = model, {name: declared[name][1] for name in names}
         self.latest = names[-1]
         """The block that is being checked."""
-        self._memory = vars(model).setdefault("_memory_of_readings", _Memory())
+        self._memory = _Memory.of(model)
         families = [family for own in self._declarations.values() for family in own.families]
         others = [
             f for name, (_, own) in declared.items() if name not in names for f in own.families
@@ -260,23 +274,11 @@ class _Recognition:
         rows = [*further_rows, *chain.from_iterable(self._demand_rows.values())]
         with only_built(self._placeholders):
             whole = compile_block(self._model, opened, rows, ignored, readings)
-        checked = {name: self._checked(name, whole) for name in declarations}
-        columns = np.concatenate([own.columns for own in checked.values()])
-        compiled = whole.without(
-            np.concatenate([own.rows for own in checked.values()]), columns[columns >= 0]
-        )
-        blocks = []
-        for name, (commodities, unserved, *_) in checked.items():
-            built = declarations[name].built() if commodities.paths is None else {}
-            places = {k: _places(built[k], compiled) for k in commodities.refused if k in built}
-            block = _block(name, compiled, declarations[name], commodities, unserved)
-            blocks.append(replace(block, edited={k: own for k, own in places.items() if own}))
-        if any(block.commodities.any_recognised for block in blocks):
-            for (
-                block
-            ) in blocks:  # The flow of recognised commodities is missing from the link rows.
-                compiled.program.row_upper[block.link_rows[block.link_rows >= 0]] = np.inf
-        return compiled, blocks
+        checked = [self._checked(name, whole) for name in declarations]
+        gone = np.concatenate([own.rows for own in checked])
+        columns = np.concatenate([own.columns for own in checked])
+        blocks = [(own.block, own.layout) for own in checked]
+        return set_aside(whole, blocks, gone, columns[columns >= 0])
 
     def _checked(self, name: str, compiled: Compiled) -> _CheckedBlock:
         self.latest, declaration = name, self._declarations[name]
@@ -302,24 +304,15 @@ class _Recognition:
         if cost.any() and commodities.pairs.allowed is not None:
             raise refusal(Cause.EDITED, "commodity", "each {} has given paths and costs of its own")
         commodities = replace(commodities, cost=cost)
+        block, layout = _block(name, compiled, declaration, commodities, unserved), None
         if built := declaration.built():
             names = [f"{f.name}[{index}]" for f in families for index in range(len(f.members))]
-            outer = Outer(compiled, _block(name, compiled, declaration, commodities, unserved))
-            commodities, own_rows, own_columns = BlockCheck(
-                outer, commodities, built, names
-            ).recognised()
+            layout = Layout.of_declared(compiled, commodities, built, names)
+            check = BlockCheck(Outer(compiled, block), commodities, layout)
+            commodities, own_rows, own_columns = check.recognised()
             rows, columns = np.r_[rows, own_rows], [*columns, own_columns]
-        return _CheckedBlock(commodities, unserved, rows, np.concatenate(columns))
-
-
-def _places(block: Built, compiled: Compiled) -> EditedCommodity | None:
-    """None if one of its flows is held at something other than zero."""
-    variables = list(block.flow.values())
-    columns = compiled.columns_of(variables)
-    if not all(variables[i].fixed and variables[i].value == 0 for i in np.flatnonzero(columns < 0)):
-        return None
-    rows = compiled.rows_of(block.balance.values())
-    return EditedCommodity(np.array(list(block.flow)), columns, np.array(list(block.balance)), rows)
+        block = replace(block, commodities=commodities)
+        return _CheckedBlock(block, layout, rows, np.concatenate(columns))
 
 
 def _check_unbuilt(model: pyo.ConcreteModel, family: Family, outer: Outer, columns: Ints) -> None:

@@ -104,6 +104,26 @@ class DeferredDuals(Mapping["ConstraintData | str", float]):
         return len(self.by_name)
 
 
+class LazyDuals(Mapping["ConstraintData | str", float]):
+    """Duals by constraint that are worked out when they are first looked at."""
+
+    def __init__(self, work_out: Callable[[], Mapping[ConstraintData, float]]) -> None:
+        self._work_out = work_out
+
+    @cached_property
+    def _known(self) -> Mapping[ConstraintData, float]:
+        return self._work_out()
+
+    def __getitem__(self, row: ConstraintData | str) -> float:
+        return self._known[row]
+
+    def __iter__(self) -> Iterator[ConstraintData]:
+        return iter(self._known)
+
+    def __len__(self) -> int:
+        return len(self._known)
+
+
 def by_name(duals: Mapping[ConstraintData | str, float]) -> dict[str, float]:
     """With no ties to a model."""
     if isinstance(duals, DeferredDuals):

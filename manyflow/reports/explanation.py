@@ -31,7 +31,7 @@ def explain(model: Subject, complicating: object = None) -> None:
     complicating : optional
         As for `Benders`.
     """
-    program = flow_program(model)
+    program = flow_program(model, finds=True)
     lines = [
         *_structure(program.declared()),
         *_benders(program.declared(shortcuts=complicating is None), complicating),

@@ -35,6 +35,7 @@ def audited(
     If it then fails, traces are cleared from it, or its integers are fixed and the rest is solved
     again.
     """
+    program, solution = program.as_written(solution)
     if solution.values is None:
         return Audited(program, solution, audit(program, solution, threaded))
     failed = []

@@ -2,8 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -15,7 +14,7 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import BlockData, ConstraintData, ExpressionData, ObjectiveData, VarData
 from pyomo.core.base.component import Component, ComponentData
-from pyomo.core.expr.numeric_expr import NumericValue, SumExpression
+from pyomo.core.expr.numeric_expr import LinearExpression, NumericValue, SumExpression
 from pyomo.core.expr.visitor import identify_mutable_parameters
 from scipy import sparse
 
@@ -23,7 +22,7 @@ from manyflow.algebra.expression import Expr
 from manyflow.algebra.from_pyomo import ParseCache, ParsedExpression, UnreadableError, read
 from manyflow.arrays import Floats, Ints, first_true, offsets
 from manyflow.deadline import check_deadline
-from manyflow.errors import InputError, UnsupportedError, some_of
+from manyflow.errors import InputError, ManyflowError, UnsupportedError, some_of
 from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
 from manyflow.solvers.program import Program
 
@@ -102,30 +101,29 @@ class Compiled:
         """The variables' present values, with NaN for those that have none."""
         return np.array([variable.value for variable in self.variables], dtype=float)
 
-    def load(
-        self, x: Floats, duals: Floats | None = None, is_relaxed: bool = False
-    ) -> dict[ConstraintData, float]:
-        """Set the variables, and any `dual` suffix. Returns the known duals by constraint.
-
-        The integers are rounded, unless the point `is_relaxed`.
-        """
+    def load(self, x: Floats, is_relaxed: bool = False) -> None:
+        """Set the variables. The integers are rounded, unless the point `is_relaxed`."""
         x = np.clip(x, self.program.lower, self.program.upper)
         x = x if is_relaxed else np.where(self.program.integer, np.round(x) + 0.0, x)
         for variable, value in zip(self.variables, x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         if self.source is not None:
             self.source.load_booleans()
-        known = {} if duals is None else self._by_constraint(self.sign * duals)
+
+    def load_duals(self, duals: Mapping[ConstraintData, float]) -> None:
+        """Into the block's `dual` suffix, if it has one."""
         suffix = self.block.component("dual")
         if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
             suffix.clear()
-            suffix.update(known)
-        return known
+            suffix.update(duals)
 
-    def _by_constraint(self, duals: Floats) -> dict[ConstraintData, float]:
-        """A reformulation may have made a row of each side of a constraint. Their duals add up."""
+    def by_constraint(self, duals: Floats) -> dict[ConstraintData, float]:
+        """The known duals of the program's rows, for the block's own objective.
+
+        A reformulation may have made a row of each side of a constraint. Their duals add up.
+        """
         known: dict[ConstraintData, float] = {}
-        for row, dual in zip(self.constraints, duals.tolist(), strict=False):
+        for row, dual in zip(self.constraints, (self.sign * duals).tolist(), strict=False):
             constraint = self.source.origin(row) if self.source else row
             if hasattr(constraint, "ctype") and not math.isnan(dual):
                 known[constraint] = known.get(constraint, 0.0) + dual
@@ -234,14 +232,13 @@ def _check_fixed(variables: pyo.Var) -> None:
                 raise InputError(f"{variable.name} is fixed at {value}, outside {variable.bounds}")
 
 
-@contextmanager
-def _naming(component: ComponentData) -> Iterator[None]:
-    try:
-        yield
-    except UnreadableError as error:
-        raise UnsupportedError(f"{component.name}: {error}") from None
-    except (ArithmeticError, TypeError, ValueError) as error:
-        raise InputError(f"{component.name} cannot be evaluated: {error}") from None
+_FAULTS = UnreadableError, ArithmeticError, TypeError, ValueError
+
+
+def _named(error: Exception, component: ComponentData) -> ManyflowError:
+    if isinstance(error, UnreadableError):
+        return UnsupportedError(f"{component.name}: {error}")
+    return InputError(f"{component.name} cannot be evaluated: {error}")
 
 
 def _odd_parameters(expression: NumericValue | float) -> str:
@@ -259,7 +256,7 @@ def _require_finite(number: float) -> None:
 
 
 def _summands(expression: NumericValue | float) -> Iterator[NumericValue | float]:
-    if isinstance(expression, SumExpression):
+    if isinstance(expression, SumExpression) and not isinstance(expression, LinearExpression):
         for summand in expression.args:
             yield from _summands(summand)
     else:
@@ -273,17 +270,15 @@ class _ProgramBuilder:
         self._readings = readings
         self._combinations: dict[tuple, int] = {}
         self._terms: dict[Expr, list[tuple]] = defaultdict(list)
-        for variable in variables:
-            self._column_of(variable)
+        self._columns_of(list({id(variable): variable for variable in variables}.values()))
 
-    def _column_of(self, variable: VarData) -> int:
-        column = self._columns.get(id(variable))
-        if column is None:
-            column = self._columns[id(variable)] = len(self._variables)
-            self._variables.append(variable)
-            if column % _COLUMNS_PER_CHECK == 0:
-                check_deadline("building the model")
-        return column
+    def _columns_of(self, variables: Sequence[VarData]) -> list[int]:
+        """Each that is new gets the next one."""
+        columns, known = self._columns, self._variables
+        found = [columns.setdefault(id(variable), len(columns)) for variable in variables]
+        if (first := len(known)) < len(columns):
+            known += [v for v, column in zip(variables, found, strict=True) if column >= first]
+        return found
 
     def build(
         self, block: BlockData, objective: ObjectiveData, constraints: list[ConstraintData]
@@ -332,28 +327,32 @@ class _ProgramBuilder:
     ) -> tuple[float, dict[int, float]]:
         """Summand by summand, so that only the link costs that changed are read again."""
         constant, linear = 0.0, defaultdict[int, float](float)
-        with _naming(objective):
+        try:
             readings = [self._read(part, part) for part in _summands(objective.expr)]
-            for reading in readings:
-                constant += reading.constant
-                for column, coefficient in self._linear_part(reading).items():
-                    linear[column] += coefficient
-            for reading in readings:
-                self._file_terms(reading, OBJECTIVE, sign)
+        except _FAULTS as error:
+            raise _named(error, objective) from None
+        for reading in readings:
+            constant += reading.constant
+            for column, coefficient in self._linear_part(reading).items():
+                linear[column] += coefficient
+        for reading in readings:
+            self._file_terms(reading, OBJECTIVE, sign)
         return constant, linear
 
     def _read_row(
         self, constraint: ConstraintData, row: int
     ) -> tuple[dict[int, float], float, float]:
         """Its linear part and its bounds."""
-        with _naming(constraint):
+        try:
             try:
                 lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
             except (ArithmeticError, ValueError) as error:
                 raise ValueError(f"{error}{_odd_parameters(constraint.expr)}") from None
             reading = self._read(body, constraint.expr)
-            linear = self._linear_part(reading)
-            self._file_terms(reading, row, 1)
+        except _FAULTS as error:
+            raise _named(error, constraint) from None
+        linear = self._linear_part(reading)
+        self._file_terms(reading, row, 1)
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
         return linear, lower - reading.constant, upper - reading.constant
 
@@ -370,12 +369,15 @@ class _ProgramBuilder:
         return reading
 
     def _linear_part(self, reading: ParsedExpression) -> dict[int, float]:
-        columns = list(map(self._column_of, reading.variables[: reading.linear_count]))
-        return {columns[position]: value for position, value in reading.linear.items()}
+        columns, linear = (
+            self._columns_of(reading.variables[: reading.linear_count]),
+            reading.linear,
+        )
+        return dict(zip(map(columns.__getitem__, linear), linear.values(), strict=True))
 
     def _file_terms(self, reading: ParsedExpression, row: int, sign: int) -> None:
         """By their shapes."""
-        columns = list(map(self._column_of, reading.variables)) if reading.terms else []
+        columns = self._columns_of(reading.variables) if reading.terms else []
         for weight, (shape, arguments, constants) in reading.terms:
             keys = [tuple((columns[i], c) for i, c in argument.items()) for argument in arguments]
             slots = [self._combinations.setdefault(key, len(self._combinations)) for key in keys]

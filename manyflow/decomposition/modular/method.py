@@ -165,7 +165,8 @@ class _ModularRun:
     def __init__(self, method: ModularSearch, program: FlowProgram, tracker: Tracker) -> None:
         assert program.block is not None and program.block.catalogue is not None
         commodities = _with_whole_demand(program.block.commodities, program.outer)
-        outer = tracker.declared(program, shortcuts=False).outer
+        whole = program.whole and tracker.declared(program.whole)
+        outer = (whole or tracker.declared(program, shortcuts=False)).outer
         self._method, self._tracker = method, tracker
         self._loading = loading = NetworkLoading.of(commodities, program.block.catalogue, outer)
         self._search = Search(tracker, True, self._take_up)
