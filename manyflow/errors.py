@@ -18,6 +18,10 @@ class InputError(ManyflowError, ValueError):
     """A file, table or option is wrong. The message says where and why."""
 
 
+class UnboundedError(InputError):
+    """Nothing limits a model's objective."""
+
+
 class UnsupportedError(ManyflowError):
     """A method or solver cannot take this model. The message names the part and what can."""
 

@@ -212,6 +212,15 @@ class Method(ABC):
             getattr(self, name, None) is None or _is_empty(getattr(self, name)) for name in naming
         )
 
+    def prefers_source(self, program: FlowProgram) -> bool:
+        """Whether to leave the blocks that were found, for the model as it was written. By default
+        that is so where a method can take the model, and shortest paths alone do not serve it."""
+        commodities, source = program.require_commodities(), program.source
+        is_plain = commodities.are_plain and not (commodities.refused or commodities.pairs.allowed)
+        if is_plain or program.terms.has_forcing_rows:
+            return False
+        return source is not None and self.obstacle(source) is None
+
     @property
     def runs_alone(self) -> bool:
         """False if other processes take part."""
@@ -219,6 +228,8 @@ class Method(ABC):
 
     def attempt(self, program: FlowProgram, tracker: Tracker) -> Result:
         """Solve, or raise `UnsupportedError` with the component in the way and what to use."""
+        if program.source is not None and self.prefers_source(program):
+            program = program.source
         tracker.begin(self.name, program)
         try:
             with tracker.clock.abandonable():

@@ -74,6 +74,7 @@ def read_classes(
 
 Kind = Problem | Multiflow | Modular
 K = TypeVar("K", bound=BaseProblem)
+_MODEL_FILE = re.compile(r"\.(mps|lp)(\.gz)?$", re.I)
 _EXTENDED = re.compile("(elastic|classes|capacity|customers|stochastic|intermediary):", re.I)
 
 
@@ -117,7 +118,8 @@ def read(
     Parameters
     ----------
     source : path or str
-        A file, a folder, "tntp:SiouxFalls", or a generator such as "braess".
+        A file, a folder, "tntp:SiouxFalls", a generator such as "braess", or an MPS or LP
+        file, which may be gzipped.
     demand : file, optional
         By default it is found beside the network.
     cost : name, cost object, function, or a list with one for each link, optional
@@ -197,14 +199,21 @@ def read(
         has_cost=cost is not None,
         takes_turns=_takes_turns(objective, shared_capacity, modules, paths),
     )
+    given = (demand, cost, objective, distance_weight, toll_weight, delay_weight, paths)
+    has_options = any(option is not None for option in (*given, module_table, turns, classes))
+    has_options = has_options or demand_scale != 1 or shared_capacity or options != Options()
     if isinstance(source, str) and _EXTENDED.match(source):
         from manyflow.models.generators import GENERATORS
 
-        given = (demand, cost, objective, distance_weight, toll_weight, delay_weight, paths)
-        changed = demand_scale != 1 or shared_capacity or options != Options()
-        if changed or any(option is not None for option in (*given, module_table, turns, classes)):
+        if has_options:
             raise InputError(f"{source}: this generator takes no options but its own")
         return generate(source, GENERATORS)
+    if kind := _MODEL_FILE.search(str(source)):
+        from manyflow.models.matrices import MatrixProblem
+
+        if has_options:
+            raise InputError(f"{source}: an MPS or LP file is a whole model, and takes no options")
+        return MatrixProblem.read(as_path(source), kind[1].lower())
     _check_modules(modules, module_table)
     loaded = load(source, options)
     weights = {"distance_weight": distance_weight, "toll_weight": toll_weight}

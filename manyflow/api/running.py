@@ -9,20 +9,31 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.deadline import Stopped
-from manyflow.errors import UnsupportedError
+from manyflow.decomposition.methods import as_method
+from manyflow.errors import InputError, UnsupportedError, notice
 from manyflow.graph.path_flows import PathFlows
 from manyflow.models.base import Subject, flow_program
 from manyflow.plugins import Method
 from manyflow.program.program import FlowProgram
+from manyflow.search.conflicts import with_conflict
 from manyflow.search.result import Result
 from manyflow.search.settings import Settings
 from manyflow.search.tracker import Tracker
+from manyflow.solvers.options import passing_on
+from manyflow.solvers.registry import checked_options
 
 
 def run(method: Method, subject: Subject, settings: Settings) -> Result:
+    if settings.has_foreign_solver and method.name == "auto":
+        method = replace(
+            as_method("monolith"), separators=method.separators, heuristics=method.heuristics
+        )
+    elif settings.has_foreign_solver and method.name != "monolith":
+        raise InputError(f"{method.name} cannot use {settings.solver}; only the monolith can")
+    options = checked_options(settings.solver, settings.solver_options)
     tracker = Tracker(method.name, settings)
     try:
-        with tracker.clock.catching_interrupts():
+        with tracker.clock.catching_interrupts(), passing_on(options):
             with tracker.clock.abandonable():
                 program = flow_program(subject, method.uses_shortcuts, method.finds_blocks)
             if settings.assume_convex:
@@ -32,7 +43,11 @@ def run(method: Method, subject: Subject, settings: Settings) -> Result:
         return tracker.result("interrupted")
     except Stopped as reason:
         return tracker.result("time_limit", str(reason))
+    if settings.solver_options and not options.are_used:
+        notice(f"solver_options had no effect: {result.method} did not call their solver")
     result = _within_proof(replace(result, edits=_edits(program)), program)
+    if result.status == "infeasible" and program.compiled is not None:
+        return with_conflict(result, program, tracker)
     solution = result.solution
     if solution.flow is None or solution.split is not None:
         return result

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -73,6 +73,7 @@ def solve(
     split: str = "solver",
     separators: Separator | Iterable[Separator] | None = None,
     heuristics: Heuristic | Iterable[Heuristic] | None = None,
+    solver_options: Mapping[str, object] | None = None,
 ) -> Result:
     """Solve a problem or a Pyomo model, with a certificate.
 
@@ -89,7 +90,9 @@ def solve(
     threads : int, optional
         By default all cores.
     solver : {"highs", "ipopt", "piqp", "gurobi"}, optional
-        For the methods that use a solver.
+        For the methods that use a solver. The monolith also takes any that Pyomo has installed.
+    solver_options : dict, optional
+        For that solver or, by default, for HiGHS and Ipopt, under their own names.
     start : optional
         An earlier result or its file, which may be for other demand, costs, capacities or links. Or
         a design of your own: 0 or 1 for each link, a table like `result.links` or `result.modules`,
@@ -123,6 +126,7 @@ def solve(
         settings,
         separators=as_functions(separators, "separators"),
         heuristics=as_functions(heuristics, "heuristics"),
+        solver_options={} if solver_options is None else solver_options,
     )
     return with_split(run(as_method(method), subject, settings), split, threads)
 

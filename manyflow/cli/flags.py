@@ -1,6 +1,7 @@
 """The flags that several commands share, in groups. Each group is written once, as a signature."""
 
 import inspect
+import json
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -144,6 +145,9 @@ def problem(
 
 def run(
     solver: Annotated[str | None, flag("Run", "NAME", "highs, ipopt, piqp or gurobi.")] = None,
+    solver_options: Annotated[
+        list[str] | None, flag("Run", "OPTION=VALUE", "An option of the solver.", "--solver-option")
+    ] = None,
     assignments: Annotated[
         list[str] | None, flag("Run", "OPTION=VALUE", "An option of the method.", "--set")
     ] = None,
@@ -202,6 +206,17 @@ def assigned(texts: Sequence[str] | None, usage: str) -> dict[str, str]:
             raise InputError(f"{usage}, not {text!r}")
         found[name.strip().lower().replace("-", "_")] = value.strip()
     return found
+
+
+def solver_options(texts: Sequence[str] | None) -> dict[str, object]:
+    """Each value as the number or switch that it spells, if it does."""
+    options: dict[str, object] = {}
+    for name, text in assigned(texts, "--solver-option takes OPTION=VALUE").items():
+        try:
+            options[name] = json.loads(text.lower())
+        except ValueError:
+            options[name] = text
+    return options
 
 
 def read(source: str, given: dict[str, Any]) -> Any:

@@ -20,11 +20,15 @@ def info(source: flags.Input, as_json: flags.Json = False, **given: object) -> N
     from manyflow.reports import files, text
 
     problem = flags.read(source, given)
-    summary = problem.summary() | {"method": next(candidates(flow_program(problem))).name}
+    summary = problem.summary() | {
+        "method": next(candidates(flow_program(problem, finds=True))).name
+    }
     if as_json:
         print(files.to_json(summary | {"reading": problem.reading.summary()}))
     else:
-        print(text.listing(summary), problem.reading, sep="\n\n")
+        print(
+            text.listing(summary), *[problem.reading] * bool(problem.network.link_count), sep="\n\n"
+        )
 
 
 @flags.taking(flags.problem)

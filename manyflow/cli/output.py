@@ -33,6 +33,7 @@ class Output:
 
             named.append((given["report"], page.write))
         names = [files.LINKS, files.SUMMARY, *[files.TURNS] * (problem.network.turns is not None)]
+        names += [files.VALUES] * (not problem.network.link_count)
         in_folder = [self._folder / name for name in names if self._folder]
         staging.check_targets([*in_folder, *(path for path, _ in named)], self._inputs)
         self._writers = dict(named)

@@ -128,9 +128,10 @@ def settings_of(
     from manyflow.api.solving import settings_for
 
     options = {name: given[name] for name in ("gap", "time_limit", "threads", "solver")}
-    return settings_for(
+    settings = settings_for(
         problem, **options, start=given.get("start"), callback=callback, relaxation=relaxation
     )
+    return replace(settings, solver_options=flags.solver_options(given["solver_options"]))
 
 
 def methods_of(
@@ -143,7 +144,7 @@ def methods_of(
     methods = [as_method(name) for name in names]
     if not (texts := flags.assigned(given["assignments"], "--set takes OPTION=VALUE")):
         return methods
-    pick = next(candidates(flow_program(problem), bound_only))
+    pick = next(candidates(flow_program(problem, finds=True), bound_only))
     methods = [pick if method.name == "auto" else method for method in methods]
     known = {name: default for method in methods for name, default in method.options().items()}
     for name in texts:

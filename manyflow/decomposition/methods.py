@@ -4,13 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import import_module
 
+import numpy as np
+
 from manyflow.errors import SolverError, UnsupportedError, choose
 from manyflow.plugins import Method
 from manyflow.program.commodities import Commodities
+from manyflow.program.outer import Outer, Separable
 from manyflow.program.outer_routing import obstacle_to_pricing
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
+from manyflow.solvers.nonlinear import WIDE
 from manyflow.tolerances import LEAST_GAP
 
 METHODS = {
@@ -33,7 +37,7 @@ METHODS = {
 }
 _LARGE = 20_000  # Commodity variables, beyond which the monolith takes many seconds.
 _SMALL = 6_000  # Commodity variables, up to which HiGHS takes about a tenth of a second.
-_MANY_COMMODITIES, _FEW_SOURCES = 8, 4
+_MANY_COMMODITIES, _FEW_SOURCES, _FEW_INTEGERS = 8, 4, 12
 
 
 def as_method(method: str | Method) -> Method:
@@ -66,7 +70,13 @@ def _suited(program: FlowProgram) -> Iterator[str]:
         yield "bilevel" if separable.bilevel else "simplicial"
     if commodities is None and program.problem is not None and not program.terms.is_linear:
         yield "simplicial"
-    if commodities is not None and _suit_paths(commodities, program.terms.has_forcing_rows):
+    if program.source is not None and program.terms.is_linear:
+        yield from ["path-newton"] * _beats_highs(program, program.source)
+        return
+    has_wide_terms = (
+        program.source is not None and program.outer.program.nonlinear.arity.max(initial=0) > WIDE
+    )
+    if commodities is not None and not has_wide_terms and _suit_paths(commodities, program.terms):
         yield "path-newton"
     is_large = separable is None and commodities is not None and commodities.size > _LARGE
     is_mixed = program.terms.integrality is not None and not program.terms.is_linear
@@ -74,19 +84,42 @@ def _suited(program: FlowProgram) -> Iterator[str]:
         yield "benders"
 
 
-def _suit_paths(commodities: Commodities, has_forcing_rows: bool) -> bool:
+def _suit_paths(commodities: Commodities, terms: Separable | Outer) -> bool:
     """With supplies, HiGHS is faster on a small problem, on few commodities, and on many sources:
     to the engine each source is one more capacity that binds."""
-    if commodities.supply is None:
+    if commodities.supply is None or not (terms.is_linear or terms.has_forcing_rows):
         return True
     sources = (commodities.supply > 0).sum() / max(len(commodities), 1)
     is_large = commodities.size > _SMALL and len(commodities) >= _MANY_COMMODITIES
-    return bool(is_large and sources <= _FEW_SOURCES and not has_forcing_rows)
+    return bool(is_large and sources <= _FEW_SOURCES and not terms.has_forcing_rows)
+
+
+def _beats_highs(program: FlowProgram, source: FlowProgram) -> bool:
+    """For a linear program whose blocks were found in a `source` that HiGHS could take at once.
+
+    The engine gains where several commodities share each link and few have rows or sources of their
+    own. It needs a large program for classes, listed paths or a few integers.
+    """
+    commodities, outer = program.require_commodities(), program.outer
+    network, matrices = commodities.network, outer.program
+    flows = len(source.outer.program.cost) - len(matrices.cost) + network.link_count
+    is_large, integers = flows > _LARGE, int(matrices.undecided.sum())
+    if commodities.pairs.allowed is not None:
+        return is_large and not integers
+    is_entered = np.isin(network.tail, network.head)
+    feeds = np.count_nonzero(~is_entered & np.isfinite(matrices.upper[outer.flow_columns]))
+    is_shared = flows >= 2 * network.link_count and 2 * len(commodities.refused) <= len(commodities)
+    is_simple = commodities.are_plain and not integers
+    has_few = feeds <= _FEW_SOURCES * len(commodities) and integers <= _FEW_INTEGERS
+    return bool(is_shared and has_few and (is_simple or is_large) and not outer.has_forcing_rows)
 
 
 @dataclass(frozen=True)
 class Auto(Method):
     name = "auto"
+
+    def prefers_source(self, program: FlowProgram) -> bool:
+        return False
 
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
         """If a method stalls or fails, the next goes on from the best so far."""

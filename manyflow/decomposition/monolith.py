@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.path_newton import check_fits
-from manyflow.errors import InputError
+from manyflow.errors import UnboundedError
 from manyflow.graph.oracles import path_oracle
 from manyflow.plugins import Method, later_option
 from manyflow.program.node_arc import NodeArc
@@ -92,7 +92,7 @@ def _solve_arrays(node_arc: NodeArc, tracker: Tracker) -> Result:
 
 def _result(outcome: Outcome, tracker: Tracker, objective: str) -> Result:
     if outcome.status == "unbounded":
-        raise InputError(f"the model is unbounded: nothing limits {objective}")
+        raise UnboundedError(f"the model is unbounded: nothing limits {objective}")
     if outcome.status in ("optimal", "interrupted"):
         return tracker.result(tracker.status or "stalled")
     return tracker.result(outcome.status, outcome.message)

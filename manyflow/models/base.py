@@ -187,7 +187,10 @@ def flow_program(subject: Subject, shortcuts: bool = True, finds: bool = False) 
     """Without `shortcuts`, no block of a model is set aside as a commodity. One that `finds` them
     looks for commodities in a model that `formulate` did not write."""
     if isinstance(subject, BaseProblem):
-        return subject.flow_program() if subject.lower_bounds is None else subject._declared(True)
+        program = (
+            subject.flow_program() if subject.lower_bounds is None else subject._declared(True)
+        )
+        return program if shortcuts and finds else program.source or program
     check_subject(subject)
     from manyflow.program.recognition import recognise
 

@@ -37,6 +37,15 @@ class EditedCommodity(NamedTuple):
     """Of its balances at those nodes."""
 
 
+class Written(NamedTuple):
+    """Where a block that was found is in the program as the user wrote it."""
+
+    flows: Ints
+    balances: Ints
+    limits: Ints
+    """The row that became each link's upper bound, or -1."""
+
+
 @dataclass(frozen=True, eq=False)
 class FlowBlock:
     """One network, its commodities, and the linear map from their flows to the outer program.
@@ -60,6 +69,7 @@ class FlowBlock:
     """The modules of capacity that its links offer, if any."""
     name: str = ""
     """That of its Pyomo block, or empty for the model itself."""
+    written: Written | None = None
 
 
 def can_join(first: FlowBlock, second: FlowBlock) -> bool:

@@ -34,10 +34,10 @@ class ModelAsMatrices:
         if solution.values is None:
             return solution if len(self.blocks) == 1 else Solution(row_duals=solution.row_duals)
         self.compiled.load(solution.values, solution.is_relaxed)
-        self.compiled.load_duals(duals := self._duals(solution.values, solution.row_duals))
+        self.compiled.load_duals(duals := self._duals(solution))
         solution = replace(solution, duals=duals)
         if not self.blocks:
-            return solution
+            return replace(solution, names=self.compiled.column_names)
         joined = SideBySide(self.blocks)
         solution = joined.block().commodities.invert(solution)
         parts = [
@@ -56,14 +56,13 @@ class ModelAsMatrices:
             duals=duals,
         )
 
-    def _duals(self, x: Floats, duals: Floats | None) -> Mapping:
-        """Only a program that has all of its rows can complete them."""
-        compiled = self.compiled
+    def _duals(self, solution: Solution) -> Mapping:
+        compiled, duals = self.compiled, solution.row_duals
         if duals is None:
             return {}
-        if self.blocks or not np.isnan(duals).any():
-            return compiled.by_constraint(duals)
-        return LazyDuals(partial(_completed, compiled, x, duals))
+        if solution.lacks_potentials:
+            return LazyDuals(partial(_completed, compiled, solution.values, duals))
+        return compiled.by_constraint(duals)
 
 
 def _completed(compiled: Compiled, x: Floats, duals: Floats) -> Mapping:

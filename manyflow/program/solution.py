@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -74,6 +74,10 @@ class Solution:
     """Inbound by outbound links, at the nodes that have listed turns."""
     potentials: Floats | None = None
     """The duals of the balances, commodities by nodes. A node that has no balance has NaN."""
+    names: Callable[[], Sequence[str]] | None = None
+    """Gives those of the `values`, where they are all of a model's variables."""
+    lacks_potentials: bool = False
+    """Whether the `row_duals` that are NaN are those of balances, and so follow from the others."""
     is_relaxed: bool = False
     """Whether it is only a relaxation's point, whose integer variables may be fractional."""
 

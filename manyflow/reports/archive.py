@@ -68,6 +68,9 @@ def write(result: Result, path: Path) -> None:
     header["duals"] = {row: dual for row, dual in by_name(solution.duals).items() if dual == dual}
     groups: dict[str, Record] = {"solution": {name: getattr(solution, name) for name in _ARRAYS}}
     header |= {"split": result.split, "edits": result.edits}
+    header["conflict"] = result.conflict
+    if solution.names is not None:
+        header["variables"], groups["solution"]["values"] = solution.names(), solution.values
     if solution.turn_flow is not None:
         groups["solution"] |= packed("turn_flow", solution.turn_flow)
     groups["memory"] = dict(result.memory)
@@ -160,7 +163,10 @@ def _result(header: Record, groups: dict[str, Record], path: Path) -> Result:
         turn_flow=unpacked("turn_flow", arrays) if "turn_flow.data" in arrays else None,
         excess=header["excess"] and Excess(*header["excess"]),
         duals=header["duals"],
+        values=arrays.get("values"),
+        names=partial(list, header["variables"]) if "variables" in header else None,
         retraced=False,
+        lacks_potentials=False,
         is_relaxed=False,
         split=partial(PathFlows, **groups["paths"]) if "paths" in groups else None,
     )
@@ -170,6 +176,7 @@ def _result(header: Record, groups: dict[str, Record], path: Path) -> Result:
         violation=header.get("violation"),
         split=header.get("split", "solver"),
         edits=header.get("edits", "links"),
+        conflict=tuple(header.get("conflict", ())),
         solution=solution,
         memory=groups.get("memory", {}),
         progress=tuple(Progress(*row) for row in header["history"]),

@@ -32,10 +32,15 @@ def explain(model: Subject, complicating: object = None) -> None:
         As for `Benders`.
     """
     program = flow_program(model, finds=True)
+    written = program.source or program.declared()
     lines = [
-        *_structure(program.declared()),
-        *_benders(program.declared(shortcuts=complicating is None), complicating),
-        *_shortcuts(program),
+        *_structure(written),
+        *_benders(program.source or program.declared(complicating is None), complicating),
+        *(
+            _found(program, written)
+            if program.source or not program.blocks
+            else _shortcuts(program)
+        ),
         *_methods(program),
     ]
     for title, text in lines:
@@ -89,6 +94,35 @@ def _shortcuts(program: FlowProgram) -> Lines:
     if not obstacle_to(routing_of, program) and (side := routing_of(program).side) and side.names:
         names = list(dict.fromkeys(side.names))
         yield "  priced rows", some_of(names, len(names))
+
+
+def _found(program: FlowProgram, written: FlowProgram) -> Lines:
+    """The commodities in the rows of a model that `formulate` did not write."""
+    if (commodities := program.commodities) is None:
+        yield "Commodities", "none found"
+        return
+    own, outer, network = written.outer.compiled, program.outer.compiled, commodities.network
+    shape = f"on {network.node_count:,} nodes and {network.link_count:,} links"
+    if (allowed := commodities.pairs.allowed) is not None:
+        shape = f"on {allowed.path_count:,} paths"
+    count, refused = len(commodities), commodities.refused
+    yield (
+        "Commodities",
+        f"{count:,} found {shape}, with {len(commodities.demand):,} pairs set aside",
+    )
+    block = program.blocks[0]
+    places = block.written
+    assert places is not None
+    yield "  flows", _tally(own.variables[column] for column in places.flows)
+    yield "  balances", _tally(own.constraints[row] for row in places.balances)
+    yield "  link limits", _tally(own.constraints[row] for row in places.limits if row >= 0)
+    opened = (outer.variables[column] for column in block.open_columns)
+    if len(block.open_columns):
+        yield "  opened by", _tally(v for v in opened if own.columns_of([v])[0] >= 0)
+    yield "  other rows", _tally(row for row in outer.constraints if own.rows_of([row])[0] >= 0)
+    yield "  shortest paths", f"{count - len(refused):,} of {count:,} commodities"
+    for obstacle in list(dict.fromkeys(map(str, refused.values())))[:_MOST_REASONS]:
+        yield "", f"one keeps its variables: {obstacle}"
 
 
 def _methods(program: FlowProgram) -> Lines:

@@ -9,7 +9,7 @@ from manyflow.reports.staging import Writers
 from manyflow.search.result import Result
 
 FORMAT_VERSION = 1
-LINKS, SUMMARY, TURNS = "links.csv", "summary.json", "turns.csv"
+LINKS, SUMMARY, TURNS, VALUES = "links.csv", "summary.json", "turns.csv", "values.csv"
 
 
 def to_json(data: object) -> str:
@@ -21,8 +21,9 @@ def writers(result: Result, folder: Path) -> Writers:
     summary["prices"] = None if result.prices is None else result.prices.tolist()
     has_turns = result.solution.turn_flow is not None
     summary |= {"turns": TURNS} if has_turns else {}
+    tables = {TURNS: result.turns} if has_turns else {}
+    tables |= {LINKS: result} if result.values is None else {VALUES: result.values.reset_index()}
     return {
-        **({folder / TURNS: lambda path: write_csv(result.turns, path)} if has_turns else {}),
-        folder / LINKS: partial(write_csv, result),
+        **{folder / name: partial(write_csv, table) for name, table in tables.items()},
         folder / SUMMARY: lambda path: path.write_text(to_json(summary) + "\n", encoding="utf-8"),
     }

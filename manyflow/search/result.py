@@ -121,6 +121,10 @@ class Result:
     flow, links, prices, duals, history, master
         The solution by link as an array and a table, its prices and duals, the figures by
         iteration, and the method's master as a Pyomo block.
+    values : Series
+        By the names of the variables, for an MPS or LP file or a model of your own.
+    conflict : tuple of str
+        For a model that is infeasible, the names of a few rows that cannot hold together.
     """
 
     status: Status
@@ -146,11 +150,21 @@ class Result:
     edits: Literal["none", "links", "commodities"] = "links"
     """How far its subject may differ from `problem`: a model's rows may be on link totals, or also
     on single commodities."""
+    conflict: tuple[str, ...] = ()
+    """For a model that is infeasible: the names of some rows that cannot hold together."""
 
     @property
     def duals(self) -> Mapping[object, float]:
         """By Pyomo constraint, where the method knows it: the optimum's slope in its bound."""
         return self.solution.duals
+
+    @cached_property
+    def values(self) -> pd.Series | None:
+        """The value of each variable by its name, for an MPS or LP file or a model of your own."""
+        if self.solution.names is None or self.solution.values is None:
+            return None
+        table = _frame({"name": self.solution.names(), "value": self.solution.values})
+        return table.set_index("name")["value"]
 
     @cached_property
     def master(self) -> pyo.Block | None:
@@ -321,6 +335,8 @@ class Result:
             summary["split"] = self.split
         if self.overload is not None:
             summary["binding_links"] = self.overload.links.tolist()
+        if self.conflict:
+            summary["conflict"] = list(self.conflict)
         if self.solution.modules is not None:
             summary["modules"] = self._installed()
         return summary

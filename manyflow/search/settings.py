@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 
 from numpy.typing import ArrayLike
@@ -35,6 +35,7 @@ class Settings:
     separators: tuple[Callable, ...] = ()
     heuristics: tuple[Callable, ...] = ()
     """Besides those of the method."""
+    solver_options: Mapping[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         gap, limit, threads = self.gap, self.time_limit, self.threads
@@ -44,12 +45,23 @@ class Settings:
             raise InputError(f"the time limit must be a number of seconds, not {limit!r}")
         if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
             raise InputError(f"threads must be a whole number from 1, not {threads!r}")
-        if self.solver is not None:
-            choose(SOLVERS, self.solver, "solver")
+        if not isinstance(self.solver_options, Mapping):
+            raise InputError(
+                f"solver_options must be a dictionary, not {self.solver_options!r:.60}"
+            )
+        if self.has_foreign_solver:
+            from manyflow.solvers.foreign import installed_solver
+
+            installed_solver(str(self.solver))
         if self.relaxation is not None:
             choose(dict.fromkeys(RELAXATIONS), self.relaxation, "relaxation")
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"the callback must be a function, not {self.callback!r}")
+
+    @property
+    def has_foreign_solver(self) -> bool:
+        """Whether the solver is one that only Pyomo can call."""
+        return self.solver is not None and str(self.solver).lower() not in SOLVERS
 
     @property
     def linear_solver(self) -> str:

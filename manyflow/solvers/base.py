@@ -13,6 +13,7 @@ import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints, Matrix
 from manyflow.solvers.convexity import nonconvex_rows
+from manyflow.solvers.options import options_for
 from manyflow.solvers.program import Program
 from manyflow.tolerances import FEASIBILITY
 
@@ -145,6 +146,15 @@ class Backend(Solver):
 
     keeps_basis: ClassVar[bool] = False
     """If so it passes each edit on to its solver. If not, it is opened anew for each solve."""
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        self.user_options = options_for(self.name)
+
+    @classmethod
+    def check_option(cls, name: str, value: object) -> bool:
+        """Whether the solver has this option, and takes this value for it."""
+        return False
 
 
 class Guard:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from numbers import Real
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import pyomo.environ as pyo
@@ -34,7 +34,7 @@ _COLUMNS_PER_CHECK = 4096  # Between looks at the clock.
 class Original(Protocol):
     """The block that the user wrote, where a reformulated copy of it was compiled."""
 
-    def origin(self, row: ConstraintData) -> ConstraintData | None:
+    def origin(self, row: Any) -> ConstraintData | str | None:
         """The user's own constraint that a row states, if there is one."""
 
     def name(self, part: ComponentData) -> str:
@@ -63,6 +63,9 @@ class Compiled:
     def name_columns(self, columns: Iterable[int]) -> str:
         parts = [self.variables[column] for column in columns]
         return self._names(parts)
+
+    def column_names(self) -> list[str]:
+        return [self.source.name(v) if self.source else v.name for v in self.variables]
 
     def _names(self, parts: list[ComponentData]) -> str:
         names = (self.source.name(part) if self.source else part.name for part in parts)
@@ -125,7 +128,7 @@ class Compiled:
         known: dict[ConstraintData, float] = {}
         for row, dual in zip(self.constraints, (self.sign * duals).tolist(), strict=False):
             constraint = self.source.origin(row) if self.source else row
-            if hasattr(constraint, "ctype") and not math.isnan(dual):
+            if not isinstance(constraint, ExpressionRow | None) and not math.isnan(dual):
                 known[constraint] = known.get(constraint, 0.0) + dual
         return known
 

@@ -73,6 +73,15 @@ class GurobiBackend(Backend):
                     self._rows[row].append(constraint)
         self._model.update()
 
+    @classmethod
+    def check_option(cls, name: str, value: object) -> bool:
+        with gp.Model(env=_environment()) as model:
+            try:
+                model.setParam(name, value)
+            except (gp.GurobiError, TypeError, ValueError):
+                return False
+            return model.getParamInfo(name) is not None
+
     def _solve(self, request: Request) -> Outcome:
         model, integer = self._model, bool(self.program.integer.any())
         model.Params.TimeLimit, model.Params.Threads = request.time_limit, request.threads or 0
@@ -80,6 +89,8 @@ class GurobiBackend(Backend):
         model.Params.BarConvTol = 1e-10
         model.Params.FeasibilityTol = model.Params.OptimalityTol = max(request.tolerance, 1e-9)
         model.Params.IntFeasTol = 10 * request.tolerance
+        for name, value in self.user_options.items():
+            model.setParam(name, value)
         due, guard = time.perf_counter(), Guard()
 
         def check(_: gp.Model, where: int) -> None:

@@ -102,6 +102,14 @@ class HighsBackend(Backend):
             # Its active-set method can cycle on nearly equal rows.
             self.set_option("qp_iteration_limit", 1000 + 20 * sum(program.matrix.shape))
 
+    @classmethod
+    def check_option(cls, name: str, value: object) -> bool:
+        (highs := highspy.Highs()).setOptionValue("log_to_console", False)
+        try:
+            return highs.setOptionValue(name, value) == highspy.HighsStatus.kOk
+        except TypeError:
+            return False
+
     def set_option(self, name: str, value: str | float) -> None:
         if self._options.get(name) == value:
             return
@@ -160,6 +168,8 @@ class HighsBackend(Backend):
         # HiGHS's clock runs on from one solve to the next, except in a tree search.
         spent = 0.0 if self.program.integer.any() else self._highs.getRunTime()
         self.set_option("time_limit", spent + max(deadline - time.perf_counter(), 0))
+        for name in self.user_options.keys() - {"threads"}:  # Those are in a shared pool.
+            self.set_option(name, self.user_options[name])
         self._highs.run()
         return self._highs.getModelStatus()
 

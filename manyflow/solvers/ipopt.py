@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 from scipy import sparse
@@ -51,6 +52,16 @@ class IpoptBackend(Backend):
 
     name = "ipopt"
     takes = frozenset({"quadratic", "nonlinear"})
+
+    @classmethod
+    def check_option(cls, name: str, value: object) -> bool:
+        nothing = SimpleNamespace(objective=float, gradient=float)
+        (problem := cyipopt.Problem(1, 0, nothing)).add_option("print_level", 0)
+        try:
+            problem.add_option(name, value)
+        except TypeError:
+            return False
+        return True
 
     def _solve(self, request: Request) -> Outcome:
         program = self.program
@@ -105,7 +116,8 @@ class _Run:
         program, convex = self._program, self._solver.convex
         limits = program.lower, program.upper, program.row_lower, program.row_upper
         self._ipopt = cyipopt.Problem(len(program.cost), len(self._rows), self, *limits)
-        for name, value in (_OPTIONS | {"tol": 1e-15 if convex else 1e-9}).items():
+        own = _OPTIONS | {"tol": 1e-15 if convex else 1e-9}
+        for name, value in {**own, **self._solver.user_options}.items():
             self._ipopt.add_option(name, value)
         try:
             z, info = self._ipopt.solve(self._start)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.benders.cuts import FEASIBILITY_CUT, Cuts, MasterUnits
-from manyflow.errors import InputError
+from manyflow.errors import UnboundedError
 from manyflow.search.pool import Pool
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.checked import Scaled
@@ -89,7 +89,7 @@ class Master:
         Far out the box grows only if the master `is_unchanged`: its last point met every cut.
         """
         if is_unchanged and self._radius >= _FARTHEST:
-            raise InputError(
+            raise UnboundedError(
                 "the model is unbounded, or its optimum is beyond 1e12 times its scale"
             )
         if is_unchanged or self._radius < _FAR:

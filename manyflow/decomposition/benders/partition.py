@@ -18,7 +18,7 @@ from manyflow.deadline import check_deadline
 from manyflow.decomposition.benders.cuts import FEASIBILITY_CUT, Answer, Cuts, Tangents
 from manyflow.decomposition.limits import solve_within
 from manyflow.decomposition.sizes import cost_size, row_sizes, usual_point
-from manyflow.errors import InputError
+from manyflow.errors import UnboundedError
 from manyflow.program.obstacle import Cause, refusal
 from manyflow.program.partition import OUTSIDE, Blocks, variables_in
 from manyflow.program.program import FlowProgram
@@ -79,7 +79,9 @@ class Subproblem:
                 return self._penalised(v, solve, request.gap) or self._no_cut(Outcome("stalled"))
             outcome = self._widened(solve, 2 * max(violation, 0.0))
         if outcome.status == "unbounded":
-            raise InputError(f"the model is unbounded, or infeasible: nothing limits {self.name}")
+            raise UnboundedError(
+                f"the model is unbounded, or infeasible: nothing limits {self.name}"
+            )
         if outcome.x is not None:
             self.x = outcome.x[: len(self.x)]
         cut = self._cut(self._solver.program, outcome, outcome.objective, owner=0)

@@ -29,7 +29,7 @@ from manyflow.arrays import Floats, Ints, selection_matrix
 from manyflow.decomposition.lagrangian.dual import RAY, Pieces
 from manyflow.decomposition.lagrangian.simplex_qp import on_simplex
 from manyflow.decomposition.limits import solve_within
-from manyflow.errors import InputError, SolverError
+from manyflow.errors import SolverError, UnboundedError
 from manyflow.graph.compiling import kernel
 from manyflow.search.tracker import Tracker
 from manyflow.solvers.base import Outcome, Request
@@ -336,7 +336,7 @@ def _solve(program: Program, name: str | None, tracker: Tracker | None) -> tuple
         if outcome.x is not None and outcome.duals is not None:
             return outcome.x, outcome.duals
         if outcome.status == "infeasible":
-            raise InputError(
+            raise UnboundedError(
                 "the model is unbounded, or infeasible: no prices keep its blocks bounded and "
                 "meet any extension of the master"
             )

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.lagrangian.dual import RAY, Dual, Pieces
-from manyflow.errors import InputError, SolverError
+from manyflow.errors import SolverError, UnboundedError
 from manyflow.solvers.base import Request
 from manyflow.solvers.checked import Scaled
 from manyflow.solvers.program import Program
@@ -118,7 +118,7 @@ class Restricted:
         if self.raise_penalties(np.ones(self.penalty.shape, bool)):
             return
         if np.isfinite(self.most_slack):
-            raise InputError("the model is unbounded, or infeasible")
+            raise UnboundedError("the model is unbounded, or infeasible")
         self.most_slack = 1 + float(np.abs(self._excess / self._sizes).max())
         columns = self._slacks[self._slacks != _ABSENT]
         self._solver.set_bounds(columns, 0.0 * columns, np.full(len(columns), self.most_slack))

@@ -13,7 +13,7 @@ from manyflow.decomposition.modular.annealing import Annealing
 from manyflow.decomposition.modular.epigraph import nonconvex_terms
 from manyflow.decomposition.modular.heuristics import Designs, Heuristics
 from manyflow.decomposition.modular.separation import CutSetSeparator
-from manyflow.errors import InputError
+from manyflow.errors import UnboundedError
 from manyflow.instances.assembly import matching
 from manyflow.plugins import Extend, Method, later_option
 from manyflow.program.commodities import Commodities
@@ -143,7 +143,7 @@ class SolverRelaxation:
                 replace(request, node_limit=self._most_nodes, better=designs.start)
             )
             if found.status == "unbounded":
-                raise InputError(f"the model is unbounded: nothing limits {self._objective}")
+                raise UnboundedError(f"the model is unbounded: nothing limits {self._objective}")
             if found.status == "infeasible" and not (is_root and designs.incumbents.kept):
                 return NodeBound(math.inf, values, ())
             bound, self.is_spent = max(bound, found.bound), found.status == "iteration_limit"

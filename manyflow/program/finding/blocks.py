@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -36,7 +37,7 @@ from manyflow.program.finding.supplies import (
     with_tight_balances,
 )
 from manyflow.program.finding.totals import OnTotals, RowsAsLimits, SumsAsColumns, on_links
-from manyflow.program.flow_block import FlowBlock
+from manyflow.program.flow_block import FlowBlock, Written
 from manyflow.program.program import FlowProgram
 from manyflow.program.reduction import Reduction
 from manyflow.tolerances import SUMMATION
@@ -126,9 +127,12 @@ class _Finder:
 
     def _restate(
         self, graphs: Graphs, on_flows: sparse.csr_array, bounds: Floats, link: Ints
-    ) -> OnTotals:
-        """The flows are the links' totals and then the arcs, of which `link` has the links. In path
-        form it is empty, and the arcs are the first totals."""
+    ) -> tuple[OnTotals, dict[str, Any]]:
+        """The reduction to totals, and the fields of a block that say where its rows are.
+
+        The flows are the links' totals and then the arcs, of which `link` has the links. In path
+        form it is empty, and the arcs are the first totals.
+        """
         program, links = self._program, on_flows.shape[1] - len(link)
         arcs = sparse.eye_array(len(graphs.column), on_flows.shape[1], k=links if len(link) else 0)
         by_flows = sparse.csr_array(columns_by_arcs(program, graphs) @ arcs)
@@ -140,15 +144,18 @@ class _Finder:
             totals = np.r_[totals, sums.columns]
         columns, self._known_rows = np.arange(len(self._program.cost)), self._program.row_count
         is_users = np.pad(self._is_other_row, (0, self._known_rows - len(self._is_other_row)))
-        self._take(RowsAsBounds.of(self._program, is_users, np.isin(columns, totals, kind="table")))
+        self._take(limits := RowsAsBounds.of(self._program, is_users, np.isin(columns, totals)))
         self._take(RowsAsLimits(self._program, columns >= len(step.others)))
-        return step
+        link_rows = len(self._is_other_row) + np.arange(links)
+        flows = np.flatnonzero(self._is_flow)
+        written = Written(flows, graphs.balances, limits.upper_rows()[step.totals])
+        return step, {"link_rows": link_rows, "written": written}
 
     def in_path_form(self) -> FlowProgram:
         graphs, is_row = self._graphs, self._graphs.row >= 0
         self._write_out()
         is_loose = (graphs.least < graphs.most)[is_row].any()
-        if not graphs.count or (is_loose and not never_rewards_flow(self._program, graphs)):
+        if graphs.count < 2 or (is_loose and not never_rewards_flow(self._program, graphs)):
             return self._source
         graphs = graphs.in_units(path_weights(graphs, shared_entries(self._program, graphs)))
         demand = graphs.by_commodity(np.where(is_row, -graphs.most, 0))
@@ -158,10 +165,10 @@ class _Finder:
             upper[upper >= demand[graphs.arc_owner] * (1 - SUMMATION)] = np.inf
         loops = np.zeros(entries.shape[1] - len(lower))
         bounds = np.array([np.r_[lower, loops], np.r_[upper, loops + np.inf]])
-        step = self._restate(graphs, entries, bounds, np.zeros(0, int))
+        step, rows = self._restate(graphs, entries, bounds, np.zeros(0, int))
         columns = np.r_[step.others, graphs.column]
         columns = np.pad(columns, (0, len(self._program.cost) - len(columns)), constant_values=-1)
-        block = FlowBlock(commodities, step.totals, self._link_rows(step))
+        block = FlowBlock(commodities, step.totals, **rows)
         return self._standard(columns, step.totals[:0]).with_block(block, None)
 
     def in_arc_form(self) -> FlowProgram:
@@ -191,7 +198,7 @@ class _Finder:
         bounds = np.c_[self._bounds(graphs), [np.zeros(len(limit)), limit]]
         bounds = link_and_arc_bounds(form, bounds, is_curved=bool(self._program.nonlinear))
         entries = on_links(self._entries(graphs), form.link, form.network.link_count)
-        step = self._restate(graphs, entries, bounds, form.link)
+        step, rows = self._restate(graphs, entries, bounds, form.link)
         arcs, totals = graphs.column, step.totals
         examples = arcs[np.unique(form.link, return_index=True)[1]]
 
@@ -202,19 +209,16 @@ class _Finder:
             arcs = arcs[design.copied]
         else:
             self._program, form, class_of = in_classes(self._program, form, totals)
-            catalogue = catalogue_in(self._program, form.network, totals)
+            catalogue = catalogue_in(self._program, form, totals)
         if not form.is_compact(class_of, is_design=bool(design)):
             return None
         commodities = form.commodities(self._program.cost[-len(arcs) :], class_of)
         self._program, layout = form.with_balances(self._program, commodities)
         new = np.full(len(self._program.cost) - len(step.others) - len(arcs), -1)
         block = FlowBlock(
-            commodities, totals, self._link_rows(step), open_columns, catalogue=catalogue
+            commodities, totals, open_columns=open_columns, catalogue=catalogue, **rows
         )
         return self._standard(np.r_[step.others, new, arcs], examples).with_block(block, layout)
-
-    def _link_rows(self, step: OnTotals) -> Ints:
-        return len(self._is_other_row) + np.arange(step.link_count)
 
     def _standard(self, columns: Ints, examples: Ints) -> StandardForm:
         steps, rows = self._reductions, self._known_rows

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Floats, Ints, selection_matrix
-from manyflow.instances.network import Network
 from manyflow.program.catalogue import Catalogue
 from manyflow.program.finding.arcs import ArcForm, can_bind
 from manyflow.program.goals import Circuits
@@ -102,11 +101,12 @@ def fixed_charge_form(
     )
 
 
-def catalogue_in(program: Program, network: Network, totals: Ints) -> Catalogue | None:
+def catalogue_in(program: Program, form: ArcForm, totals: Ints) -> Catalogue | None:
     """How the links take modules, if most of them do. What is on offer stays in the rows.
 
     Two opposite links are a circuit if the same integers buy their capacity.
     """
+    network = form.network
     links, bought = np.arange(network.link_count), dict[tuple[int, ...], set[int]]()
     rows = {own: row for own, row in capacity_rows(program, totals).items() if row[1]}
     for loaded, (_, counts, _) in rows.items():
@@ -117,7 +117,8 @@ def catalogue_in(program: Program, network: Network, totals: Ints) -> Catalogue 
         if are_opposite and (opposite[own] == own).all():
             opposite[own] = own[::-1]
         equipped += len(own) if are_opposite or len(own) == 1 else 0
-    if 2 * equipped <= len(links):
+    is_shared = np.bincount(form.link) >= min(len(form), 2)
+    if 2 * equipped <= is_shared.sum():
         return None
     shared = 2 * sum(len(own) == 2 for own in rows) > len(rows)
     circuits, nothing = Circuits(opposite, np.zeros(len(links))), np.zeros(len(links))

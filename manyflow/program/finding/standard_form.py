@@ -122,7 +122,7 @@ class BlocksFound:
             duals[self.is_outer_row] = solution.row_duals
             duals = duals[: self.known_rows]
         whole = Solution(values=values, row_duals=duals, is_relaxed=solution.is_relaxed)
-        return inverted(self.steps, replace(whole, open=solution.open))
+        return inverted(self.steps, replace(whole, open=solution.open, lacks_potentials=True))
 
     def _arc_flows(self, solution: Solution, layout: Layout) -> Floats:
         commodities = self.commodities

@@ -183,6 +183,17 @@ class RowsAsBounds(NamedTuple):
         single = np.flatnonzero(rows)
         return cls(program, single[columns[matrix.indices[matrix.indptr[single]]]])
 
+    def upper_rows(self) -> Ints:
+        """For each column, a row that gives it its upper bound, or -1."""
+        own, rows = self.program.only_rows(self.rows), np.full(len(self.program.cost), -1)
+        column, entry = own.matrix.indices, own.matrix.data
+        binds = (
+            np.where(entry > 0, own.row_upper, own.row_lower) / entry
+            == own.implied_bounds[1][column]
+        )
+        rows[column[binds]] = self.rows[binds]
+        return rows
+
     def apply(self) -> Program:
         program = self.program
         lower, upper = program.only_rows(self.rows).implied_bounds
