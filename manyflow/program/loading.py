@@ -60,7 +60,7 @@ class ModelAsMatrices:
         compiled, duals = self.compiled, solution.row_duals
         if duals is None:
             return {}
-        if solution.lacks_potentials:
+        if solution.lacks_potentials and solution.values is not None:
             return LazyDuals(partial(_completed, compiled, solution.values, duals))
         return compiled.by_constraint(duals)
 
