@@ -172,6 +172,8 @@ class LegacyManyflow(LegacySolverWrapper, Manyflow):
             return super().solve(model, **keywords)
         finally:  # What one call is given does not last.
             self.config.set_value(before)
+            self.options.reset()
+            self.options.set_value(options)
 
     def warm_start_capable(self) -> bool:
         return True

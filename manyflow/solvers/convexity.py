@@ -18,6 +18,7 @@ from manyflow.algebra.one_variable import proved_by_intervals
 from manyflow.algebra.quadratics import Entries, indefinite_forms
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
+from manyflow.solvers.parallel_rows import parallel_rows
 from manyflow.solvers.program import Program
 
 
@@ -27,8 +28,7 @@ def nonconvex_rows(program: Program) -> Ints:
         return np.zeros(0, dtype=int)
     nonlinear, sides = program.nonlinear, bounded_sides(program)
     rows = np.unique(nonlinear.row)
-    lower, upper = program.implied_bounds
-    low, high = nonlinear.ranges(lower, np.maximum(lower, upper))
+    low, high = _argument_ranges(program)
     groups = [replace(g, weight=g.weight * sides[g.row]) for g in nonlinear.groups]
     groups = [group.take(np.nan_to_num(group.weight) != 0) for group in groups]
     groups = [group for group in groups if len(group.row)]
@@ -45,6 +45,23 @@ def nonconvex_rows(program: Program) -> Ints:
             if not any(group.is_quadratic and len(group.row) for group in groups):
                 break
     return np.union1d(rows[np.isnan(sides[rows])], unproved)
+
+
+def _argument_ranges(program: Program) -> tuple[Floats, Floats]:
+    """What the bounds allow each argument, or a linear row on the same sum, if that is less."""
+    nonlinear, (lower, upper) = program.nonlinear, program.implied_bounds
+    low, high = nonlinear.ranges(lower, np.maximum(lower, upper))
+    sums = np.flatnonzero(np.diff(nonlinear.combinations.indptr) > 1)
+    if len(sums):
+        linear = np.setdiff1d(np.arange(program.row_count), nonlinear.row)
+        rows, numbers, multiple = parallel_rows(
+            program.matrix[linear], nonlinear.combinations[sums]
+        )
+        sides = np.array([program.row_lower, program.row_upper])[:, linear[rows]]
+        least, most = np.sort(sides / multiple, axis=0)
+        np.maximum.at(low, sums[numbers], least)
+        np.minimum.at(high, sums[numbers], most)
+    return low, np.maximum(low, high)
 
 
 def bounded_sides(program: Program) -> Floats:

@@ -17,7 +17,7 @@ from manyflow.errors import InputError, notice
 from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
 from manyflow.solvers.program import Program
 
-_MOST_BYTES = 2**31
+_MOST_BYTES = 2**31  # Unpacked. An entry takes some 40 bytes here, and 12 in memory.
 _NUMBER = re.compile(rb"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|inf(inity)?)", re.I)
 _BOUNDS = (b"UP", b"LO", b"FX", b"LI", b"UI")  # Those that take a number.
 _LOSES_DATA = re.compile("not defined|ignor|duplicate|same name", re.I)

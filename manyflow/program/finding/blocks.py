@@ -57,7 +57,7 @@ def with_found_blocks(source: FlowProgram) -> FlowProgram:
     is_one_row = graphs.by_commodity(graphs.row >= 0) == 1
     if 2 * is_one_row[graphs.arc_owner].sum() > len(graphs.column):
         return _Finder(source, _as_paths(graphs.only(is_one_row))).in_path_form()
-    return _Finder(source, graphs).in_arc_form()
+    return _Finder(source, graphs.only(~is_one_row)).in_arc_form()
 
 
 def _as_paths(graphs: Graphs) -> Graphs:
@@ -105,12 +105,23 @@ class _Finder:
             return
         columns, sign, shift = graphs.column[turned], np.ones(len(middle)), np.zeros(len(middle))
         sign[columns], shift[columns] = -1, program.upper[columns]
+        self._substitute(sign, shift)
+
+    def _lift_floors(self) -> None:
+        """An arc with a lower bound becomes what it carries beyond that."""
+        if (floor := np.where(self._is_flow, self._program.lower.clip(0), 0)).any():
+            self._substitute(np.ones(len(floor)), floor)
+
+    def _substitute(self, sign: Floats, shift: Floats) -> None:
+        """Each column becomes `shift + sign * new`. What the shifts send is taken from supplies."""
+        program, graphs = self._program, self._graphs
         self._reductions.append(step := Substitution(sparse.diags_array(sign).tocsr(), shift))
-        lower, upper = np.sort(sign * [program.lower, program.upper] + shift, axis=0)
-        self._program = replace(step.apply(program), lower=lower, upper=upper)
+        lower, upper = np.sort(sign * ([program.lower, program.upper] - shift), axis=0)
+        self._program = replace(step.apply(program), lower=lower + 0.0, upper=upper)
         flow, nodes = shift[graphs.column] * graphs.scale, len(graphs.owner)
         sent = np.bincount(graphs.tail, flow, nodes) - np.bincount(graphs.head, flow, nodes)
-        tail, head = np.where(turned, [graphs.head, graphs.tail], [graphs.tail, graphs.head])
+        is_turned = sign[graphs.column] < 0
+        tail, head = np.where(is_turned, [graphs.head, graphs.tail], [graphs.tail, graphs.head])
         least, most = graphs.least - sent, graphs.most - sent
         self._graphs = replace(graphs, tail=tail, head=head, least=least, most=most)
 
@@ -174,6 +185,7 @@ class _Finder:
     def in_arc_form(self) -> FlowProgram:
         self._write_out()
         key, entry = Keys.of(self._program, self._graphs)
+        self._lift_floors()
         self._complement(key < 0)
         graphs, has_entry = self._graphs, ~np.isnan(entry)
         own = graphs.arc_owner[has_entry], key[has_entry], entry[has_entry]

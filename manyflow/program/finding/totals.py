@@ -12,6 +12,7 @@ from manyflow.arrays import Bools, Floats, Ints, selection_matrix
 from manyflow.program.finding.substitution import with_arguments
 from manyflow.program.solution import Solution
 from manyflow.solvers.balance import entry_rows
+from manyflow.solvers.parallel_rows import parallel_rows
 from manyflow.solvers.program import Program
 from manyflow.tolerances import SUMMATION
 
@@ -128,25 +129,15 @@ class SumsAsColumns:
     def _sums(self) -> tuple[sparse.csr_array, Ints, Ints, Floats]:
         """The distinct sums. Then, for the combinations and rows that are multiples of one: their
         places among those, the sum, and the multiple."""
-        program, known = self.program, dict[tuple, int]()
-        matrix = sparse.vstack(
-            [program.nonlinear.combinations, program.matrix], "csr"
-        ).sorted_indices()
-        lengths = np.diff(matrix.indptr)
-        is_row = np.arange(len(lengths)) >= program.nonlinear.combinations.shape[0]
-        alike = np.flatnonzero(is_row & np.isin(lengths, lengths[self._combinations]))
-        found = []
-        for row in np.r_[self._combinations, alike].tolist():
-            span = slice(*matrix.indptr[row : row + 2])
-            columns, entries = matrix.indices[span], matrix.data[span]
-            key = columns.tobytes(), (entries / entries[0]).astype(np.float32).tobytes()
-            if (first := known.get(key) if is_row[row] else known.setdefault(key, row)) is not None:
-                multiple = entries[0] * matrix.data[slice(*matrix.indptr[first : first + 2])]
-                if np.allclose(entries, multiple, SUMMATION, 0):
-                    found.append((row, first, entries[0]))
-        rows, first, multiple = np.reshape(found, (-1, 3)).T
-        examples, number = np.unique(first.astype(int), return_inverse=True)
-        return matrix[examples], rows.astype(int), number, multiple
+        combinations = self.program.nonlinear.combinations
+        patterns = combinations[self._combinations]
+        own, rows = parallel_rows(patterns, patterns), parallel_rows(self.program.matrix, patterns)
+        places = np.r_[self._combinations[own.row], combinations.shape[0] + rows.row]
+        examples, number = np.unique(np.r_[own.pattern, rows.pattern], return_inverse=True)
+        sums = patterns[examples].sorted_indices()
+        first = sums.data[sums.indptr[:-1]]
+        multiple = np.r_[own.multiple, rows.multiple] * first[number]
+        return sparse.csr_array(sparse.diags_array(1 / first) @ sums), places, number, multiple
 
     @property
     def columns(self) -> Ints:
