@@ -11,6 +11,7 @@ from benchmarks import common, pages
 _MODULES = (
     "routing",
     "assignment",
+    "own_models",
     "edits",
     "scale",
     "benders",

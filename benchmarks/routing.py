@@ -82,7 +82,9 @@ def routing_monolith(run: Run) -> Rows:
 def readme(_: Run) -> Rows:
     yield ["method", "status", "objective", "gap", "seconds", "speedup"]
     example = re.findall(
-        r"```python\n(.*?)print\(", (pages.ROOT / "README.md").read_text("utf-8"), re.S
+        r"```python\n(.*?)\n(?:results = |print\()",
+        (pages.ROOT / "README.md").read_text("utf-8"),
+        re.S,
     )
     exec(example[0], scope := {})
     mf.solve(scope["model"], gap=1e-2)  # Each new shape of cost is compiled once.

@@ -17,6 +17,7 @@ class Line(NamedTuple):
 
 # fmt: off
 LINES = (
+    Line("[Models in plain Pyomo](#your-own-models)", "speed-up over HiGHS or Ipopt", "own_models"),
     Line("[Traffic assignment](#routing)", "speed-up over tap-b, solving alone", "routing"),
     Line("The same, with start-up and reading", "speed-up over tap-b", "routing",
          "tap-b process", "manyflow process"),

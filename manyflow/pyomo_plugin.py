@@ -26,6 +26,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.core.base import BlockData, ConstraintData, VarData
 from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import OptSolver
 
 from manyflow import __version__
 from manyflow.api.solving import solve
@@ -157,6 +158,7 @@ class LegacyManyflow(LegacySolverWrapper, Manyflow):
             for name in ("gap", "time_limit", "threads")
             if name in keywords
         }
+        given |= OptSolver._options_string_to_dict(keywords.pop("options_string", ""))
         for name in keywords.pop("suffixes", None) or ():
             if model.component(name) is None:
                 model.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))

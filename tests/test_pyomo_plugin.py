@@ -101,6 +101,7 @@ def test_options_set_the_gap_the_time_and_the_method():
     rough = solver.solve(own_model(1, style), options={"mipgap": 0.1}).result
     assert 1e-6 < rough.gap <= 0.1
     assert solver.solve(own_model(1, style)).result.gap < rough.gap
+    assert solver.solve(own_model(1, style), options_string="gap=0.1").result.gap == rough.gap
     assert solver.solve(own_model(1, style), method="monolith").result.method == "monolith"
     stopped = solver.solve(own_model(1, style), timelimit=1e-9)
     assert stopped.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit

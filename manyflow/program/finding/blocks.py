@@ -234,7 +234,9 @@ class _Finder:
 
     def _standard(self, columns: Ints, examples: Ints) -> StandardForm:
         steps, rows = self._reductions, self._known_rows
-        return StandardForm.of(self._source, self._program, steps, columns, examples, rows)
+        form = StandardForm.of(self._source, self._program, steps, columns, examples, rows)
+        self._program = form.compiled.program  # The earlier matrix need not stay in memory.
+        return form
 
 
 def _towards_sinks(graphs: Graphs, node: Ints) -> Graphs:
