@@ -84,6 +84,14 @@ def selection_matrix(place: Ints, width: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(kept)), (kept, place[kept])), (len(place), width))
 
 
+def components(count: int, first: Ints, second: Ints) -> Ints:
+    """The connected component of each of so many vertices, given the ends of the edges."""
+    from scipy.sparse.csgraph import connected_components  # It takes 0.1 s to import.
+
+    graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), (count, count))
+    return connected_components(graph, directed=False)[1]
+
+
 def least_positive(values: Floats) -> float:
     """The smallest value that is positive and finite, or 1 if there is none."""
     positive = values[(values > 0) & (values < np.inf)]

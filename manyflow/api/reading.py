@@ -112,6 +112,9 @@ def read(
     turns: Table | PathLike | None = None,
     ban_u_turns: bool = False,
     classes: Classes | None = None,
+    scenarios: Table | PathLike | None = None,
+    survive_failures: bool = False,
+    unserved_cost: float | None = None,
 ) -> BaseProblem:
     """Read a problem. The format is found from the content.
 
@@ -163,6 +166,13 @@ def read(
         Whether to apply those of an SNDlib file.
     classes : dict, optional
         For each class of traffic its `demand` or `matrix`, `equivalent` and `toll`.
+    scenarios : table or file, optional
+        One design serves all rows of this table, which is that of a sweep. It may also have the
+        columns `probability`, and `demand[a->b]` or `demand[3]` for a pair.
+    survive_failures : bool
+        Whether the design must also carry all demand when any one link fails.
+    unserved_cost : float, optional
+        A design may leave demand unserved, at this cost a unit.
     cost_first, encoding, decimal, sheet, matrix : optional
         They settle what a file leaves open. An error says when one is needed.
 
@@ -201,6 +211,9 @@ def read(
     )
     given = (demand, cost, objective, distance_weight, toll_weight, delay_weight, paths)
     has_options = any(option is not None for option in (*given, module_table, turns, classes))
+    has_options = (
+        has_options or scenarios is not None or survive_failures or unserved_cost is not None
+    )
     has_options = has_options or demand_scale != 1 or shared_capacity or options != Options()
     if isinstance(source, str) and _EXTENDED.match(source):
         from manyflow.models.generators import GENERATORS
@@ -227,12 +240,24 @@ def read(
             distance_weight=distance_weight,
             toll_weight=toll_weight,
         )
-        return _told(read_classes(loaded, classes, demand, demand_scale, routing), options)
+        traffic = _told(read_classes(loaded, classes, demand, demand_scale, routing), options)
+        return _uncertain(traffic, scenarios, survive_failures, unserved_cost)
     instance = _offering(loaded.with_demand(demand), module_table, options)
     problem = _problem(
         instance, cost, objective, demand_scale, delay_weight, weights, shared_capacity, modules
     )
-    return _told(_on_paths(problem, paths), options)
+    problem = _told(_on_paths(problem, paths), options)
+    return _uncertain(problem, scenarios, survive_failures, unserved_cost)
+
+
+def _uncertain(
+    problem: BaseProblem, scenarios: object, survive_failures: bool, unserved_cost: float | None
+) -> BaseProblem:
+    if scenarios is None and not survive_failures and unserved_cost is None:
+        return problem
+    from manyflow.api.uncertainty import for_scenarios  # It imports pandas.
+
+    return for_scenarios(problem, scenarios, survive_failures, unserved_cost)
 
 
 def _takes_turns(objective: object, shared_capacity: bool, modules: object, paths: object) -> bool:
@@ -351,7 +376,10 @@ def from_tables(
     length_unit: str | None = None,
     turns: Table | PathLike | None = None,
     ban_u_turns: bool = False,
-) -> Kind:
+    scenarios: Table | PathLike | None = None,
+    survive_failures: bool = False,
+    unserved_cost: float | None = None,
+) -> BaseProblem:
     """A problem from DataFrames or dictionaries of arrays, which mean what they would in files.
 
     Parameters
@@ -402,6 +430,13 @@ def from_tables(
         Penalties and bans, or "none" to leave out a GMNS folder's movements.
     ban_u_turns : bool
         Whether no path may turn straight back.
+    scenarios : table or file, optional
+        One design serves all rows of this table, which is that of a sweep. It may also have the
+        columns `probability`, and `demand[a->b]` or `demand[3]` for a pair.
+    survive_failures : bool
+        Whether the design must also carry all demand when any one link fails.
+    unserved_cost : float, optional
+        A design may leave demand unserved, at this cost a unit.
 
     Returns
     -------
@@ -439,10 +474,11 @@ def from_tables(
     problem = _problem(
         instance, cost, objective, demand_scale, delay_weight, weights, shared_capacity, modules
     )
-    return _told(_on_paths(problem, paths), options)
+    problem = _told(_on_paths(problem, paths), options)
+    return _uncertain(problem, scenarios, survive_failures, unserved_cost)
 
 
-def from_graph(graph: object, demand: object, **options: Any) -> Kind:
+def from_graph(graph: object, demand: object, **options: Any) -> BaseProblem:
     """A problem from a NetworkX graph.
 
     Parameters

@@ -139,6 +139,16 @@ def problem(
     module_table: Annotated[
         Path | None, flag("Files", "FILE", "The modules: capacity, cost and perhaps link.")
     ] = None,
+    scenarios: Annotated[
+        Path | None, flag("Problem", "FILE", "One design for all rows of this table.")
+    ] = None,
+    survive_failures: Annotated[
+        bool,
+        flag("Problem", None, "A design that survives any link's failure.", "--survive-failures"),
+    ] = False,
+    unserved_cost: Annotated[
+        float | None, flag("Problem", "X", "A design may leave demand unserved, at X a unit.")
+    ] = None,
 ) -> None:
     """These have the names of the keywords of `read`."""
 

@@ -69,14 +69,15 @@ def _run(source: str, name: str, relaxation: str | None, as_json: bool, given: G
     comm = ranks.world()
     if ranks.launched():  # The ranks take the cores.
         given["threads"] = given["threads"] or 1
-    if comm is not None and name.lower() not in ("auto", "simplicial"):
-        raise InputError(f"under mpiexec the method must be simplicial, not {name}")
+    on_ranks = "benders" if given["scenarios"] or given["survive_failures"] else "simplicial"
+    if comm is not None and name.lower() not in ("auto", on_ranks):
+        raise InputError(f"under mpiexec the method must be {on_ranks}, not {name}")
     with live_line() as line:
         problem = flags.read(source, given)
         output = Output(given, problem) if ranks.is_first() else None
         settings = settings_of(problem, given, line.update, relaxation)
         (chosen,) = methods_of(
-            [name if comm is None else "simplicial"], given, problem, bool(relaxation)
+            [name if comm is None else on_ranks], given, problem, bool(relaxation)
         )
         chosen = chosen if comm is None else replace(chosen, comm=comm)
         line.announce(chosen.name)

@@ -14,7 +14,7 @@ from manyflow.errors import InputError
 @flags.taking(flags.problem, flags.run)
 def sweep(
     source: flags.Input,
-    scenarios: Annotated[
+    file: Annotated[
         Path | None,
         typer.Argument(
             metavar="SCENARIOS",
@@ -36,22 +36,23 @@ def sweep(
     **given: Any,
 ) -> None:
     """Solve a problem under each scenario of a table, with warm starts."""
+    from manyflow.api.scenario_table import LABELS
     from manyflow.reports import files, text
     from manyflow.sweeps import sweep as sweeps
-    from manyflow.sweeps.scenarios import LABELS, link_failures
+    from manyflow.sweeps.scenarios import link_failures
 
     def tell(row: Mapping[str, object]) -> None:
         label = next((f"{row[name]}: " for name in LABELS if name in row), "")
         print(f"{label}{row['status']} {row['message']}".rstrip(), file=sys.stderr)
 
-    if failures == (scenarios is not None):
+    if failures == (file is not None):
         raise InputError("give either a table of SCENARIOS or --failures")
     problem = flags.read(source, given)
     (chosen,) = solving.methods_of([method], given, problem)
     options = {name: given[name] for name in ("gap", "time_limit", "threads", "solver")}
     table = sweeps.sweep(
         problem,
-        link_failures(problem) if failures else scenarios,
+        link_failures(problem) if failures else file,
         chosen,
         out=out,
         workers=workers,

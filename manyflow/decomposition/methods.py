@@ -9,6 +9,8 @@ import numpy as np
 from manyflow.errors import SolverError, UnsupportedError, choose
 from manyflow.plugins import Method
 from manyflow.program.commodities import Commodities
+from manyflow.program.design_rows import fixed_charge_of
+from manyflow.program.obstacle import obstacle_to
 from manyflow.program.outer import Outer, Separable
 from manyflow.program.outer_routing import obstacle_to_pricing
 from manyflow.program.program import FlowProgram
@@ -65,7 +67,7 @@ def candidates(program: FlowProgram, bound_only: bool = False) -> Iterator[Metho
 def _suited(program: FlowProgram) -> Iterator[str]:
     commodities, separable = program.commodities, program.separable
     if program.terms.integrality is not None:  # If not, it is continuous, and has duals.
-        yield from ("design-search", "modular")
+        yield from _for_designs(program)
     if separable is not None and separable.investment is not None:
         yield "bilevel" if separable.bilevel else "simplicial"
     if commodities is None and program.problem is not None and not program.terms.is_linear:
@@ -82,6 +84,20 @@ def _suited(program: FlowProgram) -> Iterator[str]:
     is_mixed = program.terms.integrality is not None and not program.terms.is_linear
     if is_mixed or (is_large and obstacle_to_pricing(program) is None):
         yield "benders"
+
+
+def _for_designs(program: FlowProgram) -> Iterator[str]:
+    """Benders is ahead where scenarios ask mostly whether a design fits: where capacity is bought
+    by rows, or where most of them have no costs."""
+    if program.compiled is not None and not obstacle_to(fixed_charge_of, program):
+        design = fixed_charge_of(program)
+        has_costs = (
+            np.bincount(design.part_of_node[design.network.tail], design.cost.any(axis=0)) > 0
+        )
+        is_opened = (design.lower < design.upper)[design.opens].any()
+        if not design.is_plain and not (is_opened and has_costs.mean() >= 0.5):
+            yield "benders"
+    yield from ("design-search", "modular")
 
 
 def _suit_paths(commodities: Commodities, terms: Separable | Outer) -> bool:

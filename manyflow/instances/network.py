@@ -286,6 +286,11 @@ class Demand:
             self.take(np.flatnonzero(~lost)), intrazonal=self.intrazonal, dropped=dropped
         )
 
+    def with_amounts(self, amount: Floats) -> Demand:
+        """With these in place of its own. A pair that has none is left out."""
+        kept = replace(self, amount=amount).take(np.flatnonzero(amount > 0))
+        return replace(kept, intrazonal=self.intrazonal, dropped=self.dropped)
+
     def find(self, origin: Ints, destination: Ints) -> Ints:
         """The position of each of some pairs, or -1."""
         return find_pairs((self.origin, self.destination), (origin, destination))

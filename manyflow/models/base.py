@@ -107,6 +107,10 @@ class BaseProblem(ABC, Outline):
             raise InputError(f"cannot vary {name!r} in {self!r}")
         return replace(self, network=change.new_network())
 
+    def with_amounts(self, amount: Floats) -> Self:
+        """With another demand for each pair of `demand_in_model`."""
+        raise InputError(f"cannot vary the demand of one pair in {self!r}")
+
     def closed_with(self, links: Bools) -> Bools:
         """The links that close when these do."""
         return links

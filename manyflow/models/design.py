@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, first_true
 from manyflow.costs.delays import FLOW, Columns, Linear
 from manyflow.costs.link_costs import CostLike, LinkCosts
 from manyflow.deadline import check_deadline
@@ -23,7 +23,8 @@ from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import checked_scale, nonconvexity
-from manyflow.models.verification import Findings
+from manyflow.models.verification import Building, Findings
+from manyflow.program.operation import Operation
 from manyflow.program.program import FlowProgram
 from manyflow.program.solution import Solution
 
@@ -107,6 +108,21 @@ class Design(Multiflow):
         design = replace(design, delay=self.delay and self.delay.rebound(design.network, {}))
         return design._weighted(change.options.get("delay_weight"))
 
+    def with_amounts(self, amount: Floats) -> Design:
+        if (commodity := first_true((self.demand == 0) & (amount != 0))) is not None:
+            raise InputError(f"commodity {commodity} was read without demand, so it has no ends")
+        given = self._given
+        supply = np.sign(given.commodities.supply) * amount[:, None]
+        return self._with_data(
+            replace(given, commodities=replace(given.commodities, supply=supply))
+        )
+
+    def operation(self) -> Operation:
+        """How it is routed once the links are opened."""
+        own, links = self._given._arrays, np.arange(self.network.link_count)
+        capacity = np.zeros(len(links)), self.capacity, links
+        return Operation.of(self.network, self.commodities.supply, (own.cost, own.bound), capacity)
+
     def present(self, model: pyo.ConcreteModel) -> Design:
         from manyflow.models.link_terms import present_value, present_values, require_defined
 
@@ -154,19 +170,25 @@ class Design(Multiflow):
         return network, usable, *delay, self.delay_weight
 
     def verify(self, solution: Solution, tolerance: float) -> Findings:
-        flow, delay, faults = solution.flow, self.delay, []
+        flow, delay = solution.flow, self.delay
         assert flow is not None
-        opened = flow > 0 if solution.open is None else solution.open > 0.5
-        if solution.open is not None and np.abs(solution.open - opened).max() > 100 * tolerance:
-            faults.append("a link is neither open nor closed")
+        opened, cost, faults = self.verify_building(solution, tolerance)
         limit = np.where(opened, self.capacity, 0)
-        cost = float(self.network.columns["fixed_cost"] @ opened)
         if delay is not None:
             limit = np.minimum(limit, delay.limit)
             cost += self.delay_weight * delay.value(flow.clip(0, delay.pole)).sum()
         flows = self._verify_within(limit, solution, tolerance)
         objective = None if flows.objective is None else flows.objective + cost
         return Findings(flows.evidence, faults + flows.faults, objective)
+
+    def verify_building(self, solution: Solution, tolerance: float) -> Building:
+        assert solution.flow is not None
+        opened, faults = solution.flow > 0 if solution.open is None else solution.open > 0.5, []
+        if solution.open is not None and np.abs(solution.open - opened).max() > 100 * tolerance:
+            faults.append("a link is neither open nor closed")
+        return Building(
+            opened.astype(float), float(self.network.columns["fixed_cost"] @ opened), faults
+        )
 
     @property
     def demand_in_model(self) -> Demand:

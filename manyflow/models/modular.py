@@ -23,9 +23,10 @@ from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.problem import checked_scale, checked_weight
 from manyflow.models.restriction import PathChoice
-from manyflow.models.verification import Findings
+from manyflow.models.verification import Building, Findings
 from manyflow.program.catalogue import Catalogue
 from manyflow.program.goals import Circuits, opposite_links
+from manyflow.program.operation import Operation
 from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
@@ -188,6 +189,26 @@ class Modular(BaseProblem):
         )
         return varied._checked(change.options.get("delay_weight"))
 
+    def with_amounts(self, amount: Floats) -> Self:
+        return replace(self, demand=self.demand.with_amounts(amount))
+
+    def operation(self) -> Operation:
+        """How it is routed once the modules are installed, with a commodity for each origin."""
+        network, demand, links = self.network, self.demand, np.arange(self.network.link_count)
+        origins, commodity = np.unique(demand.origin, return_inverse=True)
+        supply = np.zeros((len(origins), network.node_count))
+        supply[commodity, demand.destination] = -demand.amount
+        supply[np.arange(len(origins)), origins] = -supply.sum(axis=1)
+        may_leave = ~network.closed[network.tail] | (network.tail == origins[:, None])
+        is_usable = may_leave & (network.head != origins[:, None]) & np.isin(links, network.usable)
+        own = is_usable * network.columns["cost"], np.where(is_usable, np.inf, np.nan)
+        partner = self.catalogue.circuits.opposite if self.shared_capacity else links
+        return Operation.of(network, supply, own, (self.capacity, np.ones(len(links)), partner))
+
+    @property
+    def demand_in_model(self) -> Demand:
+        return self.demand
+
     def closed_with(self, links: Bools) -> Bools:
         return links | links[self.catalogue.circuits.opposite]
 
@@ -197,15 +218,11 @@ class Modular(BaseProblem):
     def verify(self, solution: Solution, tolerance: float) -> Findings:
         network, catalogue, flow = self.network, self.catalogue, solution.flow
         assert flow is not None
-        if solution.modules is None:
-            raise InputError("the result does not list its modules; store it with --out or --save")
-        if (unlisted := len(catalogue.size) - len(solution.modules)) < 0:
-            verification.require_count(solution.modules, len(catalogue.size), "kinds of module")
-        modules = np.pad(solution.modules, ((0, unlisted), (0, 0)))
+        added, building_cost, of_modules = self.verify_building(solution, tolerance)
         paths = verification.paths_in(solution)
-        capacity, load = self.capacity + catalogue.added(modules), catalogue.load(flow)
+        capacity, load = self.capacity + added, catalogue.load(flow)
         faults = [
-            *self._module_faults(modules),
+            *of_modules,
             *verification.link_faults(
                 network, load, capacity, None, tolerance, self.demand.smallest
             ),
@@ -214,8 +231,18 @@ class Modular(BaseProblem):
         full = first_true((load >= capacity) & (capacity > 0))
         if self.delay_weight is not None and full is not None:
             faults.append(f"{network.describe(full)} is full, so its delay is infinite")
-        objective = catalogue.cost(modules) + float(self._unit_costs(flow, capacity) @ flow)
+        objective = building_cost + float(self._unit_costs(flow, capacity) @ flow)
         return Findings("link totals" if paths is None else "paths", faults, objective)
+
+    def verify_building(self, solution: Solution, tolerance: float) -> Building:
+        catalogue = self.catalogue
+        if solution.modules is None:
+            raise InputError("the result does not list its modules; store it with --out or --save")
+        if (unlisted := len(catalogue.size) - len(solution.modules)) < 0:
+            verification.require_count(solution.modules, len(catalogue.size), "kinds of module")
+        modules = np.pad(solution.modules, ((0, unlisted), (0, 0)))
+        faults = list(self._module_faults(modules))
+        return Building(catalogue.added(modules), catalogue.cost(modules), faults)
 
     def _routing_faults(self, flow: Floats, solution: Solution, tolerance: float) -> list[str]:
         """Flow that is on no path goes in circles, which costs nothing on a free link."""

@@ -1,10 +1,11 @@
 """The Pyomo formulation of modular capacity design."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import NumericValue
 
 from manyflow.arrays import Floats
 from manyflow.deadline import check_deadline
@@ -35,27 +36,15 @@ def modular_model(
     model = declaration.new_model("modular")
     parameters, leaders = model.parameters, catalogue.circuits.leaders.tolist()
     model.pairs = pyo.Set(initialize=range(len(commodities.pairs)))
-    model.circuits = pyo.Set(initialize=leaders)
-    offers = [(a, m) for a in leaders for m in catalogue.offered(a)]
-    model.offers = pyo.Set(initialize=offers, dimen=2)
     parameters.demand = mutable(model.pairs, commodities.pairs.amount)
     parameters.unit_cost = mutable(model.links, columns["cost"])
-    parameters.installed = mutable(model.circuits, columns["capacity"][leaders])
-    for name, table in (("module_capacity", catalogue.size), ("module_cost", catalogue.price)):
-        values = np.array([table[m, a] for a, m in offers])
-        parameters.add_component(name, mutable(model.offers, values))
-
     model.flow = pyo.Var(model.links, within=pyo.NonNegativeReals)
     family = declaration.add_commodities(model, members_of(parameters.demand))
     declaration.add_total_flow(model, family.loads())
-    domain = pyo.Binary if catalogue.exclusive else pyo.NonNegativeIntegers
-    model.modules = pyo.Var(model.offers, within=domain)
-    model.added, model.capacity = pyo.Expression(model.circuits), pyo.Constraint(model.links)
+    add_modules(model, catalogue)
+    parameters.installed = mutable(model.circuits, columns["capacity"][leaders])
+    model.capacity = pyo.Constraint(model.links)
     for a in leaders:
-        check_deadline("building the model")
-        model.added[a] = pyo.quicksum(
-            parameters.module_capacity[a, m] * model.modules[a, m] for m in catalogue.offered(a)
-        )
         for links in catalogue.loaded_together(a):
             load = pyo.quicksum(model.flow[b] for b in links)
             model.capacity[links[0]] = load <= parameters.installed[a] + model.added[a]
@@ -66,11 +55,7 @@ def modular_model(
         raise InputError(
             f"{problem.network.describe(a)} has a free module, so its delay has no minimum"
         )
-    _add_setup(model, catalogue, spare)
-    model.installation_cost = pyo.Expression(
-        expr=pyo.quicksum(parameters.module_cost[i] * model.modules[i] for i in offers)
-        + pyo.quicksum(parameters.setup_cost[a] * model.setup[a] for a in model.setup)
-    )
+    add_installation_cost(model, catalogue, parameters.demand.values(), spare)
     model.routing_cost = pyo.Expression(
         expr=pyo.quicksum(parameters.unit_cost[a] * model.flow[a] for a in model.links)
     )
@@ -93,7 +78,32 @@ def modular_model(
     return model
 
 
-def _add_setup(model: pyo.ConcreteModel, catalogue: Catalogue, spare: dict[int, float]) -> None:
+def add_modules(model: pyo.ConcreteModel, catalogue: Catalogue) -> None:
+    """The counts `modules[a, m]`, and the capacity `added[a]` that they give to each circuit."""
+    parameters, leaders = model.parameters, catalogue.circuits.leaders.tolist()
+    model.circuits = pyo.Set(initialize=leaders)
+    offers = [(a, m) for a in leaders for m in catalogue.offered(a)]
+    model.offers = pyo.Set(initialize=offers, dimen=2)
+    for name, table in (("module_capacity", catalogue.size), ("module_cost", catalogue.price)):
+        values = np.array([table[m, a] for a, m in offers])
+        parameters.add_component(name, mutable(model.offers, values))
+    domain = pyo.Binary if catalogue.exclusive else pyo.NonNegativeIntegers
+    model.modules = pyo.Var(model.offers, within=domain)
+    model.added = pyo.Expression(model.circuits)
+    for a in leaders:
+        check_deadline("building the model")
+        model.added[a] = pyo.quicksum(
+            parameters.module_capacity[a, m] * model.modules[a, m] for m in catalogue.offered(a)
+        )
+
+
+def add_installation_cost(
+    model: pyo.ConcreteModel,
+    catalogue: Catalogue,
+    demand: Iterable[NumericValue | float],
+    spare: Mapping[int, float],
+) -> None:
+    """With the set-ups. No circuit has use for more than all `demand` and its `spare` capacity."""
     parameters = model.parameters
     paying = [a for a in model.circuits if catalogue.setup_cost[a] and catalogue.offered(a)]
     parameters.setup_cost = mutable(paying, catalogue.setup_cost[paying])
@@ -104,7 +114,7 @@ def _add_setup(model: pyo.ConcreteModel, catalogue: Catalogue, spare: dict[int, 
             count = pyo.quicksum(model.modules[a, m] for m in catalogue.offered(a))
             model.one_module[a] = count <= (model.setup[a] if a in paying else 1)
     elif paying:
-        model.total_demand = pyo.Expression(expr=pyo.quicksum(parameters.demand.values()))
+        model.total_demand = pyo.Expression(expr=pyo.quicksum(demand))
         model.needs_setup = pyo.Constraint(model.offers)
         model.most_modules = pyo.Expression([(a, m) for a, m in model.offers if a in model.setup])
         for a, m in model.most_modules.index_set():
@@ -113,6 +123,10 @@ def _add_setup(model: pyo.ConcreteModel, catalogue: Catalogue, spare: dict[int, 
             model.needs_setup[a, m] = (
                 model.modules[a, m] <= model.most_modules[a, m] * model.setup[a]
             )
+    model.installation_cost = pyo.Expression(
+        expr=pyo.quicksum(parameters.module_cost[i] * model.modules[i] for i in model.offers)
+        + pyo.quicksum(parameters.setup_cost[a] * model.setup[a] for a in model.setup)
+    )
 
 
 def module_counts(model: pyo.ConcreteModel, catalogue: Catalogue) -> Floats:

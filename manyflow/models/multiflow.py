@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats, least_positive, offsets
+from manyflow.arrays import Floats, least_positive
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError
 from manyflow.graph.path_flows import of_commodities
-from manyflow.instances.network import CommodityRecords, Demand, Network
+from manyflow.instances.network import CommodityRecords, Network
 from manyflow.models import verification
 from manyflow.models.base import BaseProblem, network_identity
 from manyflow.models.change import Change
@@ -160,20 +160,7 @@ class Multiflow(BaseProblem):
             table.cost,
             table.bound,
         )
-        commodity, sink = np.nonzero(self._sinks)
-        pairs = Demand(
-            table.supply.argmax(axis=1)[commodity], sink, np.abs(table.supply[commodity, sink])
-        )
-        first_pair = offsets(np.bincount(commodity, minlength=count))
-        return Commodities(
-            self.network, pairs, first_pair, np.arange(count), cost, bound, table.supply
-        )
-
-    @property
-    def _sinks(self) -> Bools:
-        """Commodities by nodes. One without demand still has a pair, with none."""
-        supply = self.commodities.supply
-        return (supply < 0) | (np.arange(supply.shape[1]) == supply.argmin(axis=1)[:, None])
+        return Commodities.with_supplies(self.network, table.supply, cost, bound)
 
     def describe(self, solution: Solution, model: pyo.ConcreteModel | None) -> Solution:
         """A link costs what its average unit pays or, if it is empty, the least that one would."""

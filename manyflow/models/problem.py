@@ -218,6 +218,9 @@ class Problem(BaseProblem):
     def link_columns(self) -> Mapping[str, Floats]:
         return columns_with_defaults(self.network, self.costs)
 
+    def with_amounts(self, amount: Floats) -> Self:
+        return replace(self, demand=self.demand.with_amounts(amount))
+
     def varied(self, change: Change) -> Self:
         weights = {WEIGHTS[name]: checked_weight(name, w) for name, w in change.options.items()}
         change.require_effect(lambda network: cost_identity(self.costs.rebound(network, weights)))

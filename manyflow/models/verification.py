@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,6 +53,14 @@ def paths_in(solution: Solution) -> PathFlows | None:
         return None if solution.split is None else solution.split()
     except UnsupportedError:
         return None
+
+
+class Building(NamedTuple):
+    """What a design has `bought` for each link: whether it is open, or its added capacity."""
+
+    bought: Floats
+    cost: float
+    faults: list[str]
 
 
 def link_faults(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, offsets
 from manyflow.costs.link_costs import CostGroup
 from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.allowed import AllowedPaths
@@ -61,6 +61,17 @@ class Commodities:
         return cls(
             network, pairs, first_pair, np.zeros(len(first_pair) - 1, int), free, free + np.inf
         )
+
+    @classmethod
+    def with_supplies(
+        cls, network: Network, supply: Floats, cost: Floats, bound: Floats
+    ) -> Commodities:
+        """Each is a class of its own, with a pair for each sink. One without demand has one too."""
+        count, is_lowest = len(supply), np.arange(supply.shape[1]) == supply.argmin(axis=1)[:, None]
+        commodity, sink = np.nonzero((supply < 0) | is_lowest)
+        pairs = Demand(supply.argmax(axis=1)[commodity], sink, np.abs(supply[commodity, sink]))
+        first_pair = offsets(np.bincount(commodity, minlength=count))
+        return cls(network, pairs, first_pair, np.arange(count), cost, bound, supply)
 
     def __deepcopy__(self, memo: object) -> Commodities:
         return self  # It never changes, so a clone of its model shares it.

@@ -24,7 +24,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
-from manyflow.arrays import Ints
+from manyflow.arrays import Floats, Ints
 from manyflow.deadline import check_deadline
 from manyflow.program.commodities import Commodities
 from manyflow.program.declared_parts import remember_parts, remember_variables
@@ -85,6 +85,8 @@ class Declaration:
     """Every component that was declared, so that it outlives its deletion."""
     routes: Routes | None = None
     """The latest solution, for the blocks that are built after it."""
+    is_state: bool = False
+    """Whether it is that of a scenario or a failure, within a design."""
 
     @staticmethod
     def of(model: pyo.ConcreteModel) -> Declaration | None:
@@ -102,11 +104,13 @@ class Declaration:
         }
 
     def new_model(self, name: str) -> pyo.ConcreteModel:
-        model = pyo.ConcreteModel(name=name)
-        model._declaration = self
-        model.links = pyo.Set(initialize=range(self.problem.network.link_count))
-        model.parameters = pyo.Block()
+        self.begin(model := pyo.ConcreteModel(name=name))
         return model
+
+    def begin(self, block: BlockData) -> None:
+        block._declaration = self
+        block.links = pyo.Set(initialize=range(self.problem.network.link_count))
+        block.parameters = pyo.Block()
 
     def add_commodities(
         self, parent: BlockData, demand: Iterable[NumericValue] = (), members: range | None = None
@@ -153,6 +157,15 @@ class Declaration:
         self.routes = routes
         for commodity, built in self.built().items():
             self.set_flows(commodity, built.flow)
+
+    def commodity_flows(self) -> Floats:
+        """Commodities with supplies by links, at the solution that the model holds."""
+        assert self.commodities is not None
+        known = None if self.routes is None else self.routes.by_class
+        flows = np.zeros(self.commodities.cost.shape) if known is None else known.copy()
+        for commodity, built in self.built().items():
+            flows[commodity, list(built.flow)] = [own.value or 0.0 for own in built.flow.values()]
+        return flows
 
     def set_flows(self, commodity: int, variables: Mapping[int, VarData]) -> None:
         if self.routes is not None and (flows := self.routes.flows(commodity)) is not None:
@@ -242,7 +255,8 @@ class Family:
         if self.declaration.strong:
             block.forcing = pyo.Constraint(block.links)
             for link, own in block.flow.items():
-                block.forcing[link] = own <= own.upper * self.declaration.open[link]
+                if (opened := self.declaration.open[link]).parent_block() is not None:
+                    block.forcing[link] = own <= own.upper * opened
             forcing = dict(block.forcing.items())
         if self.declaration.implied is not None:
             self.declaration.implied.remember(commodity, block, balance)

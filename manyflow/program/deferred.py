@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import Protocol
+from typing import Any, Protocol
 
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
@@ -63,7 +63,7 @@ class BlockBuilder(Protocol):
 
 class DeferredBlock(IndexedBlock):
     def __init__(self, index: pyo.Set, builder: BlockBuilder) -> None:
-        self.unbuilt: set[int] = set()
+        self.unbuilt: set[Any] = set()
         self.builder = builder
         super().__init__(index)
 

@@ -46,11 +46,12 @@ def _of_matrices(commodities: Commodities, outer: Outer) -> FixedCharge:
     cost_of = np.append(program.cost, 0.0)
     cost = np.where(commodities.recognised[:, None], commodities.cost, cost_of[columns.x])
     cost = np.where(bound > 0, cost + cost_of[outer.flow_columns], 0)
-    pairs = replace(commodities.pairs, amount=commodities.pairs.amount * is_balanced)
-    plain = replace(commodities, pairs=pairs, cost=cost, bound=bound)
+    assert commodities.supply is not None
+    supply = commodities.supply * is_balanced[:, None]
+    plain = replace(commodities, supply=supply, cost=cost, bound=bound)
     lower, upper = _bounds_on_y(outer, columns, capacity)
     design = replace(
-        FixedCharge.of(plain, capacity, program.cost[columns.y]),
+        FixedCharge.of(plain, capacity, program.cost[columns.y], columns.opener),
         is_balanced=is_balanced,
         lower=lower,
         upper=upper,
@@ -67,6 +68,8 @@ class DesignColumns:
     """The reduction of an outer program to a design: which columns are y, and which flows."""
 
     y: Ints
+    opener: Ints
+    """The place in y of each link's."""
     links: Ints
     x: Ints
     """Commodities by links, or -1. Only an edited commodity has columns."""
@@ -81,8 +84,12 @@ class DesignColumns:
                 raise Refusal(obstacle)
             x[commodity, edited.links] = edited.columns
         added = np.setdiff1d(range(width), np.r_[outer.open_columns, outer.flow_columns, x.ravel()])
-        y = np.r_[outer.open_columns, added]
-        return cls(y, outer.flow_columns, x, commodities.recognised, width)
+        _, first, which = np.unique(outer.open_columns, return_index=True, return_inverse=True)
+        y, opener = (
+            np.r_[outer.open_columns[np.sort(first)], added],
+            np.argsort(np.argsort(first))[which],
+        )
+        return cls(y, opener, outer.flow_columns, x, commodities.recognised, width)
 
     def invert(self, solution: Solution) -> Solution:
         """The design's `open` is all of y."""
@@ -92,7 +99,7 @@ class DesignColumns:
         values[self.y], values[self.links] = solution.open, solution.flow
         values[self.x] = solution.by_commodity
         flows = solution.by_commodity * self.is_recognised[:, None]
-        opened = solution.open[: len(self.links)]
+        opened = solution.open[self.opener]
         return replace(solution, values=values[:-1], open=opened, by_commodity=flows)
 
 
@@ -208,7 +215,7 @@ def _without_forcing_rows(
     flows = sparse.hstack([side.on_links, side.on_flows], format="csr")
     rows = np.flatnonzero(np.diff(flows.indptr) == 1)
     flow, weight = flows.indices[flows.indptr[rows]], flows.data[flows.indptr[rows]]
-    room = -np.asarray(side.on_y[rows, flow % links]) if len(rows) else weight
+    room = -np.asarray(side.on_y[rows, columns.opener[flow % links]]) if len(rows) else weight
     has_only_its_link = abs(side.on_y[rows]).sum(axis=1) == np.abs(room)
     limit, is_upper = side.limit[rows], has_only_its_link & (weight > 0)
     forces, bounds = is_upper & (limit == 0) & (room >= 0), is_upper & (limit > 0) & (room == 0)
@@ -236,7 +243,7 @@ def _implied_capacity(side: DesignRows) -> Floats:
 
 def _bounds_on_y(outer: Outer, columns: DesignColumns, capacity: Floats) -> tuple[Floats, Floats]:
     """The added variables are narrowed to what the rows can ask of them."""
-    program, added = outer.program, columns.y[len(capacity) :]
+    program, added = outer.program, columns.y[columns.opener.max(initial=-1) + 1 :]
     lower, upper = program.lower.copy(), program.upper.copy()
     if len(added):
         present = columns.links >= 0

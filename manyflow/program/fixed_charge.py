@@ -7,15 +7,17 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints, Matrix, selection_matrix
+from manyflow.arrays import Bools, Floats, Ints, Matrix, components, runs, selection_matrix
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.instances.network import Demand, Network
 from manyflow.program.commodities import Commodities
 from manyflow.program.reduction import Reduction
 from manyflow.program.routing import Routing
+from manyflow.solvers.balance import entry_rows
 from manyflow.solvers.program import Program
 from manyflow.tolerances import DESIGN_ROW
 
@@ -44,7 +46,8 @@ class DesignRows(NamedTuple):
 
     def scaled(self, factors: Floats) -> DesignRows:
         matrices = (sparse.csr_array(sparse.diags_array(factors) @ part) for part in self[:3])
-        return DesignRows._make([*matrices, factors * self.limit, self.most_price / factors])
+        most = np.divide(self.most_price, factors, out=np.zeros(len(factors)), where=factors > 0)
+        return DesignRows._make([*matrices, factors * self.limit, most])
 
     @property
     def has_flows(self) -> Bools:
@@ -66,88 +69,195 @@ class DesignRows(NamedTuple):
         return self.on_y @ y + self.flow_terms(x) - self.limit <= DESIGN_ROW * size
 
 
+class Part(NamedTuple):
+    """One scenario as a design of its own over the same y, and its places in the whole."""
+
+    design: FixedCharge
+    links: Ints
+    nodes: Ints
+    rows: Ints
+
+
 @dataclass(frozen=True, eq=False)
 class FixedCharge:
     """Minimise offset + fixed @ y + sum(cost * x), with lower <= y <= upper and the `side` rows.
 
-    y is whether each link is open, followed by any variables that the user has added. The flows x
-    are commodities by links, as are `cost` and `bound`, where zero bars the link. They meet the
-    supplies, and keep within the capacities of the open links.
+    y says what is open, and then has any other variables. The flows x are commodities by links, as
+    are `cost` and `bound`, where zero bars the link. They meet the supplies, and keep within the
+    capacities of the open links.
+
+    Scenarios are `parts` of the network that share the y. A commodity has a source in each.
     """
 
     network: Network
-    origin: Ints
-    destination: Ints
-    demand: Floats
     supply: Floats
     """Commodities by nodes."""
     is_balanced: Bools
-    """False where the balances were edited. Those are then side rows, and the demand is 0."""
+    """False where the balances were edited. Those are then side rows, and the supplies are 0."""
     cost: Floats
     bound: Floats
     capacity: Floats
+    opener: Ints
+    """The place in y that opens each link."""
+    opens: slice
+    """The part of y that has those places."""
     fixed: Floats
     lower: Floats
     upper: Floats
     integer: Bools
     side: DesignRows
+    part_of_node: Ints
     offset: float = 0.0
     reductions: tuple[Reduction, ...] = ()
 
     @classmethod
-    def of(cls, commodities: Commodities, capacity: Floats, fixed_cost: Floats) -> FixedCharge:
-        """With no side rows. Each commodity is one pair."""
-        pairs, links = commodities.pairs, commodities.network.link_count
-        ample = np.minimum(pairs.amount[:, None], capacity)
-        supply, each = np.zeros((len(pairs), commodities.network.node_count)), np.arange(len(pairs))
-        supply[each, pairs.origin] += pairs.amount
-        supply[each, pairs.destination] -= pairs.amount
-        no_rows = (sparse.csr_array((0, width)) for width in (links, links, ample.size))
+    def of(
+        cls,
+        commodities: Commodities,
+        capacity: Floats,
+        fixed_cost: Floats,
+        opener: Ints | None = None,
+    ) -> FixedCharge:
+        """With no side rows. By default each link has a y of its own."""
+        pairs, network = commodities.pairs, commodities.network
+        links, supply = network.link_count, commodities.supply
+        assert supply is not None
+        part = np.zeros(network.node_count, int)
+        if len(pairs) > len(commodities):
+            part = components(network.node_count, network.tail, network.head)
+            with_links = np.unique(part[network.tail])
+            part = np.where(np.isin(part, with_links), np.searchsorted(with_links, part), 0)
+        sent = supply.clip(0) @ selection_matrix(part, part.max() + 1)
+        ample = np.minimum(sent[:, part[network.tail]], capacity)
+        no_rows = (sparse.csr_array((0, width)) for width in (len(fixed_cost), links, ample.size))
+        opener = np.arange(links) if opener is None else opener
         return cls(
-            network=commodities.network,
-            origin=pairs.origin,
-            destination=pairs.destination,
-            demand=pairs.amount,
+            network=network,
             supply=supply,
-            is_balanced=np.ones(len(pairs), bool),
+            is_balanced=np.ones(len(supply), bool),
             cost=commodities.cost,
             bound=np.where(np.isinf(commodities.bound), ample, np.nan_to_num(commodities.bound)),
             capacity=capacity,
+            opener=opener,
+            opens=slice(int(opener.max(initial=-1)) + 1),
             fixed=fixed_cost,
-            lower=np.zeros(links),
-            upper=np.ones(links),
-            integer=np.ones(links, bool),
+            lower=np.zeros(len(fixed_cost)),
+            upper=np.ones(len(fixed_cost)),
+            integer=np.ones(len(fixed_cost), bool),
             side=DesignRows._make([*no_rows, np.zeros(0), np.zeros(0)]),
+            part_of_node=part,
         )
-
-    @property
-    def links(self) -> slice:
-        """The part of y that opens the links."""
-        return slice(self.network.link_count)
 
     @property
     def added(self) -> slice:
         """The rest of y."""
-        return slice(self.network.link_count, None)
+        return slice(self.opens.stop, None)
 
     @property
     def has_added(self) -> bool:
-        return len(self.fixed) > self.network.link_count
+        return len(self.fixed) > self.opens.stop
+
+    @property
+    def part_count(self) -> int:
+        return int(self.part_of_node.max(initial=0)) + 1
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether each link has a y of its own, and each commodity is one pair."""
+        is_own = np.array_equal(self.opener, np.arange(self.opens.stop))
+        return is_own and self.part_count == 1 and bool(self._is_pair.all())
+
+    @cached_property
+    def _is_pair(self) -> Bools:
+        return np.count_nonzero(self.supply, axis=1) <= 2
+
+    @cached_property
+    def origin(self) -> Ints:
+        """Each commodity's largest source, as `destination` is its largest sink."""
+        return self.supply.argmax(axis=1)
+
+    @cached_property
+    def destination(self) -> Ints:
+        return self.supply.argmin(axis=1)
+
+    @cached_property
+    def demand(self) -> Floats:
+        """What each commodity sends, in the mean over the parts."""
+        return self.supply.clip(0).sum(axis=1) / self.part_count
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        count, network, side = self.part_count, self.network, self.side
+        if count == 1:
+            sizes = network.link_count, network.node_count, len(side.limit)
+            return [Part(self, *map(np.arange, sizes))]
+        by_part = (self.part_of_node[network.tail], self.part_of_node, self.part_of_row)
+        members = zip(*(runs(own, count) for own in by_part), strict=True)
+        return [Part(self._within(*own), *own) for own in members]
+
+    @cached_property
+    def part_of_row(self) -> Ints:
+        """The one whose flows a side row holds. For none or several it is beyond the last part."""
+        side, count, network = self.side, self.part_count, self.network
+        rows = np.r_[entry_rows(side.on_links), entry_rows(side.on_flows)]
+        links = np.r_[side.on_links.indices, side.on_flows.indices % network.link_count]
+        lowest, highest = np.full(len(side.limit), count), np.full(len(side.limit), -1)
+        np.minimum.at(lowest, rows, self.part_of_node[network.tail[links]])
+        np.maximum.at(highest, rows, self.part_of_node[network.tail[links]])
+        return np.where(lowest == highest, lowest, count)
+
+    def _within(self, links: Ints, nodes: Ints, rows: Ints) -> FixedCharge:
+        whole, side = self.network, self.side.take(rows)
+        tail, head = (
+            np.searchsorted(nodes, end[links]).astype(np.int32) for end in (whole.tail, whole.head)
+        )
+        columns = {name: column[links] for name, column in whole.columns.items()}
+        network = Network(
+            whole.names[nodes], tail, head, columns, whole.closed[nodes], whole.source
+        )
+        own, (commodity, link) = side.on_flows, np.divmod(side.on_flows.indices, whole.link_count)
+        places = commodity * len(links) + np.searchsorted(links, link)
+        shape = len(rows), len(self.supply) * len(links)
+        on_flows = sparse.csr_array((own.data, places, own.indptr), shape)
+        return replace(
+            self,
+            network=network,
+            supply=self.supply[:, nodes],
+            cost=self.cost[:, links],
+            bound=self.bound[:, links],
+            capacity=self.capacity[links],
+            opener=self.opener[links],
+            side=side._replace(on_links=side.on_links[:, links], on_flows=on_flows),
+            part_of_node=np.zeros(len(nodes), int),
+        )
+
+    def only_parts(self, is_kept: Bools) -> FixedCharge:
+        """A relaxation, in which the other parts have no demand, no links and no rows."""
+        nodes, side = is_kept[self.part_of_node], self.side
+        is_free = ~np.append(is_kept, True)[self.part_of_row]
+        side = side.scaled(np.where(is_free, 0.0, 1.0)) if is_free.any() else side
+        bound = self.bound * nodes[self.network.tail]
+        return replace(self, supply=self.supply * nodes, bound=bound, side=side)
+
+    def by_opener(self, of_links: ArrayLike) -> Floats:
+        """The sum over the links that each y opens."""
+        return np.bincount(self.opener, np.asarray(of_links), self.opens.stop).astype(float)
 
     @cached_property
     def usable(self) -> Bools:
         """Commodities by links: where there can be flow."""
-        return (self.bound > 0) & (self.upper[self.links] > 0)
+        return (self.bound > 0) & (self.upper[self.opener] > 0)
 
     @cached_property
     def needs_own_flows(self) -> Bools:
-        """The commodities that are more than paths for a demand: those in a side row, with a
+        """The commodities that are more than paths for one pair: those in a side row, with a
         negative cost, or with a bound that neither their demand nor the capacity implies."""
         implied = np.minimum(self.demand[:, None], self.capacity)
         has_bounds = ((self.bound > 0) & (self.bound < implied)).any(axis=1)
         is_in_row = np.zeros(len(self.demand), bool)
         is_in_row[self.side.on_flows.indices // self.network.link_count] = True
-        return has_bounds | is_in_row | ~self.is_balanced | (self.cost < 0).any(axis=1)
+        is_odd = ~self.is_balanced | ~self._is_pair | (self.cost < 0).any(axis=1)
+        return has_bounds | is_in_row | is_odd
 
     @cached_property
     def most(self) -> float:
@@ -165,7 +275,7 @@ class FixedCharge:
         )
 
     def with_open(self, lower: Floats, upper: Floats) -> FixedCharge:
-        """With other bounds on the links' part of y."""
+        """With other bounds on the part of y that opens the links."""
         added = self.added
         return replace(
             self, lower=np.r_[lower, self.lower[added]], upper=np.r_[upper, self.upper[added]]
@@ -177,7 +287,7 @@ class FixedCharge:
         if not len(side.limit):
             return side
         on_link = np.sqrt(usual * np.minimum(self.capacity, self.demand.sum()))
-        terms = [side.on_y[:, self.links], side.on_links * on_link, side.on_flows * usual]
+        terms = [side.on_y[:, self.opens], side.on_links * on_link, side.on_flows * usual]
         largest, otherwise = (
             abs(matrix).max(axis=1).toarray() for matrix in (sparse.hstack(terms, "csr"), side.on_y)
         )
@@ -186,7 +296,7 @@ class FixedCharge:
 
     def only(self, commodities: Ints) -> FixedCharge:
         """These commodities. The others are taken to have no flow."""
-        names = ("origin", "destination", "demand", "supply", "is_balanced", "cost", "bound")
+        names = ("supply", "is_balanced", "cost", "bound")
         own: dict[str, Any] = {name: getattr(self, name)[commodities] for name in names}
         links = np.arange(self.network.link_count)
         on_flows = self.side.on_flows[:, (len(links) * commodities[:, None] + links).ravel()]
@@ -194,7 +304,7 @@ class FixedCharge:
 
     def routing(self) -> Routing:
         """With every link open that may be. If this is infeasible, so is the design."""
-        capacity = self.capacity * self.upper[self.links]
+        capacity = self.capacity * self.upper[self.opener]
         costs = LinkCosts.bind(self.network, Linear(1.0, capacity), "system", {})
         return Routing(
             self.network, Demand.collect(self.origin, self.destination, self.demand), costs
@@ -208,7 +318,7 @@ class FixedCharge:
         (commodity, link), side = np.nonzero(usable), self.side
         links, width = self.network.link_count, len(self.fixed)
         loads, bound = selection_matrix(link, links).T, self.bound[commodity, link]
-        opening = sparse.diags_array(-self.capacity, shape=(links, width))
+        opening = sparse.diags_array(-self.capacity) @ selection_matrix(self.opener, width)
         on_flows = side.on_links @ loads + side.on_flows[:, links * commodity + link]
         balanced = np.flatnonzero(self.is_balanced[commodity])
         balance, supply = balances(self.network, self.supply, commodity[balanced], link[balanced])
@@ -227,7 +337,11 @@ class FixedCharge:
         is_whole = np.r_[self.integer, np.zeros(len(link), bool)] & integer
         program = replace(program, integer=is_whole, offset=self.offset)
         columns = width + np.arange(len(link))
-        return program.with_rows(*strong_rows(program, columns, link)) if strong else program
+        return (
+            program.with_rows(*strong_rows(program, columns, self.opener[link]))
+            if strong
+            else program
+        )
 
 
 def balances(
@@ -248,13 +362,13 @@ def balanced_nodes(network: Network, supply: Floats, commodity: Ints, link: Ints
 
 
 def strong_rows(
-    program: Program, columns: Ints, link: Ints
+    program: Program, columns: Ints, opener: Ints
 ) -> tuple[sparse.csr_array, Floats, Floats]:
-    """x <= its bound * y, for these flow columns and their links."""
+    """x <= its bound * y, for these flow columns and the y of each."""
     count = len(columns)
     entries = (
         np.r_[np.ones(count), -program.upper[columns]],
-        (np.tile(np.arange(count), 2), np.r_[columns, link]),
+        (np.tile(np.arange(count), 2), np.r_[columns, opener]),
     )
     return (
         sparse.csr_array(entries, (count, len(program.cost))),

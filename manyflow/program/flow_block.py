@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from manyflow.arrays import Floats, Ints, offsets
 from manyflow.costs.link_costs import CostGroup
@@ -89,17 +89,31 @@ def can_join(first: FlowBlock, second: FlowBlock) -> bool:
 
 
 class SideBySide:
-    """Several blocks as one, whose network has a component for each. Methods see only that."""
+    """Several blocks as one, whose network has a component for each. Methods see only that.
+
+    The commodities of designs are overlaid: the k-th of each block are one commodity, with a source
+    in each component. So the tables by commodity and link grow only linearly with the blocks.
+    """
 
     def __init__(self, blocks: Sequence[FlowBlock]) -> None:
         self._blocks, self._parts = blocks, [block.commodities for block in blocks]
         parts = self._parts
-        # Where each block's nodes, links, pairs, commodities and classes begin.
+        # Where each block's nodes, links and pairs begin.
         self._node = offsets([own.network.node_count for own in parts])
         self._link = offsets([own.network.link_count for own in parts])
         self._pair = offsets([len(own.pairs) for own in parts])
-        self._commodity = offsets([len(own) for own in parts])
-        self._class = offsets([len(own.cost) for own in parts])
+        self._is_overlaid = parts[0].supply is not None and len(blocks[0].open_columns) > 0
+        # What each block's commodities and classes become.
+        self._commodity: list[Ints]
+        self._class: list[Ints]
+        if self._is_overlaid:
+            most = max(map(len, parts))
+            places = [np.arange(len(own)) + most * ~own.recognised for own in parts]
+            taken = np.unique(np.concatenate(places))
+            self._commodity = self._class = [np.searchsorted(taken, own) for own in places]
+        else:
+            self._commodity = _ranges([len(own) for own in parts])
+            self._class = _ranges([len(own.cost) for own in parts])
 
     def block(self) -> FlowBlock:
         """The one block that has them all."""
@@ -109,14 +123,25 @@ class SideBySide:
         places: dict[str, Any] = {
             name: np.concatenate([getattr(b, name) for b in self._blocks]) for name in names
         }
-        edited = {
-            int(self._commodity[i] + k): own._replace(
-                links=self._link[i] + own.links, nodes=self._node[i] + own.nodes
-            )
-            for i, block in enumerate(self._blocks)
-            for k, own in block.edited.items()
+        edited, catalogue = self._edited(), self._catalogue()
+        return FlowBlock(self._commodities(), **places, edited=edited, catalogue=catalogue)
+
+    def _edited(self) -> dict[int, EditedCommodity]:
+        members, unknown = defaultdict(list), set()
+        for i, block in enumerate(self._blocks):
+            for k in block.commodities.refused.keys() & range(len(block.commodities)):
+                if (own := block.edited.get(k)) is None:
+                    unknown.add(self._commodity[i][k])
+                    continue
+                moved = own._replace(
+                    links=self._link[i] + own.links, nodes=self._node[i] + own.nodes
+                )
+                members[int(self._commodity[i][k])].append(moved)
+        return {
+            k: EditedCommodity._make(map(np.concatenate, zip(*own, strict=True)))
+            for k, own in members.items()
+            if k not in unknown
         }
-        return FlowBlock(self._commodities(), **places, edited=edited, catalogue=self._catalogue())
 
     def part_of(self, solution: Solution, block: int) -> Solution:
         """The paths and commodity flows of one block, from a solution of them all."""
@@ -124,9 +149,10 @@ class SideBySide:
             return solution
         flows = solution.by_commodity
         if flows is not None:
-            flows = flows[slice(*self._class[block:][:2]), slice(*self._link[block:][:2])]
-        split = solution.split and partial(self._paths_of, block, solution.split)
-        return Solution(by_commodity=flows, split=split)
+            flows = flows[self._class[block], slice(*self._link[block : block + 2])]
+        if self._is_overlaid or solution.split is None:
+            return Solution(by_commodity=flows)
+        return Solution(by_commodity=flows, split=partial(self._paths_of, block, solution.split))
 
     def _paths_of(self, block: int, split: Callable[[], PathFlows]) -> PathFlows:
         paths = split()
@@ -146,31 +172,39 @@ class SideBySide:
             np.concatenate([own.pairs.amount for own in parts]),
             allowed=self._allowed([own.pairs.allowed for own in parts]),
         )
-        first_pair = offsets(np.concatenate([np.diff(own.first_pair) for own in parts]))
+        of_pair = np.concatenate(
+            [k[own.of_pair] for k, own in zip(self._commodity, parts, strict=True)]
+        )
+        if self._is_overlaid:
+            pairs = pairs.take(np.argsort(of_pair, kind="stable"))
+        count = 1 + max(own.max(initial=-1) for own in self._commodity)
         joined = replace(
-            Commodities.of(network, pairs, first_pair),
+            Commodities.of(network, pairs, offsets(np.bincount(of_pair, minlength=count))),
             paths=self._allowed([own.paths for own in parts]),
             barred={
-                int(self._commodity[i] + k): self._link[i] + links
+                int(self._commodity[i][k]): self._link[i] + links
                 for i, own in enumerate(parts)
                 for k, links in own.barred.items()
             },
             refused={
-                int(self._commodity[i] + k): obstacle
+                int(self._commodity[i][k]): obstacle
                 for i, own in enumerate(parts)
                 for k, obstacle in own.refused.items()
+                if k < len(own)
             },
         )
         if all(own.are_plain for own in parts):
             return joined
-        is_own = block_diag(*(np.ones(own.cost.shape, bool) for own in parts))
+        class_of = np.zeros(count, int)
+        for own, commodities, classes in zip(parts, self._commodity, self._class, strict=True):
+            class_of[commodities] = classes[own.class_of]
         supplies = [own.supply for own in parts if own.supply is not None]
         return replace(
             joined,
-            class_of=_shifted([own.class_of for own in parts], self._class),
-            cost=block_diag(*(own.cost for own in parts)),
-            bound=np.where(is_own, block_diag(*(own.bound for own in parts)), np.nan),
-            supply=block_diag(*supplies) if supplies else None,
+            class_of=class_of,
+            cost=_laid_out([own.cost for own in parts], self._class, 0.0),
+            bound=_laid_out([own.bound for own in parts], self._class, np.nan),
+            supply=_laid_out(supplies, self._commodity, 0.0) if supplies else None,
             unserved=self._unserved(),
         )
 
@@ -181,14 +215,15 @@ class SideBySide:
             for block, network in zip(self._blocks, networks, strict=True)
             for node in network.names.tolist()
         ]
-        barred = np.concatenate([~np.isin(range(n.link_count), n.usable) for n in networks])
+        barred = np.concatenate([np.bincount(n.usable, None, n.link_count) == 0 for n in networks])
+        costs = [network.columns.get("cost", np.zeros(network.link_count)) for network in networks]
         joined = Network(
             objects(names),
             _shifted([network.tail for network in networks], self._node),
             _shifted([network.head for network in networks], self._node),
-            {},
+            {"cost": np.concatenate(costs)},
             np.concatenate([network.closed for network in networks]),
-            Source(" and ".join(network.source.name for network in networks)),
+            Source(" and ".join(dict.fromkeys(network.source.name for network in networks))),
         )
         return joined.without(barred) if barred.any() else joined
 
@@ -236,6 +271,19 @@ class SideBySide:
             setup_cost=np.concatenate([own.setup_cost for own in parts]),
             sunk_cost=np.concatenate([own.sunk_cost for own in parts]),
         )
+
+
+def _ranges(counts: list[int]) -> list[Ints]:
+    return np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+
+
+def _laid_out(tables: list[Floats], rows: list[Ints], elsewhere: float) -> Floats:
+    """The tables from left to right, each in its own rows."""
+    first = offsets([table.shape[1] for table in tables])
+    whole = np.full((1 + max(own.max(initial=-1) for own in rows), first[-1]), elsewhere)
+    for table, own, begin in zip(tables, rows, first, strict=False):
+        whole[own, begin : begin + table.shape[1]] = table
+    return whole
 
 
 def _shifted(positions: list[Ints], first: Ints) -> Ints:

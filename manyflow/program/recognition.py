@@ -37,6 +37,7 @@ from manyflow.program.outline import ProblemAsProgram
 from manyflow.program.program import FlowProgram
 from manyflow.program.reduction import Reduction
 from manyflow.program.reformulation.steps import needs_reformulation, reformulated
+from manyflow.program.states import States, TwoStageDeclaration
 from manyflow.program.turning import TurnsAsLinks
 from manyflow.solvers.compile import Compiled, ExpressionRow, compile_block
 
@@ -56,12 +57,26 @@ def recognise(
         declared = Declaration.within(model)
         unproved = _refit(model, declared)
         compiled, blocks = _read_reformulated(model, _joinable(declared), shortcuts)
-        problems = {name: own.problem.present(part) for name, (part, own) in declared.items()}
-    blocks = [replace(block, catalogue=problems[block.name].catalogue) for block in blocks]
-    declarations = [declared[block.name][1] for block in blocks]
+        problems = {
+            name: own.problem.present(part)
+            for name, (part, own) in declared.items()
+            if not own.is_state
+        }
+    blocks = [
+        replace(block, catalogue=problems[block.name].catalogue)
+        if block.name in problems
+        else block
+        for block in blocks
+    ]
+    named = {name: own for name, (_, own) in Declaration.within(model).items()}
+    for states in _states_in(declared):
+        named |= {
+            states.name(state, model): states.declaration(state) for state in states.unbuilt()
+        }
+    declarations = [named[block.name] for block in blocks]
     reductions: tuple[Reduction, ...] = (ModelAsMatrices(compiled, blocks, declarations),)
     problem = None
-    if len(declared) == 1:
+    if len(problems) == 1:
         ((name, problem),) = problems.items()
         first = ProblemAsProgram(problem, declared[name][0]), TurnsAsLinks(problem.junctions)
         reductions = (*first, *reductions)
@@ -69,6 +84,10 @@ def recognise(
     program = FlowProgram(problem, blocks, reductions, declare, None, compiled, unproved)
     with PauseGC():
         return with_found_blocks(program) if shortcuts and finds and not declared else program
+
+
+def _states_in(declared: Declared) -> list[States]:
+    return [own.states for _, own in declared.values() if isinstance(own, TwoStageDeclaration)]
 
 
 def _refit(model: pyo.ConcreteModel, declared: Declared) -> Unproved | None:
@@ -94,10 +113,14 @@ def _joinable(declared: Declared, first: str | None = None) -> list[str]:
         for name, (_, own) in declared.items()
         if own.commodities is not None
     }
-    joined: list[str] = []
+    joined: set[str] = set()
+    examples = [states.example for states in _states_in(declared)]
     for name in sorted(blocks, key=lambda name: (name != first, -blocks[name].commodities.size)):
-        if all(can_join(blocks[name], blocks[other]) for other in joined):
-            joined.append(name)
+        if all(can_join(blocks[name], other) for other in examples):
+            joined.add(name)
+            examples += [blocks[name]] * (
+                not examples or blocks[name].commodities.unserved is not None
+            )
     return [name for name in blocks if name in joined]
 
 
@@ -124,15 +147,21 @@ def _read(
     Of the named blocks, one that cannot be set aside is dropped, unless it is the last or `kept`.
     """
     declared, names, obstacle = Declaration.within(model), list(names), _SWITCHED_OFF
-    while shortcuts and names:
+    states = _states_in(declared)
+    while shortcuts and (names or states):
         reading = _Recognition(model, declared, names)
         try:
             return reading.set_aside(rows, ignored)
+        except _Entangled:
+            known, declared = declared, Declaration.within(model)
+            names += [name for name in declared if name not in known]
         except Refusal as refused:
-            if len(names) == 1 or reading.latest == kept:
+            if (len(names) <= 1 and not states) or reading.latest in (kept, None):
                 obstacle = refused.obstacle
                 break
             names.remove(reading.latest)
+    if states:  # No method has a use for the blocks of an extensive form that is written out.
+        names = []
     for name in names:
         for family in declared[name][1].families:
             family.check_size()
@@ -183,6 +212,10 @@ def _present(declaration: Declaration) -> Commodities:
     return replace(commodities, supply=supply, bound=declaration.implied.present())
 
 
+class _Entangled(Exception):
+    """Some more scenarios had to be built, so the model must be read again."""
+
+
 class _Memory:
     """What one reading of a model leaves for the next. A copy of the model starts without it."""
 
@@ -215,6 +248,8 @@ class _Placeholders:
 
     def __call__(self, deferred: DeferredSum) -> NumericValue:
         family, key = deferred.builder, deferred.key
+        if isinstance(family, States):
+            return family.shown(key)
         if family in self._built:
             return self._sums.setdefault(id(deferred), family.whole_sum(key))
         if family not in self._terms:
@@ -244,7 +279,8 @@ class _Recognition:
 
     def __init__(self, model: pyo.ConcreteModel, declared: Declared, names: list[str]) -> None:
         self._model, self._declarations = model, {name: declared[name][1] for name in names}
-        self.latest = names[-1]
+        self._states = _states_in(declared)
+        self.latest = names[-1] if names else None
         """The block that is being checked."""
         self._memory = _Memory.of(model)
         families = [family for own in self._declarations.values() for family in own.families]
@@ -271,14 +307,30 @@ class _Recognition:
         readings, declarations = self._memory.readings, self._declarations
         readings.begin_pass()
         opened = [variable for own in declarations.values() for variable in own.open]
+        opened += [variable for states in self._states for variable in states.columns]
         rows = [*further_rows, *chain.from_iterable(self._demand_rows.values())]
+        rows += [row for states in self._states for row in states.rows]
         with only_built(self._placeholders):
             whole = compile_block(self._model, opened, rows, ignored, readings)
+        if [states for states in self._states if states.build_entangled(whole)]:
+            raise _Entangled
         checked = [self._checked(name, whole) for name in declarations]
-        gone = np.concatenate([own.rows for own in checked])
-        columns = np.concatenate([own.columns for own in checked])
+        gone, columns = [own.rows for own in checked], [own.columns for own in checked]
         blocks = [(own.block, own.layout) for own in checked]
-        return set_aside(whole, blocks, gone, columns[columns >= 0])
+        for states in self._states:
+            whole, unbuilt, own_rows, own_columns = states.stated(whole)
+            blocks += [(block, None) for block in unbuilt]
+            gone, columns = [*gone, own_rows], [*columns, own_columns]
+        if self._states:
+            order = {
+                name: place
+                for place, name in enumerate(
+                    chain.from_iterable(s.names(self._model) for s in self._states)
+                )
+            }
+            blocks.sort(key=lambda own: order.get(own[0].name, len(order)))
+        unused = np.concatenate(columns)
+        return set_aside(whole, blocks, np.concatenate(gone), unused[unused >= 0])
 
     def _checked(self, name: str, compiled: Compiled) -> _CheckedBlock:
         self.latest, declaration = name, self._declarations[name]

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from scipy import sparse
 
     from manyflow.graph.paths import Paths
+    from manyflow.program.scenario_flows import StateFlows
 
 
 class Excess(NamedTuple):
@@ -78,6 +79,7 @@ class Solution:
     """Gives those of the `values`, where they are all of a model's variables."""
     lacks_potentials: bool = False
     """Whether the `row_duals` that are NaN are those of balances, and so follow from the others."""
+    scenarios: StateFlows | None = None
     is_relaxed: bool = False
     """Whether it is only a relaxation's point, whose integer variables may be fractional."""
 

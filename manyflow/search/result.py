@@ -13,7 +13,7 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.display import html_listing, html_table
-from manyflow.errors import UnsupportedError
+from manyflow.errors import InputError, UnsupportedError
 from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.modules import stacked
 from manyflow.instances.network import Demand
@@ -21,6 +21,7 @@ from manyflow.instances.turns import Turns
 from manyflow.program.catalogue import in_words
 from manyflow.program.goals import Circuits
 from manyflow.program.outline import Outline
+from manyflow.program.scenario_flows import FIGURES, INTACT
 from manyflow.program.solution import Overload, Solution
 from manyflow.program.turning import turn_flows_of
 
@@ -123,6 +124,8 @@ class Result:
         iteration, and the method's master as a Pyomo block.
     values : Series
         By the names of the variables, for an MPS or LP file or a model of your own.
+    scenarios, scenario_flows
+        For a design with scenarios, a table of their figures and an array of their link flows.
     conflict : tuple of str
         For a model that is infeasible, the names of a few rows that cannot hold together.
     """
@@ -305,6 +308,38 @@ class Result:
     def _offered(self, name: str) -> Floats:
         assert self.problem is not None
         return np.array(stacked(self.problem.network.columns, name))
+
+    @cached_property
+    def scenarios(self) -> pd.DataFrame | None:
+        """`scenario, probability, cost, unserved, utilisation`: for each scenario of a design, the
+        cost of its routing and unserved demand, that demand, and its worst utilisation."""
+        if (found := self.solution.scenarios) is None:
+            return None
+        return _frame({"scenario": found.names} | dict(zip(FIGURES, found.figures.T, strict=True)))
+
+    @cached_property
+    def scenario_flows(self) -> Floats | None:
+        """Scenarios by links. `flow` is their expected value."""
+        return None if self.solution.scenarios is None else self.solution.scenarios.loads()
+
+    def flows_in(self, scenario: int, failed: int | None = None) -> Floats:
+        """The flows of one scenario of a design, as an array of commodities by links.
+
+        Parameters
+        ----------
+        scenario : int
+            Its position.
+        failed : int, optional
+            A link that has failed, in a design that survives failures.
+        """
+        found, link = self.solution.scenarios, INTACT if failed is None else failed
+        flows = None if found is None else found.in_state(scenario, link)
+        if flows is None and found is not None and failed is not None and self.problem is not None:
+            flows = found.in_state(scenario, int(self.problem.network.way_back()[failed]))
+        if flows is None:
+            where = "" if failed is None else f" in which link {failed} fails"
+            raise InputError(f"the result has no scenario {scenario!r}{where}")
+        return flows
 
     @cached_property
     def history(self) -> pd.DataFrame:

@@ -15,12 +15,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from manyflow.api.scenario_table import LABELS, Row, changes_in
 from manyflow.digest import digest, is_plain_data
 from manyflow.errors import InputError, ManyflowError, notice
 from manyflow.models.base import BaseProblem, Subject, flow_program
 from manyflow.reports import archive
 from manyflow.search.result import Result
-from manyflow.sweeps.scenarios import LABELS, Baseline, Row, changes_in
+from manyflow.sweeps.scenarios import Baseline
 
 _UNSURE = "unsure"
 

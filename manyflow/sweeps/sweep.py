@@ -28,6 +28,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from manyflow.api.running import run
+from manyflow.api.scenario_table import Row, changes_in, read_scenarios
 from manyflow.api.solving import settings_for
 from manyflow.decomposition.methods import as_method
 from manyflow.errors import InputError, ManyflowError, notice
@@ -40,7 +41,7 @@ from manyflow.reports import archive, exports, staging
 from manyflow.search.result import Result
 from manyflow.search.settings import Settings
 from manyflow.sweeps.folder import Folder, subject_digest
-from manyflow.sweeps.scenarios import Baseline, Row, baseline_of, changes_in, read_scenarios
+from manyflow.sweeps.scenarios import Baseline, baseline_of
 
 Start = Result | ArrayLike | None
 
@@ -191,7 +192,7 @@ def sweep(
     executor, workers = _workforce(executor, workers)
     threads = threads or (1 if workers > 1 else None)
     settings = settings_for(subject, gap, time_limit, threads, solver, start)
-    table, chosen = read_scenarios(scenarios, baseline), as_method(method)
+    table, chosen = read_scenarios(scenarios, baseline.heading), as_method(method)
     given = table.to_dict("records")
     changes = [changes_in(row) for row in given]
     folder, rows, earlier = None, dict[int, dict[str, object]](), dict[int, Path]()

@@ -6,6 +6,7 @@ go to the solver as arrays. They are written back to the block when someone asks
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 import pyomo.environ as pyo
@@ -14,19 +15,31 @@ from pyomo.core.expr.numeric_expr import LinearExpression
 from manyflow.arrays import Floats, Ints, first_true
 from manyflow.decomposition.benders.cuts import FEASIBILITY_CUT
 from manyflow.decomposition.benders.master import Master
-from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.errors import UnsupportedError
 from manyflow.program.extension import add_references, apply_extension, extended
 from manyflow.program.program import FlowProgram
-from manyflow.solvers.compile import compile_block
+from manyflow.solvers.compile import Compiled, compile_block
 from manyflow.solvers.program import Program
 
 _RESERVED = ("paths", "path_flow", "demand")
 
 
+class MasterPart(Protocol):
+    """The columns and rows of a compiled program that the master has."""
+
+    @property
+    def compiled(self) -> Compiled: ...
+
+    @property
+    def columns(self) -> Ints: ...
+
+    @property
+    def rows(self) -> Ints: ...
+
+
 class BendersBlock:
-    def __init__(self, partition: Partition, program: Program, estimates: int) -> None:
+    def __init__(self, partition: MasterPart, program: Program, estimates: int) -> None:
         """`program` is the partition's, with its estimates."""
         self._compiled = compiled = partition.compiled
         self._columns, self._plain = partition.columns, program

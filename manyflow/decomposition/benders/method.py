@@ -15,17 +15,19 @@ from manyflow.decomposition.benders.master import Master, with_estimates
 from manyflow.decomposition.benders.partition import Partition, complicating_columns
 from manyflow.decomposition.benders.pricing import Pricing
 from manyflow.decomposition.benders.search import CutLoop
+from manyflow.decomposition.benders.two_stage import Options, is_two_stage, solve_two_stage
 from manyflow.decomposition.path_newton import check_fits
 from manyflow.decomposition.routing.warm_start import WarmStart
 from manyflow.decomposition.sizes import cost_size
 from manyflow.errors import InputError
 from manyflow.graph.oracles import path_oracle
 from manyflow.plugins import Method, later_option
-from manyflow.program.obstacle import Obstacle
+from manyflow.program.obstacle import Cause, Obstacle
 from manyflow.program.outer_routing import favours_flow, obstacle_to_pricing, pricing_of
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.settings import STARTS
+from manyflow.search.team import Team
 from manyflow.search.tracker import Tracker
 
 _ORDERS = {"linear": 1, "quadratic": 2}
@@ -61,6 +63,8 @@ class Benders(Method):
         The most solves of the master.
     printed : bool
         The paper's algorithm: paths are listed, and there is no stabilisation or removal of cuts.
+    comm : MPI communicator, optional
+        Its ranks share the scenarios of a design. Each must call `solve` alike.
     separators, heuristics : functions, optional
         Your own cuts and solutions: see `Method`.
 
@@ -80,6 +84,7 @@ class Benders(Method):
     extend: Callable[[pyo.ConcreteModel], object] | None = None
     max_iterations: int = 10_000
     printed: bool = later_option(False)
+    comm: object = later_option(None)
 
     name = "benders"
     alternatives = "monolith"
@@ -99,12 +104,24 @@ class Benders(Method):
     def _lists_paths(self) -> bool:
         return self.form == "path" and (self.printed or not self.shortcuts)
 
+    @property
+    def runs_alone(self) -> bool:
+        return Team(self.comm).size == 1
+
     def obstacle(self, program: FlowProgram) -> Obstacle | None:
+        if not (self.runs_alone or (self.uses_shortcuts and is_two_stage(program))):
+            fault = "over several ranks of {} it takes only a linear design with scenarios"
+            return Obstacle(Cause.STRUCTURE, "comm", fault)
         return program.terms.nonconvexity
 
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
         if isinstance(start := tracker.settings.start, str) and start not in STARTS:
             raise InputError(f"unknown start {start!r}; choose from {', '.join(STARTS)}")
+        if self.uses_shortcuts and is_two_stage(program):
+            options = Options(
+                self.split, self.stabilise, self.patience, self.max_iterations, self.extend
+            )
+            return solve_two_stage(program, tracker, options, Team(self.comm))
         if self.shortcuts and not self.printed:
             check_fits(program, tracker)
         if self.uses_shortcuts and not obstacle_to_pricing(program := tracker.declared(program)):

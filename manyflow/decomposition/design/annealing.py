@@ -72,7 +72,7 @@ def anneal(
     about `work` links are scanned.
     """
     network, nodes = design.network, design.network.node_count
-    links = np.flatnonzero((design.upper[design.links] > 0) & (network.tail != network.head))
+    links = np.flatnonzero((design.upper[design.opens] > 0) & (network.tail != network.head))
     ends = np.r_[network.tail[links], network.head[links]]
     graph = Incidence(
         network.tail.astype(np.uint32),
@@ -80,7 +80,7 @@ def anneal(
         offsets(np.bincount(ends, minlength=nodes)).astype(np.uint32),
         np.tile(links, 2)[np.argsort(ends, kind="stable")].astype(np.uint32),
         design.capacity.astype(float),
-        (design.fixed.clip(0) * (design.lower == 0))[design.links],
+        (design.fixed.clip(0) * (design.lower == 0))[design.opens],
         np.ascontiguousarray(design.cost.clip(0), float),
         np.ascontiguousarray(design.bound, float),
         _DUST * np.where(design.is_balanced, design.demand, design.bound.max(axis=1)),

@@ -16,28 +16,45 @@ from manyflow.solvers.program import Program
 _NODES = 50  # For the added integers of one design.
 
 
-class Flows:
-    """Values designs by their cheapest flows, and the best values of any added variables.
-
-    Commodities with the same origin, costs and barred links share one flow, unless they need their
-    own. That makes the program many times smaller.
-    """
+class ByOrigin:
+    """The reduction in which commodities with the same origin, costs and barred links share one
+    flow, unless they need their own. That makes a linear program many times smaller."""
 
     def __init__(self, design: FixedCharge) -> None:
         self._design, self._graph = design, Graph.of(design.network)
-        self._is_alone = alone = design.needs_own_flows
+        self._is_alone = alone = design.needs_own_flows | (design.part_count > 1)
         keys = np.c_[
             design.origin, alone * np.arange(1, len(alone) + 1), design.cost, design.bound > 0
         ]
-        _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        self._group, leaders = group.ravel(), design.only(first)
+        known = dict[bytes, int]()
+        self.group = np.array([known.setdefault(key.tobytes(), len(known)) for key in keys], int)
+        first = np.unique(self.group, return_index=True)[1]
+        leaders = design.only(first)
         bound = np.where(alone[first, None] | (leaders.bound == 0), leaders.bound, np.inf)
-        supply = selection_matrix(self._group, len(first)).T @ design.supply
-        self._grouped = replace(leaders, bound=bound, supply=supply)
+        supply = selection_matrix(self.group, len(first)).T @ design.supply
+        self.design = replace(leaders, bound=bound, supply=supply)
+
+    def invert(self, flows: Floats) -> Floats:
+        """Each commodity's flows, from those of the groups."""
+        design, alone = self._design, self._is_alone
+        if alone.all():
+            return flows[self.group]
+        ends, demand = (design.origin, design.destination), np.where(alone, 0.0, design.demand)
+        x = _separate(self._graph, flows.copy(), self.group, *ends, demand)
+        x[alone] = flows[self.group[alone]]
+        return x
+
+
+class Flows:
+    """Values designs by their cheapest flows, and the best values of any added variables."""
+
+    def __init__(self, design: FixedCharge) -> None:
+        self._design, self._by_origin = design, ByOrigin(design)
+        self._grouped = self._by_origin.design
         # Flows are first found without the rows on `open`, since those tell which links are idle.
         side = design.side
         on_open, has_added = (
-            np.diff(side.on_y[:, part].indptr) > 0 for part in (design.links, design.added)
+            np.diff(side.on_y[:, part].indptr) > 0 for part in (design.opens, design.added)
         )
         self._routing_rows = (side.has_flows | has_added) & ~on_open & side.has_flows.any()
         self._has_mixed_rows = (
@@ -47,7 +64,7 @@ class Flows:
     def loads(self, surcharge: Floats, seconds: float) -> Floats | None:
         """The link flows with every link open that may be, at a surcharge per unit on each."""
         design = replace(self._grouped, cost=self._grouped.cost + surcharge)
-        opened, side = design.upper[design.links], design.side.take(self._routing_rows)
+        opened, side = design.upper[design.opens], design.side.take(self._routing_rows)
         found = _cheapest(replace(design.with_open(opened, opened), side=side), seconds)[1]
         return None if found is None else found.x.sum(axis=0)
 
@@ -58,13 +75,13 @@ class Flows:
 
     def evaluate(self, opened: Floats, seconds: float) -> Incumbent | None:
         """A design with its cheapest flows and no idle links, if it is feasible."""
-        design, links = self._design, self._design.links
+        design, links = self._design, self._design.opens
         chosen = design.with_open(opened, opened)
         if (
             found := self._within(chosen.lower, chosen.upper, self._routing_rows, seconds)[1]
         ) is None:
             return None
-        is_wanted = found.x.any(axis=0) | (design.fixed[links] < 0)
+        is_wanted = (design.by_opener(found.x.any(axis=0)) > 0) | (design.fixed[links] < 0)
         lean = np.maximum(opened * is_wanted, design.lower[links])
         choices = [lean, opened] if len(design.side.limit) and (lean < opened).any() else [lean]
         points = [found.y, *(self._with_best_added(y, found.x, seconds) for y in choices)]
@@ -94,12 +111,7 @@ class Flows:
         bound, found = _cheapest(grouped, seconds)
         if found is None:
             return bound, None
-        alone = self._is_alone
-        demand = np.where(alone, 0.0, design.demand)
-        x = _separate(
-            self._graph, found.x.copy(), self._group, design.origin, design.destination, demand
-        )
-        x[alone] = found.x[self._group[alone]]
+        x = self._by_origin.invert(found.x)
         if design.side.hold(found.y, x).all():
             return bound, Incumbent(design.value(found.y, x), found.y, x)
         return _cheapest(design, seconds)  # The rows call for flow in cycles, which paths drop.
@@ -111,10 +123,10 @@ class Flows:
             return opened
         matrix, added = side.on_y[:, design.added], design.added
         rows = np.flatnonzero(np.diff(matrix.indptr))
-        room = side.limit - side.on_y[:, design.links] @ opened - side.flow_terms(x)
+        room = side.limit - side.on_y[:, design.opens] @ opened - side.flow_terms(x)
         bounds = design.lower[added], design.upper[added]
         program = Program.of(design.fixed[added], bounds, matrix[rows], (-np.inf, room[rows]))
-        values = _solved(replace(program, integer=design.integer[added]), seconds).x
+        values = solved(replace(program, integer=design.integer[added]), seconds).x
         return None if values is None else np.r_[opened, values]
 
 
@@ -122,7 +134,7 @@ def _cheapest(design: FixedCharge, seconds: float) -> tuple[float, Incumbent | N
     """A bound and the cheapest solution, for a design whose links are decided."""
     program, width = design.program(design.usable, strong=False), len(design.fixed)
     is_in_rows = np.isin(np.arange(len(program.cost)), design.side.on_y.indices)
-    outcome = _solved(replace(program, integer=program.undecided & is_in_rows), seconds)
+    outcome = solved(replace(program, integer=program.undecided & is_in_rows), seconds)
     if outcome.x is None:
         return np.inf if outcome.status == "infeasible" else outcome.bound, None
     y, x = outcome.x[:width], np.zeros(design.cost.shape)
@@ -130,7 +142,7 @@ def _cheapest(design: FixedCharge, seconds: float) -> tuple[float, Incumbent | N
     return outcome.bound, Incumbent(outcome.objective, np.where(design.integer, np.round(y), y), x)
 
 
-def _solved(program: Program, seconds: float) -> Outcome:
+def solved(program: Program, seconds: float) -> Outcome:
     """With its point put within the bounds."""
     request = Request(1e-6, seconds, threads=1, tolerance=1e-9, node_limit=_NODES)
     outcome = Highs(program).solve(request)

@@ -39,7 +39,7 @@ class RelaxedDesign(NamedTuple):
     def fixings(self, design: FixedCharge, to_beat: float) -> FixedCharge:
         """The design with the links decided that every better solution must have so."""
         lower, upper, gain = (
-            values[design.links] for values in (design.lower, design.upper, self.gain)
+            values[design.opens] for values in (design.lower, design.upper, self.gain)
         )
         decided = (self.bound + np.abs(gain) >= to_beat) & (lower < upper)
         return design.with_open(
@@ -64,7 +64,7 @@ class PricedRows:
     def __init__(self, design: FixedCharge, prices: Floats) -> None:
         self._design, self._side = design, design.scaled_side()
         self._least, self._prices = prices, prices
-        mean_fixed = np.abs(design.fixed[design.links]).mean()
+        mean_fixed = np.abs(design.fixed[design.opens]).mean()
         self._step = _PRICE_STEP * mean_fixed / np.sqrt(design.demand.mean() or 1.0)
 
     def design(self, start: Incumbent | None = None) -> FixedCharge:
@@ -76,7 +76,7 @@ class PricedRows:
         if start is not None:
             spare = (side.limit - side.on_y @ start.y - side.flow_terms(start.x)).clip(0)
             entries, count = side.on_links.tocoo(), np.diff(side.on_links.indptr)
-            is_on_open = np.diff(side.on_y[:, design.links].indptr) > 0
+            is_on_open = np.diff(side.on_y[:, design.opens].indptr) > 0
             is_few = (entries.data > 0) & ((count <= _FEW_LINKS) & ~is_on_open)[entries.row]
             row, link, weight = entries.row[is_few], entries.col[is_few], entries.data[is_few]
             room = start.x.sum(axis=0)[link] + spare[row] / (count[row] * weight)
@@ -99,7 +99,7 @@ def consult(oracle: Knapsack, start: Floats, factor: float, iterations: int) -> 
     x, count = np.zeros_like(oracle.x), 0
     for iteration, best in enumerate(islice(volume(oracle, start, factor), iterations)):  # noqa: B007
         if iteration % 2 == 0:
-            opened = np.flatnonzero(oracle.y[oracle.design.links])
+            opened = np.flatnonzero(oracle.y[oracle.design.opener])
             x[opened] += oracle.x[opened]
             count += 1
     oracle(best.u)
@@ -110,12 +110,14 @@ def slope_scaling(
     design: FixedCharge, flows: Flows, y: Floats, remaining: Callable[[], float]
 ) -> Iterator[Floats]:
     """Spread each fixed cost over the flow that its link had last time, starting from y."""
-    y, fixed, lower = (values[design.links] for values in (y, design.fixed, design.lower))
-    load = np.maximum(y, 0.01) * np.minimum(design.capacity, design.demand.sum())
+    y, fixed, lower = (values[design.opens] for values in (y, design.fixed, design.lower))
+    load = np.maximum(y, 0.01) * design.by_opener(np.minimum(design.capacity, design.demand.sum()))
     charged = np.maximum(fixed, 0) * (1 - lower)
     for _ in range(4):
-        if (used := flows.loads(charged / np.maximum(load, 1e-9), remaining())) is None:
+        surcharge = (charged / np.maximum(load, 1e-9))[design.opener]
+        if (used := flows.loads(surcharge, remaining())) is None:
             return
+        used = design.by_opener(used)
         yield np.maximum(used > 0, lower)
         load = np.where(used > 0, used, load / 2)
 
@@ -138,14 +140,14 @@ def dive(
         np.array([design.lower, design.upper], float),
         VolumeState(guide.u, None, guide.y),
     )
-    lower, upper = bounds[:, design.links]
+    lower, upper = bounds[:, design.opens]
     preference = 1 + noise * random.standard_normal(len(lower))
     hopeless = to_beat + max(to_beat - guide.bound, 0) / 4
     while not stop():
         bound, ascent, y, _ = oracle.solve(bounds[0], bounds[1], ascent, hopeless, _STEPS)
         if bound >= hopeless:
             return
-        free, y = lower < upper, y[design.links]
+        free, y = lower < upper, y[design.opens]
         if not len(wanted := np.flatnonzero(free & (y > _UNWANTED))):
             yield lower
             if bound < to_beat:  # The links that were barely wanted may be what it lacks.
@@ -177,7 +179,7 @@ def reroute(
     """Free the commodities on some neighbouring links. The others keep their flows and links."""
     network, uses = design.network, incumbent.x > 0
     free, order = np.zeros(len(design.demand), bool), np.flatnonzero(uses.any(axis=0))
-    opened, relaxed, fixed = (y[design.links] for y in (incumbent.y, guide.y, design.fixed))
+    opened, relaxed, fixed = (y[design.opens] for y in (incumbent.y, guide.y, design.fixed))
     doubt = (1.05 - relaxed) * (1 + fixed.clip(0)) / uses.sum(axis=0).clip(1)
     near = np.zeros(network.node_count)
     while len(order) and free.sum() < size:
@@ -193,7 +195,7 @@ def reroute(
     )
     part = replace(part, capacity=np.maximum(design.capacity - load, 0), side=side)
     part = part.with_open(
-        np.maximum(design.lower[design.links], load > 0), design.upper[design.links]
+        np.maximum(design.lower[design.opens], load > 0), design.upper[design.opens]
     )
     links = (opened > 0) | (relaxed > 0.02) | (random.random(len(load)) < 20 / len(load))
     return solve_part(
@@ -217,8 +219,8 @@ def recombine(
 
     A commodity may use the links that either design or the relaxation gives it.
     """
-    opened, lower, upper = (y[design.links] for y in (incumbent.y, design.lower, design.upper))
-    doubt = (np.abs(incumbent.y - guide.y) + np.abs(incumbent.y - other.y))[design.links]
+    opened, lower, upper = (y[design.opens] for y in (incumbent.y, design.lower, design.upper))
+    doubt = (np.abs(incumbent.y - guide.y) + np.abs(incumbent.y - other.y))[design.opens]
     chosen = np.argsort(-doubt * random.uniform(0.3, 1, len(doubt)))[: int(size)]
     free = np.isin(np.arange(len(doubt)), chosen)
     part = design.with_open(np.where(free, lower, opened), np.where(free, upper, opened))

@@ -70,6 +70,9 @@ class _Work(NamedTuple):
     cost: Reals
     reduced: Reals
     flow: Reals
+    """With `reduced`, a row for each link of one y."""
+    filled: Floats
+    """The saving and the load of each of those."""
     gain: Floats
     y: Floats
     near: Ints
@@ -95,12 +98,17 @@ class CompiledVolume:
             side.limit,
             side.most_price.astype(np.float32).astype(float),
         )
-        count, commodities = cost.shape
+        count, commodities, most = (
+            design.opens.stop,
+            cost.shape[1],
+            np.diff(links.first).max(initial=1),
+        )
         self._work = _Work(
             potential=np.empty_like(self._relaxed.supply),
             cost=np.empty(commodities, np.float32),
-            reduced=np.empty(commodities, np.float32),
-            flow=np.empty(commodities, np.float32),
+            reduced=np.empty((most, commodities), np.float32),
+            flow=np.empty((most, commodities), np.float32),
+            filled=np.empty((most, 2)),
             gain=np.empty(count),
             y=np.empty(len(design.fixed)),
             near=np.empty(count + 1, np.int64),
@@ -232,32 +240,52 @@ def _evaluate(
     for row in range(len(relaxed.limit)):
         value -= prices[row] * relaxed.limit[row]
         excess[row] = -relaxed.limit[row]
-    for link in work.near[:count]:
-        tail, head, cost = links.tail[link], links.head[link], links.cost[link]
-        is_in_rows = _is_in_flow_rows(relaxed, link)
-        if is_in_rows:
-            cost = work.cost
-            _price_flows(relaxed, link, prices, cost)
-        saving, load = _fill(
-            cost, potential[tail], potential[head], links.bound[link], work.reduced, work.flow
-        )
-        gain = relaxed.fixed[link] + _charge(relaxed.on_y, link, prices) + saving
-        if load > links.capacity[link] and (gain < 0 or lower[link] > 0):
-            gain += _shed(work.reduced, work.flow, load, links.capacity[link], saving) - saving
-        work.gain[link], work.y[link] = gain, gain < 0 or lower[link] > 0
-        if work.y[link]:
-            value += gain
+    for opener in work.near[:count]:
+        first, size = links.first[opener], links.first[opener + 1] - links.first[opener]
+        gain = relaxed.fixed[opener] + _charge(relaxed.on_y, opener, prices)
+        for i in range(size):
+            link = links.members[first + i]
+            tail, head, cost = links.tail[link], links.head[link], links.cost[link]
+            if _is_in_flow_rows(relaxed, link):
+                cost = work.cost
+                _price_flows(relaxed, link, prices, cost)
+            work.filled[i, 0], work.filled[i, 1] = _fill(
+                cost,
+                potential[tail],
+                potential[head],
+                links.bound[link],
+                work.reduced[i],
+                work.flow[i],
+            )
+            gain += work.filled[i, 0]
+        for i in range(size):
+            saving, load, room = (
+                work.filled[i, 0],
+                work.filled[i, 1],
+                links.capacity[links.members[first + i]],
+            )
+            if load > room and (gain < 0 or lower[opener] > 0):
+                gain += _shed(work.reduced[i], work.flow[i], load, room, saving) - saving
+        work.gain[opener], work.y[opener] = gain, gain < 0 or lower[opener] > 0
+        if not work.y[opener]:
+            continue
+        value += gain
+        _enter(relaxed.on_y, opener, 1.0, excess)
+        for i in range(size):
+            link, load = links.members[first + i], work.filled[i, 1]
+            if load == 0:
+                continue
+            tail, head = links.tail[link], links.head[link]
             _move(
-                work.flow,
+                work.flow[i],
                 relaxed.scale,
                 slope[tail * width : (tail + 1) * width],
                 slope[head * width : (head + 1) * width],
             )
-            _enter(relaxed.on_y, link, 1.0, excess)
-            if is_in_rows:
+            if _is_in_flow_rows(relaxed, link):
                 _enter(relaxed.on_links, link, min(load, links.capacity[link]), excess)
                 for k in range(width if _has_own_rows(relaxed, link) else 0):
-                    _enter(relaxed.on_flows, link * width + k, work.flow[k], excess)
+                    _enter(relaxed.on_flows, link * width + k, work.flow[i, k], excess)
     for added in range(len(work.gain), len(work.y)):
         gain = relaxed.fixed[added] + _charge(relaxed.on_y, added, prices)
         work.y[added] = upper[added] if gain < -_TIE * abs(relaxed.fixed[added]) else lower[added]

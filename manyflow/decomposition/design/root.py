@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats
+from manyflow.arrays import Bools, Floats, selection_matrix
 from manyflow.deadline import check_deadline
 from manyflow.decomposition.design.heuristics import RelaxedDesign, consult
 from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
@@ -18,8 +18,9 @@ from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.decomposition.relaxations.subgradient import volume
 from manyflow.program.fixed_charge import FixedCharge
-from manyflow.rounding import round_up, rounding_function
+from manyflow.rounding import most_violated_rounding
 from manyflow.search.tracker import Tracker
+from manyflow.tolerances import SUMMATION
 
 _MOST_SETS, _MOST_TRIED, _MOST_CUTS = 3000, 400, 100
 _LEAST_VIOLATION = 0.02  # As a distance from the point.
@@ -27,33 +28,56 @@ _LEAST_VIOLATION = 0.02  # As a distance from the point.
 
 def with_cuts(design: FixedCharge, y: Floats) -> FixedCharge:
     """With the inequalities that the fractional design y violates most, as further side rows."""
-    y = y[design.links]
+    y = y[design.opens]
     found: dict[bytes, tuple[float, Floats, float]] = {}
     for room, demand in _tightest(design, y):
-        violation, row, side = _rounded(room, demand, y)
+        violation, row, side = most_violated_rounding(room, demand, y, np.ones(len(y), bool))
         if violation > _LEAST_VIOLATION:
             found[row.tobytes()] = violation, row, side
     cuts = sorted(found.values(), key=lambda cut: -cut[0])[:_MOST_CUTS]
     if not cuts:
         return design
     rows = np.zeros((len(cuts), len(design.fixed)))
-    rows[:, design.links] = [-row for _, row, _ in cuts]
+    rows[:, design.opens] = [-row for _, row, _ in cuts]
     limit = np.array([-side for *_, side in cuts])
     return replace(design, side=design.side.with_rows_on_y(rows, limit))
 
 
 def _tightest(design: FixedCharge, y: Floats) -> Iterator[tuple[Floats, float]]:
     """The coefficients a and the demand of those cuts that y leaves the least to spare."""
-    network, inside = design.network, _node_sets(design, y)
-    inside = np.r_[inside, ~inside]
-    leaves = inside[:, design.origin] & ~inside[:, design.destination]
-    demand = leaves @ design.demand
-    crosses = inside[:, network.tail] & ~inside[:, network.head] & (design.upper[design.links] > 0)
-    room = crosses * np.minimum(np.minimum(leaves @ design.bound, design.capacity), demand[:, None])
-    is_open = (demand > 0) & (room @ (y * (1 - y)) > 0)
-    spare = np.where(is_open, (room @ y - demand) / np.maximum(room.max(axis=1), 1e-300), np.inf)
-    for cut in np.argsort(spare, kind="stable")[: min(is_open.sum(), _MOST_TRIED)]:
-        yield room[cut], float(demand[cut])
+    tightest: dict[bytes, tuple[Bools, Floats, Floats, Floats]] = {}
+    for part, *_ in design.parts:  # Alike scenarios share their sets. The worst counts for each.
+        check_deadline("separating inequalities")
+        if not part.supply.any():
+            continue
+        key = np.r_[part.network.tail, part.network.head].tobytes()
+        inside = tightest[key][0] if key in tightest else _node_sets(part, y[part.opener])
+        room, demand = _across(part, inside)
+        is_open = (demand > 0) & (room @ (y * (1 - y)) > 0)
+        spare = np.where(
+            is_open, (room @ y - demand) / np.maximum(room.max(axis=1), 1e-300), np.inf
+        )
+        _, least, rooms, demands = tightest.setdefault(key, (inside, spare, room, demand))
+        is_worse = spare < least
+        least[is_worse], rooms[is_worse], demands[is_worse] = (
+            spare[is_worse],
+            room[is_worse],
+            demand[is_worse],
+        )
+    if tightest:
+        spare, room, demand = map(np.concatenate, list(zip(*tightest.values(), strict=True))[1:])
+        for cut in np.argsort(spare, kind="stable")[: min(np.isfinite(spare).sum(), _MOST_TRIED)]:
+            yield room[cut], float(demand[cut])
+
+
+def _across(part: FixedCharge, inside: Bools) -> tuple[Floats, Floats]:
+    """For sets of nodes: what each y lets out, and the demand that has to leave."""
+    network, leaving = part.network, (inside @ part.supply.T).clip(0)
+    leaving[leaving <= SUMMATION * part.demand] = 0
+    demand = leaving.sum(axis=1)
+    crosses = inside[:, network.tail] & ~inside[:, network.head] & (part.upper[part.opener] > 0)
+    room = np.minimum(np.minimum((leaving > 0) @ part.bound, part.capacity), demand[:, None])
+    return (crosses * room) @ selection_matrix(part.opener, part.opens.stop), demand
 
 
 def _node_sets(design: FixedCharge, y: Floats) -> Bools:
@@ -71,27 +95,8 @@ def _node_sets(design: FixedCharge, y: Floats) -> Bools:
         check_deadline("separating inequalities")
         regions[every, np.where(regions, -1, regions @ ties).argmax(axis=1)] = True
         sets.append(regions.copy())
-    return np.unique(np.concatenate(sets), axis=0)
-
-
-def _rounded(room: Floats, demand: float, y: Floats) -> tuple[float, Floats, float]:
-    """The most violated rounding row @ y >= side, over divisors and two ways to complement."""
-    links, best = np.flatnonzero(room), (0.0, room, demand)
-    a, point = room[links], y[links]
-    divisors = np.unique(a[point > 0.01])[:, None]
-    for flipped in (point > 0.5, point > 0.98, point > 1) if len(divisors) else ():
-        ratios = np.where(flipped, -a, a) / divisors
-        # The demand and the flipped links may cancel, and leave nothing but rounding error.
-        sides = (demand - a[flipped].sum()) / divisors - 1e-9 * (1 + demand / divisors)
-        entries = rounding_function(ratios, sides)
-        rows = np.where(flipped, -entries, entries)
-        sides = round_up(sides[:, 0]) - entries[:, flipped].sum(axis=1)
-        violations = (sides - rows @ point) / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-        if violations[most := violations.argmax()] > best[0]:
-            row = np.zeros(len(room))
-            row[links] = rows[most]
-            best = float(violations[most]), row, float(sides[most])
-    return best
+    inside = np.unique(np.concatenate(sets), axis=0)
+    return np.r_[inside, ~inside]
 
 
 _ROUNDS, _STEPS = 10, 1500

@@ -8,18 +8,21 @@ bound. The whole program on HiGHS has a thread for as long as its bound keeps up
 import math
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from manyflow.arrays import Floats, selection_matrix
+from manyflow.deadline import Stopped
 from manyflow.decomposition.design import heuristics
 from manyflow.decomposition.design.annealing import anneal
 from manyflow.decomposition.design.flows import Flows
 from manyflow.decomposition.design.heuristics import PricedRows, consult, dive, slope_scaling
 from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
 from manyflow.decomposition.design.root import solve_root
+from manyflow.decomposition.design.scenarios import ScenarioFlows, ruined
 from manyflow.decomposition.relaxations.knapsack import Knapsack
 from manyflow.instances.assembly import matching
 from manyflow.program.fixed_charge import FixedCharge
@@ -81,14 +84,16 @@ class FixedChargeSearch:
     def __init__(self, design: FixedCharge, tracker: Tracker, seed: int, limits: Limits) -> None:
         self.design, self.tracker, self.seed, self.limits = design, tracker, seed, limits
         is_counted = tracker.settings.workers == 1 and limits != Limits()
-        self.search, self.flows = Search(tracker, is_counted, self.take_up), Flows(design)
+        self.search = Search(tracker, is_counted, self.take_up)
+        self.flows = Flows(design) if design.is_plain else ScenarioFlows(design, tracker)
         self.incumbents = self.search.incumbents
         self._lock, self._proving, self._next_proof = threading.Lock(), False, 0.0
         self._proof_bound, self._is_infeasible = -math.inf, False
 
     def run(self) -> Result:
         design, tracker, search = self.design, self.tracker, self.search
-        self.offer(design.upper)
+        if self.offer(design.upper) == math.inf and isinstance(self.flows, ScenarioFlows):
+            self.flows.require_fit()
         if (start := tracker.earlier()) is not None:
             self.take_up(start)
         if (design.lower == design.upper)[design.integer].all():
@@ -105,6 +110,9 @@ class FixedChargeSearch:
                 start_worker(partial(self.work, number))
         if (self._is_infeasible or self.tree.is_infeasible) and not self.incumbents.kept:
             return tracker.infeasible(_NO_DESIGN)
+        if isinstance(self.flows, ScenarioFlows) and self.incumbents.kept:
+            with suppress(Stopped):
+                self._keep(self.flows.tidied(self.incumbents.kept[0]))
         search.record()
         return tracker.result(tracker.status or ("iteration_limit" if self.is_spent else "stalled"))
 
@@ -134,15 +142,17 @@ class FixedChargeSearch:
     def take_up(self, result: Result) -> None:
         """The open links of an earlier result, which may be for another network."""
         design, opened = self.design, result.solution.open
-        if opened is not None and result.problem is not None:
+        if opened is not None and result.problem is not None and design.is_plain:
             place = matching(result.problem.network, design.network)
             opened = opened @ selection_matrix(place, design.network.link_count)
-        if opened is not None and len(opened) == design.network.link_count:
-            self.offer(opened.clip(design.lower[design.links], design.upper[design.links]))
+        if opened is not None and len(opened) <= design.network.link_count:
+            y = design.upper.copy()
+            y[design.opener[: len(opened)]] = opened  # Those of a first scenario stand for all.
+            self.offer(y.clip(design.lower, design.upper))
 
     def offer(self, y: Floats) -> float:
         """Value the design with these links open, and keep it if it is among the best."""
-        opened = np.round(y[self.design.links])
+        opened = np.round(y[self.design.opens])
 
         def evaluate() -> float | None:
             return self._keep(self.flows.evaluate(opened, max(self.tracker.remaining, _LEAST_TIME)))
@@ -197,6 +207,9 @@ class FixedChargeSearch:
             BRANCH: worker.branch,
         }
         moves |= {name: partial(worker.explore, name, sizes) for name in sizes}
+        if not design.is_plain:  # These two move single commodities over single links.
+            del moves["anneal"], moves["reroute"]
+            moves["exchange"] = worker.exchange
         while not search.must_stop():
             if self.claim_proof():
                 self.prove()
@@ -304,25 +317,44 @@ class _Worker:
 
     def dive(self, noise: float = 0.15, keep: float | None = None) -> None:
         """Keep about this share of the best design's links open: those outside a random region."""
-        random, best, network = self._random, self._tracker.objective, self._design.network
+        random, best = self._random, self._tracker.objective
         keep = random.uniform(0.5, 1) if keep is None else keep
-        design, links = self._guide.fixings(self._design, best), self._design.links
+        design, links = self._guide.fixings(self._design, best), self._design.opens
         if (kept := self._search.incumbents.kept) and keep:
-            outside = random.random(network.node_count) < keep**0.5 * 0.95
-            stays = outside[network.tail] & outside[network.head]
-            stays &= random.random(network.link_count) < 0.95
+            first = self._design.parts[0].design
+            outside = random.random(first.network.node_count) < keep**0.5 * 0.95
+            stays = (
+                first.by_opener(~(outside[first.network.tail] & outside[first.network.head])) == 0
+            )
+            stays &= random.random(len(stays)) < 0.95
             upper = design.upper[links]
             design = design.with_open(
                 np.maximum(design.lower[links], kept[0].y[links] * stays * upper), upper
             )
         bounds, stop = self._relaxation.bounds, self._search.must_stop
         for y in dive(bounds, self._guide, design, best, random, noise, stop):
-            self._shared.offer(y)
+            if self._shared.offer(y) == math.inf:
+                self._repair(y, np.ones(len(design.fixed)))
+
+    def _repair(self, y: Floats, dearness: Floats) -> None:
+        design, flows = self._design, self._shared.flows
+        if isinstance(flows, ScenarioFlows):
+            y = np.r_[y[design.opens], design.lower[design.added]]
+            dearness = dearness * (1.1 - self._guide.y[: len(y)].clip(0, 1))
+            if (repaired := flows.repaired(y, dearness, self._tracker.remaining)) is not None:
+                self._shared.offer(repaired)
+
+    def exchange(self) -> None:
+        """Close a few links of a good design, and open what the scenarios then lack."""
+        if not (kept := self._search.incumbents.kept):
+            return self.dive()
+        start = kept[0] if self._random.random() < 0.6 else kept[self._random.integers(len(kept))]
+        return self._repair(*ruined(self._design, start.y, self._guide.y, self._random))
 
     def anneal(self) -> float | None:
         """Returns the weight of its time, which grows with how far it ended from the best design,
         beside the gap at the root."""
-        design, links, kept = self._design, self._design.links, self._search.incumbents.kept
+        design, links, kept = self._design, self._design.opens, self._search.incumbents.kept
         work = min(_ANNEALING_WORK * design.cost.size, _MOST_ANNEALING_WORK)
         work = min(self._effort * work, 3e7 * self._tracker.remaining)
         self._effort = min(2 * self._effort, 1.0)

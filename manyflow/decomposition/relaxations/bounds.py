@@ -36,7 +36,8 @@ def design_of(program: FlowProgram, tracker: Tracker) -> FixedCharge:
     design = tracker.reduced(fixed_charge_of(program))
     if (design.lower > design.upper).any():
         raise Infeasible("a link can be neither open nor closed")
-    require_fit(design.routing(), tracker)
+    if design.is_plain:
+        require_fit(design.routing(), tracker)
     return design if np.isfinite(design.upper - design.lower).all() else _bounded(design, tracker)
 
 
@@ -134,7 +135,8 @@ def _converged(tracker: Tracker) -> Result:
 def linear_program(design: FixedCharge, tracker: Tracker) -> Result:
     """The weak program and then, unless it is the one asked for, the strong rows it violates."""
     usable = design.usable
-    program, link = design.program(usable, strong=False, integer=False), np.nonzero(usable)[1]
+    program = design.program(usable, strong=False, integer=False)
+    opener = design.opener[np.nonzero(usable)[1]]
     solver, links = solver_class(tracker.settings.linear_solver)(program), len(design.fixed)
     while True:
         request = Request(
@@ -150,8 +152,8 @@ def linear_program(design: FixedCharge, tracker: Tracker) -> Result:
             offer_rounded(design, usable, outcome.x, tracker)
             return _converged(tracker)
         violated = np.flatnonzero(
-            outcome.x[links:] > program.upper[links:] * (outcome.x[link] + 1e-8)
+            outcome.x[links:] > program.upper[links:] * (outcome.x[opener] + 1e-8)
         )
         if not len(violated):
             return _converged(tracker)
-        solver.add_rows(*strong_rows(program, links + violated, link[violated]))
+        solver.add_rows(*strong_rows(program, links + violated, opener[violated]))

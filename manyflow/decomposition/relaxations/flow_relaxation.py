@@ -67,11 +67,14 @@ class FlowRelaxation:
     def __init__(self, design: FixedCharge, kind: str) -> None:
         if (
             design.has_added
+            or not design.is_plain
             or not design.is_balanced.all()
             or design.side.has_flows.any()
             or (design.cost < 0).any()
         ):
-            fault = f"the {kind} {{}} takes no added variable, row on flows or negative cost"
+            fault = (
+                f"the {kind} {{}} takes no scenario, added variable, row on flows or negative cost"
+            )
             raise refusal(Cause.STRUCTURE, "relaxation", f"{fault}, as the knapsack one does")
         self.design, self._trees = design, Trees(design)
         self._projected, self._strong = kind != "shortest-path", kind != "weak"
@@ -154,6 +157,6 @@ def offer_rounded(design: FixedCharge, usable: Bools, point: Floats, tracker: Tr
     x[usable] = point[width:]
     x[x < MASTER * design.demand[:, None]] = 0
     y = np.where(design.integer, round_up(point[:width]), point[:width])
-    y[design.links] = np.maximum(y[design.links], x.any(axis=0))
+    y[design.opens] = np.maximum(y[design.opens], design.by_opener(x.any(axis=0)) > 0)
     if design.allows(y, x):
         tracker.offer(design.value(y, x), Solution(x.sum(axis=0), open=y, by_commodity=x))

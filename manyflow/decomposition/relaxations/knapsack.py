@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, offsets
 from manyflow.decomposition.relaxations.flow_relaxation import Trees
 from manyflow.decomposition.relaxations.subgradient import Evaluation
 from manyflow.graph.compiling import inner, vectorised
@@ -12,13 +12,16 @@ from manyflow.program.fixed_charge import FixedCharge
 
 
 class KnapsackLinks(NamedTuple):
-    """`cost` and `bound` are links by commodities."""
+    """`cost` and `bound` are links by commodities. The i-th y opens the links
+    `members[first[i]:first[i + 1]]`."""
 
     tail: Ints
     head: Ints
     capacity: Floats
     cost: Floats
     bound: Floats
+    first: Ints
+    members: Ints
 
 
 class Knapsack:
@@ -31,8 +34,15 @@ class Knapsack:
     def __init__(self, design: FixedCharge) -> None:
         network, self.design = design.network, design
         by_link = (np.ascontiguousarray(table.T) for table in (design.cost, design.bound))
-        self.links = KnapsackLinks(network.tail, network.head, design.capacity, *by_link)
-        self.scale = design.is_balanced / np.sqrt(np.where(design.demand > 0, design.demand, 1))
+        members = np.flatnonzero(design.bound.any(axis=0))
+        members = members[np.argsort(design.opener[members], kind="stable")]
+        first = offsets(np.bincount(design.opener[members], minlength=design.opens.stop))
+        cost, bound = by_link
+        self.links = KnapsackLinks(
+            network.tail, network.head, design.capacity, cost, bound, first, members
+        )
+        root = np.sqrt(np.where(design.demand > 0, design.demand, 1))
+        self.scale = design.is_balanced / root
         """Zero for a commodity whose balances are side rows."""
         self.supply = np.ascontiguousarray(design.supply.T)
         self.side, rows = design.scaled_side(), len(design.side.limit)
@@ -40,7 +50,7 @@ class Knapsack:
         self.lower_y, self.upper_y = design.lower.copy(), design.upper.copy()
         self.lower = np.r_[np.full(self.supply.size, -np.inf), np.zeros(rows)]
         self.upper = np.r_[np.full(self.supply.size, np.inf), self.side.most_price]
-        self.start = np.r_[(self._potentials() * np.sqrt(design.demand)).ravel(), np.zeros(rows)]
+        self.start = np.r_[(self._potentials() * root).ravel(), np.zeros(rows)]
         self.gain = np.zeros(len(design.fixed))
         """At the latest multipliers, at most what a unit of each y adds to the bound."""
         self.y = np.zeros(len(design.fixed))
@@ -51,14 +61,14 @@ class Knapsack:
     def _potentials(self) -> Floats:
         """Distances from each origin at the costs of the weak relaxation."""
         design = self.design
-        per_unit = design.fixed[design.links].clip(0) / np.where(
-            design.capacity > 0, design.capacity, np.inf
-        )
-        distance = Trees(design).route(design.cost.clip(0) + per_unit)[0]
-        farthest = np.where(np.isfinite(distance), distance, 0).max(
-            axis=1, keepdims=True, initial=0
-        )
-        return np.minimum(distance, farthest).T
+        room = design.by_opener(design.capacity * design.bound.any(axis=0))
+        per_unit = design.fixed[design.opens].clip(0) / np.where(room > 0, room, np.inf)
+        potentials = np.zeros(self.supply.shape)
+        for part, _, nodes, _ in design.parts:
+            distance = Trees(part).route(part.cost.clip(0) + per_unit[part.opener])[0]
+            farthest = np.where(np.isfinite(distance), distance, 0).max(axis=1, initial=0)
+            potentials[nodes] = np.minimum(distance.T, farthest)
+        return potentials
 
     def __call__(self, u: Floats) -> Evaluation:
         potential = u[: self.supply.size].reshape(self.supply.shape) * self.scale
@@ -80,7 +90,7 @@ class Knapsack:
         y[design.added] = np.where(is_tied, self.lower_y, y)[design.added]
         self.y, excess = y, side.on_y @ y - side.limit
         if self._prices_flows:
-            excess += side.flow_terms(self.x.T * y[design.links])
+            excess += side.flow_terms(self.x.T * y[design.opener])
         slope = np.concatenate([(imbalance * self.scale).ravel(), excess])
         return Evaluation(self.design.offset + float(value), slope, y)
 
@@ -97,24 +107,27 @@ def _decide(
     reduced: Floats,
     order: Ints,
 ) -> None:
-    """Fill each link with the commodities of negative reduced cost, and open it if that pays."""
-    for link in range(len(x)):
-        y[link] = 0.0
-        if bounds[1][link] == 0:
+    """Fill the links of each y with the commodities of negative reduced cost. Open them if that
+    pays."""
+    for opener in range(len(links.first) - 1):
+        y[opener] = 0.0
+        if bounds[1][opener] == 0:
             continue
-        tail, head, flow = links.tail[link], links.head[link], x[link]
-        saving, load = _fill(
-            links.cost[link], potential[tail], potential[head], links.bound[link], reduced, flow
-        )
-        # Capacity only lessens the saving, so it is not computed for a link that stays closed.
-        if load > links.capacity[link] and (gain[link] + saving < 0 or bounds[0][link] > 0):
-            saving += _shed(reduced, flow, load - links.capacity[link], order)
-        gain[link] += saving
-        if gain[link] < 0 or bounds[0][link] > 0:
-            y[link] = 1.0
-            for k in range(len(flow)):
-                imbalance[tail, k] += flow[k]
-                imbalance[head, k] -= flow[k]
+        members = links.members[links.first[opener] : links.first[opener + 1]]
+        for link in members:
+            tail, head = potential[links.tail[link]], potential[links.head[link]]
+            saving, load = _fill(links.cost[link], tail, head, links.bound[link], reduced, x[link])
+            # Capacity only lessens the saving, so a lone link that stays closed can do without.
+            may_open = gain[opener] + saving < 0 or bounds[0][opener] > 0 or len(members) > 1
+            if load > links.capacity[link] and may_open:
+                saving += _shed(reduced, x[link], load - links.capacity[link], order)
+            gain[opener] += saving
+        if gain[opener] < 0 or bounds[0][opener] > 0:
+            y[opener] = 1.0
+            for link in members:
+                for k in range(x.shape[1]):
+                    imbalance[links.tail[link], k] += x[link, k]
+                    imbalance[links.head[link], k] -= x[link, k]
 
 
 @vectorised

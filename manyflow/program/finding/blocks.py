@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, components
 from manyflow.program.finding.arcs import (
     arc_form,
     in_classes,
     link_and_arc_bounds,
 )
 from manyflow.program.finding.designs import catalogue_in, fixed_charge_form
-from manyflow.program.finding.graphs import Graphs, components, find_graphs
+from manyflow.program.finding.graphs import Graphs, find_graphs
 from manyflow.program.finding.matching import (
     Keys,
     columns_by_arcs,

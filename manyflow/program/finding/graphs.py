@@ -10,10 +10,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, components
 from manyflow.graph.spanning import products_along_forest
 from manyflow.solvers.balance import medians
 from manyflow.solvers.program import Program
@@ -196,12 +194,6 @@ class _Candidates:
         np.minimum.at(lowest, row, met)
         np.maximum.at(highest, row, met)
         return (lowest == highest) & (rows_in[lowest] > 1)
-
-
-def components(count: int, first: Ints, second: Ints) -> Ints:
-    """The connected component of each of so many vertices, given the ends of the edges."""
-    graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), (count, count))
-    return connected_components(graph, directed=False)[1]
 
 
 def _read(program: Program, rows: _Candidates, is_balance: Bools) -> tuple[Graphs, Ints]:

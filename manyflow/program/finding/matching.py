@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints, Reals, pair_keys, runs
+from manyflow.arrays import Bools, Floats, Ints, Reals, components, pair_keys, runs
 from manyflow.deadline import check_deadline
 from manyflow.graph.spanning import products_along_forest
-from manyflow.program.finding.graphs import Graphs, components
+from manyflow.program.finding.graphs import Graphs
 from manyflow.solvers.balance import medians
 from manyflow.solvers.program import Program
 from manyflow.tolerances import SUMMATION

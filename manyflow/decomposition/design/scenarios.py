@@ -1,0 +1,384 @@
+"""A design under all of its scenarios: what it costs, where it breaks, and how it is repaired.
+
+Each scenario is a linear program of its own. One without costs, such as a failure state, is solved
+only when no known flow fits the design.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from manyflow.arrays import Bools, Floats
+from manyflow.deadline import Stopped
+from manyflow.decomposition.design.flows import ByOrigin, Flows, solved
+from manyflow.decomposition.design.recourse import Recourse, Routed, cut_from
+from manyflow.digest import digest
+from manyflow.program.fixed_charge import FixedCharge
+from manyflow.program.solution import Infeasible
+from manyflow.rounding import round_up
+from manyflow.search.anytime import Incumbent
+from manyflow.search.team import Team
+from manyflow.search.tracker import Tracker
+from manyflow.solvers.program import Program
+from manyflow.tolerances import CANCELLATION
+
+_LEAST_TIME = 0.5  # Seconds for one scenario, even after the time limit.
+_TIDYING = 0.3  # Seconds.
+_FIRST_BATCH = 2
+
+
+class Cut(NamedTuple):
+    """A scenario costs at least `constant + slope @ y`. If its `value` at the present y is
+    infinite, that must be at most zero instead."""
+
+    value: float
+    constant: float
+    slope: Floats
+
+
+class Scenario:
+    """One part of a design, with its programs. `shared` has those that other parts may use too."""
+
+    def __init__(self, design: FixedCharge, shared: dict, tracker: Tracker) -> None:
+        self.design, self._shared, self._tracker = design, shared, tracker
+        self.has_costs, side = bool(design.cost.any()), design.side
+        is_free = ~design.integer & (design.lower < design.upper)
+        self.is_rigid = np.r_[np.ones(len(design.capacity), bool), abs(side.on_y) @ is_free == 0]
+        """The limits that the integers alone decide."""
+        self.known: Floats | None = None
+        """Flows by origin that fitted some design."""
+        self._own: dict[str, Recourse] = {}
+
+    @cached_property
+    def by_origin(self) -> ByOrigin:
+        return ByOrigin(self.design)
+
+    def limits(self, y: Floats) -> Floats:
+        design = self.design
+        return np.r_[design.capacity * y[design.opener], design.side.limit - design.side.on_y @ y]
+
+    def usage(self, flows: Floats) -> Floats:
+        """What some flows by origin take of each limit."""
+        grouped = self.by_origin.design
+        return np.r_[
+            flows.sum(axis=0), grouped.side.flow_terms(flows) if len(grouped.side.limit) else []
+        ]
+
+    def fits(self, flows: Floats | None, limit: Floats) -> bool:
+        bound = self.by_origin.design.bound
+        if flows is None or flows.shape != bound.shape or (flows > bound).any():
+            return False
+        return bool((self.usage(flows) <= limit + CANCELLATION * np.abs(limit)).all())
+
+    def cheapest(self, y: Floats) -> Floats | None:
+        """Flows by origin within the rigid limits of a whole y, if any fit."""
+        if not self.has_costs:
+            return None if self.overload(y).any() else self.known
+        grouped, limit = self.by_origin.design, np.where(self.is_rigid, self.limits(y), np.inf)
+        bound = np.where(y[grouped.opener] > 0, grouped.bound, 0)
+        flows = (
+            self._program("cheapest", grouped, grouped.cost)
+            .solve(bound, limit, self._seconds)
+            .flows
+        )
+        self.known = self.known if flows is None else flows
+        return flows
+
+    def tidy(self, y: Floats) -> Floats | None:
+        """For a scenario without weight: the flows that are cheapest, or else shortest."""
+        grouped = self.by_origin.design
+        length = np.abs(grouped.network.columns.get("cost", np.zeros(len(grouped.capacity))))
+        length = np.broadcast_to(length + (1e-7 * length.max() or 1.0), grouped.cost.shape)
+        program = Recourse(grouped, length, grouped.bound > 0, elastic=False)
+        limit = np.where(self.is_rigid, self.limits(y), np.inf)
+        return program.solve(
+            np.where(y[grouped.opener] > 0, grouped.bound, 0), limit, self._seconds
+        ).flows
+
+    def overload(self, y: Floats, price: Floats | None = None) -> Floats:
+        """The cheapest excess over the rigid limits with which the demand fits. The flows become
+        the `known` ones."""
+        limit = np.where(self.is_rigid, self.limits(y), np.inf)
+        for flows in (self.known, self._shared.get((self._family, "flows"))):
+            if self.fits(flows, limit):
+                self.known = flows
+                return np.zeros(len(limit))
+        excess = self._stretched(limit, price).excess
+        return np.full(len(limit), np.inf) if excess is None else excess
+
+    def _stretched(self, limit: Floats, price: Floats | None = None) -> Routed:
+        """Failure states differ only in their bounds, so each thread has one program for them."""
+        grouped, key = self.by_origin.design, (self._family, threading.get_ident())
+        if key not in self._shared:
+            usable = np.ones(grouped.bound.shape, bool)
+            self._shared[key] = Recourse(grouped, 0 * grouped.cost, usable, elastic=True)
+        price = np.ones(len(limit)) if price is None else price
+        found = self._shared[key].solve(grouped.bound, limit, self._seconds, price)
+        if found.flows is not None:
+            self.known = self._shared[self._family, "flows"] = found.flows
+        return found
+
+    @cached_property
+    def _family(self) -> str:
+        own = self.by_origin.design
+        ends, side = (own.network.tail, own.network.head), own.side
+        return digest(
+            ends, own.supply, side.on_links.toarray(), side.on_flows.indices, side.on_flows.data
+        )
+
+    def cut(self, y: Floats) -> Cut | None:
+        """At any y, whole or not. A scenario without costs that fits gives none."""
+        design, limit = self.design, self.limits(y)
+        if self.has_costs:  # The strong rows are bounds, since y is given.
+            bound = design.bound * y[design.opener]
+            found = self._program("strong", design, design.cost).solve(bound, limit, self._seconds)
+            if found.flows is not None:
+                value = float((design.cost * found.flows).sum())
+                return Cut(value, *cut_from(design, found.potentials, found.prices, True))
+        elif any(
+            self.fits(flows, limit)
+            for flows in (self.known, self._shared.get((self._family, "flows")))
+        ):
+            return None
+        stretched = self._stretched(limit)
+        if stretched.excess is None or stretched.excess.any():
+            potentials = stretched.potentials[self.by_origin.group]
+            return Cut(math.inf, *cut_from(design, potentials, stretched.prices, False))
+        if not self.has_costs:
+            return None
+        return Cut(math.inf, *cut_from(design, found.potentials, found.prices, False))
+
+    def _program(self, name: str, design: FixedCharge, cost: Floats) -> Recourse:
+        if name not in self._own:
+            self._own[name] = Recourse(design, cost, design.bound > 0, elastic=False)
+        return self._own[name]
+
+    @property
+    def _seconds(self) -> float:
+        if self._tracker.remaining <= -_LEAST_TIME or self._tracker.limit_reached == "interrupted":
+            raise Stopped("it stopped while routing the scenarios")
+        return max(self._tracker.remaining, _LEAST_TIME)
+
+
+class ScenarioFlows(Flows):
+    """`threaded` is the `map` over which scenarios spread. With a `team`, the first rank leads and
+    the others must `serve`."""
+
+    def __init__(
+        self,
+        design: FixedCharge,
+        tracker: Tracker,
+        threaded: Callable = map,
+        team: Team | None = None,
+    ) -> None:
+        super().__init__(design)
+        shared: dict = {}
+        self.scenarios = [Scenario(part.design, shared, tracker) for part in design.parts]
+        self._threaded, self._team = threaded, team or Team()
+        self._order = list(range(len(self.scenarios)))
+        """Those that broke most recently come first."""
+        is_loose = design.side.has_flows & (design.part_of_row == design.part_count)
+        self._is_separable = not is_loose.any() and all(s.is_rigid.all() for s in self.scenarios)
+
+    def each(self, task: str, y: Floats, which: Sequence[int]) -> list[Any]:
+        """The answers of a method of `Scenario` for some scenarios, from all ranks."""
+        return self._share(*self._team.first((task, y, which)))
+
+    def _share(self, task: str, y: Floats, which: Sequence[int]) -> list[Any]:
+        team, answers = self._team, dict[int, Any]()
+        own = [number for number in which if number % team.size == team.rank]
+        try:
+            found = self._threaded(lambda number: getattr(self.scenarios[number], task)(y), own)
+            answers = dict(zip(own, found, strict=True))
+        except Stopped:
+            if team.size == 1:
+                raise
+        answers = {number: answer for own in team.gather(answers) for number, answer in own.items()}
+        if len(answers) < len(which) and team.rank == 0:
+            raise Stopped("it stopped while routing the scenarios")
+        return [answers.get(number) for number in which]
+
+    def serve(self) -> None:
+        """On another rank: work for the first one, until it has finished `leading`."""
+        while job := self._team.first(None):
+            self._share(*job)
+
+    @contextmanager
+    def leading(self) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            self._team.first(())
+
+    def batches(self) -> Iterator[list[int]]:
+        """All scenarios in growing batches, so that a design that breaks is seen to do so soon."""
+        order, size = list(self._order), _FIRST_BATCH * self._team.size
+        while order:
+            batch, order, size = order[:size], order[size:], 2 * size
+            yield batch
+
+    def note_broken(self, numbers: Sequence[int]) -> None:
+        self._order = list(dict.fromkeys([*numbers, *self._order]))
+
+    def require_fit(self) -> None:
+        """Raises `Infeasible`, with the name of a scenario that no design can carry."""
+        design = self._design
+        most = np.where(np.isfinite(design.upper), design.upper, 1e9)
+        for scenario in self.scenarios:
+            own = scenario.design
+            if (own.side.on_y.data <= 0).all() and scenario.overload(most).any():
+                name = str(own.network.names[0]).rpartition(".")[0] or "a scenario"
+                raise Infeasible(f"the demand of {name} does not fit, whatever is built")
+
+    def routed(self, y: Floats) -> Floats | None:
+        """The flows of all commodities, if each scenario's cheapest fit within its rigid limits."""
+        found: dict[int, Floats] = {}
+        for batch in self.batches():
+            found |= zip(batch, self.each("cheapest", y, batch), strict=True)
+            if broken := [number for number in batch if found[number] is None]:
+                self.note_broken(broken)
+                return None
+        x = np.zeros(self._design.cost.shape)
+        for number, part in enumerate(self._design.parts):
+            x[:, part.links] = self.scenarios[number].by_origin.invert(found[number])
+        return x
+
+    def tidied(self, found: Incumbent) -> Incumbent:
+        """With short routes in the first scenarios without costs, as far as a moment allows."""
+        x, parts, until = found.x.copy(), self._design.parts, time.perf_counter() + _TIDYING
+        for number, scenario in enumerate(self.scenarios):
+            if scenario.has_costs or time.perf_counter() > until:
+                continue
+            if (flows := scenario.tidy(found.y)) is not None:
+                x[:, parts[number].links] = scenario.by_origin.invert(flows)
+        return found._replace(x=x) if self._design.allows(found.y, x) else found
+
+    def loads(self, surcharge: Floats, seconds: float) -> Floats | None:
+        return None
+
+    def _within(
+        self, lower: Floats, upper: Floats, rows: Bools, seconds: float
+    ) -> tuple[float, Incumbent | None]:
+        """Where rows join the scenarios, their cheapest flows are only tried, and prove nothing."""
+        design = self._design
+        if (lower != upper)[design.integer].any():
+            return super()._within(lower, upper, rows, seconds)
+        if (x := self.routed(lower)) is None:
+            return math.inf, None
+        y = self._cheapest_y(lower, upper, x, rows, seconds)
+        if y is not None and (self._is_separable or not rows.all()):
+            return design.value(y, x), Incumbent(design.value(y, x), y, x)
+        return (
+            (math.inf, None) if self._is_separable else super()._within(lower, upper, rows, seconds)
+        )
+
+    def value(self, y: Floats, seconds: float) -> Incumbent | None:
+        """A solution with these integers, less any links that it leaves idle."""
+        design = self._design
+        if (x := self.routed(y)) is None:
+            return None
+        is_used = np.zeros(len(y), bool)
+        is_used[design.opens] = design.by_opener(x.any(axis=0)) > 0
+        is_used[design.added] = True
+        every = np.ones(len(design.side.limit), bool)
+        for held in (np.where(is_used | (design.fixed < 0), y, design.lower), y):
+            lower, upper = np.where(design.integer, held, [design.lower, design.upper])
+            if (best := self._cheapest_y(lower, upper, x, every, seconds)) is not None:
+                return Incumbent(design.value(best, x), best, x)
+        return None if self._is_separable else super()._within(lower, upper, every, seconds)[1]
+
+    def evaluate(self, opened: Floats, seconds: float) -> Incumbent | None:
+        design = self._design
+        if design.integer[design.added].any():
+            return super().evaluate(opened, seconds)
+        return self.value(np.r_[opened, design.lower[design.added]], seconds)
+
+    def _cheapest_y(
+        self, lower: Floats, upper: Floats, x: Floats, rows: Bools, seconds: float
+    ) -> Floats | None:
+        """Within these bounds, one under which some flows meet these side rows."""
+        design, side = self._design, self._design.side.take(rows)
+        if (lower == upper).all():
+            return lower if side.hold(lower, x).all() else None
+        room = side.limit - side.flow_terms(x)
+        room += CANCELLATION * np.abs(room)
+        program = Program.of(design.fixed, (lower, upper), side.on_y, (-np.inf, room))
+        return solved(replace(program, integer=design.integer & (lower < upper)), seconds).x
+
+    def repaired(self, y: Floats, dearness: Floats, seconds: float) -> Floats | None:
+        """With what each scenario in turn lacks, bought where its cost times `dearness` is least.
+
+        None if the rows on y allow no such repair.
+        """
+        design, least, y = self._design, y, y.copy()
+        cost = design.fixed.clip(0) * dearness
+        cost += 1e-6 * (cost.mean() or 1.0)
+        for number in list(self._order):
+            scenario = self.scenarios[number]
+            own, links = scenario.design, len(scenario.design.capacity)
+            sizes = self._sizes(number)
+            per_unit = np.divide(cost, sizes, out=np.full(sizes.shape, np.inf), where=sizes > 0)
+            room = np.minimum(own.capacity, own.demand.sum()).clip(1e-300)
+            price = np.r_[cost[own.opener] / room, per_unit.min(axis=1, initial=np.inf)]
+            can_grow = np.r_[y[own.opener] < design.upper[own.opener], np.isfinite(price[links:])]
+            price = np.where(
+                can_grow & (price < 1e100),
+                price,
+                1e3 * np.median(price[can_grow]) if can_grow.any() else 1.0,
+            )
+            if not (excess := scenario.overload(y, price)).any():
+                continue
+            if excess[~can_grow].any():
+                return None
+            self.note_broken([number])
+            assert scenario.known is not None
+            y[own.opener[excess[:links] > 0]] = 1
+            for row in np.flatnonzero(excess[links:]).tolist():
+                if (lack := (scenario.usage(scenario.known) - scenario.limits(y))[links + row]) > 0:
+                    counts = round_up(lack / np.where(sizes[row] > 0, sizes[row], np.inf))
+                    best = np.argmin(np.where(sizes[row] > 0, counts * cost, np.inf))
+                    y[best] += counts[best]
+        return self._covering(least, y, seconds) if len(design.side.limit) else y
+
+    def _sizes(self, number: int) -> Floats:
+        """Side rows by y: how much room a unit of each integer makes."""
+        design = self.scenarios[number].design
+        return (-design.side.on_y.toarray()).clip(0) * (
+            design.integer & (design.lower < design.upper)
+        )
+
+    def _covering(self, least: Floats, y: Floats, seconds: float) -> Floats | None:
+        """The cheapest design under all side rows that holds the known flows."""
+        design, x = self._design, np.zeros(self._design.cost.shape)
+        for scenario, part in zip(self.scenarios, design.parts, strict=True):
+            assert scenario.known is not None
+            x[:, part.links] = scenario.by_origin.invert(scenario.known)
+        lower = design.lower.copy()
+        lower[design.opens] = np.maximum(lower, y)[design.opens]
+        if (
+            found := self._cheapest_y(
+                lower, design.upper, x, np.ones(len(design.side.limit), bool), seconds
+            )
+        ) is None:
+            return None
+        return found
+
+
+def ruined(
+    design: FixedCharge, y: Floats, relaxed: Floats, random: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """A design less a few units that the relaxation doubts, and a `dearness` for its repair."""
+    doubt = design.integer * (y > design.lower) * design.fixed.clip(0) * (y - relaxed).clip(0.05)
+    y, dearness = y.copy(), random.lognormal(0, 0.2, len(y))
+    if count := min(int(random.geometric(0.5)), int(np.count_nonzero(doubt))):
+        dropped = random.choice(len(y), count, replace=False, p=doubt / doubt.sum())
+        y[dropped] -= 1
+        dearness[dropped] *= random.choice([1.5, 10], count)
+    return y, dearness
