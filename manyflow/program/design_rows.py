@@ -60,7 +60,9 @@ def _of_matrices(commodities: Commodities, outer: Outer) -> FixedCharge:
         offset=program.offset,
         reductions=(columns,),
     )
-    return replace(design, side=side.take(_can_bind(design)))
+    # Failure states keep their idle rows, so that they differ only in their bounds.
+    is_kept = _can_bind(design) | (side.has_flows & (design.part_count > 1))
+    return replace(design, side=side.take(is_kept))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from manyflow.decomposition.relaxations.flow_relaxation import Trees
 from manyflow.arrays import Bools, Floats, least_positive, selection_matrix
 from manyflow.deadline import Stopped
 from manyflow.program.fixed_charge import FixedCharge, balanced_nodes, balances
@@ -23,6 +24,9 @@ from manyflow.solvers.program import Program
 from manyflow.solvers.units import power_of_two
 
 _TOLERANCE = 1e-9  # Of a mean demand.
+_HOP = 1e-4
+"""What a unit pays for each link, of the usual price of an excess. Without it the elastic program
+is so degenerate that the simplex method takes 25 times as long."""
 
 
 class Routed(NamedTuple):
@@ -30,7 +34,7 @@ class Routed(NamedTuple):
     """Commodities by links, or None if nothing fits."""
     potentials: Floats
     prices: Floats
-    """With `potentials`, the duals or a Farkas ray: of the balances, and of the side rows."""
+    """With `potentials`, the duals or a Farkas ray: of the balances, and of the limits."""
     excess: Floats | None = None
     """By which each limit is exceeded, where that is allowed."""
 
@@ -38,7 +42,7 @@ class Routed(NamedTuple):
 class Recourse:
     """The limits are the links' capacities, and then the side rows. One thread solves at a time.
 
-    An `elastic` program minimises the price of exceeding them, and has no other cost.
+    An `elastic` program minimises the price of exceeding them, and has hardly any other cost.
     """
 
     def __init__(self, design: FixedCharge, cost: Floats, usable: Bools, elastic: bool) -> None:
@@ -67,6 +71,7 @@ class Recourse:
         self._limits = slice(len(link), len(link) + count)
         lower[self._limits], own[: len(link)] = -np.inf, cost[usable] / self._cost_unit
         program = Program.of(own, (lower, np.inf), matrix, (sides / self._unit,) * 2)
+        self._hops = _HOP * np.random.default_rng(0).uniform(1, 1.2, len(link))
         self._solver, self._lock = HighsBackend(program), threading.Lock()
 
     def solve(
@@ -81,7 +86,7 @@ class Recourse:
             solver.set_bounds(changed, program.lower[changed], upper[changed])
             if price is not None:
                 cost = price * self._row_unit
-                cost = np.r_[np.zeros(len(upper)), cost / np.median(cost)]
+                cost = np.r_[self._hops, np.zeros(count), cost / np.median(cost)]
                 if not np.array_equal(cost, program.cost):
                     solver.set_cost(cost)
             request = Request(time_limit=seconds, threads=1, tolerance=_TOLERANCE, presolve=False)
@@ -106,14 +111,14 @@ class Recourse:
         duals = np.zeros(count + len(self._nodes)) if outcome.duals is None else outcome.duals
         potentials[self._nodes] = -self._cost_unit * duals[count:]
         prices = (-self._cost_unit * duals[:count] / self._row_unit).clip(0)
-        return potentials.reshape(design.supply.shape), prices[design.network.link_count :]
+        return potentials.reshape(design.supply.shape), prices
 
 
 def cut_from(
     design: FixedCharge, potentials: Floats, prices: Floats, with_costs: bool
 ) -> tuple[float, Floats]:
     """The constant of the cut at these multipliers, and its slope in y."""
-    network, side = design.network, design.side
+    network, side, prices = design.network, design.side, prices[design.network.link_count :]
     reduced = with_costs * design.cost + potentials[:, network.tail] - potentials[:, network.head]
     size = np.abs(potentials).max(initial=0)
     if prices.any():
@@ -128,6 +133,20 @@ def cut_from(
     slope[design.opens] = design.by_opener(knapsack * ~is_folded)
     constant += float(knapsack[is_folded].sum())
     if prices.any():
-        prices = np.where(prices > 0, prices, 0)
         constant, slope = constant - float(prices @ side.limit), slope + prices @ side.on_y
     return constant, slope
+
+
+def metric_inequality(design: FixedCharge, found: Routed, y: Floats) -> tuple[float, Floats]:
+    """From the prices of an elastic program: the demand's distances at those lengths must be paid.
+
+    The program's own potentials serve only where that leaves y in, as own bounds may.
+    """
+    links, largest = design.network.link_count, found.prices.max(initial=0)
+    for prices in (np.where(found.prices > 100 * _HOP * largest, found.prices, 0), found.prices):
+        length = prices[:links] + design.side.flow_prices(prices[links:])
+        if (length >= 0).all():
+            constant, slope = cut_from(design, Trees(design).potentials(length), prices, False)
+            if constant + slope @ y > _TOLERANCE * abs(constant):
+                return constant, slope
+    return cut_from(design, found.potentials, found.prices, False)

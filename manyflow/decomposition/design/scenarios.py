@@ -18,7 +18,7 @@ import numpy as np
 from manyflow.arrays import Bools, Floats
 from manyflow.deadline import Stopped
 from manyflow.decomposition.design.flows import ByOrigin, Flows, solved
-from manyflow.decomposition.design.recourse import Recourse, Routed, cut_from
+from manyflow.decomposition.design.recourse import Recourse, Routed, cut_from, metric_inequality
 from manyflow.digest import digest
 from manyflow.program.fixed_charge import FixedCharge
 from manyflow.program.solution import Infeasible
@@ -29,7 +29,7 @@ from manyflow.search.tracker import Tracker
 from manyflow.solvers.program import Program
 from manyflow.tolerances import CANCELLATION
 
-_LEAST_TIME = 0.5  # Seconds for one scenario, even after the time limit.
+_LEAST_TIME = 0.5  # Seconds to finish valuing a design, after the time limit.
 _TIDYING = 0.3  # Seconds.
 _FIRST_BATCH = 2
 
@@ -149,8 +149,8 @@ class Scenario:
             return None
         stretched = self._stretched(limit)
         if stretched.excess is None or stretched.excess.any():
-            potentials = stretched.potentials[self.by_origin.group]
-            return Cut(math.inf, *cut_from(design, potentials, stretched.prices, False))
+            stretched = stretched._replace(potentials=stretched.potentials[self.by_origin.group])
+            return Cut(math.inf, *metric_inequality(design, stretched, y))
         if not self.has_costs:
             return None
         return Cut(math.inf, *cut_from(design, found.potentials, found.prices, False))
@@ -162,9 +162,11 @@ class Scenario:
 
     @property
     def _seconds(self) -> float:
-        if self._tracker.remaining <= -_LEAST_TIME or self._tracker.limit_reached == "interrupted":
+        tracker, limit = self._tracker, self._tracker.settings.time_limit
+        is_late = limit is not None and tracker.seconds > limit + _LEAST_TIME
+        if is_late or tracker.limit_reached == "interrupted":
             raise Stopped("it stopped while routing the scenarios")
-        return max(self._tracker.remaining, _LEAST_TIME)
+        return max(tracker.remaining, _LEAST_TIME)
 
 
 class ScenarioFlows(Flows):

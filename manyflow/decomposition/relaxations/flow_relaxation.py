@@ -39,6 +39,12 @@ class Trees:
             self._graph, price + self._barred, ends, design.demand, self._tree, self._size
         )
 
+    def potentials(self, price: Floats) -> Floats:
+        """The distances, where a node out of reach counts as the farthest within reach."""
+        distance = self.route(price)[0]
+        farthest = np.where(np.isfinite(distance), distance, 0).max(axis=1, initial=0)
+        return np.minimum(distance, farthest[:, None])
+
 
 @kernel
 def _route(

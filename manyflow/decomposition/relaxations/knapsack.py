@@ -65,9 +65,7 @@ class Knapsack:
         per_unit = design.fixed[design.opens].clip(0) / np.where(room > 0, room, np.inf)
         potentials = np.zeros(self.supply.shape)
         for part, _, nodes, _ in design.parts:
-            distance = Trees(part).route(part.cost.clip(0) + per_unit[part.opener])[0]
-            farthest = np.where(np.isfinite(distance), distance, 0).max(axis=1, initial=0)
-            potentials[nodes] = np.minimum(distance.T, farthest)
+            potentials[nodes] = Trees(part).potentials(part.cost.clip(0) + per_unit[part.opener]).T
         return potentials
 
     def __call__(self, u: Floats) -> Evaluation:
