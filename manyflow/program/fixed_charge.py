@@ -46,8 +46,7 @@ class DesignRows(NamedTuple):
 
     def scaled(self, factors: Floats) -> DesignRows:
         matrices = (sparse.csr_array(sparse.diags_array(factors) @ part) for part in self[:3])
-        most = np.divide(self.most_price, factors, out=np.zeros(len(factors)), where=factors > 0)
-        return DesignRows._make([*matrices, factors * self.limit, most])
+        return DesignRows._make([*matrices, factors * self.limit, self.most_price / factors])
 
     @property
     def has_flows(self) -> Bools:
@@ -231,13 +230,10 @@ class FixedCharge:
             part_of_node=np.zeros(len(nodes), int),
         )
 
-    def only_parts(self, is_kept: Bools) -> FixedCharge:
-        """A relaxation, in which the other parts have no demand, no links and no rows."""
-        nodes, side = is_kept[self.part_of_node], self.side
-        is_free = ~np.append(is_kept, True)[self.part_of_row]
-        side = side.scaled(np.where(is_free, 0.0, 1.0)) if is_free.any() else side
-        bound = self.bound * nodes[self.network.tail]
-        return replace(self, supply=self.supply * nodes, bound=bound, side=side)
+    def has_links_of(self, other: FixedCharge) -> bool:
+        """Whether two parts have the same links, which the same y open."""
+        ends = [(own.network.tail, own.network.head, own.opener) for own in (self, other)]
+        return self.supply.shape == other.supply.shape and all(map(np.array_equal, *ends))
 
     def by_opener(self, of_links: ArrayLike) -> Floats:
         """The sum over the links that each y opens."""

@@ -339,8 +339,7 @@ class LShaped:
     def _repair(self, y: Floats, dearness: Floats) -> None:
         design = self._design
         y = np.where(design.integer, y, np.clip(0, design.lower, design.upper))
-        if (repaired := self._flows.repaired(y, dearness, self._tracker.remaining)) is not None:
-            self._offer(repaired)
+        self._flows.repair(y, dearness, self._offer)
 
     def _offer(self, y: Floats) -> float | None:
         def evaluate() -> float | None:
@@ -422,8 +421,7 @@ def _with_mean_scenario(master: Program, design: FixedCharge, estimates: Ints) -
 
 
 def _are_alike(first: FixedCharge, second: FixedCharge) -> bool:
-    ends = [(own.network.tail, own.network.head, own.opener) for own in (first, second)]
-    if not all(map(np.array_equal, *ends)) or first.side.on_y.shape != second.side.on_y.shape:
+    if not first.has_links_of(second) or first.side.on_y.shape != second.side.on_y.shape:
         return False
     return not any(
         (own != other).nnz for own, other in zip(first.side[:3], second.side[:3], strict=True)

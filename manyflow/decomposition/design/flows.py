@@ -12,6 +12,7 @@ from manyflow.search.anytime import Incumbent
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.highs import Highs
 from manyflow.solvers.program import Program
+from manyflow.tolerances import DESIGN_ROW
 
 _NODES = 50  # For the added integers of one design.
 
@@ -34,14 +35,23 @@ class ByOrigin:
         supply = selection_matrix(self.group, len(first)).T @ design.supply
         self.design = replace(leaders, bound=bound, supply=supply)
 
-    def invert(self, flows: Floats) -> Floats:
-        """Each commodity's flows, from those of the groups."""
+    def invert(self, flows: Floats, y: Floats) -> Floats | None:
+        """Each commodity's flows, from those of the groups.
+
+        A demand below the solver's tolerance takes any open path. None if it has none.
+        """
         design, alone = self._design, self._is_alone
         if alone.all():
             return flows[self.group]
         ends, demand = (design.origin, design.destination), np.where(alone, 0.0, design.demand)
         x = _separate(self._graph, flows.copy(), self.group, *ends, demand)
         x[alone] = flows[self.group[alone]]
+        network, each = design.network, np.arange(len(x))
+        left = demand - (x * (network.tail == design.origin[:, None])).sum(axis=1)
+        if (is_short := (left > DESIGN_ROW * demand) & ~alone).any():
+            is_open = (design.bound > 0) & (y[design.opener] > 0)
+            rest = _separate(self._graph, is_open * left[:, None], each, *ends, left * is_short)
+            return x + rest if rest[is_short].any(axis=1).all() else None
         return x
 
 
@@ -111,7 +121,9 @@ class Flows:
         bound, found = _cheapest(grouped, seconds)
         if found is None:
             return bound, None
-        x = self._by_origin.invert(found.x)
+        x = self._by_origin.invert(found.x, found.y)
+        if x is None:
+            return bound, None
         if design.side.hold(found.y, x).all():
             return bound, Incumbent(design.value(found.y, x), found.y, x)
         return _cheapest(design, seconds)  # The rows call for flow in cycles, which paths drop.
@@ -158,7 +170,7 @@ def _separate(
 ) -> Floats:
     """Peel each commodity's demand off its group's flow, one path at a time."""
     x, nodes = np.zeros((len(demand), flows.shape[1])), len(graph.first)
-    for k in range(len(demand)):
+    for k in np.argsort(demand):  # The large ones can bear the rounding errors.
         left, flow = demand[k], flows[group[k]]
         while left > 0:
             parent, queue = np.full(nodes, -1), [np.int64(origin[k])]

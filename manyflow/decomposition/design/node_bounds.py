@@ -2,15 +2,18 @@
 
 Its steps use single precision, and look only at the links that are near to opening. The bound
 that counts comes from the exact oracle, at the multipliers that they found.
+
+Scenarios on the same network are the lanes of one link, so that one vector pass fills them all.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, Reals
-from manyflow.decomposition.relaxations.knapsack import Knapsack, KnapsackLinks
+from manyflow.decomposition.relaxations.knapsack import Knapsack, KnapsackLinks, knapsack_links
 from manyflow.graph.compiling import inlined, inner, kernel, vectorised
 from manyflow.program.fixed_charge import FixedCharge
 
@@ -19,7 +22,7 @@ _LEAST_WEIGHT, _MOST_WEIGHT, _FIRST_WEIGHT = 0.003, 0.1, 0.02  # Of a new slope 
 _WINDOW = 30  # Steps between two looks at every link.
 _NEAR = 0.15  # Of its fixed cost: the most that opening a listed link may add.
 _SETTLED, _QUITE_SETTLED = 0.2, 0.01  # Of the whole rise: what the last window may have added.
-_BISECTIONS = 15
+_BISECTIONS, _LANE_BISECTIONS, _LEAST_LANES = 15, 12, 8
 _TIE = 1e-6  # Of its cost. A slack variable stays at rest while its row's price is at the most.
 
 
@@ -54,13 +57,14 @@ class _SparseColumns(NamedTuple):
 
 class _Relaxed(NamedTuple):
     links: KnapsackLinks
+    """A link has a capacity for each lane, and a cost and a bound for each commodity and lane."""
     fixed: Floats
     supply: Floats
     scale: Floats
     on_y: _SparseColumns
     on_links: _SparseColumns
     on_flows: _SparseColumns
-    """Its columns are the commodities of the first link, then of the second, and so on."""
+    """The columns of these two are in the order of the capacities, and of the costs."""
     limit: Floats
     most_price: Floats
 
@@ -73,28 +77,49 @@ class _Work(NamedTuple):
     """With `reduced`, a row for each link of one y."""
     filled: Floats
     """The saving and the load of each of those."""
+    by_lane: Reals
     gain: Floats
     y: Floats
     near: Ints
     is_near: Bools
 
 
+def _in_lanes(design: FixedCharge) -> tuple[FixedCharge, Ints, Ints]:
+    """The design of the first lane, and the places of its links and of its nodes in each lane."""
+    parts, network = design.parts, design.network
+    first = parts[0].design
+    if len(parts) >= _LEAST_LANES and all(first.has_links_of(part.design) for part in parts):
+        links = np.column_stack([part.links for part in parts])
+        nodes = np.column_stack([part.nodes for part in parts])
+        return replace(first, bound=design.bound[:, links].max(axis=2)), links, nodes
+    return design, np.arange(network.link_count)[:, None], np.arange(network.node_count)[:, None]
+
+
 class CompiledVolume:
     def __init__(self, design: FixedCharge) -> None:
         self._oracle = oracle = Knapsack(design)
-        links, side = oracle.links, oracle.side
-        cost: Reals = links.cost.astype(np.float32)
-        bound: Reals = links.bound.astype(np.float32)
+        side, (first, link, node) = oracle.side, _in_lanes(design)
+        links, lanes, each = (
+            knapsack_links(first),
+            link.shape[1],
+            np.arange(len(design.supply))[:, None],
+        )
+        flows = (each * design.network.link_count + link[:, None, :]).reshape(len(link), -1)
+        cost, bound = (
+            table.ravel()[flows].astype(np.float32) for table in (design.cost, design.bound)
+        )
+        places = (node[:, None, :] * len(each) + each).reshape(len(node), -1)
+        self._places = np.r_[places.ravel(), places.size + np.arange(len(side.limit))]
+        """Where each of the kernel's multipliers is among the oracle's."""
+        capacity: Reals = design.capacity[link].astype(np.float32)
         self._relaxed = _Relaxed(
-            links._replace(cost=cost, bound=bound),
+            links._replace(capacity=capacity, cost=cost, bound=bound),
             design.fixed.astype(float),
-            oracle.supply.astype(np.float32),
-            oracle.scale.astype(np.float32),
+            oracle.supply.ravel()[places].astype(np.float32),
+            oracle.scale.repeat(lanes).astype(np.float32),
             _SparseColumns.of(side.on_y),
-            _SparseColumns.of(side.on_links),
-            _SparseColumns.of(
-                side.on_flows[:, np.arange(cost.size).reshape(design.cost.shape).T.ravel()]
-            ),
+            _SparseColumns.of(side.on_links[:, link.ravel()]),
+            _SparseColumns.of(side.on_flows[:, flows.ravel()]),
             side.limit,
             side.most_price.astype(np.float32).astype(float),
         )
@@ -109,6 +134,7 @@ class CompiledVolume:
             reduced=np.empty((most, commodities), np.float32),
             flow=np.empty((most, commodities), np.float32),
             filled=np.empty((most, 2)),
+            by_lane=np.empty((6, lanes), np.float32),
             gain=np.empty(count),
             y=np.empty(len(design.fixed)),
             near=np.empty(count + 1, np.int64),
@@ -127,7 +153,7 @@ class CompiledVolume:
         """It stops at the `cutoff`, or when the bound has nearly stopped rising."""
         oracle = self._oracle
         oracle.lower_y[:], oracle.upper_y[:] = lower, upper
-        u = start.u.astype(np.float32)
+        u = start.u[self._places].astype(np.float32)
         direction = np.zeros_like(u) if start.direction is None else start.direction.copy()
         y = (
             np.zeros(len(lower))
@@ -143,6 +169,7 @@ class CompiledVolume:
         _ascend(
             self._relaxed, bounds, (u, direction, y), weights, ends, steps // _WINDOW, self._work
         )
+        u[self._places] = u.copy()
         bound = oracle(np.minimum(u, oracle.upper)).value
         return KnapsackBound(bound, VolumeState(u, direction, y), y, oracle.gain.copy())
 
@@ -236,6 +263,7 @@ def _evaluate(
     """The dual's value and a supergradient, as if only the listed links could open."""
     links, potential, width = relaxed.links, work.potential, len(relaxed.scale)
     (lower, upper), prices, excess = bounds, u[potential.size :], slope[potential.size :]
+    lanes = links.capacity.shape[1]
     value = _begin(relaxed.supply, relaxed.scale, u, potential, slope)
     for row in range(len(relaxed.limit)):
         value -= prices[row] * relaxed.limit[row]
@@ -259,13 +287,16 @@ def _evaluate(
             )
             gain += work.filled[i, 0]
         for i in range(size):
-            saving, load, room = (
-                work.filled[i, 0],
-                work.filled[i, 1],
-                links.capacity[links.members[first + i]],
-            )
-            if load > room and (gain < 0 or lower[opener] > 0):
-                gain += _shed(work.reduced[i], work.flow[i], load, room, saving) - saving
+            saving, load = work.filled[i, 0], work.filled[i, 1]
+            if not (load > 0 and (gain < 0 or lower[opener] > 0)):
+                continue
+            room = links.capacity[links.members[first + i]]
+            if lanes > 1:
+                gain += (
+                    _shed_lanes(work.reduced[i], work.flow[i], room, work.by_lane, saving) - saving
+                )
+            elif load > room[0]:
+                gain += _shed(work.reduced[i], work.flow[i], load, room[0], saving) - saving
         work.gain[opener], work.y[opener] = gain, gain < 0 or lower[opener] > 0
         if not work.y[opener]:
             continue
@@ -283,7 +314,9 @@ def _evaluate(
                 slope[head * width : (head + 1) * width],
             )
             if _is_in_flow_rows(relaxed, link):
-                _enter(relaxed.on_links, link, min(load, links.capacity[link]), excess)
+                _loads(work.flow[i], work.by_lane[0])
+                for lane in range(lanes):
+                    _enter(relaxed.on_links, link * lanes + lane, work.by_lane[0, lane], excess)
                 for k in range(width if _has_own_rows(relaxed, link) else 0):
                     _enter(relaxed.on_flows, link * width + k, work.flow[i, k], excess)
     for added in range(len(work.gain), len(work.y)):
@@ -319,16 +352,18 @@ def _has_own_rows(relaxed: _Relaxed, link: int) -> bool:
 
 @inlined
 def _is_in_flow_rows(relaxed: _Relaxed, link: int) -> bool:
-    first = relaxed.on_links.first
-    return first[link] < first[link + 1] or _has_own_rows(relaxed, link)
+    first, lanes = relaxed.on_links.first, relaxed.links.capacity.shape[1]
+    return first[link * lanes] < first[(link + 1) * lanes] or _has_own_rows(relaxed, link)
 
 
 @inner
 def _price_flows(relaxed: _Relaxed, link: int, prices: Floats, cost: Reals) -> None:
     """Write each commodity's cost on the link, with what the side rows charge."""
-    own, toll = relaxed.links.cost[link], np.float32(_charge(relaxed.on_links, link, prices))
-    for k in range(len(cost)):
-        cost[k] = own[k] + toll
+    own, lanes = relaxed.links.cost[link], relaxed.links.capacity.shape[1]
+    for lane in range(lanes):
+        toll = np.float32(_charge(relaxed.on_links, link * lanes + lane, prices))
+        for k in range(lane, len(cost), lanes):
+            cost[k] = own[k] + toll
     for k in range(len(cost) if _has_own_rows(relaxed, link) else 0):
         cost[k] += _charge(relaxed.on_flows, link * len(cost) + k, prices)
 
@@ -381,6 +416,60 @@ def _shed(reduced: Floats, flow: Floats, load: float, capacity: float, saving: f
     for k in range(len(flow)):
         amount, price = flow[k], reduced[k]
         flow[k] = amount if price < high else (share * amount if price < low else zero)
+    return _dot(reduced, flow)
+
+
+@vectorised
+def _loads(flow: Floats, load: Floats) -> None:
+    lanes = len(load)
+    load[:] = 0
+    for first in range(0, len(flow), lanes):
+        own = flow[first : first + lanes]
+        for lane in range(lanes):
+            load[lane] += own[lane]
+
+
+@vectorised
+def _shed_lanes(
+    reduced: Floats, flow: Floats, capacity: Floats, work: Floats, saving: float
+) -> float:
+    """`_shed` in all lanes at once. The price of a lane's capacity is between `low` and `high`."""
+    lanes, zero, over = len(capacity), np.float32(0), 0
+    low, high, middle, kept, above, below = work[0], work[1], work[2], work[3], work[4], work[5]
+    _loads(flow, above)
+    for lane in range(lanes):
+        low[lane] = high[lane] = below[lane] = zero
+        over += above[lane] > capacity[lane]
+    if not over:
+        return saving
+    for first in range(0, len(flow), lanes):
+        price = reduced[first : first + lanes]
+        for lane in range(lanes):
+            low[lane] = min(low[lane], price[lane])
+    for _ in range(_LANE_BISECTIONS):
+        for lane in range(lanes):
+            middle[lane], kept[lane] = (low[lane] + high[lane]) / np.float32(2), zero
+        for first in range(0, len(flow), lanes):
+            price, amount = reduced[first : first + lanes], flow[first : first + lanes]
+            for lane in range(lanes):
+                kept[lane] += amount[lane] if price[lane] < middle[lane] else zero
+        for lane in range(lanes):
+            fits = kept[lane] <= capacity[lane]
+            low[lane], below[lane] = (
+                (middle[lane], kept[lane]) if fits else (low[lane], below[lane])
+            )
+            high[lane], above[lane] = (
+                (high[lane], above[lane]) if fits else (middle[lane], kept[lane])
+            )
+    share = kept
+    for lane in range(lanes):
+        spare, tied = capacity[lane] - below[lane], above[lane] - below[lane]
+        share[lane] = spare / tied if tied > spare else np.float32(1)
+    for first in range(0, len(flow), lanes):
+        price, amount = reduced[first : first + lanes], flow[first : first + lanes]
+        for lane in range(lanes):
+            part = share[lane] if price[lane] < high[lane] else zero
+            amount[lane] *= np.float32(1) if price[lane] < low[lane] else part
     return _dot(reduced, flow)
 
 

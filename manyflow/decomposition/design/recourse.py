@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.decomposition.relaxations.flow_relaxation import Trees
 from manyflow.arrays import Bools, Floats, least_positive, selection_matrix
 from manyflow.deadline import Stopped
+from manyflow.decomposition.relaxations.flow_relaxation import Trees
 from manyflow.program.fixed_charge import FixedCharge, balanced_nodes, balances
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.highs import HighsBackend

@@ -16,7 +16,7 @@ from manyflow.decomposition.design.heuristics import RelaxedDesign, consult
 from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
 from manyflow.decomposition.relaxations import bounds
 from manyflow.decomposition.relaxations.knapsack import Knapsack
-from manyflow.decomposition.relaxations.subgradient import volume
+from manyflow.decomposition.relaxations.subgradient import Iterate, volume
 from manyflow.program.fixed_charge import FixedCharge
 from manyflow.rounding import most_violated_rounding
 from manyflow.search.tracker import Tracker
@@ -103,13 +103,27 @@ _ROUNDS, _STEPS = 10, 1500
 _WORTHWHILE = 2e-4  # The least rise of the bound for which another round follows.
 
 
+def _compiled_ascent(oracle: Knapsack) -> Iterator[Iterate]:
+    """Runs of the compiled volume algorithm, which is many times as fast on scenarios."""
+    design, state, before = oracle.design, VolumeState(oracle.start), -np.inf
+    steps = CompiledVolume(design)
+    while True:
+        found = steps.solve(design.lower, design.upper, state, np.inf, _STEPS // 5, patient=True)
+        yield Iterate(found.bound, found.ascent.u.astype(float), found.y)
+        if not found.bound - before > _WORTHWHILE * abs(found.bound):
+            return
+        state, before = found.ascent, found.bound
+
+
 def solve_root(design: FixedCharge, tracker: Tracker) -> tuple[FixedCharge, RelaxedDesign]:
     """The design with the cuts that have a price, and what its relaxation says."""
     oracle = Knapsack(design)
     bounds.recall(oracle, tracker, "knapsack")
-    for iteration, best in enumerate(volume(oracle, oracle.start)):
+    ascent = volume(oracle, oracle.start) if design.is_plain else _compiled_ascent(oracle)
+    for iteration, best in enumerate(ascent):
         bounds.raise_bound(best.value, design, tracker)
-        if (iteration % 100 == 99 and tracker.step()) or tracker.seconds > 2 * tracker.remaining:
+        is_due = iteration % 100 == 99 or not design.is_plain
+        if (is_due and tracker.step()) or tracker.seconds > 2 * tracker.remaining:
             break
     bounds.remember(best.u, tracker, "knapsack")
 
@@ -133,8 +147,8 @@ def solve_root(design: FixedCharge, tracker: Tracker) -> tuple[FixedCharge, Rela
         bounds.raise_bound(bound, design, tracker)
         if bound - before < _WORTHWHILE * abs(bound):
             break
-    guide = consult(
-        Knapsack(relaxed), u, 0.003, 200 if tracker.remaining > tracker.seconds / 2 else 1
-    )
+    steps = 1 if tracker.remaining < tracker.seconds / 2 else 200 if design.is_plain else 20
+    guide = consult(Knapsack(relaxed), u, 0.003, steps)
+    guide = guide if design.is_plain else guide._replace(y=y)
     tracker.raise_bound(guide.bound)
     return relaxed, guide

@@ -31,7 +31,9 @@ from manyflow.tolerances import CANCELLATION
 
 _LEAST_TIME = 0.5  # Seconds to finish valuing a design, after the time limit.
 _TIDYING = 0.3  # Seconds.
-_FIRST_BATCH = 2
+_FIRST_BATCH, _HARDEST, _MOST_REPAIRS = 2, 4, 5
+_DOUBT = 0.8  # How far an estimate from one scenario may overstate a change in the cost of routing.
+_NEARLY = 1.003  # A design that costs more than this times the best is not worth keeping.
 
 
 class Cut(NamedTuple):
@@ -76,6 +78,9 @@ class Scenario:
         if flows is None or flows.shape != bound.shape or (flows > bound).any():
             return False
         return bool((self.usage(flows) <= limit + CANCELLATION * np.abs(limit)).all())
+
+    def cost_of(self, flows: Floats) -> float:
+        return float((self.by_origin.design.cost * flows).sum())
 
     def cheapest(self, y: Floats) -> Floats | None:
         """Flows by origin within the rigid limits of a whole y, if any fit."""
@@ -186,6 +191,9 @@ class ScenarioFlows(Flows):
         self._threaded, self._team = threaded, team or Team()
         self._order = list(range(len(self.scenarios)))
         """Those that broke most recently come first."""
+        self._usual: Floats | None = None
+        """What each paid under the latest design that fitted."""
+        self._tracker = tracker
         is_loose = design.side.has_flows & (design.part_of_row == design.part_count)
         self._is_separable = not is_loose.any() and all(s.is_rigid.all() for s in self.scenarios)
 
@@ -239,17 +247,41 @@ class ScenarioFlows(Flows):
                 name = str(own.network.names[0]).rpartition(".")[0] or "a scenario"
                 raise Infeasible(f"the demand of {name} does not fit, whatever is built")
 
-    def routed(self, y: Floats) -> Floats | None:
-        """The flows of all commodities, if each scenario's cheapest fit within its rigid limits."""
-        found: dict[int, Floats] = {}
+    def routed(self, y: Floats, to_beat: float = math.inf) -> Floats | None:
+        """The flows of all commodities, if each scenario's cheapest fit within its rigid limits.
+
+        It gives up on a design whose first scenarios suggest that it costs more than `to_beat`.
+        """
+        found, paid = dict[int, Floats](), np.full(len(self.scenarios), np.nan)
         for batch in self.batches():
             found |= zip(batch, self.each("cheapest", y, batch), strict=True)
             if broken := [number for number in batch if found[number] is None]:
                 self.note_broken(broken)
                 return None
+            paid[batch] = [self.scenarios[number].cost_of(found[number]) for number in batch]
+            if len(found) < len(paid) and self._estimate(y, paid) > to_beat:
+                return None
+        self._usual = paid
+        return self._joined([found[number] for number in range(len(found))], y)
+
+    def _estimate(self, y: Floats, paid: Floats) -> float:
+        """A hopeful one of a design's cost, from what some scenarios have paid."""
+        design, usual, is_known = self._design, self._usual, ~np.isnan(paid)
+        if usual is None or design.has_added:
+            return -math.inf
+        ratio = paid[is_known].sum() / usual[is_known].sum() if usual[is_known].sum() > 0 else 1.0
+        ratio -= _DOUBT * (abs(ratio - 1) + 0.02) / math.sqrt(is_known.sum())
+        routing = paid[is_known].sum() + ratio * usual[~is_known].sum()
+        return design.offset + float(design.fixed @ y + routing)
+
+    def _joined(self, by_origin: Sequence[Any], y: Floats) -> Floats | None:
         x = np.zeros(self._design.cost.shape)
-        for number, part in enumerate(self._design.parts):
-            x[:, part.links] = self.scenarios[number].by_origin.invert(found[number])
+        for scenario, part, flows in zip(
+            self.scenarios, self._design.parts, by_origin, strict=True
+        ):
+            if (own := scenario.by_origin.invert(flows, y)) is None:
+                return None
+            x[:, part.links] = own
         return x
 
     def tidied(self, found: Incumbent) -> Incumbent:
@@ -258,8 +290,9 @@ class ScenarioFlows(Flows):
         for number, scenario in enumerate(self.scenarios):
             if scenario.has_costs or time.perf_counter() > until:
                 continue
-            if (flows := scenario.tidy(found.y)) is not None:
-                x[:, parts[number].links] = scenario.by_origin.invert(flows)
+            flows = scenario.tidy(found.y)
+            if flows is not None and (own := scenario.by_origin.invert(flows, found.y)) is not None:
+                x[:, parts[number].links] = own
         return found._replace(x=x) if self._design.allows(found.y, x) else found
 
     def loads(self, surcharge: Floats, seconds: float) -> Floats | None:
@@ -284,7 +317,7 @@ class ScenarioFlows(Flows):
     def value(self, y: Floats, seconds: float) -> Incumbent | None:
         """A solution with these integers, less any links that it leaves idle."""
         design = self._design
-        if (x := self.routed(y)) is None:
+        if (x := self.routed(y, self._worth_keeping)) is None:
             return None
         is_used = np.zeros(len(y), bool)
         is_used[design.opens] = design.by_opener(x.any(axis=0)) > 0
@@ -295,6 +328,10 @@ class ScenarioFlows(Flows):
             if (best := self._cheapest_y(lower, upper, x, every, seconds)) is not None:
                 return Incumbent(design.value(best, x), best, x)
         return None if self._is_separable else super()._within(lower, upper, every, seconds)[1]
+
+    @property
+    def _worth_keeping(self) -> float:
+        return self._tracker.objective + (_NEARLY - 1) * abs(self._tracker.objective)
 
     def evaluate(self, opened: Floats, seconds: float) -> Incumbent | None:
         design = self._design
@@ -314,15 +351,26 @@ class ScenarioFlows(Flows):
         program = Program.of(design.fixed, (lower, upper), side.on_y, (-np.inf, room))
         return solved(replace(program, integer=design.integer & (lower < upper)), seconds).x
 
-    def repaired(self, y: Floats, dearness: Floats, seconds: float) -> Floats | None:
-        """With what each scenario in turn lacks, bought where its cost times `dearness` is least.
+    def repair(self, y: Floats, dearness: Floats, offer: Callable[[Floats], object]) -> None:
+        """Offer a design with what it lacks, bought where its cost times `dearness` is least.
 
-        None if the rows on y allow no such repair.
+        Where links are opened, only the scenarios that have lately broken are repaired at first.
         """
-        design, least, y = self._design, y, y.copy()
+        is_lazy = not self._design.side.has_flows.any() and self._tracker.objective < math.inf
+        for _ in range(_MOST_REPAIRS if is_lazy else 1):
+            hardest = self._order[: _HARDEST if is_lazy else None]
+            if (repaired := self._repaired(y, dearness, hardest)) is None:
+                return
+            offer(y := repaired)
+            if self._order[0] in hardest:
+                return
+
+    def _repaired(self, y: Floats, dearness: Floats, numbers: Sequence[int]) -> Floats | None:
+        """For each of these scenarios in turn. None if the rows on y allow no such repair."""
+        design, y = self._design, y.copy()
         cost = design.fixed.clip(0) * dearness
         cost += 1e-6 * (cost.mean() or 1.0)
-        for number in list(self._order):
+        for number in numbers:
             scenario = self.scenarios[number]
             own, links = scenario.design, len(scenario.design.capacity)
             sizes = self._sizes(number)
@@ -347,7 +395,9 @@ class ScenarioFlows(Flows):
                     counts = round_up(lack / np.where(sizes[row] > 0, sizes[row], np.inf))
                     best = np.argmin(np.where(sizes[row] > 0, counts * cost, np.inf))
                     y[best] += counts[best]
-        return self._covering(least, y, seconds) if len(design.side.limit) else y
+        return (
+            self._covering(y) if len(design.side.limit) and len(numbers) == len(self._order) else y
+        )
 
     def _sizes(self, number: int) -> Floats:
         """Side rows by y: how much room a unit of each integer makes."""
@@ -356,21 +406,18 @@ class ScenarioFlows(Flows):
             design.integer & (design.lower < design.upper)
         )
 
-    def _covering(self, least: Floats, y: Floats, seconds: float) -> Floats | None:
+    def _covering(self, y: Floats) -> Floats | None:
         """The cheapest design under all side rows that holds the known flows."""
-        design, x = self._design, np.zeros(self._design.cost.shape)
-        for scenario, part in zip(self.scenarios, design.parts, strict=True):
-            assert scenario.known is not None
-            x[:, part.links] = scenario.by_origin.invert(scenario.known)
-        lower = design.lower.copy()
-        lower[design.opens] = np.maximum(lower, y)[design.opens]
-        if (
-            found := self._cheapest_y(
-                lower, design.upper, x, np.ones(len(design.side.limit), bool), seconds
-            )
-        ) is None:
+        design, lower = self._design, self._design.lower.copy()
+        if (x := self._joined([scenario.known for scenario in self.scenarios], y)) is None:
             return None
-        return found
+        lower[design.opens], seconds = (
+            np.maximum(lower, y)[design.opens],
+            max(self._tracker.remaining, _LEAST_TIME),
+        )
+        return self._cheapest_y(
+            lower, design.upper, x, np.ones(len(design.side.limit), bool), seconds
+        )
 
 
 def ruined(

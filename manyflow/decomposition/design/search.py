@@ -41,7 +41,7 @@ _SLICE, _SLICE_NODES = 4.0, 200  # For one neighbourhood: seconds or, in a count
 _TREE_WORK = 3e6  # Nodes times flow variables, in one move.
 _ANNEALING_WORK, _MOST_ANNEALING_WORK = 1.5e4, 1.5e8  # For each flow variable, and in all.
 _NODE_STEPS = 600  # Of the volume algorithm.
-_NEARLY_WHOLE = 0.1
+_NEARLY_WHOLE, _ROUNDING_SHARE = 0.1, 0.25
 _LEAST_TIME = 0.2  # Seconds to value a design, even after the time limit.
 _NO_DESIGN = "no design meets the constraints"
 _HASTE = 0.1  # The share of that work, and of its charge, until there is a first design.
@@ -88,6 +88,7 @@ class FixedChargeSearch:
         self.flows = Flows(design) if design.is_plain else ScenarioFlows(design, tracker)
         self.incumbents = self.search.incumbents
         self._lock, self._proving, self._next_proof = threading.Lock(), False, 0.0
+        self._rounding, self._random = 0.0, np.random.default_rng(seed)
         self._proof_bound, self._is_infeasible = -math.inf, False
 
     def run(self) -> Result:
@@ -177,9 +178,22 @@ class FixedChargeSearch:
         return found.value
 
     def round_off(self, node: Node, values: Floats) -> None:
-        """At a node whose relaxation is nearly whole."""
+        """At a node whose relaxation is nearly whole or, where designs can be repaired, at any."""
+        design, began = self.design, self.tracker.seconds
         if np.abs(values - np.round(values)).max() < _NEARLY_WHOLE:
             self.offer(np.clip(np.round(values), node.lower, node.upper))
+        elif not design.is_plain and self._rounding < _ROUNDING_SHARE * began:
+            relaxed = design.lower.copy()
+            relaxed[design.integer] = values
+            self.repair(np.floor(relaxed + self._random.uniform(0.3, 0.7)), relaxed)
+            self._rounding += self.tracker.seconds - began
+
+    def repair(self, y: Floats, relaxed: Floats, dearness: Floats | float = 1.0) -> None:
+        """Offer a design for scenarios with the links that it lacks, as a relaxation wants them."""
+        design = self.design
+        if isinstance(self.flows, ScenarioFlows):
+            y = np.r_[y[design.opens], design.lower[design.added]]
+            self.flows.repair(y, dearness * (1.1 - relaxed.clip(0, 1)), self.offer)
 
     def show_point(self, node: Node[VolumeState], values: Floats) -> None:
         """For the user's heuristics. The flows are estimated only if one of those asks."""
@@ -334,22 +348,15 @@ class _Worker:
         bounds, stop = self._relaxation.bounds, self._search.must_stop
         for y in dive(bounds, self._guide, design, best, random, noise, stop):
             if self._shared.offer(y) == math.inf:
-                self._repair(y, np.ones(len(design.fixed)))
-
-    def _repair(self, y: Floats, dearness: Floats) -> None:
-        design, flows = self._design, self._shared.flows
-        if isinstance(flows, ScenarioFlows):
-            y = np.r_[y[design.opens], design.lower[design.added]]
-            dearness = dearness * (1.1 - self._guide.y[: len(y)].clip(0, 1))
-            if (repaired := flows.repaired(y, dearness, self._tracker.remaining)) is not None:
-                self._shared.offer(repaired)
+                self._shared.repair(y, self._guide.y)
 
     def exchange(self) -> None:
         """Close a few links of a good design, and open what the scenarios then lack."""
         if not (kept := self._search.incumbents.kept):
             return self.dive()
         start = kept[0] if self._random.random() < 0.6 else kept[self._random.integers(len(kept))]
-        return self._repair(*ruined(self._design, start.y, self._guide.y, self._random))
+        y, dearness = ruined(self._design, start.y, self._guide.y, self._random)
+        return self._shared.repair(y, self._guide.y, dearness)
 
     def anneal(self) -> float | None:
         """Returns the weight of its time, which grows with how far it ended from the best design,
@@ -380,10 +387,14 @@ class _Worker:
         least = 1.0 if len(design.side.limit) else 0.2  # It sees side rows only in part.
         return least + (3 * min(max(value - best, 0) / gap, 1)) ** 2
 
-    def explore(self, move: str, sizes: dict[str, float]) -> None:
+    def explore(self, move: str, sizes: dict[str, float]) -> float | None:
         """Solve a neighbourhood on HiGHS. The next is larger if this one was easy."""
         if not (kept := self._search.incumbents.kept):
-            return self.dive()
+            self.dive()
+            return None
+        if not self._design.is_plain and np.count_nonzero(kept[0].x) > _SMALL / 10:
+            self.exchange()
+            return None
         design, guide, random, size = (
             self._shared.promising(),
             self._guide,
@@ -406,4 +417,4 @@ class _Worker:
             self._shared.offer_point(outcome.x)
         is_too_large = outcome.status in ("time_limit", "iteration_limit")
         sizes[move] = min(size * (0.8 if is_too_large else 1.15), max(design.cost.shape))
-        return None
+        return 5.0 if is_too_large and not design.is_plain else None

@@ -24,6 +24,14 @@ class KnapsackLinks(NamedTuple):
     members: Ints
 
 
+def knapsack_links(design: FixedCharge) -> KnapsackLinks:
+    network, members = design.network, np.flatnonzero(design.bound.any(axis=0))
+    members = members[np.argsort(design.opener[members], kind="stable")]
+    first = offsets(np.bincount(design.opener[members], minlength=design.opens.stop))
+    cost, bound = (np.ascontiguousarray(table.T) for table in (design.cost, design.bound))
+    return KnapsackLinks(network.tail, network.head, design.capacity, cost, bound, first, members)
+
+
 class Knapsack:
     """The multipliers are the node potentials, then the prices of the side rows.
 
@@ -32,15 +40,7 @@ class Knapsack:
     """
 
     def __init__(self, design: FixedCharge) -> None:
-        network, self.design = design.network, design
-        by_link = (np.ascontiguousarray(table.T) for table in (design.cost, design.bound))
-        members = np.flatnonzero(design.bound.any(axis=0))
-        members = members[np.argsort(design.opener[members], kind="stable")]
-        first = offsets(np.bincount(design.opener[members], minlength=design.opens.stop))
-        cost, bound = by_link
-        self.links = KnapsackLinks(
-            network.tail, network.head, design.capacity, cost, bound, first, members
-        )
+        self.design, self.links = design, knapsack_links(design)
         root = np.sqrt(np.where(design.demand > 0, design.demand, 1))
         self.scale = design.is_balanced / root
         """Zero for a commodity whose balances are side rows."""
