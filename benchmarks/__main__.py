@@ -20,6 +20,7 @@ _MODULES = (
     "design",
     "design_search",
     "modular",
+    "two_stage",
     "frank_wolfe",
     "references",
     "release",

@@ -133,7 +133,7 @@ def snapshots(run: Run) -> Rows:
             ]
 
 
-def _mpiexec(run: Run, ranks: int) -> tuple[Any, ...]:
+def mpiexec(run: Run, ranks: int) -> tuple[Any, ...]:
     found = shutil.which(
         "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
@@ -150,7 +150,7 @@ def ranks(run: Run) -> Rows:
     folder = data("tntp/Chicago-Sketch")
     turns = [
         [
-            _process(folder, "--method", "simplicial", "--gap", gap, launcher=_mpiexec(run, n))[0]
+            _process(folder, "--method", "simplicial", "--gap", gap, launcher=mpiexec(run, n))[0]
             for n in (1, 2)
         ]
         for _ in range(3)
@@ -168,7 +168,7 @@ def ranks(run: Run) -> Rows:
     latency = {
         size: float(
             common.run_process(
-                [*_mpiexec(run, 2), sys.executable, "-c", _ALLREDUCE, size]
+                [*mpiexec(run, 2), sys.executable, "-c", _ALLREDUCE, size]
             ).output.split()[0]
         )
         for size in set(sizes)

@@ -75,8 +75,9 @@ def _of_file(path: Path) -> pd.DataFrame:
     if len(dict(cells)) < len(cells):
         raise InputError(f"{sheet.source.locate(top)}: a heading appears twice")
     columns: dict[str, Any] = dict(cells)
-    columns |= sheet.numbers({n: c for n, c in cells if plain(n) not in _TEXTS}, table.source)
-    for name in filter(lambda name: plain(name) == "demand", columns):
+    texts = [name for name in columns if plain(name) in _TEXTS and "[" not in name]
+    columns |= sheet.numbers({n: c for n, c in cells if n not in texts}, table.source)
+    for name in filter(lambda name: plain(name) == "demand", texts):
         columns[name] = [cell and str(path.parent / cell) for cell in columns[name]]
     return pd.DataFrame(columns)
 

@@ -20,6 +20,7 @@ from manyflow.instances.names import objects
 from manyflow.instances.network import Demand, Network, Source
 from manyflow.instances.turns import Turns
 from manyflow.models.snapshot import Snapshot
+from manyflow.program.scenario_flows import StateFlows
 from manyflow.program.solution import Excess, Overload, Solution, by_name
 from manyflow.reports.staging import inputs_of, write_whole
 from manyflow.search.result import Progress, Result
@@ -42,6 +43,7 @@ FIGURES = (
 _HEADER = "result.json"
 _BY_LINK = ("flow", "prices", "open", "added", "unit_costs")
 _ARRAYS = (*_BY_LINK, "by_commodity", "demand", "modules")
+_OF_STATES = ("figures", "states", "first_row")
 
 
 def save(result: Result, path: PathLike) -> None:
@@ -71,6 +73,10 @@ def write(result: Result, path: Path) -> None:
     header["conflict"] = result.conflict
     if solution.names is not None:
         header["variables"], groups["solution"]["values"] = solution.names(), solution.values
+    if (found := solution.scenarios) is not None:
+        header["scenarios"] = list(found.names)
+        groups["scenarios"] = {name: getattr(found, name) for name in _OF_STATES}
+        groups["scenarios"] |= packed("flows", found.flows)
     if solution.turn_flow is not None:
         groups["solution"] |= packed("turn_flow", solution.turn_flow)
     groups["memory"] = dict(result.memory)
@@ -165,6 +171,9 @@ def _result(header: Record, groups: dict[str, Record], path: Path) -> Result:
         duals=header["duals"],
         values=arrays.get("values"),
         names=partial(list, header["variables"]) if "variables" in header else None,
+        scenarios=_states(header["scenarios"], groups["scenarios"])
+        if "scenarios" in groups
+        else None,
         retraced=False,
         lacks_potentials=False,
         is_relaxed=False,
@@ -183,6 +192,13 @@ def _result(header: Record, groups: dict[str, Record], path: Path) -> Result:
         overload=Overload(**groups["overload"], message=header["message"])
         if "overload" in groups
         else None,
+    )
+
+
+def _states(names: list[object], arrays: Record) -> StateFlows:
+    figures, states, first_row = (arrays[name] for name in _OF_STATES)
+    return StateFlows(
+        list(map(_hashable, names)), figures, states, first_row, unpacked("flows", arrays)
     )
 
 
@@ -249,6 +265,7 @@ def _soundness(result: Result) -> Iterator[object]:
     ):
         yield array is None or (array.shape == (links,) and array.dtype.kind in "fiub")
     yield solution.by_commodity is None or solution.by_commodity.shape[1:] == (links,)
+    yield solution.scenarios is None or solution.scenarios.is_sound(links)
     yield solution.turn_flow is None or solution.turn_flow.shape == (links, links)
     yield network.shapes is None or len(network.shapes) == links
     if (turns := network.turns) is not None:

@@ -13,6 +13,7 @@ from manyflow.display import html_listing, html_table
 from manyflow.errors import InputError, notice, optional
 from manyflow.filenames import PathLike, as_path
 from manyflow.reports import plots
+from manyflow.reports.mean_design import beside_mean_design
 from manyflow.reports.staging import inputs_of, write_whole
 from manyflow.search.result import Result
 
@@ -72,6 +73,10 @@ def _of_result(result: Result) -> Iterator[str]:
         yield _picture("Network", (9, 6.5), 1, partial(plots.plot_network, result))
     if result.progress:
         yield _picture("Convergence", (10, 3.6), 2, partial(plots.plot_convergence, result))
+    if (scenarios := result.scenarios) is not None:
+        yield _picture("Scenarios", (10, 3.4), 2, partial(plots.plot_scenarios, scenarios))
+        yield f"<p>{escape(beside_mean_design(result))}</p>\n"
+        yield _table("The dearest scenarios", scenarios.nlargest(_BUSIEST, "cost"))
     if result.certificate is not None:
         yield _table("The links that bind", result.certificate.head(10 * _BUSIEST))
     if result.modules is not None:

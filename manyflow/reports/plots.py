@@ -304,6 +304,24 @@ def plot_change(before: Result, after: Result, axes: Axes | None = None) -> Axes
     return _framed(axes)
 
 
+def plot_scenarios(scenarios: pd.DataFrame, axes: Sequence[Axes]) -> None:
+    """The distribution of the cost of routing, and each one's unserved demand or utilisation."""
+    ordered, (left, right) = scenarios.sort_values("cost"), axes
+    expected = ordered.probability @ ordered.cost
+    left.step(ordered.cost, ordered.probability.cumsum(), where="post", marker=".")
+    left.axvline(expected, color="grey", linestyle="--", label=f"expected: {expected:,.6g}")
+    left.set(xlabel="cost of routing", ylabel="probability of at most that", ylim=(0, 1.04))
+    left.legend(frameon=False, loc="lower right")
+    name = "unserved" if scenarios.unserved.any() else "utilisation"
+    right.bar(range(len(scenarios)), scenarios[name])
+    right.set(
+        xlabel="scenario", ylabel="unserved demand" if name == "unserved" else "worst utilisation"
+    )
+    right.locator_params(axis="x", integer=True)
+    if len(scenarios) <= 8:
+        right.set_xticks(range(len(scenarios)), [f"{name!s:.10}" for name in scenarios.scenario])
+
+
 def _canvas(axes: Axes | None) -> tuple[Any, Axes]:
     """Matplotlib's `LineCollection`, and the axes to draw on."""
     lines = optional("matplotlib.collections", "plot", "plotting").LineCollection

@@ -15,18 +15,20 @@ from manyflow.instances.assembly import matching
 from manyflow.instances.formats.flows import read_flows
 from manyflow.instances.formats.sheets import Sheet
 from manyflow.instances.formats.text import TextFile
-from manyflow.instances.limits import check_limit
+from manyflow.instances.limits import LIMITS, check_limit
 from manyflow.instances.modules import module_columns
 from manyflow.instances.network import Network
 from manyflow.instances.options import Options
 from manyflow.instances.spellings import Vocabulary
 from manyflow.instances.turns import Turns
 from manyflow.models.snapshot import Snapshot
+from manyflow.program.scenario_flows import FIGURES, INTACT, RECORDS, StateFlows
 from manyflow.program.solution import Solution
 from manyflow.reports import archive, files
 from manyflow.search.result import Result
 
 _TURNS = Vocabulary((), "", dict.fromkeys(("from_link", "to_link", "flow", "penalty"), ""))
+_RECORDS = Vocabulary((), "", dict.fromkeys(RECORDS, ""))
 
 
 def load(path: PathLike) -> Result:
@@ -106,6 +108,9 @@ def _of_flows(path: Path, summary: archive.Record) -> Result:
     if "turns" in summary:
         turns, turn_flow = _turns(TextFile(path.with_name(files.TURNS), options), len(flow))
         network, solution = replace(network, turns=turns), replace(solution, turn_flow=turn_flow)
+    if "scenarios" in summary:
+        file = TextFile(path.with_name(files.SCENARIO_FLOWS), options)
+        solution = replace(solution, scenarios=_states(summary["scenarios"], file, len(flow)))
     description = {"name": str(path), "nodes": network.node_count, "links": network.link_count}
     return Result(**known, problem=Snapshot(network, None, description), solution=solution)
 
@@ -119,6 +124,25 @@ def _turns(file: TextFile, links: int) -> tuple[Turns, sparse.csr_array]:
     table.source.check(flow, "flow")
     ends = inbound.astype(int), outbound.astype(int)
     return Turns.collect(*ends, penalty), sparse.csr_array((flow, ends), (links, links))
+
+
+def _states(rows: Any, file: TextFile, links: int) -> StateFlows:
+    table = Sheet.split(file, ",").table(_RECORDS, *RECORDS)
+    records = table.numbers(*RECORDS)
+    try:
+        names = [row["scenario"] for row in rows]
+        figures = np.array([[row[name] for name in FIGURES] for row in rows], float)
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"{file.path.with_name(files.SUMMARY)}: its scenarios are damaged"
+        ) from None
+    ranges = (len(names), 0), (links, INTACT), (LIMITS["commodities"], 0), (links, 0)
+    for name, (stop, start) in zip(RECORDS, ranges, strict=False):
+        column = records[name]
+        table.source.require(
+            (start <= column) & (column < stop) & (column % 1 == 0), f"unknown {name}"
+        )
+    return StateFlows.of_records(names, figures, records, links)
 
 
 def _modules(rows: Any, links: int, path: Path) -> tuple[Floats, dict[str, Floats]]:
@@ -155,4 +179,9 @@ def on_network(result: Result, network: Network) -> tuple[Solution, Ints]:
     if (turn_flow := result.solution.turn_flow) is not None:
         into = selection_matrix(place, network.link_count)
         moved["turn_flow"] = sparse.csr_array(into.T @ turn_flow @ into)
-    return replace(result.solution, **moved), place  # type: ignore[arg-type]
+    solution = result.solution
+    if (found := solution.scenarios) is not None:
+        states = np.c_[found.states[:, 0], np.append(place, INTACT)[found.states[:, 1]]]
+        flows = sparse.csr_array(found.flows @ selection_matrix(place, network.link_count))
+        solution = replace(solution, scenarios=replace(found, states=states, flows=flows))
+    return replace(solution, **moved), place  # type: ignore[arg-type]

@@ -133,3 +133,12 @@ def test_an_error_on_one_rank_ends_all_of_them():
     assert done.returncode != 0
     assert "error on rank 1" in done.stderr
     assert "no room for paths" in done.stderr
+
+
+def test_ranks_share_the_scenarios_of_a_design(tmp_path):
+    (table := tmp_path / "scenarios.csv").write_text("demand_scale\n0.6\n0.8\n0.9\n1\n1.05\n")
+    reference = mf.solve(mf.read("design:6,20,5", scenarios=table))
+    done = launch(2, "design:6,20,5", "--scenarios", table, "--json")
+    summary = json.loads(done.stdout)
+    assert (done.returncode, summary["status"], summary["method"]) == (0, "optimal", "benders")
+    assert summary["objective"] == pytest.approx(reference.objective, rel=1e-4)

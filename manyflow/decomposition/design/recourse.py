@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, least_positive, selection_matrix
+from manyflow.arrays import Floats, least_positive, selection_matrix
 from manyflow.deadline import Stopped
 from manyflow.decomposition.relaxations.flow_relaxation import Trees
-from manyflow.program.fixed_charge import FixedCharge, balanced_nodes, balances
-from manyflow.solvers.base import Outcome, Request
+from manyflow.digest import digest
+from manyflow.program.fixed_charge import FixedCharge, balances
+from manyflow.solvers.base import Request
 from manyflow.solvers.highs import HighsBackend
 from manyflow.solvers.program import Program
 from manyflow.solvers.units import power_of_two
@@ -40,78 +41,98 @@ class Routed(NamedTuple):
 
 
 class Recourse:
-    """The limits are the links' capacities, and then the side rows. One thread solves at a time.
+    """It serves every scenario with the same `structure`, one at a time.
 
-    An `elastic` program minimises the price of exceeding them, and has hardly any other cost.
+    The limits are the links' capacities, and then the side rows. An `elastic` program may exceed
+    them. Supplies and limits are bounds on columns, since HiGHS changes those in one call.
     """
 
-    def __init__(self, design: FixedCharge, cost: Floats, usable: Bools, elastic: bool) -> None:
-        self._design, self._usable, self._elastic = design, usable, elastic
-        (commodity, link), side, network = np.nonzero(usable), design.side, design.network
+    def __init__(self, design: FixedCharge, elastic: bool) -> None:
+        side, network, shape = design.side, design.network, design.cost.shape
+        commodity, link = np.indices(shape).reshape(2, -1)
         self._unit = float(power_of_two(np.array(design.demand.mean() or 1.0)))
-        self._cost_unit = float(
-            power_of_two(np.array(np.median(np.abs(cost[cost != 0])) if cost.any() else 1.0))
-        )
         loads = selection_matrix(link, network.link_count).T
-        on_flows = side.on_links @ loads + side.on_flows[:, network.link_count * commodity + link]
-        limits = sparse.vstack([loads, on_flows], format="csr")
+        limits = sparse.vstack([loads, side.on_links @ loads + side.on_flows], format="csr")
         largest = abs(limits).max(axis=1).toarray() if len(link) else np.zeros(limits.shape[0])
         self._row_unit = np.where(largest > 0, largest, 1.0)
         balanced = np.flatnonzero(design.is_balanced[commodity])
-        ends = network, design.supply, commodity[balanced], link[balanced]
-        (balance, supply), self._nodes = balances(*ends), balanced_nodes(*ends)
-        # Each limit is the bound of a column, since those change in one call.
-        each, count = -sparse.eye_array(limits.shape[0]), limits.shape[0]
+        balance = balances(
+            network, np.ones(design.supply.shape), commodity[balanced], link[balanced]
+        )[0]
+        each_limit, each_node = (-sparse.eye_array(own.shape[0]) for own in (limits, balance))
         rows = [
-            [sparse.diags_array(1 / self._row_unit) @ limits, each, *[each] * elastic],
-            [balance @ selection_matrix(balanced, len(link)), None, *[None] * elastic],
+            [
+                sparse.diags_array(1 / self._row_unit) @ limits,
+                each_limit,
+                None,
+                *[each_limit] * elastic,
+            ],
+            [balance @ selection_matrix(balanced, len(link)), None, each_node, *[None] * elastic],
         ]
-        matrix, sides = sparse.block_array(rows, format="csr"), np.r_[np.zeros(count), supply]
-        lower, own = np.zeros(matrix.shape[1]), np.zeros(matrix.shape[1])
-        self._limits = slice(len(link), len(link) + count)
-        lower[self._limits], own[: len(link)] = -np.inf, cost[usable] / self._cost_unit
-        program = Program.of(own, (lower, np.inf), matrix, (sides / self._unit,) * 2)
+        program = Program.of(0, (0, np.inf), sparse.block_array(rows, format="csr"), (0, 0))
         self._hops = _HOP * np.random.default_rng(0).uniform(1, 1.2, len(link))
         self._solver, self._lock = HighsBackend(program), threading.Lock()
 
-    def solve(
-        self, bound: Floats, limit: Floats, seconds: float, price: Floats | None = None
+    @staticmethod
+    def structure(design: FixedCharge) -> str:
+        rows = [
+            (own.indptr, own.indices, own.data)
+            for own in (design.side.on_links, design.side.on_flows)
+        ]
+        return digest(design.network.tail, design.network.head, design.supply.shape, rows)
+
+    def cheapest(
+        self, supply: Floats, bound: Floats, limit: Floats, cost: Floats, seconds: float
     ) -> Routed:
-        """Within bounds on the flows, and these limits. `price` is that of each excess."""
+        unit = float(np.abs(cost).mean()) or 1.0
+        own = np.r_[cost.ravel() / unit, np.zeros(len(limit) + supply.size)]
+        found = self._solve(supply, bound, limit, own, seconds)
+        return Routed(found.flows, unit * found.potentials, unit * found.prices)
+
+    def least_excess(
+        self, supply: Floats, bound: Floats, limit: Floats, price: Floats, seconds: float
+    ) -> Routed:
+        """At a price for exceeding each limit, and hardly any other cost."""
+        price = price * self._row_unit
+        own = np.r_[self._hops, np.zeros(len(limit) + supply.size), price / np.median(price)]
+        return self._solve(supply, bound, limit, own, seconds)
+
+    def _solve(
+        self, supply: Floats, bound: Floats, limit: Floats, cost: Floats, seconds: float
+    ) -> Routed:
         solver, count = self._solver, len(limit)
+        lower = np.r_[np.zeros(bound.size), np.full(count, -np.inf), supply.ravel()] / self._unit
+        upper = np.r_[bound.ravel(), limit / self._row_unit, supply.ravel()] / self._unit
         with self._lock:
-            program = solver.program
-            upper = np.r_[bound[self._usable], limit / self._row_unit] / self._unit
-            changed = np.flatnonzero(upper != program.upper[: len(upper)])
-            solver.set_bounds(changed, program.lower[changed], upper[changed])
-            if price is not None:
-                cost = price * self._row_unit
-                cost = np.r_[self._hops, np.zeros(count), cost / np.median(cost)]
-                if not np.array_equal(cost, program.cost):
-                    solver.set_cost(cost)
+            program, stated = solver.program, slice(len(upper))
+            changed = np.flatnonzero(
+                (lower != program.lower[stated]) | (upper != program.upper[stated])
+            )
+            solver.set_bounds(changed, lower[changed], upper[changed])
+            if not np.array_equal(cost, program.cost):
+                solver.set_cost(cost)
             request = Request(time_limit=seconds, threads=1, tolerance=_TOLERANCE, presolve=False)
             outcome = solver.solve(request)
         if outcome.status not in ("optimal", "infeasible"):
             raise Stopped(outcome.message or "it stopped while routing a scenario")
-        potentials, prices = self._duals(outcome, count)
+        duals = np.zeros(count + supply.size) if outcome.duals is None else -outcome.duals
+        potentials, prices = (
+            duals[count:].reshape(supply.shape),
+            (duals[:count] / self._row_unit).clip(0),
+        )
         if outcome.x is None:
             return Routed(None, potentials, prices)
-        flows, excess = np.zeros(bound.shape), outcome.x[self._limits.stop :]
-        flows[self._usable] = outcome.x[: self._limits.start] * self._unit
-        flows = np.where(
-            flows > _TOLERANCE * least_positive(self._design.demand), np.minimum(flows, bound), 0
+        flows, excess = (
+            outcome.x[: bound.size].reshape(bound.shape) * self._unit,
+            outcome.x[len(upper) :],
         )
-        if not self._elastic:
-            return Routed(flows, potentials, prices)
-        excess = np.where(excess > 2 * _TOLERANCE, excess, 0) * self._unit * self._row_unit
+        flows = np.where(flows > _TOLERANCE * least_positive(supply), np.minimum(flows, bound), 0)
+        excess = (
+            np.where(excess > 2 * _TOLERANCE, excess, 0)
+            * self._unit
+            * self._row_unit[: len(excess)]
+        )
         return Routed(flows, potentials, prices, excess)
-
-    def _duals(self, outcome: Outcome, count: int) -> tuple[Floats, Floats]:
-        design, potentials = self._design, np.zeros(self._design.supply.size)
-        duals = np.zeros(count + len(self._nodes)) if outcome.duals is None else outcome.duals
-        potentials[self._nodes] = -self._cost_unit * duals[count:]
-        prices = (-self._cost_unit * duals[:count] / self._row_unit).clip(0)
-        return potentials.reshape(design.supply.shape), prices
 
 
 def cut_from(

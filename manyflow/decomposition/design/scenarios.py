@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,7 +19,6 @@ from manyflow.arrays import Bools, Floats
 from manyflow.deadline import Stopped
 from manyflow.decomposition.design.flows import ByOrigin, Flows, solved
 from manyflow.decomposition.design.recourse import Recourse, Routed, cut_from, metric_inequality
-from manyflow.digest import digest
 from manyflow.program.fixed_charge import FixedCharge
 from manyflow.program.solution import Infeasible
 from manyflow.rounding import round_up
@@ -31,6 +30,7 @@ from manyflow.tolerances import CANCELLATION
 
 _LEAST_TIME = 0.5  # Seconds to finish valuing a design, after the time limit.
 _TIDYING = 0.3  # Seconds.
+_MOST_BASES = 64
 _FIRST_BATCH, _HARDEST, _MOST_REPAIRS = 2, 4, 5
 _DOUBT = 0.8  # How far an estimate from one scenario may overstate a change in the cost of routing.
 _NEARLY = 1.003  # A design that costs more than this times the best is not worth keeping.
@@ -45,18 +45,27 @@ class Cut(NamedTuple):
     slope: Floats
 
 
-class Scenario:
-    """One part of a design, with its programs. `shared` has those that other parts may use too."""
+@dataclass
+class Shared:
+    """What the scenarios of one design have in common."""
 
-    def __init__(self, design: FixedCharge, shared: dict, tracker: Tracker) -> None:
-        self.design, self._shared, self._tracker = design, shared, tracker
+    tracker: Tracker
+    programs: dict[tuple[str, bool, int], Recourse] = field(default_factory=dict)
+    latest: dict[bytes, Floats] = field(default_factory=dict)
+    """By their supplies: the latest flows, which may fit another failure state as they are."""
+
+
+class Scenario:
+    """One part of a design, and the linear programs that route it."""
+
+    def __init__(self, design: FixedCharge, number: int, shared: Shared) -> None:
+        self.design, self._number, self._shared = design, number, shared
         self.has_costs, side = bool(design.cost.any()), design.side
         is_free = ~design.integer & (design.lower < design.upper)
         self.is_rigid = np.r_[np.ones(len(design.capacity), bool), abs(side.on_y) @ is_free == 0]
         """The limits that the integers alone decide."""
         self.known: Floats | None = None
         """Flows by origin that fitted some design."""
-        self._own: dict[str, Recourse] = {}
 
     @cached_property
     def by_origin(self) -> ByOrigin:
@@ -73,11 +82,18 @@ class Scenario:
             flows.sum(axis=0), grouped.side.flow_terms(flows) if len(grouped.side.limit) else []
         ]
 
-    def fits(self, flows: Floats | None, limit: Floats) -> bool:
-        bound = self.by_origin.design.bound
-        if flows is None or flows.shape != bound.shape or (flows > bound).any():
-            return False
-        return bool((self.usage(flows) <= limit + CANCELLATION * np.abs(limit)).all())
+    def _has_fitting_flows(self, limit: Floats) -> bool:
+        """Whether its own last flows fit, or another's. Those become the `known` ones."""
+        bound, most = self.by_origin.design.bound, limit + CANCELLATION * np.abs(limit)
+        for flows in (self.known, self._shared.latest.get(self._supplies)):
+            if flows is not None and (flows <= bound).all() and (self.usage(flows) <= most).all():
+                self.known = flows
+                return True
+        return False
+
+    @cached_property
+    def _supplies(self) -> bytes:
+        return self._structures[0].encode() + self.by_origin.design.supply.tobytes()
 
     def cost_of(self, flows: Floats) -> float:
         return float((self.by_origin.design.cost * flows).sum())
@@ -86,13 +102,7 @@ class Scenario:
         """Flows by origin within the rigid limits of a whole y, if any fit."""
         if not self.has_costs:
             return None if self.overload(y).any() else self.known
-        grouped, limit = self.by_origin.design, np.where(self.is_rigid, self.limits(y), np.inf)
-        bound = np.where(y[grouped.opener] > 0, grouped.bound, 0)
-        flows = (
-            self._program("cheapest", grouped, grouped.cost)
-            .solve(bound, limit, self._seconds)
-            .flows
-        )
+        flows = self._routed(y, self.by_origin.design.cost)
         self.known = self.known if flows is None else flows
         return flows
 
@@ -100,59 +110,44 @@ class Scenario:
         """For a scenario without weight: the flows that are cheapest, or else shortest."""
         grouped = self.by_origin.design
         length = np.abs(grouped.network.columns.get("cost", np.zeros(len(grouped.capacity))))
-        length = np.broadcast_to(length + (1e-7 * length.max() or 1.0), grouped.cost.shape)
-        program = Recourse(grouped, length, grouped.bound > 0, elastic=False)
-        limit = np.where(self.is_rigid, self.limits(y), np.inf)
-        return program.solve(
-            np.where(y[grouped.opener] > 0, grouped.bound, 0), limit, self._seconds
-        ).flows
+        return self._routed(y, 0 * grouped.cost + length + (1e-7 * length.max() or 1.0))
+
+    def _routed(self, y: Floats, cost: Floats) -> Floats | None:
+        grouped, limit = self.by_origin.design, np.where(self.is_rigid, self.limits(y), np.inf)
+        bound = np.where(y[grouped.opener] > 0, grouped.bound, 0)
+        return (
+            self._program(grouped).cheapest(grouped.supply, bound, limit, cost, self._seconds).flows
+        )
 
     def overload(self, y: Floats, price: Floats | None = None) -> Floats:
         """The cheapest excess over the rigid limits with which the demand fits. The flows become
         the `known` ones."""
         limit = np.where(self.is_rigid, self.limits(y), np.inf)
-        for flows in (self.known, self._shared.get((self._family, "flows"))):
-            if self.fits(flows, limit):
-                self.known = flows
-                return np.zeros(len(limit))
-        excess = self._stretched(limit, price).excess
+        if self._has_fitting_flows(limit):
+            return np.zeros(len(limit))
+        excess = self._stretched(limit, np.ones(len(limit)) if price is None else price).excess
         return np.full(len(limit), np.inf) if excess is None else excess
 
-    def _stretched(self, limit: Floats, price: Floats | None = None) -> Routed:
-        """Failure states differ only in their bounds, so each thread has one program for them."""
-        grouped, key = self.by_origin.design, (self._family, threading.get_ident())
-        if key not in self._shared:
-            usable = np.ones(grouped.bound.shape, bool)
-            self._shared[key] = Recourse(grouped, 0 * grouped.cost, usable, elastic=True)
-        price = np.ones(len(limit)) if price is None else price
-        found = self._shared[key].solve(grouped.bound, limit, self._seconds, price)
+    def _stretched(self, limit: Floats, price: Floats) -> Routed:
+        grouped = self.by_origin.design
+        program = self._program(grouped, elastic=True)
+        found = program.least_excess(grouped.supply, grouped.bound, limit, price, self._seconds)
         if found.flows is not None:
-            self.known = self._shared[self._family, "flows"] = found.flows
+            self.known = self._shared.latest[self._supplies] = found.flows
         return found
-
-    @cached_property
-    def _family(self) -> str:
-        own = self.by_origin.design
-        ends, side = (own.network.tail, own.network.head), own.side
-        return digest(
-            ends, own.supply, side.on_links.toarray(), side.on_flows.indices, side.on_flows.data
-        )
 
     def cut(self, y: Floats) -> Cut | None:
         """At any y, whole or not. A scenario without costs that fits gives none."""
         design, limit = self.design, self.limits(y)
         if self.has_costs:  # The strong rows are bounds, since y is given.
-            bound = design.bound * y[design.opener]
-            found = self._program("strong", design, design.cost).solve(bound, limit, self._seconds)
+            program, bound = self._program(design), design.bound * y[design.opener]
+            found = program.cheapest(design.supply, bound, limit, design.cost, self._seconds)
             if found.flows is not None:
                 value = float((design.cost * found.flows).sum())
                 return Cut(value, *cut_from(design, found.potentials, found.prices, True))
-        elif any(
-            self.fits(flows, limit)
-            for flows in (self.known, self._shared.get((self._family, "flows")))
-        ):
+        elif self._has_fitting_flows(limit):
             return None
-        stretched = self._stretched(limit)
+        stretched = self._stretched(limit, np.ones(len(limit)))
         if stretched.excess is None or stretched.excess.any():
             stretched = stretched._replace(potentials=stretched.potentials[self.by_origin.group])
             return Cut(math.inf, *metric_inequality(design, stretched, y))
@@ -160,14 +155,26 @@ class Scenario:
             return None
         return Cut(math.inf, *cut_from(design, found.potentials, found.prices, False))
 
-    def _program(self, name: str, design: FixedCharge, cost: Floats) -> Recourse:
-        if name not in self._own:
-            self._own[name] = Recourse(design, cost, design.bound > 0, elastic=False)
-        return self._own[name]
+    def _program(self, design: FixedCharge, elastic: bool = False) -> Recourse:
+        """A scenario's own basis is the best start, but each takes a megabyte. For a failure state
+        any other's is as good, so there each thread has one."""
+        place = self._number % _MOST_BASES if self.has_costs else threading.get_ident()
+        key, programs = (
+            (self._structures[design is self.design], elastic, place),
+            self._shared.programs,
+        )
+        if key not in programs:
+            programs[key] = Recourse(design, elastic)
+        return programs[key]
+
+    @cached_property
+    def _structures(self) -> tuple[str, str]:
+        """By origin, and as it is."""
+        return Recourse.structure(self.by_origin.design), Recourse.structure(self.design)
 
     @property
     def _seconds(self) -> float:
-        tracker, limit = self._tracker, self._tracker.settings.time_limit
+        tracker, limit = self._shared.tracker, self._shared.tracker.settings.time_limit
         is_late = limit is not None and tracker.seconds > limit + _LEAST_TIME
         if is_late or tracker.limit_reached == "interrupted":
             raise Stopped("it stopped while routing the scenarios")
@@ -186,8 +193,8 @@ class ScenarioFlows(Flows):
         team: Team | None = None,
     ) -> None:
         super().__init__(design)
-        shared: dict = {}
-        self.scenarios = [Scenario(part.design, shared, tracker) for part in design.parts]
+        shared = Shared(tracker)
+        self.scenarios = [Scenario(own.design, n, shared) for n, own in enumerate(design.parts)]
         self._threaded, self._team = threaded, team or Team()
         self._order = list(range(len(self.scenarios)))
         """Those that broke most recently come first."""

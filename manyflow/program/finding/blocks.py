@@ -24,6 +24,7 @@ from manyflow.program.finding.matching import (
     weights,
 )
 from manyflow.program.finding.paths import path_form, path_weights
+from manyflow.program.finding.stages import overlaid, scenarios_of, without_copies
 from manyflow.program.finding.standard_form import StandardForm
 from manyflow.program.finding.substitution import (
     RowsAsBounds,
@@ -183,6 +184,9 @@ class _Finder:
         return self._standard(columns, step.totals[:0]).with_block(block, None)
 
     def in_arc_form(self) -> FlowProgram:
+        if merged := without_copies(self._program):
+            self._reductions.append(merged[0])
+            self._program = merged[1]
         self._write_out()
         key, entry = Keys.of(self._program, self._graphs)
         self._lift_floors()
@@ -192,17 +196,32 @@ class _Finder:
         graphs = graphs.in_units(weights(*own, graphs.count))
         graphs = graphs.reversed(excess_of_sinks(graphs) < 0)
         cost = self._program.cost[graphs.column] / graphs.scale
+        row_key = np.where(has_entry, key, -1)
+        if (scenario := scenarios_of(self._program, graphs, row_key)) is None:
+            return self._matched(graphs, key, cost, 1)
+        # Where each has one commodity, they may rather be the commodities of one design.
+        count = int(scenario.max()) + 1
+        if (
+            count == graphs.count
+            and (plain := self._matched(graphs, key, cost, 1)).terms.has_forcing_rows
+        ):
+            return plain
+        return self._matched(graphs, row_key, cost, count)
+
+    def _matched(self, graphs: Graphs, key: Ints, cost: Floats, scenarios: int) -> FlowProgram:
         node, is_reversed = common_nodes(graphs, key, cost)
         graphs = _towards_sinks(graphs.reversed(is_reversed), node)
         written_out, reductions = self._program, self._reductions
         for nodes in (node, np.arange(len(node))):  # Or else each has a network of its own.
-            self._program, self._reductions = written_out, list(reductions)
-            if (found := self._on_network(graphs, nodes, key, cost)) is not None:
+            self._reductions = list(reductions)
+            found = self._on_network(graphs, nodes, key, cost, scenarios)
+            self._program, self._reductions = written_out, reductions
+            if found is not None:
                 return found
         return self._source
 
     def _on_network(
-        self, graphs: Graphs, node: Ints, key: Ints, cost: Floats
+        self, graphs: Graphs, node: Ints, key: Ints, cost: Floats, scenarios: int
     ) -> FlowProgram | None:
         """None if the commodities have too little in common for a network with these nodes."""
         is_thrifty = never_rewards_flow(self._program, graphs)
@@ -215,7 +234,7 @@ class _Finder:
         examples = arcs[np.unique(form.link, return_index=True)[1]]
 
         open_columns, class_of, catalogue = totals[:0], None, None
-        if design := fixed_charge_form(self._program, form, totals, is_thrifty):
+        if design := fixed_charge_form(self._program, form, totals, is_thrifty, scenarios):
             self._reductions.append(Substitution(design.columns, np.zeros(design.columns.shape[0])))
             self._program, form, open_columns = design.program, design.form, design.open_columns
             arcs = arcs[design.copied]
@@ -224,7 +243,10 @@ class _Finder:
             catalogue = catalogue_in(self._program, form, totals)
         if not form.is_compact(class_of, is_design=bool(design)):
             return None
-        commodities = form.commodities(self._program.cost[-len(arcs) :], class_of)
+        if design and scenarios > 1:
+            form, commodities = overlaid(form, self._program.cost[-len(arcs) :])
+        else:
+            commodities = form.commodities(self._program.cost[-len(arcs) :], class_of)
         self._program, layout = form.with_balances(self._program, commodities)
         new = np.full(len(self._program.cost) - len(step.others) - len(arcs), -1)
         block = FlowBlock(

@@ -44,13 +44,14 @@ def _forcing_rows(program: Program) -> tuple[Ints, Ints, Ints, Floats]:
 
 
 def fixed_charge_form(
-    program: Program, form: ArcForm, totals: Ints, is_thrifty: bool
+    program: Program, form: ArcForm, totals: Ints, is_thrifty: bool, scenarios: int = 1
 ) -> FixedChargeForm | None:
     """For a linear program whose last columns are the arcs, if some links have a binary each.
 
     A commodity's own forcing rows become bounds, from which the design's methods make strong rows.
     In a program that `is_thrifty` no pair sends more than its demand on a link, whatever its big M.
-    A link with no binary gets one that is held at 1.
+    The links with no binary get one that is held at 1. Several `scenarios` may share their
+    binaries, have none, or have commodities that cannot be split into pairs.
     """
     links, width, (rows, x, y, most) = len(totals), len(program.cost), _forcing_rows(program)
     arcs = np.arange(width - len(form.link), width)
@@ -62,7 +63,8 @@ def fixed_charge_form(
     is_forced = opener[totals] >= 0
     opened = np.where(is_forced, opener[totals], np.where(lowest == highest, lowest, -1))
     binaries = opened[opened >= 0]
-    if program.nonlinear or not len(binaries) or len(np.unique(binaries)) < len(binaries):
+    is_plain = 0 < len(binaries) == len(np.unique(binaries))
+    if program.nonlinear or not (is_plain or scenarios > 1):
         return None
 
     upper, row_upper = program.upper.copy(), program.row_upper.copy()
@@ -71,12 +73,13 @@ def fixed_charge_form(
     row_upper[rows[is_own]] = np.inf
     sinks = np.bincount(form.sink_owner, minlength=len(form))
     can_split = is_thrifty & ~can_bind(form, upper[arcs])
-    if (
-        not (can_split | (sinks[form.owner] == 1)).all()
-        or not 0 < sinks.sum() * links <= _MOST_FLOWS
-    ):
+    has_pairs = (can_split | (sinks[form.owner] == 1)).all() and len(binaries) > 0
+    if has_pairs and 0 < sinks.sum() * links <= _MOST_FLOWS * scenarios:
+        form, copied = form.by_pair()
+    elif scenarios > 1:
+        copied = np.arange(len(arcs))
+    else:
         return None
-    form, copied = form.by_pair()
     own_upper = upper[arcs[copied]]
     if is_thrifty:
         own_upper = np.minimum(own_upper, form.total[form.owner])
@@ -85,8 +88,9 @@ def fixed_charge_form(
         return None
 
     always = np.flatnonzero(opened < 0)
-    opened[always] = arcs[0] + np.arange(len(always))
-    origins = np.r_[np.arange(arcs[0]), np.full(len(always), -1), arcs[copied]]
+    held = len(always) if scenarios == 1 else min(len(always), 1)
+    opened[always] = arcs[0] + np.arange(held)
+    origins = np.r_[np.arange(arcs[0]), np.full(held, -1), arcs[copied]]
     columns, is_new = selection_matrix(origins, width).T.tocsr(), origins < 0
     lower, upper = np.where(is_new, 1.0, [program.lower[origins], upper[origins]])
     upper[len(origins) - len(copied) :] = own_upper
