@@ -341,8 +341,10 @@ class ScenarioFlows(Flows):
         return self._tracker.objective + (_NEARLY - 1) * abs(self._tracker.objective)
 
     def evaluate(self, opened: Floats, seconds: float) -> Incumbent | None:
+        """Blocks that rows join, and that share no links, are valued as one program."""
         design = self._design
-        if design.integer[design.added].any():
+        are_blocks = not self._is_separable and len(design.opener) == design.opens.stop
+        if are_blocks or design.integer[design.added].any():
             return super().evaluate(opened, seconds)
         return self.value(np.r_[opened, design.lower[design.added]], seconds)
 
