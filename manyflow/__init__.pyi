@@ -17,7 +17,7 @@ from .costs.delays import Kleinrock as Kleinrock
 from .costs.delays import Linear as Linear
 from .costs.delays import Polynomial as Polynomial
 from .decomposition.benders.method import Benders as Benders
-from .decomposition.bilevel import Bilevel as Bilevel
+from .decomposition.bilevel.method import Bilevel as Bilevel
 from .decomposition.design.methods import DesignSearch as DesignSearch
 from .decomposition.design.methods import Subgradient as Subgradient
 from .decomposition.design.methods import Volume as Volume
@@ -42,6 +42,8 @@ from .models.road_tables import traffic as traffic
 from .models.supply_tables import competing_customers as competing_customers
 from .models.supply_tables import intermediary as intermediary
 from .models.supply_tables import stochastic_transport as stochastic_transport
+from .models.travel_time import total_time as total_time
+from .program.leader import Leader as Leader
 from .plugins import Method as Method
 from .plugins import pricer as pricer
 from .reports.archive import save as save

@@ -156,6 +156,7 @@ class Method(ABC):
     alternatives: ClassVar[str] = "benders or monolith"
     """What to use for a convex program that it refuses."""
     calls_blas: ClassVar[bool] = False
+    takes_leader: ClassVar[bool] = False
     extends_outer_program: ClassVar[bool] = False
     """Whether its option `extend` edits the outer program, as it has no master of its own."""
 
@@ -228,6 +229,9 @@ class Method(ABC):
 
     def attempt(self, program: FlowProgram, tracker: Tracker) -> Result:
         """Solve, or raise `UnsupportedError` with the component in the way and what to use."""
+        if program.leader is not None and not self.takes_leader:
+            fault = f"{program.leader.leader.name} decides over the rest of the model"
+            raise UnsupportedError(f"{self.name} cannot take this: {fault}; use auto or monolith")
         if program.source is not None and self.prefers_source(program):
             program = program.source
         tracker.begin(self.name, program)
@@ -243,8 +247,9 @@ class Method(ABC):
         except Stopped as reason:
             return tracker.result(tracker.status or "stalled", str(reason))
         except Refusal as refused:
-            if program.source is not None and self.obstacle(program.source) is None:
-                return self.attempt(program.source, tracker)
+            source = None if program.leader else program.source
+            if source is not None and self.obstacle(source) is None:
+                return self.attempt(source, tracker)
             advice = _ADVICE.get(refused.obstacle.cause, f"use {self.alternatives}")
             raise UnsupportedError(f"{self.name} cannot take this: {refused}; {advice}") from None
         if not isinstance(result, Result):

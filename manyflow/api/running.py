@@ -46,7 +46,7 @@ def run(method: Method, subject: Subject, settings: Settings) -> Result:
     if settings.solver_options and not options.are_used:
         notice(f"solver_options had no effect: {result.method} did not call their solver")
     result = _within_proof(replace(result, edits=_edits(program)), program)
-    if result.status == "infeasible" and program.compiled is not None:
+    if result.status == "infeasible" and program.compiled is not None and program.leader is None:
         return with_conflict(result, program, tracker)
     solution = result.solution
     if solution.flow is None or solution.split is not None:
@@ -64,17 +64,19 @@ def run(method: Method, subject: Subject, settings: Settings) -> Result:
 
 def _attempt(method: Method, program: FlowProgram, tracker: Tracker) -> tuple[Result, FlowProgram]:
     """The result, and the program that it is of. Only what the user steers needs Pyomo."""
-    settings, has_own_start = (
-        tracker.settings,
-        _is_own_start(tracker.settings.start, method, program),
-    )
+    settings = tracker.settings
+    has_plug_ins = any(own.separators or own.heuristics for own in (method, settings))
+    if program.leader is not None:
+        if has_plug_ins:
+            raise UnsupportedError("a model with a leader takes no separators or heuristics")
+        return method.attempt(program, tracker), program
+    has_own_start = _is_own_start(settings.start, method, program)
     if settings.callback is not None and program.compiled is not None:
         from manyflow.decomposition.steering import warning_of_rows
 
         callback = warning_of_rows(settings.callback, program.compiled.block, "the callback")
         tracker.settings = replace(settings, callback=callback)
     is_extended = method.extends_outer_program and getattr(method, "extend", None) is not None
-    has_plug_ins = any(own.separators or own.heuristics for own in (method, settings))
     if not (is_extended or has_own_start or has_plug_ins):
         return method.attempt(program, tracker), program
     from manyflow.decomposition.steering import SteeredRun

@@ -63,6 +63,11 @@ class CostGroup:
         return self._express(getattr(self.cost, _OBJECTIVES[self.objective]))
 
     @cached_property
+    def total(self) -> Expr:
+        """Flow times delay."""
+        return self._express(self.cost.total)
+
+    @cached_property
     def quick_value(self) -> Expr:
         return self._express(self.cost.quick_integral) if self.objective == "user" else self.value
 

@@ -35,7 +35,7 @@ METHODS = {
     "lp": "design.methods.Lp",
     "frank-wolfe": "frank_wolfe.methods.FrankWolfe",
     "simplicial": "frank_wolfe.methods.Simplicial",
-    "bilevel": "bilevel.Bilevel",
+    "bilevel": "bilevel.method.Bilevel",
 }
 _LARGE = 20_000  # Commodity variables, beyond which the monolith takes many seconds.
 _SMALL = 6_000  # Commodity variables, up to which HiGHS takes about a tenth of a second.
@@ -53,6 +53,11 @@ def candidates(program: FlowProgram, bound_only: bool = False) -> Iterator[Metho
     """The methods to try in turn, fastest first. The monolith is among them in any case."""
     if bound_only and program.terms.has_forcing_rows and program.terms.is_linear:
         yield as_method("volume")
+        return
+    if program.leader is not None:
+        bilevel = as_method("bilevel")
+        yield bilevel
+        yield from [as_method("monolith")] * (bilevel.obstacle(program) is not None)
         return
     suited = []
     for name in _suited(program):
@@ -133,6 +138,7 @@ def _beats_highs(program: FlowProgram, source: FlowProgram) -> bool:
 @dataclass(frozen=True)
 class Auto(Method):
     name = "auto"
+    takes_leader = True
 
     def prefers_source(self, program: FlowProgram) -> bool:
         return False

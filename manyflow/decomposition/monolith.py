@@ -24,7 +24,7 @@ class Monolith(Method):
     """The baseline: the whole Pyomo model on one solver.
 
     That is HiGHS for a linear model and Ipopt for any other, unless the run names a solver. A model
-    is solved as it stands.
+    is solved as it stands. One with a `Leader` gets the optimality conditions of the rest as rows.
 
     Parameters
     ----------
@@ -46,10 +46,14 @@ class Monolith(Method):
     arrays: bool = later_option(False)
 
     name = "monolith"
+    takes_leader = True
 
     @property
     def uses_shortcuts(self) -> bool:
         return False
+
+    def prefers_source(self, program: FlowProgram) -> bool:
+        return program.leader is None and super().prefers_source(program)
 
     def obstacle(self, program: FlowProgram) -> Obstacle | None:
         if program.commodities is None or (self.arrays and NodeArc.of(program)):
@@ -58,6 +62,10 @@ class Monolith(Method):
 
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
         tracker.decline_start()
+        if program.leader is not None:
+            from manyflow.decomposition.bilevel.conditions import solve_by_conditions
+
+            return solve_by_conditions(program.leader, tracker, Monolith().attempt)
         if self.arrays and (node_arc := NodeArc.of(program)):
             return _solve_arrays(node_arc, tracker)
         check_fits(program, tracker)  # An interior-point method proves nothing if it does not.

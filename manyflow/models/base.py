@@ -196,9 +196,9 @@ def flow_program(subject: Subject, shortcuts: bool = True, finds: bool = False) 
         )
         return program if shortcuts and finds else program.source or program
     check_subject(subject)
-    from manyflow.program.recognition import recognise
+    from manyflow.models.leading import model_program
 
-    return recognise(subject, shortcuts, finds=finds)
+    return model_program(subject, shortcuts, finds)
 
 
 def declared_problem(subject: Subject) -> BaseProblem | None:

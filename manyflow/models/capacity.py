@@ -231,6 +231,27 @@ class CapacityDesign(BaseProblem):
             expr=sum(model.link_cost.values()) <= (1 + 1e-7) * sum(least)
         )
 
+    def with_leader(self) -> pyo.ConcreteModel:
+        import pyomo.environ as pyo
+
+        from manyflow.algebra.to_pyomo import to_pyomo
+        from manyflow.models.link_terms import add_parameters, by_link
+        from manyflow.models.travel_time import total_time
+        from manyflow.program.leader import Leader
+
+        model = self.problem.under("user").finished_model(Form())
+        leader = model.leader = Leader()
+        links = np.flatnonzero(self.most > 0).tolist()
+        leader.added = pyo.Var(links, bounds={a: (0, float(self.most[a])) for a in links})
+        add_parameters(leader, self.investment)
+        terms = [total_time(model), pyo.sum_product(model.parameters.surcharge, model.flow)]
+        for a, investment, own in by_link(leader, self.investment):
+            added = leader.added[a] if a in leader.added else 0
+            model.parameters.capacity[a] += added
+            terms.append(to_pyomo(investment.delay, own | {FLOW: added}))
+        leader.cost = pyo.Objective(expr=pyo.quicksum(terms))
+        return model
+
     def flow_program(self) -> FlowProgram:
         demand = self.problem.demand
         obstacle = nonconvexity(self.network, self.projected.nonconvex_links(demand.total))

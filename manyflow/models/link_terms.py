@@ -38,7 +38,7 @@ def remember_link_costs(model: pyo.ConcreteModel) -> None:
     model._formulated_link_costs = [(cost, cost.expr) for cost in model.link_cost.values()]
 
 
-def _edited_links(model: pyo.ConcreteModel) -> list[int]:
+def edited_links(model: pyo.ConcreteModel) -> list[int]:
     formulated = getattr(model, "_formulated_link_costs", ())
     return [a for a, (cost, expression) in enumerate(formulated) if cost.expr is not expression]
 
@@ -50,7 +50,7 @@ def present_delays(model: pyo.ConcreteModel, costs: LinkCosts, flow: Floats) -> 
     equilibrium, and as flow times delay at the system optimum.
     """
     delays, declaration = costs.delay(flow), Declaration.of(model)
-    formulated, edited = getattr(model, "_formulated_link_costs", ()), _edited_links(model)
+    formulated, edited = getattr(model, "_formulated_link_costs", ()), edited_links(model)
     if declaration is None or not edited:
         return delays
     flows = [declaration.flow[a] for a in edited]
@@ -107,7 +107,7 @@ def require_defined(model: pyo.ConcreteModel, costs: LinkCosts, block: str = "pa
     """Refuse Params at which a link that has its formulated cost has none at zero flow."""
     with np.errstate(all="ignore"):
         is_defined = np.isfinite(costs.delay(np.zeros(len(costs.surcharge)))) & (costs.pole > 0)
-    if undefined := set(np.flatnonzero(~is_defined).tolist()) - set(_edited_links(model)):
+    if undefined := set(np.flatnonzero(~is_defined).tolist()) - set(edited_links(model)):
         link = min(undefined)
         group = costs.groups[costs.group_of[link]]
         values = {name: own[group.links == link][0] for name, own in group.parameters.items()}

@@ -198,6 +198,10 @@ class Problem(BaseProblem):
         return self.demand
 
     @property
+    def delay_costs(self) -> LinkCosts:
+        return self.costs
+
+    @property
     def class_tolls(self) -> Floats | None:
         return np.zeros((1, self.network.link_count)) if self.demand.allowed is None else None
 

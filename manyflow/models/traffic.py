@@ -80,6 +80,10 @@ class Traffic(BaseProblem):
         return replace(self, network=junctions.network, costs=costs, classes=classes)
 
     @property
+    def delay_costs(self) -> LinkCosts:
+        return self.costs
+
+    @property
     def class_tolls(self) -> Floats:
         return np.array([np.where(users.allowed, users.toll, np.inf) for users in self.classes])
 

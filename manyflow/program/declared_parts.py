@@ -11,7 +11,6 @@ from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
 from pyomo.core.base import BlockData, Var, VarData
 from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import ConstraintData
@@ -19,6 +18,7 @@ from pyomo.core.base.param import IndexedParam, ParamData
 from pyomo.core.expr.numeric_expr import NPV_MinExpression
 from pyomo.core.expr.numvalue import NumericValue
 
+from manyflow.program.leader import TieableParam
 from manyflow.arrays import Floats
 
 
@@ -68,12 +68,17 @@ class DeclaredRow(NamedTuple):
 
 def mutable(index: Iterable[Hashable], values: Floats) -> IndexedParam:
     """With a value for each index, in order."""
-    parameter = pyo.Param(index, mutable=True)
+    parameter = TieableParam(index, mutable=True)
     parameter.construct()
     for key, value in zip(index, values.tolist(), strict=True):
         member = parameter._data[key] = ParamData(parameter)
         member._index, member._value = key, value
     return parameter
+
+
+def set_number(member: ParamData, number: float) -> None:
+    """Without untying it."""
+    member._value = number
 
 
 def members_of(parameter: IndexedParam) -> list[ParamData]:

@@ -26,6 +26,8 @@ from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
 
 if TYPE_CHECKING:
+    import pyomo.environ as pyo
+
     from manyflow.solvers.compile import Compiled
 
 
@@ -52,7 +54,8 @@ class Investment(Protocol):
     @property
     def most(self) -> Floats: ...
 
-    def costs(self, added: Floats, objective: str) -> LinkCosts: ...
+    def with_leader(self) -> pyo.ConcreteModel:
+        """The equilibrium, under a leader who adds capacity where `most` allows any."""
 
     def total(self, flow: Floats, added: Floats) -> Floats: ...
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from manyflow.costs.link_costs import LinkCosts
 from manyflow.arrays import Floats
 from manyflow.display import Summarised
 from manyflow.instances.junctions import Junctions
@@ -54,6 +55,11 @@ class Outline(Summarised):
 
         None unless every trip takes a path that is shortest by those costs.
         """
+        return None
+
+    @property
+    def delay_costs(self) -> LinkCosts | None:
+        """Those of the links, where travellers weigh their delay against tolls and distance."""
         return None
 
     @property

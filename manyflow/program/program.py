@@ -21,6 +21,7 @@ from manyflow.program.solution import Solution
 from manyflow.solvers.program import Program
 
 if TYPE_CHECKING:
+    from manyflow.program.levels import Levels
     from manyflow.solvers.compile import Compiled
 
 Form = TypeVar("Form")
@@ -50,6 +51,8 @@ class FlowProgram:
     """If the blocks were found in a program's rows, that program. The last reduction is from it."""
     whole: FlowProgram | None = None
     """With such blocks' own variables and rows, for a modular design."""
+    leader: Levels | None = None
+    """If the model has one, the rest of this program is its follower at some decision."""
 
     @cached_property
     def block(self) -> FlowBlock | None:
@@ -83,7 +86,7 @@ class FlowProgram:
     @property
     def sign(self) -> int:
         """-1 for a maximised model: a flow program always minimises."""
-        return self.terms.sign
+        return (self.leader or self.terms).sign
 
     def load(self, solution: Solution) -> Solution:
         """A solution in the user's terms. A model's variables are set to it."""

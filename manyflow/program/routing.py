@@ -89,6 +89,13 @@ class Routing:
         side = self.side and replace(self.side, upper=factor * self.side.upper)
         return replace(self, side=side, capacity=factor * self.limit[: len(self.costs.limit)])
 
+    def closing(self, resources: Bools) -> Routing:
+        """Without the links that use any of these resources, which are those that have a cost."""
+        if not resources.any():
+            return self
+        links = self.link_prices(np.r_[resources, np.zeros(len(self.limit) - len(resources))]) > 0
+        return replace(self, network=self.network.without(links))
+
     def admits(self, loads: Floats) -> bool:
         with np.errstate(invalid="ignore"):
             within = ~(loads - self.limit > FEASIBILITY * self.scale)

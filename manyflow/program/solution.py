@@ -80,6 +80,8 @@ class Solution:
     lacks_potentials: bool = False
     """Whether the `row_duals` that are NaN are those of balances, and so follow from the others."""
     scenarios: StateFlows | None = None
+    tables: Mapping[str, Mapping[str, Sequence[object]]] = field(default_factory=dict)
+    """By name and by column: a leader's `decisions`, and the `counts` that a demand was fitted to."""
     is_relaxed: bool = False
     """Whether it is only a relaxation's point, whose integer variables may be fractional."""
 

@@ -170,6 +170,14 @@ class Result:
         return table.set_index("name")["value"]
 
     @cached_property
+    def decisions(self) -> pd.DataFrame | None:
+        """A leader's: `variable, value`, after any columns that a recipe names them by."""
+        return self._table("decisions")
+
+    def _table(self, name: str) -> pd.DataFrame | None:
+        return _frame(self.solution.tables[name]) if name in self.solution.tables else None
+
+    @cached_property
     def master(self) -> pyo.Block | None:
         """The master problem as a Pyomo block, with its cuts, if the method has one."""
         return None if self.make_master is None else self.make_master()

@@ -165,12 +165,22 @@ def compile_block(
     Components of the `ignored` types are left out, where they would be refused.
     """
     with PauseGC():  # None of the many new objects is garbage.
-        objective, constraints = _active_parts(block, ignored)
+        objective, constraints = active_parts(block, ignored)
         return _compile(block, objective, [*constraints, *rows], variables, readings)
 
 
-def _active_parts(
-    block: BlockData, ignored: Collection[type]
+def compile_rows(
+    objective: ObjectiveData, body: NumericValue, rows: list[Any], variables: Iterable[VarData]
+) -> Compiled:
+    """Some rows of a model, and its objective with another body. The `variables` come first."""
+    stand_in = pyo.Objective(expr=body, sense=objective.sense, name=objective.name)
+    stand_in.construct()
+    with PauseGC():
+        return _compile(objective.model(), stand_in, rows, variables, None)
+
+
+def active_parts(
+    block: BlockData, ignored: Collection[type] = (), owner: str = "the model"
 ) -> tuple[ObjectiveData, list[ConstraintData]]:
     """Each part comes once, however many names `pyo.Reference` has given it."""
     constraints: dict[int, ConstraintData] = {}
@@ -187,7 +197,7 @@ def _active_parts(
             _check_unused(component)
     if len(objectives) != 1:
         names = ", ".join(objective.name for objective in objectives.values()) or "none"
-        raise InputError(f"the model needs one active objective, but has {names}")
+        raise InputError(f"{owner} needs one active objective, but has {names}")
     return next(iter(objectives.values())), list(constraints.values())
 
 

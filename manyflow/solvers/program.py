@@ -93,6 +93,13 @@ class Program:
             entries = np.append(-duals, 1.0)[first.row] * self.nonlinear.slopes(x)
         return gradient + np.bincount(first.column, entries, len(x))
 
+    def jacobian(self, x: Floats) -> sparse.csr_array:
+        """The gradients of the rows, and then that of the objective."""
+        first, count = self.nonlinear.first, self.row_count + 1
+        entries = self.nonlinear.slopes(x), (first.row % count, first.column)
+        linear = _stacked(self.matrix, sparse.csr_array(self.cost[None]))
+        return linear + sparse.csr_array(entries, linear.shape)
+
     @cached_property
     def column_scale(self) -> Floats:
         """A guess at the size of each column, which follows any change of units."""
@@ -283,6 +290,12 @@ class Program:
             row_lower=np.append(self.row_lower, lower),
             row_upper=np.append(self.row_upper, upper),
         )
+
+    def with_rows_of(self, other: Self) -> Self:
+        """And those of a program that has the same columns, and no objective."""
+        terms = other.nonlinear.moved(self.row_count + other.nonlinear.row)
+        joined = self.with_rows(other.matrix, other.row_lower, other.row_upper)
+        return replace(joined, nonlinear=self.nonlinear + terms)
 
     def with_columns(self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix) -> Self:
         combinations = self.nonlinear.combinations.copy()

@@ -76,6 +76,8 @@ def subject_digest(subject: Subject) -> str:
 
 def _compiled(model: Subject) -> object:
     program = flow_program(model)
+    if program.leader is not None:  # It is no plain data, so the model is always solved again.
+        return program.leader
     outer, own, problem = program.outer, program.commodities, program.problem
     places = outer.flow_columns, outer.link_rows, outer.unserved_columns
     parts: list[object] = [outer.program, program.sign, places]

@@ -191,23 +191,42 @@ def _direction(swaps: Swaps, model: Model, free: Ints, room: Floats, effort: flo
     bound. It vanishes at the optimum.
     """
     size = len(free)
-    step, residual, damping = np.zeros(size), np.empty(size), np.empty(size)
+    residual, damping = np.empty(size), np.empty(size)
     typical = 0.0
     for i in range(size):
         residual[i] = -slope(swaps, free[i], model.price)
         typical += abs(residual[i]) / size
     if typical == 0:
-        return step
+        return np.zeros(size)
     for i in range(size):
         damping[i] = _DAMPING * typical / room[i]
-    preconditioner = precondition(swaps, free, model.curvature, damping)
-    direction, product, change = np.empty(size), np.empty(size), np.empty(len(model.price))
+    iterations = min(_MOST_ITERATIONS, 10 + int(effort / len(swaps.link)))
+    return conjugate_gradients(
+        swaps, free, model.curvature, damping, residual, np.float64(_TOLERANCE), iterations
+    )
+
+
+@kernel
+def conjugate_gradients(
+    swaps: Swaps,
+    free: Ints,
+    curvature: Floats,
+    damping: Floats,
+    residual: Floats,
+    tolerance: float,
+    iterations: int,
+) -> Floats:
+    """Solve (damping + D'HD)s = residual over the free swaps. The residual is overwritten."""
+    size = len(free)
+    preconditioner = precondition(swaps, free, curvature, damping)
+    step, direction, product = np.zeros(size), np.empty(size), np.empty(size)
+    change = np.empty(len(curvature))
     solve(preconditioner, residual, direction)
     norm = initial = _dot(residual, direction)
-    for _ in range(min(_MOST_ITERATIONS, 10 + int(effort / len(swaps.link)))):
+    for _ in range(iterations):
         _link_change(swaps, free, direction, change)
         for link in range(len(change)):
-            change[link] *= model.curvature[link]
+            change[link] *= curvature[link]
         for i in range(size):
             product[i] = slope(swaps, free[i], change) + damping[i] * direction[i]
         length = norm / _dot(direction, product)
@@ -218,7 +237,7 @@ def _direction(swaps: Swaps, model: Model, free: Ints, room: Floats, effort: flo
             residual[i] -= length * product[i]
         solve(preconditioner, residual, product)
         previous, norm = norm, _dot(residual, product)
-        if norm <= _TOLERANCE * initial:
+        if norm <= tolerance * initial:
             break
         for i in range(size):
             direction[i] = product[i] + norm / previous * direction[i]

@@ -74,10 +74,11 @@ def read_network(file: TextFile) -> Instance:
     rows = file.rows(after=metadata.end, comment="~")
     if not rows:
         raise file.error(metadata.end, "no links follow the metadata; the file may be truncated")
-    rows, names = _name_fields(file, rows)
+    new = metadata.number("NUMBER OF NEW LINKS")
+    rows, names = _name_fields(file, rows, [*_OPTIONAL, *["build_cost"] * (new is not None)])
     columns = file.table(rows, names, unchecked=names[2:])
     declared = metadata.number("NUMBER OF LINKS")
-    if declared is not None and declared != len(rows):
+    if declared is not None and declared != len(rows) != declared + (new or 0):
         raise file.error(
             rows[-1].line,
             f"the file has {len(rows)} links but line {metadata.tags['NUMBER OF LINKS'].line} "
@@ -92,14 +93,13 @@ def read_network(file: TextFile) -> Instance:
     return Instance(replace(network, zones=named), None, "bpr", weights, complete=names[2:])
 
 
-def _name_fields(file: TextFile, rows: list[Row]) -> tuple[list[Row], list[str]]:
+def _name_fields(file: TextFile, rows: list[Row], extra: list[str]) -> tuple[list[Row], list[str]]:
     """The link rows and the names of their fields, without the fields that have no name.
 
     The fields after `power` vary between files, so a header in the collection's own style
     decides what they are. A short row is an error: its fields may have slid to the left.
     """
     width = Counter(len(row.fields) for row in rows).most_common(1)[0][0]
-    extra = list(_OPTIONAL)
     for text in file.lines[: rows[0].line]:
         header = text.lower().replace(";", " ").replace("~", " ").split()
         if header[:1] == ["init_node"] and len(set(header)) == len(header) == width:

@@ -1,0 +1,1 @@
+"""Decisions over an equilibrium: descent on adjoint gradients, and a tree for binary ones."""
