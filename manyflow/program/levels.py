@@ -15,7 +15,8 @@ from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from typing import Any
-from manyflow.arrays import Bools, Floats
+from manyflow.rounding import round_down, round_up
+from manyflow.arrays import Bools, Floats, first_true
 from manyflow.errors import InputError
 from manyflow.program.declaration import Built, Declaration, Family
 from manyflow.program.declared_parts import set_number
@@ -85,6 +86,13 @@ class Levels:
     @cached_property
     def integer(self) -> Bools:
         return np.array([not own.is_continuous() for own in self.variables], bool)
+
+    def integer_bounds(self) -> tuple[Floats, Floats]:
+        lower, upper = self.bounds[:, self.integer]
+        if (place := first_true(np.isinf(upper - lower))) is not None:
+            name = self.variables[np.flatnonzero(self.integer)[place]].name
+            raise InputError(f"{name} is a leader's integer, so it needs both of its bounds")
+        return round_up(lower), round_down(upper)
 
     def values(self) -> Floats:
         """Those that the variables hold, with NaN for none."""

@@ -74,13 +74,11 @@ class MovingCosts:
 
     def at(self, decision: Floats, limit: Floats, pole: Floats) -> LinkCosts:
         """A flow whose cost is not finite gets a limit of zero."""
-        key = (decision[self.incidence.indices].tobytes(), limit.tobytes(), pole.tobytes())
-        if self._known is None or self._known[0] != b"".join(key):
-            self._known = b"".join(key), self._read(decision, limit, pole)
+        key = np.r_[decision[self.incidence.indices], limit, pole].tobytes()
+        if self._known is None or self._known[0] != key:
+            program = self._in_flows(decision, limit)
+            self._known = key, link_costs(program, np.arange(self._count), pole)
         return self._known[1]
-
-    def _read(self, decision: Floats, limit: Floats, pole: Floats) -> LinkCosts:
-        return link_costs(self._in_flows(decision, limit), np.arange(self._count), pole)
 
     def is_convex(self, decision: Floats, limit: Floats) -> bool:
         return not len(nonconvex_rows(self._in_flows(decision, limit)))
@@ -99,7 +97,8 @@ class MovingCosts:
             cost = cost + np.bincount(part.flow, weight * is_linear, self._count)
             powers.append(np.array([part.flow, weight, part.power])[:, ~is_linear])
         if powers and (table := np.hstack(powers)).size:
-            flow, weight, power = table
+            keys, same = np.unique(table[0] + 1j * table[2], return_inverse=True)
+            flow, weight, power = keys.real, np.bincount(same, table[1]), keys.imag
             constants, row = np.c_[np.ones(len(flow)), power], np.full(len(flow), OBJECTIVE)
             groups.append(Terms(Power.shapes[0][0], row, weight, flow.astype(int)[:, None], constants))
         program = Program.of(cost, (0, limit), sparse.csr_array((0, self._count)), (0, 0))

@@ -150,7 +150,7 @@ class Stackelberg:
         """Under either level's objective, and without the further side rows."""
         demand = self._demand_at(decision)
         is_closed = limit <= 0
-        is_loose = moving.is_polynomial & (limit >= demand.total)
+        is_loose = moving.is_polynomial & (limit >= demand.total * (1 - 1e-12))
         costs = self.link_costs(moving, decision, np.where(is_closed | is_loose, np.inf, limit))
         routing = replace(self.base, costs=costs, demand=demand, offset=0.0)
         return routing.closing(is_closed | (costs.limit <= 0))

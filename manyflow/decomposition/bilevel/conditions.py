@@ -23,7 +23,6 @@ from manyflow.decomposition.bilevel.conclusion import concluded, equilibrium
 from manyflow.arrays import Floats
 from manyflow.program.declaration import Declaration
 from manyflow.program.levels import Levels, Row
-from manyflow.rounding import round_down, round_up
 from manyflow.search.result import Status
 from manyflow.search.tracker import Tracker
 from manyflow.search.tree import Node, NodeBound, PseudoCosts, Tree, rows_on_integers
@@ -73,8 +72,8 @@ class Conditions:
         self._cost = levels.compiled(levels.follower_objective, [], flows).program
 
     def search(self) -> Status:
-        lower, upper = self._levels.bounds[:, self._levels.integer]
-        root = Node(-math.inf, round_up(lower), round_down(upper), ())
+        lower, upper = self._levels.integer_bounds()
+        root = Node(-math.inf, lower, upper, ())
         branching = PseudoCosts(np.ones(len(lower)))
         status = Tree(root, self._tracker, branching, self._rows).search(self, 2**62)
         return "local" if status == "stalled" and self.best is not None else status

@@ -3,30 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.bilevel.budget_bound import BudgetBound, Knapsack
+from itertools import chain
+from manyflow.arrays import Floats
 from manyflow.decomposition.bilevel.equilibria import Equilibria, Response
-from manyflow.rounding import round_down, round_up
+from manyflow.decomposition.bilevel.node_bounds import NodeBounds, Start
 from manyflow.search.anytime import Incumbents
-from manyflow.search.result import Result, Status
+from manyflow.search.result import Status
 from manyflow.search.tree import Node, NodeBound, PseudoCosts, Tree, propagated, rows_on_integers
 
-import os
-_ROOT_CUTS, _NODE_CUTS = 8, int(os.environ.get("NC",3))
 _DOUBT = 0.2
 _ROUNDING_EVERY = 10  # Nodes.
-
-
-class Start(NamedTuple):
-    design: Floats
-    """Fractional, and for all of the leader's variables."""
-    relaxed: Result | None = None
-    links: Ints | None = None
-    """Those of its paths, by which the tree counts its memory."""
+_WANTED = 0.1  # The least share that is rounded up, if it fits.
 
 
 class Designs:
@@ -37,14 +27,13 @@ class Designs:
     ) -> None:
         self._equilibria, self._descend, self._tracker = equilibria, descend, equilibria.tracker
         form = equilibria.form
-        self._bounds, self._integers = form.levels.bounds, np.flatnonzero(form.levels.integer)
+        self._levels, self._integers = form.levels, np.flatnonzero(form.levels.integer)
         self._rows = matrix, sides = rows_on_integers(form.leader.program)
-        entries = np.zeros((len(sides), self._bounds.shape[1]))
+        entries = np.zeros((len(sides), len(form.levels.variables)))
         entries[:, self._integers] = matrix.toarray()
-        self._knapsack, self._bound = Knapsack(entries, sides), BudgetBound.of(form, self._tracker)
-        lower, upper = self._bounds[:, self._integers]
+        self._bounds = NodeBounds(form, self._tracker, (entries, sides), self._attempt)
         first = Start(form.levels.interior())
-        self._root = Node(self._tracker.bound, round_up(lower), round_down(upper), first)
+        self._root = Node(self._tracker.bound, *form.levels.integer_bounds(), first)
         self._known, self._solved = Incumbents(self._tracker), 0
         self._improved = math.inf
         """The objective whose neighbours were last tried."""
@@ -56,40 +45,27 @@ class Designs:
         return tree.search(self, most_nodes)
 
     def solve(self, node: Node[Start], cutoff: float) -> NodeBound[Start]:
-        """A few cuts in turn, for as long as the next may reach the cutoff."""
-        lower, upper = self._box(node.lower, node.upper)
-        start, integers = node.start, self._integers
-        best = NodeBound(-math.inf, (node.lower + node.upper) / 2, start)
+        """Only the project that is worth most has a fractional value, so the tree branches there."""
+        if not self._bounds.ladder:
+            return NodeBound(-math.inf, (node.lower + node.upper) / 2, node.start)
+        found = self._bounds.solve(*self._box(node.lower, node.upper), node.start, cutoff)
         self._solved += 1
-        design = np.clip(start.design, np.minimum(upper, np.maximum(lower, 0.03)), upper)
-        for _ in range((_NODE_CUTS if start.relaxed else _ROOT_CUTS) if self._bound else 0):
-            assert self._bound is not None
-            cut, relaxed = self._bound.cut(design, start.relaxed)
-            if cut is None or relaxed.basis is None:
-                is_cut_off = relaxed.status == "infeasible" and relaxed.overload is None
-                return replace(best, bound=math.inf) if is_cut_off else best
-            bound, reduced = self._knapsack.least(cut, lower, upper)
-            design = self._knapsack.next_design(cut, design, lower, upper)
-            start = Start(design, relaxed, relaxed.basis.paths.links)
-            if bound > best.bound:
-                best = NodeBound(bound, design[integers], start, (bound, reduced[integers]))
-            hope = cut.constant + cut.slope @ design
-            if bound >= cutoff or (node.start.relaxed and hope < cutoff):
-                break
-        values = np.clip(design[integers], node.lower + 0.05, node.upper - 0.05)
-        return replace(best, values=values, start=start) if self._bound else best
+        integers, values = self._integers, node.lower.astype(float)
+        values[np.argmax(np.where(node.lower < node.upper, found.values[integers], -1))] += 0.5
+        tangent = found.tangent and (found.tangent[0], found.tangent[1][integers])
+        return replace(found, values=values, tangent=tangent)
 
     def settle(self, leaf: Node[Start]) -> float:
         value = self._attempt(leaf.lower)
         return value if self._descend is None else leaf.bound
 
     def _box(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        lower, upper = self._bounds.copy()
-        lower[self._integers], upper[self._integers] = low, high
+        lower, upper = self._levels.bounds.copy()
+        lower[self._integers], upper[self._integers] = low + 0.0, high
         return lower, upper
 
     def _attempt(self, values: Floats) -> float:
-        """The objective with these integers, or something above the best that it is no less than."""
+        """The objective with these integers or, if that is sure to be worse, the best so far."""
         leaf = replace(self._root, lower=values, upper=values)
         is_outside = (values < self._root.lower).any() or (values > self._root.upper).any()
         if is_outside or propagated(leaf, *self._rows) is None:
@@ -100,32 +76,35 @@ class Designs:
 
     def _value(self, lower: Floats, upper: Floats) -> float:
         equilibria = self._equilibria
-        response = self._descend(lower, upper) if self._descend else equilibria.at(lower, self._loses)
-        if response is None:
+        found = self._descend(lower, upper) if self._descend else equilibria.at(lower, self._loses)
+        if found is None:
             return math.inf if equilibria.has_none else -math.inf
-        if self._loses(response):
+        self._bounds.learn(found)
+        if self._loses(found):
             return self._tracker.objective
-        return response.objective if response.is_feasible else math.inf
+        return found.objective if found.is_feasible else math.inf
 
     def _loses(self, rough: Response) -> bool:
-        """The flows of a rough equilibrium are out by about the square root of its gap."""
-        doubt = math.sqrt(rough.result.gap or 0) * _DOUBT * rough.swing
+        """The objective at a rough equilibrium is out by at most about the root of its gap."""
+        doubt = _DOUBT * math.sqrt(rough.result.gap or 0) * rough.swing
         return rough.objective - doubt > self._tracker.objective
 
     def _round_off(self, node: Node[Start], values: Floats) -> None:
         """Now and then, the largest shares that fit. Then the neighbours of any new best."""
-        if self._bound is not None and self._solved % _ROUNDING_EVERY == 1:
+        if self._solved % _ROUNDING_EVERY == 1:
             if (rounded := self._rounded(node, node.start.design[self._integers])) is not None:
                 self._attempt(rounded)
             self._improve()
 
-    def _rounded(self, node: Node[Start] | None, shares: Floats) -> Floats | None:
+    def _rounded(self, node: Node[Start], shares: Floats) -> Floats | None:
         for integer in np.argsort(-shares, kind="stable"):
-            if node is not None and node.lower[integer] < node.upper[integer]:
-                lower, upper = node.lower.copy(), node.upper.copy()
-                lower[integer] = upper[integer] = np.clip(shares[integer] > 0.1, lower[integer], upper[integer])
-                node = propagated(replace(node, lower=lower, upper=upper), *self._rows)
-        return None if node is None else node.lower
+            lower, upper = node.lower.copy(), node.upper.copy()
+            value = np.clip(float(shares[integer] > _WANTED), lower[integer], upper[integer])
+            lower[integer] = upper[integer] = value
+            if (fixed := propagated(replace(node, lower=lower, upper=upper), *self._rows)) is None:
+                return None
+            node = fixed
+        return node.lower
 
     def _improve(self) -> None:
         """Change one binary, or exchange two, for as long as that gains."""
@@ -133,7 +112,7 @@ class Designs:
         while (best := self._equilibria.best) is not None and tracker.objective < self._improved:
             self._improved, values = tracker.objective, best.decision[self._integers]
             on, off = steps[values > 0], steps[values == 0]
-            for step in (*off, *-on, *(added - dropped for dropped in on for added in off)):
+            for step in chain(off, -on, (added - dropped for dropped in on for added in off)):
                 if tracker.status or tracker.objective < self._improved:
                     break
                 self._attempt(values + step)

@@ -94,7 +94,7 @@ class Equilibria:
         `is_enough` sees rough equilibria on the way, and may settle for one. That is not offered.
         """
         routing = self.form.at(decision)
-        for gap in (*((1e-4, 1e-7) if is_enough else ()), EXACT):
+        for gap in (*((2e-3, 1e-5, 1e-7) if is_enough else ()), EXACT):
             run = self.tracker.nested(gap, self.latest, outlasts=True)
             found = engine.run(routing, run, rounds=_MOST_ROUNDS)
             self.has_none = found.status == "infeasible"
