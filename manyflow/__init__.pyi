@@ -1,9 +1,13 @@
 # The public names. Whatever is listed here must keep working.
 
 from .api.anarchy import price_of_anarchy as price_of_anarchy
+from .api.planning import best_tolls as best_tolls
+from .api.planning import estimate_demand as estimate_demand
+from .api.planning import select_projects as select_projects
 from .api.reading import from_graph as from_graph
 from .api.reading import from_tables as from_tables
 from .api.reading import read as read
+from .api.sensitivity import gradient as gradient
 from .api.solving import bound as bound
 from .api.solving import compare as compare
 from .api.solving import solve as solve
@@ -43,9 +47,9 @@ from .models.supply_tables import competing_customers as competing_customers
 from .models.supply_tables import intermediary as intermediary
 from .models.supply_tables import stochastic_transport as stochastic_transport
 from .models.travel_time import total_time as total_time
-from .program.leader import Leader as Leader
 from .plugins import Method as Method
 from .plugins import pricer as pricer
+from .program.leader import Leader as Leader
 from .reports.archive import save as save
 from .reports.checking import check as check
 from .reports.explanation import explain as explain
@@ -53,6 +57,7 @@ from .reports.exports import export as export
 from .reports.page import report as report
 from .reports.plots import plot_change as plot_change
 from .reports.plots import plot_convergence as plot_convergence
+from .reports.plots import plot_decisions as plot_decisions
 from .reports.plots import plot_network as plot_network
 from .reports.stored import load as load
 from .reports.tables import commodity_flows as commodity_flows

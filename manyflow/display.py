@@ -9,6 +9,14 @@ _LAYOUTS = {
         ("gap", "relative_gap", "average_excess_cost", "imbalance", "violation"), ".2e"
     ),
     **dict.fromkeys(("flow", "cost", "price", "added"), ",.6g"),
+    **dict.fromkeys(
+        ("toll", "count", "prior_flow", "prior", "demand", "rmse", "prior_rmse"), ",.6g"
+    ),
+    **dict.fromkeys(("before", "after"), ",.9g"),
+    "change": "+,.6g",
+    "share": "+.2%",
+    "geh": ".2f",
+    "geh_under_5": ".1%",
     "utilisation": ".1%",
     "seconds": ".3f",
     "speedup": ".1f",
@@ -20,7 +28,14 @@ def figure(name: str, value: object) -> str:
         return "yes" if value else "no"
     if value is None or value != value or value == "":
         return "-"
-    if not isinstance(value, Real) or name in ("link", "tail", "head", "id"):
+    if not isinstance(value, Real) or name in (
+        "link",
+        "tail",
+        "head",
+        "id",
+        "origin",
+        "destination",
+    ):
         return str(value)
     layout = "," if isinstance(value, Integral) else _LAYOUTS.get(name, ".12g")
     return format(value, layout)

@@ -181,7 +181,9 @@ def output(
     ] = None,
     export: Annotated[
         list[Path] | None,
-        flag("Output", "FILE", "Write the links as .csv, .xlsx, .tntp or .geojson."),
+        flag(
+            "Output", "FILE", "Write the links as .csv, .xlsx, .tntp or .geojson, or skims as .omx."
+        ),
     ] = None,
     report: Annotated[
         Path | None, flag("Output", "FILE.html", "Write a page with pictures.")

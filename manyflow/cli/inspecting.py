@@ -55,13 +55,14 @@ def check(
 def export(
     stored: flags.Stored,
     target: Annotated[
-        Path, typer.Argument(metavar="FILE", help=".csv, .xlsx, .tntp, .geojson or .html.")
+        Path, typer.Argument(metavar="FILE", help=".csv, .xlsx, .tntp, .geojson, .omx or .html.")
     ],
     table: Annotated[
         str,
         typer.Option(
             metavar="NAME",
-            help="links, turns, paths, commodities, skims or history; with --select-link, pairs.",
+            help="links, turns, paths, commodities, skims, totals, decisions, counts or history; "
+            "with --select-link, pairs.",
         ),
     ] = "links",
     select_link: Annotated[
@@ -82,6 +83,9 @@ def export(
         "paths": tables.paths,
         "commodities": tables.commodity_flows,
         "skims": tables.skims,
+        "totals": lambda result: result.totals,
+        "decisions": lambda result: result.decisions,
+        "counts": lambda result: result.counts,
         "history": lambda result: result.history,
     }
     if select_link:

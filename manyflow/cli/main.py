@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import manyflow
-from manyflow.cli import inspecting, ranks, solving, sweeping
+from manyflow.cli import inspecting, planning, ranks, solving, sweeping
 from manyflow.cli.solving import BAD_INPUT, INTERRUPTED, NOT_FOUND
 from manyflow.errors import InputError, ManyflowError, UnsupportedError
 
@@ -19,6 +19,9 @@ for command in (
     solving.bound,
     solving.compare,
     sweeping.sweep,
+    planning.tolls,
+    planning.projects,
+    planning.estimate,
     inspecting.info,
     inspecting.check,
     inspecting.export,

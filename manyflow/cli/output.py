@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -22,8 +22,10 @@ if TYPE_CHECKING:
 
 
 class Output:
-    def __init__(self, given: Mapping[str, Any], problem: Any) -> None:
-        self._folder, self._inputs = given["out"], staging.inputs_of(problem)
+    def __init__(self, given: Mapping[str, Any], problem: Any, tables: Sequence[Path] = ()) -> None:
+        """`tables` were read besides the problem."""
+        self._folder, self._inputs = given["out"], [*staging.inputs_of(problem), *tables]
+        self._report = given["report"]
         self._exports: list[Path] = given["export"] or []
         named = [(path, exports.writer_for(path, problem.network)) for path in self._exports]
         if given["save"]:
@@ -36,13 +38,16 @@ class Output:
         names += [files.VALUES] * (not problem.network.link_count)
         in_folder = [self._folder / name for name in names if self._folder]
         staging.check_targets([*in_folder, *(path for path, _ in named)], self._inputs)
-        self._writers = dict(named)
+        self._writers: dict[Path, Any] = dict(named)
 
-    def write(self, result: Result) -> None:
+    def write(self, result: Result, before: Result | None = None) -> None:
+        """With a result `before`, the report is an appraisal."""
         writers = dict(files.writers(result, self._folder)) if self._folder else {}
         for path, write in self._writers.items():
             if result.flow is None and path in self._exports:
                 notice(f"{path} was not written, since there are no flows")
+            elif path == self._report and before is not None and result.flow is not None:
+                writers[path] = partial(write, result, before=before)
             else:
                 writers[path] = partial(write, result)
         staging.write_whole(writers, self._inputs)

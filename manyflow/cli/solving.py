@@ -145,8 +145,9 @@ def methods_of(
     methods = [as_method(name) for name in names]
     if not (texts := flags.assigned(given["assignments"], "--set takes OPTION=VALUE")):
         return methods
-    pick = next(candidates(flow_program(problem, finds=True), bound_only))
-    methods = [pick if method.name == "auto" else method for method in methods]
+    if any(method.name == "auto" for method in methods):
+        pick = next(candidates(flow_program(problem, finds=True), bound_only))
+        methods = [pick if method.name == "auto" else method for method in methods]
     known = {name: default for method in methods for name, default in method.options().items()}
     for name in texts:
         choose(known, name, "option")

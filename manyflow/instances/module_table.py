@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import os
 import re
 from dataclasses import replace
 
 from manyflow.arrays import Floats
 from manyflow.errors import InputError
-from manyflow.filenames import as_path
-from manyflow.instances.formats.records import Records
-from manyflow.instances.formats.sheets import Sheet
-from manyflow.instances.formats.text import TextFile
+from manyflow.instances.formats.record_files import records_of
 from manyflow.instances.modules import module_columns
 from manyflow.instances.network import Network, Source
 from manyflow.instances.options import Options
@@ -47,12 +43,8 @@ def with_modules(network: Network, table: object, options: Options) -> Network:
 
 def _records(table: object, options: Options) -> tuple[Source, Floats, Floats, list[object]]:
     """The capacities, the costs, and the link of each, which is None for all links."""
-    if isinstance(table, str | os.PathLike):
-        file = TextFile(as_path(table), replace(options, columns={}))
-        sheet = Sheet.of(file, lambda sheet: sheet.found(_MODULES, "capacity", "cost"))
-        rows = Records.of_sheet(sheet, _MODULES, "capacity", "cost")
-    else:
-        rows = Records.of_frame(table, "module_table", replace(options, columns={}))
+    layouts = [(_MODULES, ("capacity", "cost"))]
+    rows = records_of(table, "module_table", layouts, replace(options, columns={}))
     source, places = rows.source, rows.match(_MODULES, "capacity", "cost")
     size, price = (
         own.values for own in rows.measures({n: places[n] for n in ("capacity", "cost")}).values()

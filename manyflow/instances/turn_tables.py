@@ -11,12 +11,9 @@ import numpy as np
 
 from manyflow.arrays import Floats, Ints, first_true
 from manyflow.errors import InputError
-from manyflow.filenames import as_path
-from manyflow.instances.formats import workbook
 from manyflow.instances.formats.links.streets import admit_cars
+from manyflow.instances.formats.record_files import records_of
 from manyflow.instances.formats.records import Records
-from manyflow.instances.formats.sheets import Sheet
-from manyflow.instances.formats.text import TextFile
 from manyflow.instances.names import objects, positions
 from manyflow.instances.network import Instance, Network
 from manyflow.instances.options import Options
@@ -73,7 +70,10 @@ def with_turns(instance: Instance, options: Options) -> Instance:
 
 
 def _read(table: object, instance: Instance, options: Options) -> Turns:
-    records, network = _records(table, replace(options, columns={})), instance.network
+    records, network = (
+        records_of(table, "turns", _LAYOUTS, replace(options, columns={})),
+        instance.network,
+    )
     fitting = [own for own in _LAYOUTS if own[0].find(records.header, {}).keys() >= set(own[1])]
     if not fitting:
         raise InputError(
@@ -95,23 +95,6 @@ def _read(table: object, instance: Instance, options: Options) -> Turns:
     agrees = turns.penalty_of(inbound, outbound) == penalty[row]
     records.source.take(row).require(agrees, "this turn is listed before, with another penalty")
     return turns
-
-
-def _records(table: object, options: Options) -> Records:
-    if not isinstance(table, str | os.PathLike):
-        return Records.of_frame(table, "turns", options)
-
-    def layout(sheet: Sheet) -> tuple[Vocabulary, tuple[str, ...]] | None:
-        return next((own for own in _LAYOUTS if sheet.found(own[0], *own[1])), None)
-
-    file = TextFile(as_path(table), options)
-    sheets = workbook.sheets_in(file) if workbook.is_workbook(file) else [Sheet.of(file, layout)]
-    if not (sheets and sheets[0].rows):
-        raise InputError(f"{file.path}: the table is empty")
-    sheet = next(filter(layout, sheets), sheets[0])
-    if (found := layout(sheet)) is None:
-        return Records(sheet.rows[sheet.widest()], [], sheet.source, options, sheet)
-    return Records.of_sheet(sheet, found[0], *found[1])
 
 
 def _penalties(records: Records, place: int, usual: Unit | None) -> Floats:

@@ -17,6 +17,7 @@ from manyflow.costs.delays import BPR, FLOW, Columns, Cost, Kleinrock
 from manyflow.costs.link_costs import CostLike, LinkCosts
 from manyflow.instances.network import Demand, Network
 from manyflow.models import verification
+from manyflow.models.appraisal import appraised
 from manyflow.models.base import BaseProblem, cost_identity, delays
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
@@ -246,7 +247,7 @@ class CapacityDesign(BaseProblem):
         add_parameters(leader, self.investment)
         terms = [total_time(model), pyo.sum_product(model.parameters.surcharge, model.flow)]
         for a, investment, own in by_link(leader, self.investment):
-            added = leader.added[a] if a in leader.added else 0
+            added = leader.added[a] if self.most[a] > 0 else 0
             model.parameters.capacity[a] += added
             terms.append(to_pyomo(investment.delay, own | {FLOW: added}))
         leader.cost = pyo.Objective(expr=pyo.quicksum(terms))
@@ -269,7 +270,8 @@ class CapacityDesign(BaseProblem):
             added = values_of(declared_variables(model, "added").values())
         elif added is None:
             added = self.projected.added(flow)
-        return replace(solution, added=added, unit_costs=delays(self.costs(added), flow, model))
+        solution = replace(solution, added=added, unit_costs=delays(self.costs(added), flow, model))
+        return appraised(solution, self.network, self.problem.costs, model)
 
     def present(self, model: pyo.ConcreteModel) -> CapacityDesign:
         from manyflow.models.link_terms import present_costs, present_values

@@ -182,6 +182,10 @@ class Engineering(Problem):
 
         return engineering_model(self.in_form(form), self.goal, self.circuits, form)
 
+    @property
+    def delay_costs(self) -> None:
+        return None
+
     def flow_program(self) -> FlowProgram:
         separable = Separable(self.costs, goal=self.goal, circuits=self.circuits)
         return self._program(Commodities.of(self.network, self.demand), separable)

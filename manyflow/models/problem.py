@@ -18,6 +18,7 @@ from manyflow.instances.junctions import without_turns
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
 from manyflow.models import restriction, turns, verification
+from manyflow.models.appraisal import appraised
 from manyflow.models.base import BaseProblem, cost_identity, delays, network_identity
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
@@ -183,7 +184,10 @@ class Problem(BaseProblem):
 
     def describe(self, solution: Solution, model: pyo.ConcreteModel | None) -> Solution:
         assert solution.flow is not None
-        return replace(solution, unit_costs=delays(self.costs, solution.flow, model))
+        solution = replace(solution, unit_costs=delays(self.costs, solution.flow, model))
+        return (
+            appraised(solution, self.network, self.costs, model) if self.delay_costs else solution
+        )
 
     def present(self, model: pyo.ConcreteModel) -> Self:
         from manyflow.models.link_terms import present_costs, present_values
@@ -198,8 +202,17 @@ class Problem(BaseProblem):
         return self.demand
 
     @property
-    def delay_costs(self) -> LinkCosts:
+    def delay_costs(self) -> LinkCosts | None:
         return self.costs
+
+    @property
+    def toll_weights(self) -> list[float]:
+        """What a unit of a new toll costs each class."""
+        return [self.costs.weights.get("toll") or 1.0]
+
+    def toll_parameters(self, model: pyo.ConcreteModel) -> list[tuple[pyo.Param, float]]:
+        """The Params by link that a new toll adds to, each with its weight."""
+        return [(model.parameters.surcharge, self.toll_weights[0])]
 
     @property
     def class_tolls(self) -> Floats | None:

@@ -1,5 +1,6 @@
 """What a stored result knows of its problem."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,18 @@ class Snapshot(Outline):
 
     demand: Demand | None
     description: dict[str, object]
+    classes: Sequence[tuple[Hashable, float]] = ()
+    """Each one's name and equivalent, for traffic."""
+    own_costs: Floats | None = None
+    """Their `class_tolls`."""
+
+    @property
+    def class_names(self) -> Sequence[Hashable]:
+        return [name for name, _ in self.classes] or super().class_names
+
+    @property
+    def class_equivalents(self) -> Sequence[float]:
+        return [equivalent for _, equivalent in self.classes]
 
     @property
     def od_pairs(self) -> Demand | None:
@@ -27,6 +40,8 @@ class Snapshot(Outline):
 
     @property
     def class_tolls(self) -> Floats | None:
+        if self.own_costs is not None:
+            return self.own_costs
         is_restricted = self.description.keys() & {"allowed_paths", "hop_limited_pairs"}
         if (
             self.demand is None

@@ -8,7 +8,7 @@ W a pair's inverse demand, the objective is
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -28,6 +28,7 @@ from manyflow.instances.junctions import without_turns
 from manyflow.instances.network import Demand, Network
 from manyflow.instances.reach import check_connected
 from manyflow.models import turns, verification
+from manyflow.models.appraisal import appraised
 from manyflow.models.base import BaseProblem, cost_identity, delays
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
@@ -86,6 +87,27 @@ class Traffic(BaseProblem):
     @property
     def class_tolls(self) -> Floats:
         return np.array([np.where(users.allowed, users.toll, np.inf) for users in self.classes])
+
+    @property
+    def toll_weights(self) -> list[float]:
+        """What a unit of a new toll costs each class."""
+        if self._has_class_tolls:
+            return [users.toll_weight for users in self.classes]
+        return [self.costs.weights.get("toll") or 1.0] * len(self.classes)
+
+    def toll_parameters(self, model: pyo.ConcreteModel) -> list[tuple[pyo.Param, float]]:
+        """The Params by link that a new toll adds to, each with its weight."""
+        if self._has_class_tolls:
+            return [(model.users[users.name].toll, users.toll_weight) for users in self.classes]
+        return [(model.parameters.surcharge, self.toll_weights[0])]
+
+    @property
+    def _has_class_tolls(self) -> bool:
+        return any(users.toll_column or users.toll_weight != 1 for users in self.classes)
+
+    @property
+    def class_names(self) -> list[Hashable]:
+        return [users.name for users in self.classes]
 
     @property
     def class_equivalents(self) -> list[float]:
@@ -262,6 +284,7 @@ class Traffic(BaseProblem):
 
         from manyflow.models.link_terms import add_costed_flows
         from manyflow.program.declaration import Declaration
+        from manyflow.program.declared_parts import mutable
 
         if form.paths is not None:
             raise InputError("given paths are for plain routing, and not for classes")
@@ -277,7 +300,7 @@ class Traffic(BaseProblem):
             loads = declaration.add_commodities(block, block.demand.values(), members).loads()
             block.flow = pyo.Expression(model.links, initialize={a: loads[a] for a in model.links})
             by_class.append(loads)
-            block.toll = pyo.Param(model.links, initialize=users.toll.tolist(), mutable=True)
+            block.toll = mutable(model.links, users.toll)
             block.tolls = pyo.Expression(
                 expr=pyo.sum_product(block.toll, block.flow, index=model.links)
             )
@@ -353,13 +376,24 @@ class Traffic(BaseProblem):
         demand[np.concatenate([users.rows for users in classes])] = (
             served.clip(0) / equivalent[class_of]
         )
-        return replace(
+        solution = replace(
             solution,
             by_commodity=flows / equivalent[:, None],
             demand=demand,
             unit_costs=delays(self.costs, flow, model),
             split=solution.split and partial(_by_class, solution.split, class_of),
         )
+        solution = appraised(solution, self.network, self.costs, model)
+        own = np.array([self._own_toll(users) for users in classes])
+        return replace(solution, tolls=np.asarray(solution.tolls) + own)
+
+    def _own_toll(self, users: UserClass) -> Floats:
+        """In money, beyond the column `toll`. A class pays that only if it weighs it."""
+        columns, none = self.network.columns, 0 * users.toll
+        stated = columns[users.toll_column] if users.toll_column else none
+        own = users.toll / users.toll_weight if users.toll_weight else stated
+        is_common = self.costs.weights.get("toll") and users.toll_column != "toll"
+        return own if is_common else own - np.nan_to_num(columns.get("toll", none))
 
     def present(self, model: pyo.ConcreteModel) -> Traffic:
         from manyflow.models.link_terms import present_costs, present_values

@@ -18,8 +18,8 @@ from pyomo.core.base.param import IndexedParam, ParamData
 from pyomo.core.expr.numeric_expr import NPV_MinExpression
 from pyomo.core.expr.numvalue import NumericValue
 
-from manyflow.program.leader import TieableParam
 from manyflow.arrays import Floats
+from manyflow.program.leader import TieableParam
 
 
 def remember_parts(block: BlockData) -> list[Component]:

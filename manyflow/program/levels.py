@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -14,14 +15,13 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
-from typing import Any
-from manyflow.rounding import round_down, round_up
 from manyflow.arrays import Bools, Floats, first_true
 from manyflow.errors import InputError
 from manyflow.program.declaration import Built, Declaration, Family
 from manyflow.program.declared_parts import set_number
 from manyflow.program.deferred import unlisted
 from manyflow.program.leader import Leader, TieableParam, substituted
+from manyflow.rounding import round_down, round_up
 from manyflow.solvers.compile import Compiled, active_parts, compile_rows
 
 
@@ -244,7 +244,10 @@ def _switched_off(parts: Sequence[ConstraintData | Leader]) -> Iterator[None]:
 def _delivered(family: Family, built: Built, row: ConstraintData, pair: int) -> NumericValue:
     """What a pair's balance asks its flows to deliver."""
     commodities, (lower, body, _) = family.commodities, row.to_bounded_expression()
-    excess, empty = body - (0 if lower is None else lower), dict.fromkeys(map(id, built.flow.values()), 0)
+    excess, empty = (
+        body - (0 if lower is None else lower),
+        dict.fromkeys(map(id, built.flow.values()), 0),
+    )
     arriving = next(
         flow
         for link, flow in built.flow.items()

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.algebra.expression import Expr, fold, substitute, symbol
 from manyflow.algebra.numeric import evaluate
 from manyflow.arrays import Bools, Floats, Ints, first_true
@@ -15,6 +14,7 @@ from manyflow.costs.link_costs import LinkCosts
 from manyflow.program.obstacle import Cause, refusal
 from manyflow.program.outer_routing import link_costs
 from manyflow.solvers.compile import Compiled
+from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.domains import domain_bounds
 from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
 from manyflow.solvers.program import Program
@@ -84,7 +84,11 @@ class MovingCosts:
         return not len(nonconvex_rows(self._in_flows(decision, limit)))
 
     def _in_flows(self, decision: Floats, limit: Floats) -> Program:
-        shift, cost, limit = self._shifts @ decision, self._program.cost[: self._count], limit.copy()
+        shift, cost, limit = (
+            self._shifts @ decision,
+            self._program.cost[: self._count],
+            limit.copy(),
+        )
         groups, powers = [], []
         for part in self._parts:
             shifts = shift[part.terms.arguments]
@@ -98,9 +102,11 @@ class MovingCosts:
             powers.append(np.array([part.flow, weight, part.power])[:, ~is_linear])
         if powers and (table := np.hstack(powers)).size:
             keys, same = np.unique(table[0] + 1j * table[2], return_inverse=True)
-            flow, weight, power = keys.real, np.bincount(same, table[1]), keys.imag
+            flow, weight, power = keys.real, np.bincount(same, table[1]).astype(float), keys.imag
             constants, row = np.c_[np.ones(len(flow)), power], np.full(len(flow), OBJECTIVE)
-            groups.append(Terms(Power.shapes[0][0], row, weight, flow.astype(int)[:, None], constants))
+            groups.append(
+                Terms(Power.shapes[0][0], row, weight, flow.astype(int)[:, None], constants)
+            )
         program = Program.of(cost, (0, limit), sparse.csr_array((0, self._count)), (0, 0))
         identity = sparse.eye_array(self._count, format="csr")
         program = replace(program, nonlinear=Nonlinear(identity, groups))
@@ -113,7 +119,7 @@ def _shifted(part: _FlowTerms, shifts: Floats) -> Terms:
     """As terms in the flow alone, whose slopes and shifts are further constants."""
     terms, first = part.terms, part.terms.constants.shape[1]
     arguments: dict[str, Expr] = {}
-    for i, has_flow in enumerate(part.slope.any(axis=0)):
+    for i, has_flow in enumerate(np.count_nonzero(part.slope, axis=0)):
         slope, shift = symbol(f"p{first + i}"), symbol(f"p{first + terms.arity + i}")
         arguments[f"a{i}"] = slope * symbol("a0") + shift if has_flow else shift
     constants = np.c_[terms.constants, part.slope, shifts]

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from manyflow.costs.link_costs import LinkCosts
 from manyflow.arrays import Floats
+from manyflow.costs.link_costs import LinkCosts
 from manyflow.display import Summarised
 from manyflow.instances.junctions import Junctions
 from manyflow.instances.network import Demand, Network
@@ -61,6 +61,10 @@ class Outline(Summarised):
     def delay_costs(self) -> LinkCosts | None:
         """Those of the links, where travellers weigh their delay against tolls and distance."""
         return None
+
+    @property
+    def class_names(self) -> Sequence[Hashable]:
+        return ("all",)
 
     @property
     def class_equivalents(self) -> Sequence[float]:

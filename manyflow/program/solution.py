@@ -61,6 +61,10 @@ class Solution:
     """Flows, commodities by links."""
     unit_costs: Floats | None = None
     """Of the links, where they depend on more than the total flow."""
+    times: Floats | None = None
+    """The part of the unit costs that is delay, in routing and traffic."""
+    tolls: Floats | None = None
+    """Classes by links: the money that a vehicle pays."""
     values: Floats | None = None
     """Of the columns of a compiled model, as `row_duals` are of its rows."""
     row_duals: Floats | None = None
@@ -81,7 +85,7 @@ class Solution:
     """Whether the `row_duals` that are NaN are those of balances, and so follow from the others."""
     scenarios: StateFlows | None = None
     tables: Mapping[str, Mapping[str, Sequence[object]]] = field(default_factory=dict)
-    """By name and by column: a leader's `decisions`, and the `counts` that a demand was fitted to."""
+    """By name and by column: a leader's `decisions`, and the `counts` of an estimate."""
     is_relaxed: bool = False
     """Whether it is only a relaxation's point, whose integer variables may be fractional."""
 

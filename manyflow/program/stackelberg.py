@@ -1,4 +1,4 @@
-"""A model with a leader as arrays: the follower's routing at any decision, and the leader's program.
+"""A model with a leader as arrays: the follower's routing at any decision, and the leader's rows.
 
 Both levels have the same columns: the loads of the routing's resources, and then the decision.
 """
@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pyomo.environ as pyo
@@ -143,7 +143,7 @@ class Stackelberg:
         scale = sparse.diags_array(1 / self._largest[~self.is_limit])
         matrix = sparse.vstack([own.matrix, scale @ self._side], format="csr")
         upper = np.r_[own.upper, self._room(decision)[~self.is_limit]]
-        names = [*own.names, *(self.names[row] for row in np.flatnonzero(~self.is_limit))]
+        names = [*own.names, *(self.names[row] for row in np.flatnonzero(~self.is_limit).tolist())]
         return replace(routing, side=SideRows(matrix, upper, names))
 
     def routing(self, moving: MovingCosts, decision: Floats, limit: Floats) -> Routing:
@@ -161,8 +161,8 @@ class Stackelberg:
         if (unserved := self.commodities.unserved) is not None:
             amount = self.commodities.pairs.amount.copy()
             amount[self.commodities.routed] = self._demand_at(decision).amount
-            own = self.count - self.commodities.network.link_count - len(unserved.links)
-            own = own + np.arange(len(unserved.links))
+            last = self.count - self.commodities.network.link_count
+            own = slice(last - len(unserved.links), last)
             pole[own] = np.where(np.isfinite(self.base.pole[own]), amount[unserved.links], np.inf)
         return moving.at(decision, np.minimum(limit, pole), pole)
 
@@ -215,11 +215,13 @@ class Stackelberg:
         shape = first + np.count_nonzero(~self.is_limit), len(room)
         return sparse.csr_array(entries, shape) @ self.excess.slopes(decision)
 
-    def as_bounds(self, decision: Floats) -> tuple[list[ConstraintData], list[tuple[VarData, float]]]:
+    def as_bounds(
+        self, decision: Floats
+    ) -> tuple[list[ConstraintData], list[tuple[VarData, float]]]:
         """The model's rows that are limits, and the upper bounds that say the same."""
         is_bound = self.is_limit.copy()
         is_bound[self.is_limit] = self.limited >= self.count - self.commodities.network.link_count
-        others = {self.names[row] for row in np.flatnonzero(~is_bound)}
+        others = {self.names[row] for row in np.flatnonzero(~is_bound).tolist()}
         rows = [row for row in self.levels.moving_rows if row.name not in others]
         room = self._room(decision)[self.is_limit].clip(0).tolist()
         return rows, [(self.flows[r], most) for r, most in zip(self.limited, room, strict=True)]
@@ -273,7 +275,8 @@ def stackelberg_of(program: FlowProgram) -> Stackelberg:
         names=[moving[row].name for row in source],
         pairs=np.searchsorted(commodities.routed, list(demands)),
         demand=Functions(
-            matrices.only_rows(np.arange(len(moving), matrices.row_count)).without_objective(), count
+            matrices.only_rows(np.arange(len(moving), matrices.row_count)).without_objective(),
+            count,
         ),
     )
     assert stackelberg.costs  # Or the follower's objective is refused.
@@ -296,7 +299,9 @@ def _moving_demands(
 class _Resources:
     """A variable for each resource that has a cost. A class's copy of a link gets a stand-in."""
 
-    def __init__(self, program: FlowProgram, base: Routing, declaration: Declaration | None) -> None:
+    def __init__(
+        self, program: FlowProgram, base: Routing, declaration: Declaration | None
+    ) -> None:
         outer, count = program.outer, len(base.costs.surcharge)
         stand_ins = pyo.Var(range(count), name="class_flow", bounds=(0, None))
         stand_ins.construct()
@@ -336,7 +341,9 @@ def _one_sided(follower: Compiled, rows: int, count: int) -> tuple[Program, Ints
     is_on_flows = nonlinear.incidence[:, :count].sum(axis=1) > 0
     if (row := first_of(nonlinear.row[is_on_flows])) is not None:
         raise refusal(Cause.NONLINEAR, follower.name_rows([row]), "{} is not linear in the flows")
-    capped, floored = (np.flatnonzero(np.isfinite(b)) for b in (program.row_upper, program.row_lower))
+    capped, floored = (
+        np.flatnonzero(np.isfinite(b)) for b in (program.row_upper, program.row_lower)
+    )
     above, below = program.only_rows(capped), program.only_rows(floored)
     turned = [replace(group, weight=-group.weight) for group in below.nonlinear.groups]
     below = replace(

@@ -18,7 +18,9 @@ from manyflow.instances.limits import check_limit
 from manyflow.instances.modules import stacked
 from manyflow.instances.names import objects
 from manyflow.instances.network import Demand, Network, Source
+from manyflow.instances.notes import Notes
 from manyflow.instances.turns import Turns
+from manyflow.instances.units import Unit
 from manyflow.models.snapshot import Snapshot
 from manyflow.program.scenario_flows import StateFlows
 from manyflow.program.solution import Excess, Overload, Solution, by_name
@@ -41,8 +43,8 @@ FIGURES = (
     "message",
 )
 _HEADER = "result.json"
-_BY_LINK = ("flow", "prices", "open", "added", "unit_costs")
-_ARRAYS = (*_BY_LINK, "by_commodity", "demand", "modules")
+_BY_LINK = ("flow", "prices", "open", "added", "unit_costs", "times")
+_ARRAYS = (*_BY_LINK, "by_commodity", "demand", "modules", "tolls")
 _OF_STATES = ("figures", "states", "first_row")
 
 
@@ -70,7 +72,7 @@ def write(result: Result, path: Path) -> None:
     header["duals"] = {row: dual for row, dual in by_name(solution.duals).items() if dual == dual}
     groups: dict[str, Record] = {"solution": {name: getattr(solution, name) for name in _ARRAYS}}
     header |= {"split": result.split, "edits": result.edits}
-    header["conflict"] = result.conflict
+    header |= {"conflict": result.conflict, "tables": solution.tables}
     if solution.names is not None:
         header["variables"], groups["solution"]["values"] = solution.names(), solution.values
     if (found := solution.scenarios) is not None:
@@ -84,23 +86,28 @@ def write(result: Result, path: Path) -> None:
         groups["overload"] = {
             name: getattr(result.overload, name) for name in ("links", "capacity", "length")
         }
-    if result.problem is not None:
-        network, demand = result.problem.network, result.problem.od_pairs
+    if (problem := result.problem) is not None:
+        network, demand = problem.network, problem.od_pairs
         columns = dict(network.columns)
         if (capacity := result.capacity) is not None:
             columns["capacity"] = capacity
         header["problem"] = {
-            "summary": result.problem.summary(),
+            "summary": problem.summary(),
             "names": network.names.tolist(),
             "ids": None if network.ids is None else network.ids.tolist(),
             "zones": list(network.zones.items()),
             "columns": list(columns),
             "crs": network.crs,
+            "units": network.notes.units,
+            "classes": list(zip(problem.class_names, problem.class_equivalents, strict=False)),
         }
         groups["network"] = {
             name: getattr(network, name) for name in ("tail", "head", "closed", "coordinates")
         }
         groups["network"]["shut"] = network.closed_links
+        groups["network"]["class_tolls"] = (
+            problem.class_tolls if problem.class_equivalents else None
+        )
         groups["network"] |= {
             "columns": np.reshape(list(columns.values()), (-1, network.link_count))
         }
@@ -174,6 +181,7 @@ def _result(header: Record, groups: dict[str, Record], path: Path) -> Result:
         scenarios=_states(header["scenarios"], groups["scenarios"])
         if "scenarios" in groups
         else None,
+        tables=tables_in(header, path),
         retraced=False,
         lacks_potentials=False,
         is_relaxed=False,
@@ -193,6 +201,17 @@ def _result(header: Record, groups: dict[str, Record], path: Path) -> Result:
         if "overload" in groups
         else None,
     )
+
+
+def tables_in(header: Record, path: Path) -> dict[str, dict[str, list]]:
+    with suppress(AttributeError, TypeError):
+        tables = {
+            name: {heading: list(map(_hashable, column)) for heading, column in table.items()}
+            for name, table in header.get("tables", {}).items()
+        }
+        if all(len(set(map(len, table.values()))) == 1 for table in tables.values()):
+            return tables
+    raise InputError(f"{path}: its tables are damaged")
 
 
 def _states(names: list[object], arrays: Record) -> StateFlows:
@@ -219,12 +238,14 @@ def _snapshot(problem: Record, groups: dict[str, Record], path: Path) -> Snapsho
         closed_links=arrays.get("shut"),
         turns=Turns(**groups["turns"]) if "turns" in groups else None,
         shapes=_shapes(**groups["shapes"]) if "shapes" in groups else None,
+        notes=Notes(units={name: Unit(*own) for name, own in problem.get("units", {}).items()}),
     )
     demand = None
     if "demand" in groups:
         intrazonal, dropped = problem["unassigned"]
         demand = Demand(**groups["demand"], intrazonal=intrazonal, dropped=dropped)
-    return Snapshot(network, demand, problem["summary"])
+    classes = [(_hashable(name), float(cars)) for name, cars in problem.get("classes", ())]
+    return Snapshot(network, demand, problem["summary"], classes, arrays.get("class_tolls"))
 
 
 def _shapes(first: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -265,6 +286,10 @@ def _soundness(result: Result) -> Iterator[object]:
     ):
         yield array is None or (array.shape == (links,) and array.dtype.kind in "fiub")
     yield solution.by_commodity is None or solution.by_commodity.shape[1:] == (links,)
+    by_class = len(result.problem.class_names), links
+    yield all(
+        own is None or own.shape == by_class for own in (solution.tolls, result.problem.class_tolls)
+    )
     yield solution.scenarios is None or solution.scenarios.is_sound(links)
     yield solution.turn_flow is None or solution.turn_flow.shape == (links, links)
     yield network.shapes is None or len(network.shapes) == links

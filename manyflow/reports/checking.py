@@ -60,7 +60,8 @@ def check(
     problem : problem
         What it should be a solution of.
     result : Result, or a file that `load` takes
-        Its objective and gap are worked out again.
+        Its objective and gap are worked out again. That of a leader must be an equilibrium of
+        the problem, which is then its own `problem`.
     gap : float, optional
         It must also meet this gap.
     tolerance : float
@@ -82,6 +83,11 @@ def check(
         if not (isinstance(value, Real) and value >= 0):
             raise InputError(f"the {name} must be zero or more, not {value!r}")
     result = result if isinstance(result, Result) else load(result)
+    if (
+        result.decisions is not None
+    ):  # Its figures are the leader's, and the problem the follower's.
+        result = replace(result, objective=None, lower_bound=None, upper_bound=None)
+        gap = tolerance if gap is None else gap
     found = problem.verify(solution := _solution_on(problem.network, result), tolerance)
     faults = list(found.faults)
     if (least := problem.lower_bounds) is not None and solution.flow is not None:

@@ -50,7 +50,11 @@ def explain(model: Subject, complicating: object = None) -> None:
 def _structure(program: FlowProgram) -> Lines:
     outer, compiled = program.outer, program.outer.compiled
     parts = ObjectiveParts.of(outer.program)
-    yield "Objective", f"{'minimise' if program.sign > 0 else 'maximise'} {compiled.objective.name}"
+    if (levels := program.leader) is not None:
+        yield "Leader", f"{'minimise' if levels.sign > 0 else 'maximise'} {levels.objective.name}"
+        yield "  variables", _tally(levels.variables)
+        yield "  rows", _tally(levels.leader_rows)
+    yield "Objective", f"{'minimise' if outer.sign > 0 else 'maximise'} {compiled.objective.name}"
     yield (
         "  terms",
         f"{parts.linear:,} linear, {parts.separable:,} separable, {parts.other:,} other",
@@ -129,7 +133,9 @@ def _methods(program: FlowProgram) -> Lines:
     yield "Methods", ""
     for name in METHODS:
         if name != "auto":
-            obstacle = as_method(name).obstacle(program)
+            method = as_method(name)
+            is_led = program.leader is not None and not method.takes_leader
+            obstacle = "it takes no leader" if is_led else method.obstacle(program)
             yield f"  {name}", "applies" if obstacle is None else f"no, {obstacle}"
     yield "auto picks", next(candidates(program)).name
 

@@ -1,4 +1,4 @@
-"""Tables and results in the formats of other tools: CSV, Excel, TNTP flows and GeoJSON."""
+"""Tables and results in the formats of other tools: CSV, Excel, TNTP flows, GeoJSON and OMX."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ import numpy as np
 from manyflow.arrays import Floats
 from manyflow.errors import InputError, choose, notice, optional
 from manyflow.filenames import PathLike, as_path
+from manyflow.instances.formats import omx
 from manyflow.instances.formats.flows import as_text
 from manyflow.instances.network import Network
 from manyflow.reports.staging import inputs_of, write_whole
@@ -37,6 +38,7 @@ def export(subject: Exportable, path: PathLike) -> None:
         What to write.
     path : path
         `.csv` and `.xlsx` take any table. `.tntp`, a flow file, and `.geojson` take a result.
+        `.omx` takes a table of skims, or a result for its time, distance and toll by class.
     """
     target = as_path(path)
     write_whole({target: partial(writer_for(target), subject)}, inputs_of(subject))
@@ -47,6 +49,8 @@ def writer_for(target: Path, network: Network | None = None) -> Callable[[Export
     write = choose(_WRITERS, target.suffix, f"ending of {target}:")
     if write is _write_excel:
         optional("openpyxl", "excel", f"writing {target}")
+    if write is _write_omx:
+        optional("h5py", "omx", f"writing {target}")
     if write is _write_geojson and network is not None:
         _coordinates(network)
     return write
@@ -150,7 +154,18 @@ def _write_geojson(subject: Exportable, path: Path) -> None:
     path.write_text(json.dumps(collection, default=str, allow_nan=False) + "\n", encoding="utf-8")
 
 
+def _write_omx(subject: Exportable, path: Path) -> None:
+    from manyflow.reports.tables import all_skims
+
+    tables = all_skims(subject) if isinstance(subject, Result) else {"skim": subject}
+    first = next(iter(tables.values()))
+    if not (hasattr(first, "columns") and first.index.equals(first.columns)):
+        raise InputError("an OMX file takes a result, or a table of zones by the same zones")
+    omx.write(path, first.index.tolist(), {n: own.to_numpy(float) for n, own in tables.items()})
+
+
 _WRITERS = {
+    ".omx": _write_omx,
     ".csv": write_csv,
     ".xlsx": _write_excel,
     ".tntp": _write_tntp,

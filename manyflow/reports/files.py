@@ -24,6 +24,9 @@ def writers(result: Result, folder: Path) -> Writers:
     summary |= {"turns": TURNS} if has_turns else {}
     tables = {TURNS: result.turns} if has_turns else {}
     tables |= {LINKS: result} if result.values is None else {VALUES: result.values.reset_index()}
+    if result.solution.tables:
+        summary["tables"] = result.solution.tables
+        tables |= {f"{name}.csv": getattr(result, name) for name in result.solution.tables}
     if (found := result.solution.scenarios) is not None:
         import pandas as pd
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
-from manyflow.arrays import Floats, Shapes, selection_matrix
+from manyflow.arrays import Floats, Ints, Shapes, selection_matrix
 from manyflow.errors import InputError, optional
 from manyflow.instances.assembly import matching
 from manyflow.instances.network import Network
@@ -108,6 +108,7 @@ def arrows(lines: Shapes) -> tuple[Floats, Floats]:
 
 Runs: TypeAlias = Result | Iterable[Result] | Mapping[str, Result] | pd.DataFrame
 _LABELLED = 60  # Nodes, up to which their names are shown.
+_NOTABLE = 0.2  # Of the largest change.
 _VECTOR = 4000  # Links, up to which a saved picture keeps them as lines.
 
 
@@ -261,7 +262,9 @@ def _label_modules(
         axes.text(x, y, words[link], size=5.5, ha="center", va="center", bbox=box, zorder=2.8)
 
 
-def plot_change(before: Result, after: Result, axes: Axes | None = None) -> Axes:
+def plot_change(
+    before: Result, after: Result, axes: Axes | None = None, zoom: bool = False
+) -> Axes:
     """Draw the links as wide as their change in flow: red where it rose, and blue where it fell.
 
     Parameters
@@ -270,6 +273,8 @@ def plot_change(before: Result, after: Result, axes: Axes | None = None) -> Axes
         Links are matched by their ends, so either network may have some that the other lacks.
     axes : Matplotlib axes, optional
         By default new ones.
+    zoom : bool
+        Whether to show only the area of the links with a fifth of the largest change or more.
 
     Returns
     -------
@@ -301,7 +306,54 @@ def plot_change(before: Result, after: Result, axes: Axes | None = None) -> Axes
     )
     axes.add_collection(changed)
     axes.figure.colorbar(changed, ax=axes, label="change in flow", shrink=0.6)
-    return _framed(axes)
+    return _framed(axes, drawn[np.abs(change) >= _NOTABLE * top] if zoom else None)
+
+
+def decided_links(result: Result) -> tuple[str, Ints, Floats] | None:
+    """What a recipe has decided or fitted on which links."""
+    table = result.decisions if result.counts is None else result.counts
+    if table is None:
+        return None
+    if "built" in table:
+        rows = table.explode("links")
+        return "built", rows["links"].to_numpy(int), rows["built"].to_numpy(float)
+    name = next((name for name in ("toll", "geh") if name in table), None)
+    return None if name is None else (name, table["link"].to_numpy(), table[name].to_numpy(float))
+
+
+def plot_decisions(result: Result, axes: Axes | None = None) -> Axes:
+    """Draw a recipe's links: their tolls, which projects are built, or the GEH of their counts.
+
+    Parameters
+    ----------
+    result : Result
+        From `best_tolls`, `select_projects` or `estimate_demand`.
+    axes : Matplotlib axes, optional
+        By default new ones.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
+    network = solved(result)[0]
+    if (decided := decided_links(result)) is None:
+        raise InputError("this is no result of best_tolls, select_projects or estimate_demand")
+    (name, links, value), drawn, widest = decided, drawing(network)[1], _widest(network)
+    lines, axes = _canvas(axes)
+    large = network.link_count > _VECTOR
+    axes.add_collection(lines(list(drawn), colors="0.85", linewidths=widest / 5, rasterized=large))
+    if name == "built":
+        kinds = ("built", value > 0, "C2", "solid"), ("not built", value == 0, "C3", "dotted")
+        for label, which, colour, dashes in kinds:
+            style = {"colors": colour, "linestyles": dashes, "linewidths": 0.6 * widest}
+            axes.add_collection(lines(list(drawn[links[which]]), label=label, **style))
+        axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(0, 0), ncols=2)
+    else:
+        style = {"cmap": "viridis_r", "clim": (0, value.max() or 1), "linewidths": 0.8 * widest}
+        axes.add_collection(shown := lines(list(drawn[links]), array=value, **style))
+        axes.figure.colorbar(shown, ax=axes, label="GEH" if name == "geh" else name, shrink=0.6)
+    return _framed(axes, drawn[links])
 
 
 def plot_scenarios(scenarios: pd.DataFrame, axes: Sequence[Axes]) -> None:
@@ -335,7 +387,13 @@ def _widest(network: Network) -> float:
     return float(np.clip(90 / np.sqrt(network.link_count), 1.6, 5))
 
 
-def _framed(axes: Axes) -> Axes:
+def _framed(axes: Axes, around: Shapes | None = None) -> Axes:
+    """It shows everything, or the area `around` some lines."""
+    if around is not None and len(around):
+        points = np.vstack(list(around))
+        margin = 0.15 * np.ptp(points, axis=0).max()
+        axes.ignore_existing_data_limits = True
+        axes.update_datalim([points.min(axis=0) - margin, points.max(axis=0) + margin])
     axes.set_aspect("equal", "datalim")
     axes.autoscale()
     axes.set_axis_off()

@@ -96,6 +96,7 @@ def _of_flows(path: Path, summary: archive.Record) -> Result:
         open=column("open"),
         added=column("added"),
         unit_costs=column("cost", np.full(len(flow), np.nan)),
+        tables=archive.tables_in(summary, path.with_name(files.SUMMARY)),
     )
     columns = {}
     if (used := column("utilisation")) is not None:

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints
 from manyflow.errors import InputError, choose
-from manyflow.instances.junctions import Junctions
 from manyflow.instances.names import objects
 from manyflow.instances.network import Link, Network
-from manyflow.instances.reach import distances
 from manyflow.option_types import typed_options
+from manyflow.reports import path_skims
+from manyflow.reports.path_skims import turn_penalties
 from manyflow.search.result import Result
 
 
@@ -51,11 +51,7 @@ def paths(result: Result) -> pd.DataFrame:
     found = result.path_flows
     links, heads = found.links.tolist(), network.names[network.head[found.links]].tolist()
     spans, origins = list(pairwise(found.first_link.tolist())), network.names[found.origin]
-    cost = found.incidence(network.link_count) @ result.unit_costs
-    if network.turns is not None and len(links):
-        penalty = network.turns.penalty_of(np.roll(found.links, 1), found.links)
-        penalty[found.first_link[:-1]] = 0
-        cost += np.add.reduceat(penalty, found.first_link[:-1])
+    cost = found.incidence(network.link_count) @ result.unit_costs + turn_penalties(network, found)
     table = {
         "commodity": found.commodity,
         "origin": network.zone_names[found.origin],
@@ -119,8 +115,10 @@ def _of_split(table: pd.DataFrame, result: Result) -> pd.DataFrame:
 
 
 @typed_options
-def skims(result: Result, by: str = "cost") -> pd.DataFrame:
-    """The least cost from each zone to each other, at a result's flows.
+def skims(
+    result: Result, by: str = "cost", *, along: str | None = None, users: Hashable | None = None
+) -> pd.DataFrame:
+    """A cost, time, distance or toll from each zone to each other, at a result's flows.
 
     A design uses only its open links. No path takes a banned turn, and costs and times include the
     penalties.
@@ -130,7 +128,13 @@ def skims(result: Result, by: str = "cost") -> pd.DataFrame:
     result : Result
         One with flows.
     by : str
-        "cost", "price", or a link column such as "length".
+        "cost", "price", "time", "distance", "toll", or a link column such as "length".
+    along : {"shortest", "used"}, optional
+        The least of that measure, or its mean over the paths that the pair's trips take. There a
+        pair without trips takes its cheapest path. By default it is "used" for "time" and
+        "distance", unless a link column has that name.
+    users : optional
+        The name of the class, if there are several.
 
     Returns
     -------
@@ -142,6 +146,13 @@ def skims(result: Result, by: str = "cost") -> pd.DataFrame:
     measures |= {"cost": result.unit_costs} | (
         {} if result.prices is None else {"price": result.prices}
     )
+    is_own = by.lower() in measures or by.lower() not in ("time", "distance", "toll")
+    along = along or ("shortest" if is_own and users is None else "used")
+    is_used = choose({"shortest": False, "used": True}, along, "kind of path")
+    number = path_skims.class_number(result, users) if is_used else 0
+    if result.solution.times is not None:
+        own = path_skims.measures(result, number)
+        measures = measures | own if is_used else own | measures
     length = choose(measures, by, "measure")
     network.source.check(length, by)
     if "open" in result.links:
@@ -149,14 +160,25 @@ def skims(result: Result, by: str = "cost") -> pd.DataFrame:
     if "modules" in result.links and (capacity := result.capacity) is not None:
         length = np.where(capacity + result.links["added"] > 0, length, np.inf)
     names, nodes = _zones(result, network)
-    if network.turns is not None:
-        junctions = Junctions.of(network, nodes)
-        is_cost = by.lower() in ("cost", "price", "free_flow_time")
-        length = junctions.with_penalties(length) if is_cost else junctions.padded(length)
-        network = junctions.network
+    is_time = by.lower() in ("cost", "price", "free_flow_time", "time")
+    if is_used:
+        table = path_skims.along_paths(result, length, is_time, number, nodes)
+    else:
+        table = path_skims.least_sums(network, length, nodes, is_time)
     index = pd.Index(objects(names), tupleize_cols=False).infer_objects()
-    table = np.vstack([block[:, nodes] for _, block in distances(network, length, nodes)])
     return pd.DataFrame(table, index.rename("origin"), index.rename("destination"))
+
+
+def all_skims(result: Result) -> dict[str, pd.DataFrame]:
+    """Time, distance and toll along the used paths. With several classes, as `truck_time`."""
+    solved(result)
+    assert result.problem is not None
+    names = result.problem.class_names
+    return {
+        f"{users}_{by}" if len(names) > 1 else by: skims(result, by, along="used", users=users)
+        for number, users in enumerate(names)
+        for by in path_skims.measures(result, number)
+    }
 
 
 def _zones(result: Result, network: Network) -> tuple[list[Hashable], Ints]:

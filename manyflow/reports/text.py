@@ -1,8 +1,14 @@
 """Summaries as fixed-width text, which reads the same in a terminal and in a log."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from manyflow.display import figure, known, title
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _COMPARED = ("method", "status", "objective", "lower_bound", "gap", "seconds", "speedup")
 
@@ -25,6 +31,13 @@ def table(rows: Sequence[Mapping[str, object]], columns: Sequence[str]) -> str:
         align = str.ljust if all(isinstance(row[name], str) for row in rows) else str.rjust
         aligned.append([align(cell, max(map(len, cells))) for cell in cells])
     return "\n".join("  ".join(line).rstrip() for line in zip(*aligned, strict=True))
+
+
+def decisions(table: pd.DataFrame) -> pd.DataFrame:
+    """In a recipe's own words, if it has any, without the model's."""
+    return (
+        table.drop(columns=["variable", "value"], errors="ignore") if table.shape[1] > 2 else table
+    )
 
 
 def comparison(rows: Sequence[Mapping[str, object]]) -> str:

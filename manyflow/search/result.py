@@ -24,6 +24,7 @@ from manyflow.program.outline import Outline
 from manyflow.program.scenario_flows import FIGURES, INTACT
 from manyflow.program.solution import Overload, Solution
 from manyflow.program.turning import turn_flows_of
+from manyflow.search.totals import TOTALS, by_class, lengths, turn_time, vehicles
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,6 +98,8 @@ class Basis(NamedTuple):
     routing: Routing
     paths: Paths
     trees: tuple[Ints, Ints]
+    is_whole: bool = False
+    """Whether the routing is all of the problem, with no outer program beside it."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,6 +127,10 @@ class Result:
         iteration, and the method's master as a Pyomo block.
     values : Series
         By the names of the variables, for an MPS or LP file or a model of your own.
+    total_time, total_distance, toll_revenue, totals
+        Of routing and traffic, in all and as a table by class.
+    decisions, counts, rmse, geh
+        A leader's decisions as a table, and how an estimated demand fits its counts.
     scenarios, scenario_flows
         For a design with scenarios, a table of their figures and an array of their link flows.
     conflict : tuple of str
@@ -174,6 +181,31 @@ class Result:
         """A leader's: `variable, value`, after any columns that a recipe names them by."""
         return self._table("decisions")
 
+    @cached_property
+    def counts(self) -> pd.DataFrame | None:
+        """For an estimated demand: `link, tail, head, count, prior_flow, flow, geh`."""
+        return self._table("counts")
+
+    @property
+    def rmse(self) -> float | None:
+        """The root of the mean squared error on the `counts`."""
+        return self._fit().get("rmse")
+
+    @property
+    def geh(self) -> float | None:
+        """The mean GEH statistic of the `counts`."""
+        return self._fit().get("geh")
+
+    def _fit(self) -> dict[str, float]:
+        if (counts := self.solution.tables.get("counts")) is None:
+            return {}
+        count, prior, flow, geh = np.array(
+            [counts[name] for name in ("count", "prior_flow", "flow", "geh")], float
+        )
+        errors = np.sqrt(np.mean(np.square([prior - count, flow - count]), axis=1)).tolist()
+        figures = *errors, float(geh.mean()), float(np.mean(geh < 5))
+        return dict(zip(("prior_rmse", "rmse", "geh", "geh_under_5"), figures, strict=True))
+
     def _table(self, name: str) -> pd.DataFrame | None:
         return _frame(self.solution.tables[name]) if name in self.solution.tables else None
 
@@ -206,12 +238,40 @@ class Result:
         """The sum of flow times delay and turn penalty, whichever objective was minimised."""
         if self.flow is None:
             return None
-        total = float((self.flow * self.unit_costs).sum())
-        if self.solution.turn_flow is not None and self.problem and self.problem.network.turns:
-            taken = self.solution.turn_flow.tocoo()
-            penalty = self.problem.network.turns.penalty_of(taken.row, taken.col)
-            total += float(taken.data @ np.where(np.isfinite(penalty), penalty, 0))
-        return total
+        return float((self.flow * self.unit_costs).sum()) + self._turn_time
+
+    @property
+    def _turn_time(self) -> float:
+        return turn_time(self.problem.network, self.solution.turn_flow) if self.problem else 0.0
+
+    @property
+    def total_time(self) -> float | None:
+        """The sum of flow times delay and turn penalty, without tolls or distance."""
+        if self.flow is None or self.solution.times is None:
+            return None
+        return float((self.flow * self.solution.times).sum()) + self._turn_time
+
+    @property
+    def total_distance(self) -> float | None:
+        """The sum of vehicles times the column `length`."""
+        if self.solution.times is None or self.problem is None:
+            return None
+        length = lengths(self.problem.network)
+        return None if length is None else float((vehicles(self.solution) * length).sum())
+
+    @property
+    def toll_revenue(self) -> float | None:
+        """The sum of vehicles times the tolls that they pay, in money."""
+        tolls = self.solution.tolls
+        return None if tolls is None else float((vehicles(self.solution) * tolls).sum())
+
+    @cached_property
+    def totals(self) -> pd.DataFrame | None:
+        """The `time`, `distance` and `toll_revenue` of each class's vehicles, by its name."""
+        if self.problem is None or self.solution.times is None:
+            return None
+        table = _frame(by_class(self.problem, self.solution, lambda: self.path_flows))
+        return table.set_index("class")
 
     @property
     def unit_costs(self) -> Floats:
@@ -371,6 +431,8 @@ class Result:
         if self.problem is not None and self.problem.maximises:
             names.insert(names.index("gap"), "upper_bound")
         summary = {name: getattr(self, name) for name in names}
+        if self.solution.times is not None:
+            summary |= {name: getattr(self, name) for name in TOTALS} | self._fit()
         if (pairs := self._pairs) is not None:
             unassigned = {"intrazonal_demand": pairs.intrazonal, "dropped_demand": pairs.dropped}
             summary |= {name: amount for name, amount in unassigned.items() if amount}

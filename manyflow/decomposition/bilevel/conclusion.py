@@ -68,7 +68,9 @@ def concluded(
         return tracker.result("stalled", f"the decision's equilibrium was not found: {found}")
     objective, violation = value()
     if not violation <= AUDIT:
-        fault = f"a solution was withheld: its equilibrium violates a leader's row by {violation:.1e}"
+        fault = (
+            f"a solution was withheld: its equilibrium violates a leader's row by {violation:.1e}"
+        )
         return tracker.result("stalled", fault)
     if tracker.bound - objective > AUDIT * abs(objective):
         tracker.bound = -math.inf

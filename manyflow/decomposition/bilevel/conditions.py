@@ -2,11 +2,12 @@
 
 The follower's Lagrangian is stationary in its variables, and the products of its multipliers and
 slacks add up to at most a small number. That number falls from one solve to the next, as in
-Scholtes's regularisation. The conditions are not convex, so a relaxation of them bounds nothing, and
-the tree enumerates any integers.
+Scholtes's regularisation. The conditions are not convex, so a relaxation of them bounds nothing,
+and the tree enumerates any integers.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,18 +16,15 @@ from pyomo.core.base import VarData
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.visitor import identify_variables
 
-from collections.abc import Callable
-from manyflow.search.settings import Settings
-from manyflow.search.result import Result
-from manyflow.program.program import FlowProgram
-from manyflow.decomposition.bilevel.conclusion import concluded, equilibrium
 from manyflow.arrays import Floats
-from manyflow.program.declaration import Declaration
+from manyflow.decomposition.bilevel.conclusion import concluded, equilibrium
 from manyflow.program.levels import Levels, Row
-from manyflow.search.result import Status
+from manyflow.program.program import FlowProgram
+from manyflow.program.solution import Solution
+from manyflow.search.result import Result, Status
+from manyflow.search.settings import Settings
 from manyflow.search.tracker import Tracker
 from manyflow.search.tree import Node, NodeBound, PseudoCosts, Tree, rows_on_integers
-from manyflow.program.solution import Solution
 from manyflow.solvers.base import Request
 from manyflow.solvers.registry import open_solver
 
@@ -105,7 +103,7 @@ class Conditions:
 def _conditions(
     levels: Levels, cost: object, rows: list[Row], flows: list[VarData]
 ) -> tuple[list[Row], list[VarData]]:
-    """The rows, of which the last is complementarity, and the flows whose upper bounds they state."""
+    """The rows, with complementarity last, and the flows whose upper bounds they state."""
     block = pyo.ConcreteModel()
     block.multiplier = pyo.VarList()
     moving = list(levels.moving_bounds(flows))
@@ -122,6 +120,8 @@ def _conditions(
                 products.append(multiplier * (sign * (row.expr - side)))
     lagrangian = pyo.quicksum([*terms, *(-product for product in products)])
     slopes = differentiate(lagrangian, wrt_list=flows, mode=Modes.reverse_symbolic)
-    stationary = [Row(f"stationarity in {x.name}", s, 0, 0) for x, s in zip(flows, slopes, strict=True)]
+    stationary = [
+        Row(f"stationarity in {x.name}", s, 0, 0) for x, s in zip(flows, slopes, strict=True)
+    ]
     last = Row("complementarity", pyo.quicksum(products), None, 0)
     return [*(row for _, row in moving), *stationary, last], [own for own, _ in moving]

@@ -128,7 +128,7 @@ class Cuts:
         changes = [(values[own == 1] - values[own == 0]).min(axis=0) for own in self._switches.T]
         piece, variable = self._pieces.coords
         entries = np.array(changes)[self._colour[variable], piece]
-        return np.bincount(variable, entries, len(self._colour))
+        return np.bincount(variable, entries, len(self._colour)).astype(float)
 
 
 def _priced(routing: Routing, found: Result) -> tuple[Floats, Floats, float] | None:

@@ -98,7 +98,7 @@ class Descent:
         return self._latest
 
     def _values(self, x: Floats) -> Floats:
-        """Where there is no equilibrium they are worse than the last, so that the step is halved."""
+        """Where there is no equilibrium they are worse than the last, so that the step shrinks."""
         if (response := self._respond(x)) is not None:
             return response.values / self._units
         values = self._latest.values / self._units
@@ -117,7 +117,10 @@ class Descent:
             raise _Ended
         if not self._latest.is_feasible:
             return
-        if len(iterates) > _CALM_STEPS and np.abs(x - iterates[-1 - _CALM_STEPS][0]).max() < resolution:
+        if (
+            len(iterates) > _CALM_STEPS
+            and np.abs(x - iterates[-1 - _CALM_STEPS][0]).max() < resolution
+        ):
             raise _Ended
         if len(iterates) > _IDLE_STEPS:
             gain = abs(iterates[-1 - _IDLE_STEPS][1] - self._latest.objective)

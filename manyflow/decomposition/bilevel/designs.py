@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
-from itertools import chain
 from manyflow.arrays import Floats
 from manyflow.decomposition.bilevel.equilibria import Equilibria, Response
 from manyflow.decomposition.bilevel.node_bounds import NodeBounds, Start
@@ -45,7 +45,7 @@ class Designs:
         return tree.search(self, most_nodes)
 
     def solve(self, node: Node[Start], cutoff: float) -> NodeBound[Start]:
-        """Only the project that is worth most has a fractional value, so the tree branches there."""
+        """Only the project that is worth most is fractional, so the tree branches there."""
         if not self._bounds.ladder:
             return NodeBound(-math.inf, (node.lower + node.upper) / 2, node.start)
         found = self._bounds.solve(*self._box(node.lower, node.upper), node.start, cutoff)

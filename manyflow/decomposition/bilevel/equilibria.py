@@ -12,6 +12,7 @@ import numpy as np
 from manyflow.arrays import Floats
 from manyflow.decomposition.path_newton import engine
 from manyflow.decomposition.path_newton.adjoint import Adjoint
+from manyflow.errors import SolverError
 from manyflow.program.solution import Solution
 from manyflow.program.stackelberg import Stackelberg
 from manyflow.search.result import Result
@@ -96,7 +97,11 @@ class Equilibria:
         routing = self.form.at(decision)
         for gap in (*((2e-3, 1e-5, 1e-7) if is_enough else ()), EXACT):
             run = self.tracker.nested(gap, self.latest, outlasts=True)
-            found = engine.run(routing, run, rounds=_MOST_ROUNDS)
+            try:
+                found = engine.run(routing, run, rounds=_MOST_ROUNDS)
+            except SolverError:  # Some cost is undefined at this decision.
+                self.has_none = True
+                return None
             self.has_none = found.status == "infeasible"
             if found.gap is None or found.gap > max(gap, NEARLY_EXACT):
                 return None

@@ -79,7 +79,7 @@ class Bilevel(Method):
 
         def value() -> tuple[float, float]:
             assert found.basis is not None
-            routing, paths, _ = found.basis
+            routing, paths = found.basis.routing, found.basis.paths
             loads = routing.loads(link_flows(paths, routing.network.link_count))
             point = form.point(loads, best.decision)
             return form.leader.program.evaluate(point)[0], form.leader_violation(point)
@@ -88,7 +88,9 @@ class Bilevel(Method):
 
     def _widen(self, program: FlowProgram, tracker: Tracker) -> Result:
         """A capacity design has its system optimum in closed form, and its own audit."""
-        assert (separable := program.separable) and (design := separable.investment)
+        separable = program.separable
+        assert separable is not None and separable.investment is not None
+        design = separable.investment
         tracker.decline_start()
         relaxed = replace(program, separable=replace(separable, bilevel=False))
         system = Simplicial().attempt(relaxed, tracker.nested(gap=1e-6))

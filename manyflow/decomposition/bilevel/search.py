@@ -49,15 +49,18 @@ class LeaderSearch:
         """From the better of the given decision and none, and from that of the system optimum."""
         groups = [[self._given, 0 * self._given], *([own] for own in self._further)]
         starts = [first for group in groups if (first := self._best_of(group, lower, upper))]
-        starts = starts or [self._best_of([self._form.levels.interior()], lower, upper)]
+        if not starts and (first := self._best_of([self._form.levels.interior()], lower, upper)):
+            starts = [first]
         found = [
             Descent(self.equilibria, lower, upper, self._resolution).run(start)
             for start in starts
-            if start is not None and not self._tracker.status
+            if not self._tracker.status
         ]
         return min(found, key=_rank, default=None)
 
-    def _best_of(self, decisions: Sequence[Floats], lower: Floats, upper: Floats) -> Response | None:
+    def _best_of(
+        self, decisions: Sequence[Floats], lower: Floats, upper: Floats
+    ) -> Response | None:
         distinct = np.unique(np.clip(decisions, lower, upper), axis=0)
         return min(filter(None, map(self.equilibria.at, distinct)), key=_rank, default=None)
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-
 from scipy.sparse.linalg import lsmr
+
 from manyflow.arrays import Floats
 from manyflow.decomposition.path_newton.method import PathNewton
 from manyflow.errors import SolverError, UnboundedError, UnsupportedError
@@ -44,7 +44,9 @@ def _priced(form: Stackelberg, point: Floats, given: Floats) -> Floats:
     decision = np.where(is_open, np.nan_to_num(given).clip(*form.levels.bounds), point[count:])
     point = form.point(np.nan_to_num(point), decision)
     if (slopes := usage @ form.price_slopes(point)[:, is_open]).nnz:
-        leader, follower = (own.program.jacobian(point)[[-1]] for own in (form.leader, form.follower))
+        leader, follower = (
+            own.program.jacobian(point)[[-1]] for own in (form.leader, form.follower)
+        )
         lacking = usage @ (leader - follower).toarray()[0, :count]
         decision[is_open] += lsmr(slopes, np.nan_to_num(lacking), atol=1e-10, btol=1e-10)[0]
     return decision

@@ -52,7 +52,7 @@ class Adjoint:
         self._matrix = self._swaps.matrix(len(loads))[self._free]
 
         costed, curvature = loads[: len(costs.limit)], np.zeros(len(loads))
-        usual = np.abs(costs.marginal(costed)) @ costed / (costed @ costed or 1.0) or 1.0
+        usual = float(np.abs(costs.marginal(costed)) @ costed / (costed @ costed or 1.0)) or 1.0
         curvature[: len(costed)] = np.nan_to_num(costs.curvature(costed), posinf=_STEEP * usual)
         self._binds = result.memory.get("multipliers", 0 * loads) > 0
         self._curvature = np.where(self._binds, _STEEP * usual, curvature.clip(_FLAT * usual))

@@ -117,5 +117,5 @@ class Rounds(PathGeneration):
             tracker.solution = replace(priced, flow=found.flow, paths=found.paths, excess=excess)
         tracker.memory = self.penalties.memory
         if self.team.size == 1:
-            tracker.basis = self.basis()
+            tracker.basis = self.basis()._replace(is_whole=True)
         return tracker.result(status, message)

@@ -1,6 +1,8 @@
 """Open Matrix files: HDF5 with tables under /data and the ids of their zones under /lookup."""
 
 import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -31,6 +33,17 @@ def read_trips(file: TextFile) -> Trips:
         raise
     except Exception as error:  # HDF5 has an exception for each kind of damage.
         raise InputError(f"{file.path}: the OMX file is damaged ({error!r:.100})") from None
+
+
+def write(path: Path, zones: Sequence[object], matrices: Mapping[str, Floats]) -> None:
+    h5py = optional("h5py", "omx", f"writing {path}")
+    is_whole = all(isinstance(zone, int) and abs(zone) < 2**63 for zone in zones)
+    with h5py.File(path, "w") as store:
+        store.attrs["OMX_VERSION"] = np.bytes_("0.2")
+        store.attrs["SHAPE"] = np.array([len(zones)] * 2, np.int32)
+        for name, matrix in matrices.items():
+            store.create_dataset(f"data/{name.replace('/', '_')}", data=matrix, compression="gzip")
+        store["lookup/zone"] = np.array(zones if is_whole else [str(z).encode() for z in zones])
 
 
 def _datasets(h5py: ModuleType, store: Any, name: str) -> dict[str, Any]:
