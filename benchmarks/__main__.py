@@ -13,6 +13,7 @@ _MODULES = (
     "assignment",
     "own_models",
     "edits",
+    "leaders",
     "scale",
     "benders",
     "lagrangian",

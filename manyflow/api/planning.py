@@ -23,6 +23,7 @@ from manyflow.models.formulation import formulate
 from manyflow.models.problem import Problem, checked_weight
 from manyflow.models.traffic import Traffic
 from manyflow.models.travel_time import total_time
+from manyflow.option_types import typed_options
 from manyflow.program.leader import Leader
 from manyflow.search.result import Result
 
@@ -34,6 +35,7 @@ _LEAST = 1e-6  # Of its prior: a pair keeps so much, and with it its paths and i
 _COUNTS = {"count": "counts volume flow observed"}
 
 
+@typed_options
 def best_tolls(
     problem: Roads,
     links: object = None,
@@ -101,6 +103,7 @@ def _toll_table(problem: Roads, links: Any) -> object:
     return {"link": [links] if isinstance(links, tuple | Real) else list(links)}
 
 
+@typed_options
 def select_projects(problem: Roads, projects: object, budget: float, **options: Any) -> Result:
     """The projects within a budget that make the total time least, at equilibrium.
 
@@ -187,6 +190,7 @@ def _require_connected(problem: Roads, table: LinkTable, rows: Ints, budget: flo
             ) from None
 
 
+@typed_options
 def estimate_demand(
     problem: Roads, counts: object, *, prior_weight: float = 0.01, **options: Any
 ) -> Result:

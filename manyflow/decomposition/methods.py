@@ -55,9 +55,9 @@ def candidates(program: FlowProgram, bound_only: bool = False) -> Iterator[Metho
         yield as_method("volume")
         return
     if program.leader is not None:
-        bilevel = as_method("bilevel")
-        yield bilevel
-        yield from [as_method("monolith")] * (bilevel.obstacle(program) is not None)
+        has_obstacle = as_method("bilevel").obstacle(program) is not None
+        is_small = program.commodities is None or program.commodities.size <= _SMALL
+        yield as_method("monolith" if has_obstacle and is_small else "bilevel")
         return
     suited = []
     for name in _suited(program):

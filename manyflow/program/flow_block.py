@@ -44,6 +44,8 @@ class Written(NamedTuple):
     balances: Ints
     limits: Ints
     """The row that became each link's upper bound, or -1."""
+    links: Ints
+    """That of each of the `flows` in arc form, or -1 where the column is not just a flow."""
 
 
 @dataclass(frozen=True, eq=False)

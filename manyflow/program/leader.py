@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 
 import pyomo.environ as pyo
 from pyomo.core.base import BlockData, VarData
@@ -22,6 +22,11 @@ class Leader(ScalarBlock):
     link costs and its rows, and any Param of a formulated model may be set to an expression in
     them. `solve` then optimises the leader's objective, with the rest in equilibrium.
 
+    Parameters
+    ----------
+    rule : function, optional
+        Fills the block, as for any of Pyomo's.
+
     Examples
     --------
     >>> import pyomo.environ as pyo
@@ -33,6 +38,9 @@ class Leader(ScalarBlock):
     >>> round(mf.solve(model).objective)
     498
     """
+
+    def __init__(self, rule: Callable[[Leader], object] | None = None) -> None:
+        super().__init__(rule=rule)
 
 
 def leader_of(model: BlockData) -> Leader | None:

@@ -312,6 +312,9 @@ class _Resources:
         self.is_stated = np.r_[np.zeros(first, bool), columns >= 0]
         for resource in np.flatnonzero(self.is_stated):
             self.variables[resource] = outer.compiled.variables[columns[resource - first]]
+        for link, total in _own_totals(program):
+            self.is_stated[first + link] = False  # Its bounds are in the routing's limits.
+            self.variables[first + link] = total
         self._layers = next((own for own in base.reductions if isinstance(own, Layers)), None)
         self._class_of = program.require_commodities().class_of
 
@@ -332,6 +335,25 @@ class _Resources:
         assert self._layers is not None
         usable = self._layers.usable
         return np.where(usable, np.cumsum(usable).reshape(usable.shape) - 1, -1)
+
+
+def _own_totals(program: FlowProgram) -> Iterator[tuple[int, VarData]]:
+    """In a model of the user's own, the variables that an equation makes a link's total flow."""
+    if program.source is None or program.block is None or program.block.written is None:
+        return
+    written, compiled = program.block.written, program.source.outer.compiled
+    matrices, link_of = compiled.program, np.full(len(compiled.variables), -1)
+    link_of[written.flows] = written.links
+    sizes = np.bincount(written.links + 1)[1:]
+    is_zero = (matrices.row_lower == 0) & (matrices.row_upper == 0)
+    is_zero[np.r_[written.balances, matrices.nonlinear.row[matrices.nonlinear.row >= 0]]] = False
+    for row in np.flatnonzero(is_zero):
+        own = slice(*matrices.matrix.indptr[row : row + 2])
+        columns, entries = matrices.matrix.indices[own], matrices.matrix.data[own]
+        is_flow, links = link_of[columns] >= 0, set(link_of[columns].tolist()) - {-1}
+        is_whole = len(links) == 1 and len(columns) - 1 == is_flow.sum() == sizes[min(links)]
+        if is_whole and (entries[is_flow] == -entries[~is_flow]).all():
+            yield min(links), compiled.variables[columns[~is_flow][0]]
 
 
 def _one_sided(follower: Compiled, rows: int, count: int) -> tuple[Program, Ints]:

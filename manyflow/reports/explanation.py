@@ -34,6 +34,7 @@ def explain(model: Subject, complicating: object = None) -> None:
     program = flow_program(model, finds=True)
     written = program.source or program.declared()
     lines = [
+        *_leader(program),
         *_structure(written),
         *_benders(program.source or program.declared(complicating is None), complicating),
         *(
@@ -47,13 +48,16 @@ def explain(model: Subject, complicating: object = None) -> None:
         print(f"{title:22}{text}".rstrip())
 
 
-def _structure(program: FlowProgram) -> Lines:
-    outer, compiled = program.outer, program.outer.compiled
-    parts = ObjectiveParts.of(outer.program)
+def _leader(program: FlowProgram) -> Lines:
     if (levels := program.leader) is not None:
         yield "Leader", f"{'minimise' if levels.sign > 0 else 'maximise'} {levels.objective.name}"
         yield "  variables", _tally(levels.variables)
         yield "  rows", _tally(levels.leader_rows)
+
+
+def _structure(program: FlowProgram) -> Lines:
+    outer, compiled = program.outer, program.outer.compiled
+    parts = ObjectiveParts.of(outer.program)
     yield "Objective", f"{'minimise' if outer.sign > 0 else 'maximise'} {compiled.objective.name}"
     yield (
         "  terms",

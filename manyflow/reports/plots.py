@@ -15,6 +15,7 @@ from manyflow.errors import InputError, optional
 from manyflow.instances.assembly import matching
 from manyflow.instances.network import Network
 from manyflow.instances.shapes import are_degrees
+from manyflow.option_types import typed_options
 from manyflow.reports.tables import solved
 from manyflow.search.result import Progress, Result
 
@@ -262,6 +263,7 @@ def _label_modules(
         axes.text(x, y, words[link], size=5.5, ha="center", va="center", bbox=box, zorder=2.8)
 
 
+@typed_options
 def plot_change(
     before: Result, after: Result, axes: Axes | None = None, zoom: bool = False
 ) -> Axes:

@@ -172,17 +172,18 @@ def test_integers_beside_continuous_variables_and_in_the_twin():
     assert (mf.solve(model).objective, y[0].value) == (pytest.approx(489.3, abs=0.05), 1)
 
 
-def own_model():
+def own_model(count):
     """Braess's network, written without `formulate`."""
     links = {(1, 3): (0, 10), (1, 4): (50, 1), (3, 2): (50, 1), (3, 4): (10, 1), (4, 2): (0, 10)}
     model = pyo.ConcreteModel()
-    model.x, model.total = (pyo.Var(list(links), within=pyo.NonNegativeReals) for _ in range(2))
+    model.x = pyo.Var(range(count), list(links), within=pyo.NonNegativeReals)
+    model.total = pyo.Var(list(links), within=pyo.NonNegativeReals)
     model.rows = pyo.ConstraintList()
-    for node, supply in ((1, 6), (2, -6), (3, 0), (4, 0)):
-        net = sum(model.x[a] * ((a[0] == node) - (a[1] == node)) for a in links)
-        model.rows.add(net == supply)
+    for k, (node, supply) in itertools.product(range(count), {1: 6, 2: -6, 3: 0, 4: 0}.items()):
+        net = sum(model.x[k, a] * ((a[0] == node) - (a[1] == node)) for a in links)
+        model.rows.add(net == supply / count)
     for link in links:
-        model.rows.add(model.total[link] == model.x[link])
+        model.rows.add(model.total[link] == sum(model.x[k, link] for k in range(count)))
     model.leader = mf.Leader()
     model.leader.toll = pyo.Var(bounds=(0, 20))
     terms = [(a, b, model.total[link]) for link, (a, b) in links.items()]
@@ -192,9 +193,10 @@ def own_model():
     return model
 
 
-@pytest.mark.parametrize("method", ["auto", "monolith"])
-def test_a_model_of_ones_own_takes_a_leader(method):
-    result = mf.solve(model := own_model(), method)
+@pytest.mark.parametrize("method", ["bilevel", "monolith"])
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_model_of_ones_own_takes_a_leader(method, count):
+    result = mf.solve(model := own_model(count), method)
     assert result.objective == pytest.approx(498, rel=1e-5) and model.leader.toll.value > 12.9
 
 
@@ -210,7 +212,7 @@ def test_a_tie_survives_copies_and_a_number_undoes_it():
 
 
 def test_a_start_gives_the_first_decision():
-    model, toll = tolled(roads("plain"))
+    model, _ = tolled(roads("plain"))
     best = mf.solve(model.clone())
     for start in (best, dict(zip(best.decisions.variable, best.decisions.value, strict=True))):
         first = mf.solve(model.clone(), start=start, callback=lambda _: True)

@@ -20,7 +20,7 @@ def test_tolls_keep_their_limits_and_their_unit(kind):
     problem = roads(kind)
     table = {"tail": [0, 0, 1], "head": [1, 3, 0], "max_toll": [0.3, None, 9]}
     result = mf.best_tolls(problem, table, min_toll=0.1, max_toll=2)
-    found = result.decisions
+    found, least = result.decisions, grid(0)[0]["toll"] + np.bincount([0, 6, 12], [0.1] * 3, 24)
     assert found.link.tolist() == [0, 6, 12]
     assert (found.toll >= 0.1).all() and (found.toll <= [0.3, 2, 9]).all()
     again = exact(
@@ -29,7 +29,7 @@ def test_tolls_keep_their_limits_and_their_unit(kind):
     assert (result.objective, result.toll_revenue) == pytest.approx(
         (again.total_time, again.toll_revenue), rel=1e-5
     )
-    assert result.objective < exact(problem).total_time
+    assert result.objective <= exact(mf.vary(problem, toll=least)).total_time * (1 + 1e-9)
     assert mf.check(result.problem, result)
 
 

@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 from pyomo.core.base import VarData
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.visitor import identify_variables
+from scipy import linalg
 
 from manyflow.arrays import Floats
 from manyflow.decomposition.bilevel.conclusion import concluded, equilibrium
@@ -26,9 +27,14 @@ from manyflow.search.settings import Settings
 from manyflow.search.tracker import Tracker
 from manyflow.search.tree import Node, NodeBound, PseudoCosts, Tree, rows_on_integers
 from manyflow.solvers.base import Request
+from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver
 
-_COMPLEMENTARITIES = 1e-2, 1e-4, 1e-6, 1e-8  # Of the size of the follower's objective.
+_COMPLEMENTARITIES = 1, 1e-2, 1e-4, 1e-6, 1e-8  # Of the follower's objective. The first is free.
+_NEARLY = 1e-4
+_MOST_ENTRIES = 5e6  # Of a dense matrix.
+# Where the multipliers are not unique Ipopt wanders, so a solve may take only so long.
+_PATIENCE, _LEAST_TIME = 50, 0.5  # Times the first solve, and seconds.
 
 
 def solve_by_conditions(
@@ -59,6 +65,7 @@ class Conditions:
         decisions = set(map(id, levels.variables))
         every = identify_variables(pyo.quicksum([cost, *(row.expr for row in rows)]), False)
         flows = [own for own in every if id(own) not in decisions]
+        rows = _independent(rows, levels.compiled(levels.follower_objective, rows, flows).program)
         conditions, bounds = _conditions(levels, cost, rows, flows)
         rows = [*levels.rows(levels.leader_rows), *rows, *conditions]
         compiled = levels.compiled(levels.objective, rows, flows)
@@ -84,20 +91,36 @@ class Conditions:
         lower, upper, sides = program.lower.copy(), program.upper.copy(), program.row_upper.copy()
         integers = self._columns[self._levels.integer]
         lower[integers] = upper[integers] = leaf.lower
-        x, size, objective = None, math.inf, math.inf
-        for share in (1, *_COMPLEMENTARITIES):
-            sides[-1] = share * size
+        x, best, size, seconds = None, None, math.inf, math.inf
+        for share in _COMPLEMENTARITIES:
+            sides[-1], began = share * size, tracker.seconds
             program = replace(program, lower=lower, upper=upper, row_upper=sides.copy())
-            request = Request(time_limit=tracker.remaining, start=x)
+            request = Request(time_limit=min(tracker.remaining, seconds), start=x)
             if (found := open_solver(program, tracker.settings.solver).solve(request)).x is None:
                 break
-            x, objective = found.x, found.objective
-            point = x[: len(self._cost.cost)]
+            if x is None:
+                seconds = max(_PATIENCE * (tracker.seconds - began), _LEAST_TIME)
+            x, point = found.x, found.x[: len(self._cost.cost)]
             slopes = self._cost.reduced_costs(point, np.zeros(0))
-            size = float(np.abs(slopes * point)[: self._columns[0]].sum()) or 1.0
-        if x is not None and share < _COMPLEMENTARITIES[1] and tracker.offer(objective, Solution()):
-            self.best = np.clip(x[self._columns], *self._levels.bounds)
+            size = float(np.abs(slopes * point)[: len(point) - len(self._columns)].sum()) or 1.0
+            if share <= _NEARLY:
+                best = found
+        if best is not None and best.x is not None and tracker.offer(best.objective, Solution()):
+            self.best = np.clip(best.x[self._columns], *self._levels.bounds)
         return -math.inf
+
+
+def _independent(rows: list[Row], program: Program) -> list[Row]:
+    """Without the linear equations that others imply, such as a commodity's last balance."""
+    is_equation = program.row_lower == program.row_upper
+    equations = np.setdiff1d(np.flatnonzero(is_equation), program.nonlinear.row)
+    if not 0 < len(equations) * len(program.cost) <= _MOST_ENTRIES:
+        return rows
+    matrix = np.c_[program.matrix[equations].toarray(), program.row_upper[equations]]
+    triangle, order = linalg.qr(matrix.T, mode="r", pivoting=True)
+    pivots = np.abs(np.diag(triangle))
+    implied = set(equations[order[np.count_nonzero(pivots > 1e-11 * pivots[0]) :]].tolist())
+    return [row for place, row in enumerate(rows) if place not in implied]
 
 
 def _conditions(

@@ -54,7 +54,10 @@ class Descent:
     def _minimise(self, start: Response) -> None:
         free, program = self._free, start.form.leader.program
         self._size = size = _sizes(start, self._lower, self._upper)[free]
-        steepest = np.abs(start.gradients[:, free] * size).max(axis=1)
+        slopes = start.gradients[:, free] * size
+        end = np.where(slopes[-1] > 0, self._lower[free], self._upper[free])
+        slopes[-1] *= (start.decision[free] != end) | (program.row_count > 0)
+        steepest = np.abs(slopes).max(axis=1)
         self._units = np.where(steepest > 0, steepest, 1.0)
         self._units[-1] /= _FIRST_STEP
         self._latest, self._iterates = start, [(start.decision[free] / size, start.objective)]
@@ -133,8 +136,11 @@ def _sizes(response: Response, lower: Floats, upper: Floats) -> Floats:
     form, decision, basis = response.form, response.decision, response.result.basis
     assert basis is not None
     routing, loads = basis.routing, response.point[: form.count]
-    price = np.abs(routing.costs.marginal(loads))
-    moved = [(form.price_slopes(response.point), np.maximum(price, price @ loads / loads.sum()))]
+    price, usual = np.abs(routing.costs.marginal(loads)), loads @ loads / loads.sum()
+    slopes = form.price_slopes(
+        form.point(np.minimum(loads.clip(usual / 2), 0.9 * routing.costs.pole), decision)
+    )
+    moved = [(slopes, np.maximum(price, price @ loads / loads.sum()))]
     if form.names:
         slopes = form.limit_slopes(decision)
         moved.append((slopes, np.full(slopes.shape[0], loads.max())))
@@ -144,4 +150,5 @@ def _sizes(response: Response, lower: Floats, upper: Floats) -> Floats:
     relative = sparse.vstack([sparse.diags_array(1 / size) @ abs(own) for own, size in moved])
     with np.errstate(divide="ignore"):
         sizes = np.minimum(1 / relative.max(axis=0).toarray(), upper - lower)
-    return np.where(np.isfinite(sizes) & (sizes > 0), sizes, np.maximum(np.abs(decision), 1))
+    sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, np.maximum(np.abs(decision), 1))
+    return np.maximum(sizes, np.minimum(np.abs(decision) / 4, upper - lower))

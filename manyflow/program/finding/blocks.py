@@ -79,6 +79,7 @@ class _Finder:
         self._is_other_row = np.ones(self._program.row_count, bool)
         self._is_other_row[graphs.balances] = False
         self._known_rows = self._program.row_count
+        self._is_as_written = np.ones(len(self._is_flow), bool)
 
     def _take(
         self, reduction: TotalsWrittenOut | RowsAsBounds | RowsAsLimits | SumsAsColumns
@@ -115,6 +116,7 @@ class _Finder:
 
     def _substitute(self, sign: Floats, shift: Floats) -> None:
         """Each column becomes `shift + sign * new`. What the shifts send is taken from supplies."""
+        self._is_as_written &= (sign == 1) & (shift == 0)
         program, graphs = self._program, self._graphs
         self._reductions.append(step := Substitution(sparse.diags_array(sign).tocsr(), shift))
         lower, upper = np.sort(sign * ([program.lower, program.upper] - shift), axis=0)
@@ -160,7 +162,10 @@ class _Finder:
         self._take(RowsAsLimits(self._program, columns >= len(step.others)))
         link_rows = len(self._is_other_row) + np.arange(links)
         flows = np.flatnonzero(self._is_flow)
-        written = Written(flows, graphs.balances, limits.upper_rows()[step.totals])
+        link_of = np.full(len(self._is_flow), -1)
+        is_plain = (graphs.column >= 0) & (graphs.scale == 1) & self._is_as_written[graphs.column]
+        link_of[graphs.column[is_plain]] = link[is_plain] if len(link) else -1
+        written = Written(flows, graphs.balances, limits.upper_rows()[step.totals], link_of[flows])
         return step, {"link_rows": link_rows, "written": written}
 
     def in_path_form(self) -> FlowProgram:
