@@ -58,6 +58,10 @@ def read_classes(
         instance = loaded.with_demand(given.get("demand", demand), given.get("matrix"))
         if instance.demand is None:
             raise InputError(f"{instance.network.source.name}: classes are for routing")
+        if instance.demand.allowed is not None:
+            raise InputError(
+                f"class {name!r}: classes are for routing on any paths, without limits"
+            )
         tables.append(instance.demand.scaled(scale))
         loaded = loaded._replace(instance=replace(loaded.instance, network=instance.network))
     problem, described, rows = routing(instance), [], 0
@@ -115,6 +119,10 @@ def read(
     scenarios: Table | PathLike | None = None,
     survive_failures: bool = False,
     unserved_cost: float | None = None,
+    single_path: bool = False,
+    max_hops: int | None = None,
+    path_limits: Mapping[str, float] | None = None,
+    max_delay: float | None = None,
 ) -> BaseProblem:
     """Read a problem. The format is found from the content.
 
@@ -173,6 +181,15 @@ def read(
         Whether the design must also carry all demand when any one link fails.
     unserved_cost : float, optional
         A design may leave demand unserved, at this cost a unit.
+    single_path : bool
+        Whether each pair takes one path.
+    max_hops : int, optional
+        No path has more links. A column `max_hops` of the demand gives each pair its own limit.
+    path_limits : dict, optional
+        The most that a link column may add up to along a path, such as `{"latency": 30}`. A column
+        `max_latency` of the demand gives each pair its own.
+    max_delay : float, optional
+        In a design with queues, the most that the mean delay of a packet may be.
     cost_first, encoding, decimal, sheet, matrix : optional
         They settle what a file leaves open. An error says when one is needed.
 
@@ -206,14 +223,18 @@ def read(
         close_zones=close_zones,
         turns=turns,
         ban_u_turns=ban_u_turns,
+        max_hops=max_hops,
+        path_limits=path_limits or {},
         has_cost=cost is not None,
-        takes_turns=_takes_turns(objective, shared_capacity, modules, paths),
+        takes_turns=_takes_turns(objective, shared_capacity, modules, paths)
+        and not (single_path or max_hops or path_limits),
     )
     given = (demand, cost, objective, distance_weight, toll_weight, delay_weight, paths)
     has_options = any(option is not None for option in (*given, module_table, turns, classes))
     has_options = (
         has_options or scenarios is not None or survive_failures or unserved_cost is not None
     )
+    has_options = has_options or single_path or max_delay is not None
     has_options = has_options or demand_scale != 1 or shared_capacity or options != Options()
     if isinstance(source, str) and _EXTENDED.match(source):
         from manyflow.models.generators import GENERATORS
@@ -379,6 +400,10 @@ def from_tables(
     scenarios: Table | PathLike | None = None,
     survive_failures: bool = False,
     unserved_cost: float | None = None,
+    single_path: bool = False,
+    max_hops: int | None = None,
+    path_limits: Mapping[str, float] | None = None,
+    max_delay: float | None = None,
 ) -> BaseProblem:
     """A problem from DataFrames or dictionaries of arrays, which mean what they would in files.
 
@@ -437,6 +462,15 @@ def from_tables(
         Whether the design must also carry all demand when any one link fails.
     unserved_cost : float, optional
         A design may leave demand unserved, at this cost a unit.
+    single_path : bool
+        Whether each pair takes one path.
+    max_hops : int, optional
+        No path has more links. A column `max_hops` of the demand gives each pair its own limit.
+    path_limits : dict, optional
+        The most that a link column may add up to along a path, such as `{"latency": 30}`. A column
+        `max_latency` of the demand gives each pair its own.
+    max_delay : float, optional
+        In a design with queues, the most that the mean delay of a packet may be.
 
     Returns
     -------
@@ -464,6 +498,8 @@ def from_tables(
         close_zones=close_zones,
         turns=turns,
         ban_u_turns=ban_u_turns,
+        max_hops=max_hops,
+        path_limits=path_limits or {},
         has_cost=cost is not None,
     )
     _check_modules(modules, module_table)

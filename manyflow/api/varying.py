@@ -10,7 +10,7 @@ import numpy as np
 
 from manyflow.arrays import Floats
 from manyflow.errors import InputError
-from manyflow.instances.assembly import with_trips, without
+from manyflow.instances.assembly import with_allowed_paths, with_trips, without
 from manyflow.instances.names import objects, positions
 from manyflow.instances.network import Instance, Link, Network
 from manyflow.instances.options import Options
@@ -82,7 +82,7 @@ def vary(
     closed = problem.closed_with(network.any_of(close))
     pairs = None
     if demand is not None:
-        instance = _with_demand(network, demand)
+        instance = with_allowed_paths(_with_demand(network, demand), {})
         network, pairs = instance.network, instance.demand
     return problem.varied(Change(network, columns, closed, scale, pairs, options))
 

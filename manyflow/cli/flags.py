@@ -149,6 +149,17 @@ def problem(
     unserved_cost: Annotated[
         float | None, flag("Problem", "X", "A design may leave demand unserved, at X a unit.")
     ] = None,
+    single_path: Annotated[
+        bool, flag("Problem", None, "Each pair takes one path.", "--single-path")
+    ] = False,
+    max_hops: Annotated[int | None, flag("Problem", "H", "No path has more links.")] = None,
+    path_limits: Annotated[
+        list[str] | None,
+        flag("Problem", "COLUMN=X", "The most of a link column along a path.", "--path-limit"),
+    ] = None,
+    max_delay: Annotated[
+        float | None, flag("Problem", "T", "In a design, the most mean delay of a packet.")
+    ] = None,
 ) -> None:
     """These have the names of the keywords of `read`."""
 
@@ -236,14 +247,20 @@ def read(source: str, given: dict[str, Any]) -> Any:
 
     keywords = {name: given[name] for name in inspect.signature(problem).parameters}
     keywords["columns"] = assigned(given["columns"], "--column takes NAME=HEADING")
-    keywords["fill"] = assigned(given["fill"], "--fill takes NAME=VALUE")
-    for name, text in keywords["fill"].items():
-        try:
-            keywords["fill"][name] = float(text)
-        except ValueError:
-            raise InputError(f"--fill {name} takes a number, not {text!r}") from None
+    keywords["fill"] = _numbers(given["fill"], "--fill")
+    keywords["path_limits"] = _numbers(given["path_limits"], "--path-limit")
     keywords["classes"] = _classes(given["classes"]) if given["classes"] else None
     return read(source, **keywords)
+
+
+def _numbers(texts: Sequence[str] | None, flag: str) -> dict[str, float]:
+    numbers = {}
+    for name, text in assigned(texts, f"{flag} takes NAME=VALUE").items():
+        try:
+            numbers[name] = float(text)
+        except ValueError:
+            raise InputError(f"{flag} {name} takes a number, not {text!r}") from None
+    return numbers
 
 
 def _classes(texts: Sequence[str]) -> dict[str, dict[str, object]]:

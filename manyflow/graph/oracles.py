@@ -1,4 +1,4 @@
-"""Each demand's oracle, with that for pairs that may use only listed paths or those of few hops."""
+"""Each demand's oracle, with that for pairs that have listed paths, or limits on their paths."""
 
 from collections.abc import Callable
 from itertools import pairwise, starmap
@@ -6,21 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Floats, Ints
 from manyflow.graph.bars import Bars
 from manyflow.graph.compiling import inlined, kernel
+from manyflow.graph.constrained import NONE, ResourceGraph, cheapest_within, new_labels, search
 from manyflow.graph.paths import NewPaths, Paths
 from manyflow.graph.shortest_paths import PathOracle, ShortestPaths, in_use, nonnegative
-from manyflow.graph.trees import NO_ARC, link_keys
+from manyflow.graph.trees import link_keys
 from manyflow.instances.network import Demand, Network
-
-
-class _HopGraph(NamedTuple):
-    tail: Ints
-    head: Ints
-    key: Ints
-    closed: Bools
-    """By node."""
 
 
 class _Pairs(NamedTuple):
@@ -29,7 +22,10 @@ class _Pairs(NamedTuple):
     first_pair: Ints
     origin: Ints
     destination: Ints
-    hops: Ints
+    most: Floats
+    """Pairs by resources."""
+    widest: Floats
+    """The same by origins. It is infinite only where none of an origin's pairs has a limit."""
     first_path: Ints
     first_link: Ints
     links: Ints
@@ -38,20 +34,21 @@ class _Pairs(NamedTuple):
 
 
 class CheapestAllowed(PathOracle):
-    """It adds up the listed paths, for which prices may have any sign. Within a hop limit it
-    searches by the rounds of Bellman and Ford."""
+    """It adds up the listed paths, for which prices may have any sign. Within limits it finds
+    constrained shortest paths, for all pairs of an origin in one search."""
 
     def __init__(self, network: Network, demand: Demand, run: Callable = map) -> None:
         allowed = demand.allowed
         assert allowed is not None
         self._network, origins = network, len(demand.first_pair) - 1
-        tail, head = network.tail.astype(np.uint32), network.head.astype(np.uint32)
-        self._links = _HopGraph(tail, head, link_keys(len(tail)), network.closed.copy())
+        use, most = allowed.resources(network.link_count)
+        self._graph, self._keys = ResourceGraph.of(network, use), link_keys(network.link_count)
         self._pairs = _Pairs(
             demand.first_pair.astype(np.int64),
-            demand.origin.astype(np.uint32),
-            demand.destination.astype(np.uint32),
-            allowed.hops,
+            demand.origin.astype(np.int64),
+            demand.destination.astype(np.int64),
+            most,
+            _widest(most, demand.first_pair[:-1]),
             allowed.first_path,
             allowed.first_link,
             allowed.links.view(np.uint32),
@@ -84,7 +81,8 @@ class CheapestAllowed(PathOracle):
         distance = np.empty(len(self._demand))
 
         def task(first: int, last: int) -> NewPaths:
-            return _search(self._links, self._pairs, price, known, (first, last), trace, distance)
+            graph, pairs, keys = self._graph, self._pairs, self._keys
+            return _search(graph, pairs, keys, price, known, (first, last), trace, distance)
 
         found = self._by_origin(task)
         self._last_prices = prices.copy()
@@ -92,10 +90,16 @@ class CheapestAllowed(PathOracle):
         return self._restored(distance, potential), found
 
 
+def _widest(most: Floats, first_pair: Ints) -> Floats:
+    least, widest = (end.reduceat(most, first_pair) for end in (np.minimum, np.maximum))
+    return np.where(least < np.inf, np.minimum(widest, np.finfo(float).max), np.inf)
+
+
 @kernel
 def _search(
-    network: _HopGraph,
+    graph: ResourceGraph,
     pairs: _Pairs,
+    key: Ints,
     price: Floats,
     known: Paths,
     origins: tuple[int, int],
@@ -105,16 +109,15 @@ def _search(
     most = pairs.first_pair[origins[1]] - pairs.first_pair[origins[0]]
     served, signatures = np.empty(most, np.int64), np.empty(most, np.uint64)
     first_link, links = np.zeros(most + 1, np.int64), np.empty(4 * most + pairs.longest, np.uint32)
+    labels = new_labels(graph, 2 * len(price) + 1)
     count = end = 0
     for i in range(origins[0], origins[1]):
         first, last = pairs.first_pair[i], pairs.first_pair[i + 1]
-        hops = pairs.hops[first]
+        labels = search(graph, price, pairs.origin[first], NONE, pairs.widest[i], labels)
         for pair in range(first, last):
-            hops = max(hops, pairs.hops[pair])
-        reached, parent = _within_hops(network, price, pairs.origin[first], hops)
-        for pair in range(first, last):
-            node, hops = pairs.destination[pair], min(pairs.hops[pair], len(reached) - 1)
-            distance[pair], listed = _cheapest(pairs, pair, price, reached[hops][node])
+            label = cheapest_within(labels, pairs.destination[pair], pairs.most[pair])
+            least = np.inf if label == NONE else labels.price[label]
+            distance[pair], listed = _cheapest(pairs, pair, price, least)
             if not trace or distance[pair] == np.inf:
                 continue
             if end + pairs.longest > len(links):
@@ -125,14 +128,12 @@ def _search(
                     links[stop] = pairs.links[entry - 1]
                     stop += 1
             else:
-                for step in range(hops, 0, -1):
-                    link = parent[step][node]
-                    if link != NO_ARC:
-                        links[stop], node = link, network.tail[link]
-                        stop += 1
+                while labels.parent[label] != NONE:
+                    links[stop], label = labels.link[label], labels.parent[label]
+                    stop += 1
             signature = np.uint64(0)
             for place in range(end, stop):
-                signature += network.key[links[place]]
+                signature += key[links[place]]
             if not in_use(known, pair, signature):
                 served[count], signatures[count], end = pair, signature, stop
                 count += 1
@@ -151,31 +152,6 @@ def _cheapest(pairs: _Pairs, pair: int, price: Floats, least: float) -> tuple[fl
         if cost < least:
             least, best = cost, path
     return least, best
-
-
-@kernel
-def _within_hops(
-    network: _HopGraph, price: Floats, origin: int, hops: int
-) -> tuple[list[Floats], list[Ints]]:
-    """For each h, every node's distance over at most h links, and the last link where that is less
-    than for h - 1. They end early once nothing gains. A circle gains nothing, so no path has one.
-    """
-    nodes = len(network.closed)
-    reached: list[Floats] = [np.full(nodes, np.inf)]
-    parent: list[Ints] = [np.full(nodes, NO_ARC)]
-    reached[0][origin] = 0.0
-    for _ in range(hops):
-        before, now, via, gains = reached[-1], reached[-1].copy(), parent[0].copy(), False
-        for link in range(len(price)):
-            tail, head = network.tail[link], network.head[link]
-            cost = before[tail] + price[link]
-            if cost < now[head] and (tail == origin or not network.closed[tail]):
-                now[head], via[head], gains = cost, link, True
-        if not gains:
-            break
-        reached.append(now)
-        parent.append(via)
-    return reached, parent
 
 
 def path_oracle(

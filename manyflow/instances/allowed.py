@@ -2,22 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints, gather, offsets
+from manyflow.digest import LATER
 
 UNLIMITED = 2**31 - 1
 """As a hop limit."""
+HOPS = "hops"
+"""The name of that limit, beside those of link columns."""
+_SUMMED = 1 + 1e-12  # A sum may exceed its limit by this factor, as 0.1 + 0.2 exceeds 0.3.
+
+
+class SumLimit(NamedTuple):
+    """A limit on the sum of a link column along each pair's paths."""
+
+    column: str
+    use: Floats
+    """By link."""
+    most: Floats
+    """By pair."""
+    default: float = np.inf
+    """That of a pair that a new demand table brings in."""
 
 
 @dataclass(frozen=True, eq=False)
 class AllowedPaths:
-    """Pair k may use its listed paths, and any other path of at most `hops[k]` links.
+    """Pair k may use its listed paths, and any other path of at most `hops[k]` links that keeps
+    within the `sums`.
 
     It lists the paths `first_path[k]` up to `first_path[k + 1]`. Path p is
     `links[first_link[p]:first_link[p + 1]]`, from the origin to the destination.
@@ -32,6 +50,13 @@ class AllowedPaths:
     """How many of its shortest paths a pair gets if a new demand table brings it in."""
     default_hops: int = 0
     """The hop limit of such a pair."""
+    sums: tuple[SumLimit, ...] = field(default=(), metadata={LATER: True})
+
+    @classmethod
+    def unlimited(cls, count: int) -> AllowedPaths:
+        """For so many pairs that may use any path."""
+        bare = cls.counted([0] * count, [], np.zeros(0, int))
+        return replace(bare, hops=np.full(count, UNLIMITED), default_hops=UNLIMITED)
 
     @classmethod
     def of(cls, lists: Sequence[Sequence[Sequence[int]]]) -> AllowedPaths:
@@ -50,7 +75,7 @@ class AllowedPaths:
 
     @classmethod
     def join(cls, parts: Iterable[AllowedPaths]) -> AllowedPaths:
-        """The pairs of one part after those of another."""
+        """The pairs of one part after those of another. Limits on sums are left behind."""
         arrays = [(part.counts, part.lengths, part.links, part.hops) for part in parts]
         counts, lengths, links, hops = map(np.concatenate, zip(*arrays, strict=True))
         return replace(cls.counted(counts, lengths, links), hops=hops)
@@ -84,12 +109,47 @@ class AllowedPaths:
         start, stop = self.first_path[:-1][pairs], self.first_path[1:][pairs]
         first_path = offsets(stop - start)
         paths = np.arange(first_path[-1]) + np.repeat(start - first_path[:-1], stop - start)
-        return replace(self._only(paths, first_path), hops=self.hops[pairs])
+        sums = tuple(own._replace(most=own.most[pairs]) for own in self.sums)
+        return replace(self._only(paths, first_path), hops=self.hops[pairs], sums=sums)
+
+    def within_hops(self, most: Floats | Ints | float) -> AllowedPaths:
+        """Under a further limit, for each pair or, as a number, for any pair."""
+        hops = np.minimum(np.broadcast_to(most, len(self.hops)), UNLIMITED).astype(np.int64)
+        default = self.default_hops if np.ndim(most) else int(min(self.default_hops, most))
+        kept = self._keeping(self.lengths <= hops[self.pair])
+        return replace(kept, hops=np.minimum(self.hops, hops), default_hops=default)
+
+    def within_sum(self, column: str, use: Floats, most: Floats | float) -> AllowedPaths:
+        """Under a further limit on a link column, for each pair or, as a number, for any pair."""
+        sums = {own.column: own for own in self.sums}
+        old = sums.get(column) or SumLimit(column, use, np.full(len(self.hops), np.inf))
+        default = old.default if np.ndim(most) else min(old.default, float(most))
+        sums[column] = new = SumLimit(column, use, np.minimum(old.most, most), default)
+        kept = self._keeping(self.totals(use) <= _SUMMED * new.most[self.pair])
+        return replace(kept, sums=tuple(sums.values()))
+
+    def on_columns(self, columns: Mapping[str, Floats]) -> AllowedPaths:
+        """With new values for some of the link columns that it limits."""
+        for own in filter(lambda own: own.column in columns, self.sums):
+            self = self.within_sum(own.column, columns[own.column], own.most)
+        return self
+
+    def resources(self, link_count: int) -> tuple[Floats, Floats]:
+        """Links by resources, and the most that each pair may use of them. The first is hops.
+
+        Any links beyond those of the columns use nothing else.
+        """
+        use = [np.pad(own.use, (0, link_count - len(own.use))) for own in self.sums]
+        most = [_SUMMED * own.most for own in self.sums]
+        hops = np.where(self.hops < UNLIMITED, self.hops, np.inf)
+        return np.column_stack([np.ones(link_count), *use]), np.column_stack([hops, *most])
 
     def without(self, links: Bools) -> AllowedPaths:
         """Less the listed paths through these links."""
-        kept = self.totals(links.astype(float)) == 0
-        return self._only(np.flatnonzero(kept), offsets(kept)[self.first_path])
+        return self._keeping(self.totals(links.astype(float)) == 0)
+
+    def _keeping(self, paths: Bools) -> AllowedPaths:
+        return self._only(np.flatnonzero(paths), offsets(paths)[self.first_path])
 
     def with_one_more(self, first_link: Ints, links: Ints) -> AllowedPaths:
         """With `links[first_link[k]:first_link[k + 1]]` as the last listed path of each pair k."""
@@ -118,7 +178,12 @@ class AllowedPaths:
         """Which of some paths their pairs may use. The links of a path may be in any order."""
         known, asked = self._fingerprints, _fingerprints(pair, first_link, links)
         listed = np.searchsorted(known, asked) < np.searchsorted(known, asked, "right")
-        return listed | (np.diff(first_link) <= self.hops[pair])
+        is_within = np.diff(first_link) <= self.hops[pair]
+        for own in self.sums:
+            path = np.repeat(np.arange(len(pair)), np.diff(first_link))
+            used = np.bincount(path, own.use.take(links, mode="clip"), len(pair))
+            is_within &= used <= _SUMMED**2 * own.most[pair]
+        return listed | is_within
 
     @cached_property
     def _fingerprints(self) -> Ints:

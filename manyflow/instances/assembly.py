@@ -11,6 +11,7 @@ from manyflow.errors import InputError, notice, some_of
 from manyflow.instances.limits import check_limit
 from manyflow.instances.names import objects, positions
 from manyflow.instances.network import CommodityRecords, Demand, Instance, Network, Source, Trips
+from manyflow.instances.path_limits import limited, own_limits
 from manyflow.instances.reach import cut_off, unserved_pairs
 
 
@@ -68,6 +69,8 @@ def with_trips(instance: Instance, trips: Trips, drop_unreachable: bool = False)
     if instance.with_commodities is not None:
         if network.closed.any():
             raise InputError("closed zones are for routing; leave a commodity's links out instead")
+        for limit in trips.limits.values():
+            notice(f"{trips.source.name}: not used: {limit.heading!r}, in a multiflow by commodity")
         return instance.with_commodities(network, trips)
     if "fixed_cost" in network.columns:
         network.require("cost", "capacity", "fixed_cost")
@@ -75,7 +78,9 @@ def with_trips(instance: Instance, trips: Trips, drop_unreachable: bool = False)
             raise InputError("closed_zones are for routing; in a design, bar their links instead")
         return design_instance(network, trips, network.columns["cost"])
     dropped = float(whole - trips.amount.sum())
-    return replace(instance, network=network, demand=replace(demand, dropped=dropped), trips=None)
+    limits = own_limits(network, trips, demand.find(*ends), len(demand)) if trips.limits else {}
+    demand = replace(demand, dropped=dropped)
+    return replace(instance, network=network, demand=demand, trips=None, limits=limits)
 
 
 def _in_unit_of_capacity(trips: Trips, network: Network) -> Trips:
@@ -116,15 +121,25 @@ def _with_zones_closed(instance: Instance, trips: Trips) -> Network:
     return network
 
 
-def with_allowed_paths(instance: Instance) -> Instance:
-    """With its demand kept to the paths that its file allows."""
-    network, demand = instance.network, instance.demand
-    if instance.allowed is None:
+def with_allowed_paths(instance: Instance, common: Mapping[str, float]) -> Instance:
+    """With its demand kept to the paths that its file allows, and within the limits of its own
+    columns and those that are `common` to all pairs."""
+    network, demand, table = instance.network, instance.demand, instance.commodities
+    if instance.allowed is None and not instance.limits and not common:
         return instance
     if demand is None:
-        raise InputError(f"{network.source.name}: allowed paths are for routing, not for a design")
-    demand = replace(demand, allowed=instance.allowed(network, demand))
-    return replace(instance, demand=reachable_demand(network, demand), allowed=None)
+        assert table is not None
+        if instance.allowed is not None:
+            raise InputError(f"{network.source.name}: allowed paths are for routing, not a design")
+        allowed, count = None, len(table.supply)
+    else:
+        allowed, count = instance.allowed and instance.allowed(network, demand), len(demand)
+    for limits in (instance.limits, common):
+        allowed = limited(network, allowed, count, limits)
+    instance = replace(instance, allowed=None, limits={})
+    if demand is None:
+        return replace(instance, commodities=table and replace(table, allowed=allowed))
+    return replace(instance, demand=reachable_demand(network, replace(demand, allowed=allowed)))
 
 
 def dropped_pairs(network: Network, demand: Demand) -> Bools:
@@ -181,7 +196,8 @@ def design_instance(
     table = CommodityRecords(
         used[0], used[1], np.broadcast_to(cost, shape)[used], bound[used], supply
     )
-    return Instance(network, None, "linear", commodities=table)
+    limits = own_limits(network, trips, commodity, len(commodity))
+    return Instance(network, None, "linear", commodities=table, limits=limits)
 
 
 def check_design_size(commodities: int, network: Network) -> None:

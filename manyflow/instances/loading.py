@@ -22,6 +22,7 @@ from manyflow.instances.formats.registry import ROLES, identify
 from manyflow.instances.formats.text import TextFile
 from manyflow.instances.network import Instance, Network, Trips
 from manyflow.instances.options import Options
+from manyflow.instances.path_limits import common_limits
 from manyflow.instances.spellings import DEMAND, LINKS, NODES, plain
 from manyflow.instances.turn_tables import with_turns
 
@@ -80,7 +81,8 @@ class LoadedNetwork(NamedTuple):
             instance = with_trips(instance, trips, options.drop_unreachable)
         elif instance.demand is not None:
             instance = _with_generated_zones(instance)
-        return with_allowed_paths(instance)
+        common = common_limits(network, options.max_hops, options.path_limits)
+        return with_allowed_paths(instance, common)
 
 
 @_without_collection()

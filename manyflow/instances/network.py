@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -238,6 +239,8 @@ class Demand:
     """The demand that was left out, at the user's request, for want of a path."""
     allowed: AllowedPaths | None = field(default=None, metadata={LATER: True})
     """The paths that each pair may use, unless that is all of them."""
+    single_path: bool = field(default=False, metadata={LATER: True})
+    """Whether each pair takes one path."""
 
     @classmethod
     def collect(cls, origin: Ints, destination: Ints, amount: Floats) -> Demand:
@@ -275,7 +278,8 @@ class Demand:
 
     def take(self, pairs: Ints | slice) -> Demand:
         ends = self.origin[pairs], self.destination[pairs]
-        return Demand(*ends, self.amount[pairs], allowed=self.allowed and self.allowed.take(pairs))
+        allowed = self.allowed and self.allowed.take(pairs)
+        return Demand(*ends, self.amount[pairs], allowed=allowed, single_path=self.single_path)
 
     def without(self, lost: Bools) -> Demand:
         """Less some pairs, which count as dropped."""
@@ -300,6 +304,14 @@ class Demand:
         return replace(self, amount=self.amount * factor, intrazonal=intrazonal, dropped=dropped)
 
 
+class Limit(NamedTuple):
+    """A column of the demand, such as `max_hops` or `max_latency`."""
+
+    heading: str
+    most: Floats
+    unit: Unit | None
+
+
 @dataclass(frozen=True)
 class Trips:
     """Demand as it was given: by node name, and not yet checked against a network."""
@@ -310,6 +322,8 @@ class Trips:
     source: Source
     commodity: Names | None = None
     unit: Unit | None = None
+    limits: Mapping[str, Limit] = field(default_factory=dict)
+    """By the name of what each limits."""
 
     @classmethod
     def of_matrix(cls, rows: Names, columns: Names, cells: Floats, source: Source) -> Trips:
@@ -347,10 +361,15 @@ class CommodityRecords:
     bound: Floats
     supply: Floats
     """Commodities by nodes: positive at sources and negative at sinks."""
+    single_path: bool = field(default=False, metadata={LATER: True})
+    """Whether each commodity, which then has one source and one sink, takes one path."""
+    allowed: AllowedPaths | None = field(default=None, metadata={LATER: True})
+    """The limits on those single paths."""
 
     def take(self, records: Bools) -> CommodityRecords:
-        ends = self.commodity[records], self.link[records]
-        return CommodityRecords(*ends, self.cost[records], self.bound[records], self.supply)
+        commodity, link = self.commodity[records], self.link[records]
+        cost, bound = self.cost[records], self.bound[records]
+        return replace(self, commodity=commodity, link=link, cost=cost, bound=bound)
 
 
 @dataclass(frozen=True)
@@ -377,6 +396,8 @@ class Instance:
     """To be said if the user does not name a cost."""
     allowed: Callable[[Network, Demand], AllowedPaths] | None = None
     """Gives the paths that the file allows, if the user has asked for that."""
+    limits: Mapping[str, Floats] = field(default_factory=dict)
+    """Those of the demand's own columns: by link column, and by pair or commodity."""
     centroids: Bools | None = None
     """The nodes that are closed zones, unless the demand shows that they cannot be."""
     closes_zones: bool = False

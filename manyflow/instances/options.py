@@ -37,6 +37,8 @@ class Options:
     close_zones: bool = False
     turns: object = field(default=None, compare=False)
     ban_u_turns: bool = False
+    max_hops: int | None = None
+    path_limits: Mapping[str, float] = field(default_factory=dict)
     has_cost: bool = False
     """Whether the user has named one, which may need no times."""
     takes_turns: bool = field(default=True, compare=False)
@@ -46,7 +48,7 @@ class Options:
     """Grows as files are read, so that no output is ever written over one of them."""
 
     def __post_init__(self) -> None:
-        for name in ("columns", "fill"):
+        for name in ("columns", "fill", "path_limits"):
             if not isinstance(getattr(self, name), Mapping):
                 raise InputError(f"{name} must be a dictionary by column name")
         for name, value in self.fill.items():

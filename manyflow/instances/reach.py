@@ -1,7 +1,10 @@
 """Which nodes and links the traffic of an origin can get to."""
 
+from collections import defaultdict
 from collections.abc import Iterator
+from heapq import heappop, heappush
 from itertools import pairwise
+from operator import add, le
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -105,18 +108,55 @@ def allowed_distances(network: Network, demand: Demand, length: Floats) -> Float
     length = (
         length if network.closed_links is None else np.where(network.closed_links, np.inf, length)
     )
+    use, most = allowed.resources(network.link_count)
+    search = _by_labels if allowed.sums else _by_rounds
     for first, last in pairwise(demand.first_pair if allowed.hops.any() else ()):
-        origin, hops = demand.origin[first], allowed.hops[first:last]
+        check_deadline("searching for shortest paths")
+        origin, ends = int(demand.origin[first]), demand.destination[first:last]
         onward = np.where(network.closed[network.tail] & (network.tail != origin), np.inf, length)
-        reached = np.where(np.arange(network.node_count) == origin, 0, np.inf)
-        for step in range(1, min(hops.max(), network.node_count) + 1):
-            before = reached.copy()
-            np.minimum.at(reached, network.head, before[network.tail] + onward)
-            if (reached == before).all():
-                break
-            within = first + np.flatnonzero(hops >= step)
-            found[within] = reached[demand.destination[within]]
+        found[first:last] = search(network, onward, use, origin, ends, most[first:last])
     np.minimum.at(found, allowed.pair, allowed.totals(length))
+    return found
+
+
+def _by_rounds(
+    network: Network, length: Floats, use: Floats, origin: int, ends: Ints, most: Floats
+) -> Floats:
+    """The distances to some ends within limits on hops alone, by Bellman and Ford's rounds."""
+    found = np.full(len(ends), np.inf)
+    reached = np.where(np.arange(network.node_count) == origin, 0, np.inf)
+    for step in range(1, int(min(most.max(), network.node_count)) + 1):
+        before = reached.copy()
+        np.minimum.at(reached, network.head, before[network.tail] + length)
+        if (reached == before).all():
+            break
+        found = np.where(most[:, 0] >= step, reached[ends], found)
+    return found
+
+
+def _by_labels(
+    network: Network, length: Floats, use: Floats, origin: int, ends: Ints, most: Floats
+) -> Floats:
+    """The same within any limits, from each node's Pareto front of length and resources."""
+    is_limited = np.isfinite(most).any(axis=0)
+    most, steps = most[:, is_limited], np.c_[length, use[:, is_limited]].tolist()
+    widest, leaving = most.max(axis=0).tolist(), defaultdict(list)
+    fronts: dict[int, list[tuple[float, ...]]] = defaultdict(list)
+    for link in np.flatnonzero(length < np.inf).tolist():
+        leaving[int(network.tail[link])].append((steps[link], int(network.head[link])))
+    waiting = [((0.0,) * (1 + len(widest)), origin)]
+    while waiting:
+        label, node = heappop(waiting)
+        if any(all(map(le, other[1:], label[1:])) for other in reversed(fronts[node])):
+            continue
+        fronts[node].append(label)
+        for step, head in leaving[node]:
+            if all(map(le, (longer := tuple(map(add, label, step)))[1:], widest)):
+                heappush(waiting, (longer, head))
+    found = np.full(len(ends), np.inf)
+    for k, (end, own) in enumerate(zip(ends.tolist(), most.tolist(), strict=True)):
+        lengths = (label[0] for label in fronts[end] if all(map(le, label[1:], own)))
+        found[k] = min(lengths, default=np.inf)
     return found
 
 

@@ -14,6 +14,7 @@ from manyflow.instances.assembly import (
     check_design_size,
     design_instance,
     named_network,
+    with_allowed_paths,
     with_trips,
 )
 from manyflow.instances.formats.graphs import records_of
@@ -24,6 +25,7 @@ from manyflow.instances.loading import read_trips, settled
 from manyflow.instances.names import objects
 from manyflow.instances.network import Instance, Network, Source, Trips
 from manyflow.instances.options import Options
+from manyflow.instances.path_limits import common_limits
 from manyflow.instances.spellings import DEMAND
 
 
@@ -74,7 +76,10 @@ def with_demand(
     if commodity_links is not None and "fixed_cost" not in instance.network.columns:
         raise InputError("commodity_links are for a design, whose links have a column 'fixed_cost'")
     whole = with_trips(instance, trips, options.drop_unreachable)
-    return whole if commodity_links is None else _design(whole.network, trips, commodity_links)
+    if commodity_links is not None:
+        whole = _design(whole.network, trips, commodity_links)
+    common = common_limits(whole.network, options.max_hops, options.path_limits)
+    return with_allowed_paths(whole, common)
 
 
 def trips_of(demand: object, options: Options) -> Trips:

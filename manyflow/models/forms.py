@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from operator import add, le
 
 import numpy as np
 
 from manyflow.deadline import check_deadline
 from manyflow.errors import InputError, UnsupportedError, choose
-from manyflow.instances.allowed import UNLIMITED, AllowedPaths
+from manyflow.instances.allowed import AllowedPaths
 from manyflow.instances.network import Demand, Network
 from manyflow.instances.reach import Reach
 from manyflow.models.restriction import PathChoice
@@ -58,13 +59,11 @@ def _all_paths(network: Network, demand: Demand, most: int) -> AllowedPaths:
     """Every allowed path without a repeated node, by depth-first search from each origin."""
     tail, head = network.tail.tolist(), network.head.tolist()
     reach, allowed = Reach(network), demand.allowed
-    hops = [UNLIMITED] * len(demand) if allowed is None else allowed.hops.tolist()
-    paths = [
-        [path for path in allowed.of_pair(pair) if len(path) > hops[pair]] if allowed else []
-        for pair in range(len(demand))
-    ]
+    allowed = allowed or AllowedPaths.unlimited(len(demand))
+    use, limits = (table.tolist() for table in allowed.resources(network.link_count))
+    paths = [dict.fromkeys(allowed.of_pair(pair)) for pair in range(len(demand))]
     advice = "choose some with paths=[...] or paths=K, or use form='arc'"
-    if allowed is not None:
+    if demand.allowed is not None:
         advice = "path-newton solves the problem itself without listing them"
     found = tried = 0
     for first, last in pairwise(demand.first_pair):
@@ -75,26 +74,30 @@ def _all_paths(network: Network, demand: Demand, most: int) -> AllowedPaths:
             leaving.setdefault(tail[link], []).append(link)
         trail: list[int] = []
         visited, choices = {origin}, [iter(leaving.get(origin, ()))]
-        deepest = max(hops[first:last])
+        used, widest = [[0.0] * len(use[0])], np.max(limits[first:last], axis=0).tolist()
         while choices:
             link = next(choices[-1], -1)
             if link < 0:
                 choices.pop()
                 if trail:
                     visited.remove(head[trail.pop()])
-            elif (node := head[link]) not in visited and len(trail) < deepest:
+                    used.pop()
+            elif (node := head[link]) not in visited:
+                if not all(map(le, more := list(map(add, used[-1], use[link])), widest)):
+                    continue
+                used.append(more)
                 trail.append(link)
                 visited.add(node)
                 choices.append(iter(leaving.get(node, ())))
                 tried += 1
                 if tried % 100_000 == 0:
                     check_deadline("listing paths")
-                if node in pair_of and len(trail) <= hops[pair_of[node]]:
-                    paths[pair_of[node]].append(tuple(trail))
+                if node in pair_of and all(map(le, more, limits[pair_of[node]])):
+                    paths[pair_of[node]][tuple(trail)] = None
                     found += 1
                 if found > most or tried > _DEAD_ENDS * most + network.link_count * len(demand):
                     raise UnsupportedError(
                         f"{network.source.name} has too many paths to list (max_paths is "
                         f"{most:,}); {advice}"
                     )
-    return AllowedPaths.of(paths)
+    return AllowedPaths.of(list(map(list, paths)))

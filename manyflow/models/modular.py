@@ -67,7 +67,9 @@ class Modular(BaseProblem):
         if name not in ("linear", "kleinrock"):
             raise InputError(f"with --modules the cost is linear or kleinrock, not {cost!r:.60}")
         weight = 1.0 if name == "kleinrock" else None
-        network = _completed(instance.network, weight is not None)
+        also = ["fixed_delay"] if name == "kleinrock" else []
+        also += sorted(restriction.limited_columns(instance.demand))
+        network = _completed(instance.network, also)
         demand = instance.demand.scaled(checked_scale(demand_scale))
         return cls(network, demand, modules, bool(shared_capacity), weight)._checked(delay_weight)
 
@@ -282,10 +284,10 @@ def _is_of_circuits(column: str) -> bool:
     return column in _OF_CIRCUITS or column.startswith("module_")
 
 
-def _completed(network: Network, has_delay: bool) -> Network:
+def _completed(network: Network, also: list[str]) -> Network:
     """With only the columns that the design reads. A column or cell that is missing is zero."""
     given, zero = network.columns, np.zeros(network.link_count)
-    names = [*_OF_CIRCUITS, "cost", *(["fixed_delay"] if has_delay else [])]
+    names = [*_OF_CIRCUITS, "cost", *also]
     columns = {name: np.where(np.isnan(c := given.get(name, zero)), 0, c) for name in names}
     for m, size in enumerate(stacked(given, "capacity")):
         if (price := given.get(f"module_cost_{m}")) is None:

@@ -220,7 +220,7 @@ class Problem(BaseProblem):
 
     @property
     def columns_read(self) -> set[str]:
-        return self.costs.columns_read(self.network)
+        return self.costs.columns_read(self.network) | restriction.limited_columns(self.demand)
 
     @property
     def capacity(self) -> Floats:
@@ -240,7 +240,13 @@ class Problem(BaseProblem):
 
     def varied(self, change: Change) -> Self:
         weights = {WEIGHTS[name]: checked_weight(name, w) for name, w in change.options.items()}
-        change.require_effect(lambda network: cost_identity(self.costs.rebound(network, weights)))
+        limited = sorted(restriction.limited_columns(self.demand))
+        change.require_effect(
+            lambda network: (
+                cost_identity(self.costs.rebound(network, weights)),
+                [network.columns[name] for name in limited],
+            )
+        )
         network, costs = change.new_network(), self.costs
         demand = restriction.varied(self.demand, self.costs, change)
         if change.columns or weights:
@@ -248,7 +254,7 @@ class Problem(BaseProblem):
         varied = replace(
             self, network=network, demand=demand.scaled(change.demand_scale), costs=costs
         )
-        if change.closed.any() or change.demand is not None:
+        if restriction.may_disconnect(demand, change):
             varied.require_paths()
         return varied
 

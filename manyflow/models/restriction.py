@@ -24,7 +24,7 @@ PathChoice: TypeAlias = int | Iterable[Sequence[int]]
 def restricted(network: Network, demand: Demand, costs: LinkCosts, paths: PathChoice) -> Demand:
     if demand.allowed is not None:
         raise InputError(
-            f"{network.source.name} has allowed paths or hop limits already; choose only one"
+            f"{network.source.name} has allowed paths or limits on them already; choose only one"
         )
     if isinstance(paths, Iterable) and not isinstance(paths, str):
         return replace(demand, allowed=given_paths(network, demand, paths))
@@ -51,31 +51,65 @@ def _shortest(network: Network, demand: Demand, costs: LinkCosts, k: int) -> All
 def varied(demand: Demand, costs: LinkCosts, change: Change) -> Demand:
     """Before any scaling. Each pair keeps its paths, apart from those through closed links."""
     new = _with_paths_kept(demand, costs, change)
-    is_connected_as_before = change.demand is None and not change.closed.any()
-    return new if is_connected_as_before else reachable_demand(change.new_network(), new)
+    if new.allowed is not None and (changed := limited_columns(new) & change.columns.keys()):
+        change.new_network().require(*changed)
+        new = replace(new, allowed=new.allowed.on_columns(change.columns))
+    return reachable_demand(change.new_network(), new) if may_disconnect(new, change) else new
+
+
+def may_disconnect(demand: Demand, change: Change) -> bool:
+    """Whether a change may leave some pair without a path."""
+    moves_limits = bool(limited_columns(demand) & change.columns.keys())
+    return change.demand is not None or bool(change.closed.any()) or moves_limits
+
+
+def limited_columns(demand: Demand) -> set[str]:
+    """The link columns whose sums along paths are limited."""
+    return set() if demand.allowed is None else {own.column for own in demand.allowed.sums}
 
 
 def _with_paths_kept(demand: Demand, costs: LinkCosts, change: Change) -> Demand:
-    new, allowed = demand if change.demand is None else change.demand, demand.allowed
-    if allowed is None:
-        return new
+    new, allowed = demand, demand.allowed
     if change.demand is not None:
-        place = demand.find(new.origin, new.destination)
-        fresh = np.flatnonzero(place < 0)
-        if allowed.shortest:
-            added = _shortest(change.network, new.take(fresh), costs, allowed.shortest)
-        else:
-            added = AllowedPaths.of([[]] * len(fresh))
-        added = replace(added, hops=added.hops + allowed.default_hops)
-        place[fresh] = len(demand) + np.arange(len(fresh))
-        both = AllowedPaths.join([allowed, added]).take(place)
-        allowed = replace(both, shortest=allowed.shortest, default_hops=allowed.default_hops)
-    return replace(new, allowed=allowed.without(change.closed) if change.closed.any() else allowed)
+        new = replace(change.demand, single_path=demand.single_path)
+        allowed = new.allowed if allowed is None else _carried_over(demand, new, costs, change)
+    if allowed is not None and change.closed.any():
+        allowed = allowed.without(change.closed)
+    return new if allowed is new.allowed else replace(new, allowed=allowed)
+
+
+def _carried_over(old: Demand, new: Demand, costs: LinkCosts, change: Change) -> AllowedPaths:
+    """For a new table. A pair keeps its own limits, unless the table has a column for them."""
+    allowed, given = old.allowed, new.allowed or AllowedPaths.unlimited(len(new))
+    assert allowed is not None
+    place = old.find(new.origin, new.destination)
+    fresh = np.flatnonzero(place < 0)
+    if allowed.shortest:
+        added = _shortest(change.network, new.take(fresh), costs, allowed.shortest)
+    else:
+        added = AllowedPaths.of([[]] * len(fresh))
+    added = replace(added, hops=added.hops + allowed.default_hops)
+    place[fresh] = len(old) + np.arange(len(fresh))
+    both = AllowedPaths.join([allowed, added]).take(place)
+    both = replace(both, shortest=allowed.shortest, default_hops=allowed.default_hops)
+    if (given.hops < UNLIMITED).any():
+        both = replace(both, hops=np.where(both.hops > 0, allowed.default_hops, 0))
+        both = both.within_hops(given.hops)
+    for own in allowed.sums:
+        both = both.within_sum(own.column, own.use, own.default)
+        if own.column not in limited_columns(new):
+            most = np.r_[own.most, np.full(len(fresh), np.inf)][place]
+            both = both.within_sum(own.column, own.use, most)
+    for own in given.sums:
+        both = both.within_sum(own.column, own.use, own.most)
+    return both
 
 
 def summary(demand: Demand) -> dict[str, int]:
-    if (allowed := demand.allowed) is None:
-        return {}
-    limited = int(((allowed.hops > 0) & (allowed.hops < UNLIMITED)).sum())
-    counts = {"allowed_paths": allowed.path_count, "hop_limited_pairs": limited}
+    counts: dict[str, int] = {"single_path": demand.single_path}
+    if (allowed := demand.allowed) is not None:
+        limited = int(((allowed.hops > 0) & (allowed.hops < UNLIMITED)).sum())
+        counts |= {"allowed_paths": allowed.path_count, "hop_limited_pairs": limited}
+        for own in allowed.sums:
+            counts[f"{own.column}_limited_pairs"] = int(np.isfinite(own.most).sum())
     return {name: count for name, count in counts.items() if count}

@@ -1,20 +1,24 @@
 """Links, demand and nodes from sheets, whether those were CSV files or parts of a workbook."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from manyflow.errors import InputError, notice
+from manyflow.instances.allowed import HOPS
 from manyflow.instances.formats import beside, features, gmns
 from manyflow.instances.formats.links.reading import Context, read_links
 from manyflow.instances.formats.links.table import GMNS, dialect_of, has_gmns_ends
 from manyflow.instances.formats.records import Records
 from manyflow.instances.formats.sheets import TOP, TOTAL, Sheet
 from manyflow.instances.formats.text import TextFile, is_number
-from manyflow.instances.network import Instance, Trips
+from manyflow.instances.network import Instance, Limit, Trips
 from manyflow.instances.spellings import DEMAND, FURTHER, GMNS_LINKS, LINKS, NODES, plain
+from manyflow.instances.units import split_heading
 
 _PARAMETERS = [name for name in LINKS.spellings if name not in ("link_id", "directed", "two_way")]
+_LIMIT = re.compile(r"max(?:imum)?[\W_]*(\w.*)|(.*[^\W_])[\W_]*limit", re.I)
 _ONLY_OF_LINKS = {"capacity", "free_flow_time", "fixed_cost", "a0", "a1"}
 
 
@@ -141,9 +145,27 @@ def listed_trips(records: Records) -> Trips:
     for place, heading in enumerate(records.header):
         if plain(heading) in spellings and commodity is None:
             places["commodity"], commodity = place, records.names(place)
+    limits = _limits_in(records, places)
     records.note("demand", places)
     records.options.notes.units |= {"demand": unit} if unit else {}
-    return Trips(ends[::2], ends[1::2], np.where(empty, 0.0, amount), source, commodity, unit)
+    amount = np.where(empty, 0.0, amount)
+    return Trips(ends[::2], ends[1::2], amount, source, commodity, unit, limits)
+
+
+def _limits_in(records: Records, places: dict[str, int]) -> dict[str, Limit]:
+    """The columns such as `max_hops`, which join the `places` of the known ones."""
+    limits = {}
+    for place, heading in enumerate(records.header):
+        stem, unit = split_heading(heading)
+        if place in places.values() or not (named := _LIMIT.fullmatch(stem.strip())):
+            continue
+        name = HOPS if plain(named[1] or named[2]) in ("hop", HOPS) else named[1] or named[2]
+        if name == HOPS or records.numbers(place) is not None:
+            most = records.measures({heading: place})[heading].values
+            is_read = ~np.isnan(most) | records.is_empty(place)
+            records.source.require(is_read, f"{heading} is not a number")
+            places[f"max_{name}"], limits[name] = place, Limit(heading, most, unit)
+    return limits
 
 
 def _matrix_top(sheet: Sheet) -> int | None:
