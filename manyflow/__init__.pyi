@@ -35,6 +35,7 @@ from .decomposition.lagrangian.relaxation import relax as relax
 from .decomposition.modular.method import ModularSearch as ModularSearch
 from .decomposition.monolith import Monolith as Monolith
 from .decomposition.path_newton.method import PathNewton as PathNewton
+from .decomposition.single_path.method import BranchAndPrice as BranchAndPrice
 from .errors import InputError as InputError
 from .errors import ManyflowError as ManyflowError
 from .errors import SolverError as SolverError

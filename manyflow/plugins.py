@@ -20,6 +20,7 @@ from manyflow.graph.threads import oracle_threads
 from manyflow.models.base import Subject, flow_program
 from manyflow.option_types import as_functions, typed
 from manyflow.program.obstacle import Cause, Obstacle, Refusal, refuse_if
+from manyflow.program.outer import SINGLE_PATHS
 from manyflow.program.outer_routing import routing_of
 from manyflow.program.pricer import Pricer
 from manyflow.program.program import FlowProgram
@@ -157,6 +158,7 @@ class Method(ABC):
     """What to use for a convex program that it refuses."""
     calls_blas: ClassVar[bool] = False
     takes_leader: ClassVar[bool] = False
+    takes_single_paths: ClassVar[bool] = False
     extends_outer_program: ClassVar[bool] = False
     """Whether its option `extend` edits the outer program, as it has no master of its own."""
 
@@ -232,8 +234,12 @@ class Method(ABC):
         if program.leader is not None and not self.takes_leader:
             fault = f"{program.leader.leader.name} decides over the rest of the model"
             raise UnsupportedError(f"{self.name} cannot take this: {fault}; use auto or monolith")
-        if program.source is not None and self.prefers_source(program):
+        splits = program.has_single_paths and not self.takes_single_paths
+        if program.source is not None and (splits or self.prefers_source(program)):
             program = program.source
+        elif splits:
+            fault = f"{SINGLE_PATHS}; use branch-and-price or monolith"
+            raise UnsupportedError(f"{self.name} cannot take this: {fault}")
         tracker.begin(self.name, program)
         try:
             with tracker.clock.abandonable():

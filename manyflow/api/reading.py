@@ -267,7 +267,7 @@ def read(
     problem = _problem(
         instance, cost, objective, demand_scale, delay_weight, weights, shared_capacity, modules
     )
-    problem = _told(_on_paths(problem, paths), options)
+    problem = _told(_on_paths(problem, paths, single_path), options)
     return _uncertain(problem, scenarios, survive_failures, unserved_cost)
 
 
@@ -361,12 +361,18 @@ def _problem(
     return Multiflow(network, table).resized(network, checked_scale(demand_scale))
 
 
-def _on_paths(problem: Kind, paths: PathChoice | None) -> Kind:
-    if paths is None:
-        return problem
-    if not isinstance(problem, Problem | Modular):
-        raise InputError(f"allowed paths are for routing, and not for {problem!r}")
-    return problem.on_paths(paths)
+def _on_paths(problem: Kind, paths: PathChoice | None, single_path: bool) -> Kind:
+    if isinstance(problem, Multiflow):
+        if paths is not None:
+            raise InputError(f"allowed paths are for routing, and not for {problem!r}")
+        if problem.commodities.allowed is not None and not single_path:
+            raise InputError(
+                f"{problem.network.source.name}: commodities with costs of their own take limits "
+                "on their paths only with --single-path; a design may also use --modules one"
+            )
+    elif paths is not None:
+        problem = problem.on_paths(paths)
+    return problem.on_single_paths() if single_path else problem
 
 
 @typed_options
@@ -510,7 +516,7 @@ def from_tables(
     problem = _problem(
         instance, cost, objective, demand_scale, delay_weight, weights, shared_capacity, modules
     )
-    problem = _told(_on_paths(problem, paths), options)
+    problem = _told(_on_paths(problem, paths, single_path), options)
     return _uncertain(problem, scenarios, survive_failures, unserved_cost)
 
 

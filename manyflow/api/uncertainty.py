@@ -30,8 +30,11 @@ def for_scenarios(
             "to solve each scenario on its own, use sweep"
         )
     has_delay = base.delay is not None if isinstance(base, Design) else base.delay_weight
-    if has_delay or base.demand_in_model.allowed is not None or base.lower_bounds is not None:
-        raise InputError(f"{name}: {flags} take no cost of delay, allowed paths or lower bounds")
+    has_rules = base.demand_in_model.allowed is not None or base.single_path
+    if has_delay or has_rules or base.lower_bounds is not None:
+        raise InputError(
+            f"{name}: {flags} take no cost of delay, allowed paths, single paths or lower bounds"
+        )
 
     def heading(text: str) -> str:
         is_probability = plain(text) in ("probability", "prob")

@@ -30,6 +30,7 @@ METHODS = {
     "column-generation": "lagrangian.column_generation.ColumnGeneration",
     "design-search": "design.methods.DesignSearch",
     "modular": "modular.method.ModularSearch",
+    "branch-and-price": "single_path.method.BranchAndPrice",
     "volume": "design.methods.Volume",
     "subgradient": "design.methods.Subgradient",
     "lp": "design.methods.Lp",
@@ -51,6 +52,11 @@ def as_method(method: str | Method) -> Method:
 
 def candidates(program: FlowProgram, bound_only: bool = False) -> Iterator[Method]:
     """The methods to try in turn, fastest first. The monolith is among them in any case."""
+    if program.has_single_paths:
+        if (method := as_method("branch-and-price")).obstacle(program) is None:
+            yield method
+        yield as_method("monolith")
+        return
     if bound_only and program.terms.has_forcing_rows and program.terms.is_linear:
         yield as_method("volume")
         return
@@ -138,7 +144,7 @@ def _beats_highs(program: FlowProgram, source: FlowProgram) -> bool:
 @dataclass(frozen=True)
 class Auto(Method):
     name = "auto"
-    takes_leader = True
+    takes_leader = takes_single_paths = True
 
     def prefers_source(self, program: FlowProgram) -> bool:
         return False

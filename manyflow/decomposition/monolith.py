@@ -46,14 +46,16 @@ class Monolith(Method):
     arrays: bool = later_option(False)
 
     name = "monolith"
-    takes_leader = True
+    takes_leader = takes_single_paths = True
 
     @property
     def uses_shortcuts(self) -> bool:
         return False
 
     def prefers_source(self, program: FlowProgram) -> bool:
-        return program.leader is None and super().prefers_source(program)
+        return program.leader is None and (
+            program.has_single_paths or super().prefers_source(program)
+        )
 
     def obstacle(self, program: FlowProgram) -> Obstacle | None:
         if program.commodities is None or (self.arrays and NodeArc.of(program)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import pairwise, starmap
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from manyflow.graph.constrained import NONE, ResourceGraph, cheapest_within, new
 from manyflow.graph.paths import NewPaths, Paths
 from manyflow.graph.shortest_paths import PathOracle, ShortestPaths, in_use, nonnegative
 from manyflow.graph.trees import link_keys
+from manyflow.instances.allowed import AllowedPaths
 from manyflow.instances.network import Demand, Network
 
 
-class _Pairs(NamedTuple):
+class AllowedPairs(NamedTuple):
     """In runs from one origin, with the arrays of their `AllowedPaths`."""
 
     first_pair: Ints
@@ -32,18 +33,10 @@ class _Pairs(NamedTuple):
     longest: int
     """No path has more links."""
 
-
-class CheapestAllowed(PathOracle):
-    """It adds up the listed paths, for which prices may have any sign. Within limits it finds
-    constrained shortest paths, for all pairs of an origin in one search."""
-
-    def __init__(self, network: Network, demand: Demand, run: Callable = map) -> None:
-        allowed = demand.allowed
-        assert allowed is not None
-        self._network, origins = network, len(demand.first_pair) - 1
-        use, most = allowed.resources(network.link_count)
-        self._graph, self._keys = ResourceGraph.of(network, use), link_keys(network.link_count)
-        self._pairs = _Pairs(
+    @classmethod
+    def of(cls, network: Network, demand: Demand, allowed: AllowedPaths) -> Self:
+        most = allowed.resources(network.link_count)[1]
+        return cls(
             demand.first_pair.astype(np.int64),
             demand.origin.astype(np.int64),
             demand.destination.astype(np.int64),
@@ -54,6 +47,19 @@ class CheapestAllowed(PathOracle):
             allowed.links.view(np.uint32),
             int(allowed.lengths.max(initial=network.node_count)),
         )
+
+
+class CheapestAllowed(PathOracle):
+    """It adds up the listed paths, for which prices may have any sign. Within limits it finds
+    constrained shortest paths, for all pairs of an origin in one search."""
+
+    def __init__(self, network: Network, demand: Demand, run: Callable = map) -> None:
+        allowed = demand.allowed
+        assert allowed is not None
+        self._network, origins = network, len(demand.first_pair) - 1
+        use = allowed.resources(network.link_count)[0]
+        self._graph, self._keys = ResourceGraph.of(network, use), link_keys(network.link_count)
+        self._pairs = AllowedPairs.of(network, demand, allowed)
         self._searches = bool(allowed.hops.any())
         work = len(allowed.links) + self._searches * origins * network.link_count
         super().__init__(demand, run, origins, work)
@@ -98,7 +104,7 @@ def _widest(most: Floats, first_pair: Ints) -> Floats:
 @kernel
 def _search(
     graph: ResourceGraph,
-    pairs: _Pairs,
+    pairs: AllowedPairs,
     key: Ints,
     price: Floats,
     known: Paths,
@@ -117,7 +123,7 @@ def _search(
         for pair in range(first, last):
             label = cheapest_within(labels, pairs.destination[pair], pairs.most[pair])
             least = np.inf if label == NONE else labels.price[label]
-            distance[pair], listed = _cheapest(pairs, pair, price, least)
+            distance[pair], listed = cheapest_listed(pairs, pair, price, least)
             if not trace or distance[pair] == np.inf:
                 continue
             if end + pairs.longest > len(links):
@@ -142,7 +148,9 @@ def _search(
 
 
 @inlined
-def _cheapest(pairs: _Pairs, pair: int, price: Floats, least: float) -> tuple[float, int]:
+def cheapest_listed(
+    pairs: AllowedPairs, pair: int, price: Floats, least: float
+) -> tuple[float, int]:
     """The listed path that costs least, or -1 if none beats `least`, after its cost."""
     best = -1
     for path in range(pairs.first_path[pair], pairs.first_path[pair + 1]):

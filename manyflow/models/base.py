@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 Subject: TypeAlias = "BaseProblem | pyo.ConcreteModel"
 Table: TypeAlias = "pd.DataFrame | Mapping[str, object]"
+DESIGN_GAP = 1e-4
+"""The default where there are integers."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,6 +83,15 @@ class BaseProblem(ABC, Outline):
         """On the flows of the links, if there are any. Only the model states them."""
         least = self.network.columns.get("lower_bound")
         return least if least is not None and (least > 0).any() else None
+
+    @property
+    def single_path(self) -> bool:
+        """Whether each pair takes one path. Only the model states that."""
+        return self.od_pairs is not None and self.od_pairs.single_path
+
+    def on_single_paths(self) -> Self:
+        """With one path for each pair."""
+        raise InputError(f"--single-path is not for {self!r}")
 
     @property
     def columns_read(self) -> set[str]:
@@ -191,9 +202,8 @@ def flow_program(subject: Subject, shortcuts: bool = True, finds: bool = False) 
     """Without `shortcuts`, no block of a model is set aside as a commodity. One that `finds` them
     looks for commodities in a model that `formulate` did not write."""
     if isinstance(subject, BaseProblem):
-        program = (
-            subject.flow_program() if subject.lower_bounds is None else subject._declared(True)
-        )
+        needs_model = subject.lower_bounds is not None or subject.single_path
+        program = subject._declared(True) if needs_model else subject.flow_program()
         return program if shortcuts and finds else program.source or program
     check_subject(subject)
     from manyflow.models.leading import model_program
@@ -218,12 +228,12 @@ def declared_problem(subject: Subject) -> BaseProblem | None:
 def default_gap(subject: Subject) -> float:
     """That of a problem or, for a model, the widest of those that it was formulated from."""
     if isinstance(subject, BaseProblem):
-        return subject.default_gap
+        return DESIGN_GAP if subject.single_path else subject.default_gap
     check_subject(subject)
     from manyflow.program.declaration import Declaration
 
     problems = (declaration.problem for _, declaration in Declaration.within(subject).values())
-    gaps = (problem.default_gap for problem in problems if isinstance(problem, BaseProblem))
+    gaps = (default_gap(problem) for problem in problems if isinstance(problem, BaseProblem))
     return max(gaps, default=BaseProblem.default_gap)
 
 

@@ -18,11 +18,12 @@ from manyflow.errors import InputError
 from manyflow.instances.assembly import dropped_pairs
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
-from manyflow.models.base import cost_identity, network_identity
+from manyflow.models.base import DESIGN_GAP, cost_identity, network_identity
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.multiflow import Multiflow
 from manyflow.models.problem import checked_scale, nonconvexity
+from manyflow.models.restriction import limited_columns
 from manyflow.models.verification import Building, Findings
 from manyflow.program.operation import Operation
 from manyflow.program.program import FlowProgram
@@ -43,7 +44,7 @@ class Design(Multiflow):
     """Of each record, as the user gave it. A record's `bound` is also within the commodity's
     demand and the link's capacity."""
 
-    default_gap = 1e-4
+    default_gap = DESIGN_GAP
     keywords = ("delay_weight",)
 
     @classmethod
@@ -161,7 +162,7 @@ class Design(Multiflow):
     @property
     def columns_read(self) -> set[str]:
         delay = set() if self.delay is None else self.delay.columns_read(self.network)
-        return {"cost", "capacity", "fixed_cost", *delay}
+        return {"cost", "capacity", "fixed_cost", *delay, *limited_columns(self._arrays.pairs)}
 
     def identity(self) -> object:
         network, delay = network_identity(self.network), cost_identity(self.delay)

@@ -55,15 +55,16 @@ def verify(
         served = solution.demand
         verification.require_count(served, len(demand), "pairs")
     routed = replace(demand, amount=served)
-    faults += verification.routing_faults(network, routed, flow, np.inf, None, tolerance)
-    if paths is not None and not faults:  # What is left over goes in circles, which may be a tie.
-        on_paths = np.minimum(paths.flow @ paths.incidence(network.link_count), flow)
-        faults += verification.routing_faults(network, routed, on_paths, np.inf, paths, tolerance)
+    faults += verification.faults_apart_from_circles(network, routed, flow, paths, tolerance)
 
     if goal == "throughput":
         for k in verification.worst(served - demand.amount, tolerance * demand.amount):
             label = network.label(demand.origin[k], demand.destination[k])
             faults.append(f"{label} is served {served[k]:.9g}, more than its demand")
+        part = np.minimum(served, demand.amount - served) * demand.single_path
+        for k in verification.worst(part, tolerance * demand.amount):
+            label = network.label(demand.origin[k], demand.destination[k])
+            faults.append(f"{label} is served {served[k]:.9g}, which is only part of its demand")
         objective = float(served.sum())
     elif goal == "concurrent":
         objective = float((served / demand.amount).min())
@@ -151,6 +152,13 @@ class Engineering(Problem):
         if len(larger := np.flatnonzero(limit > limit[opposite])):
             names = some_of(map(network.describe, larger), len(larger), most=3)
             notice(f"two directions share the smaller of their capacities, which lowers {names}")
+
+    def on_single_paths(self) -> Engineering:
+        if self.goal == "concurrent":
+            raise InputError(
+                "with --single-path use --objective utilisation: the concurrent factor is 1 over it"
+            )
+        return super().on_single_paths()
 
     def require_paths(self) -> None:
         """Under a goal, a pair without a path is part of the answer."""

@@ -33,7 +33,7 @@ def engineering_model(
     network, lost = problem.network, unserved_pairs(problem.network, problem.demand)
     routed = np.flatnonzero(~lost)
     commodities = form.cut(network, problem.demand.take(routed))
-    if goal == "throughput" and commodities.pairs.allowed is None:
+    if goal == "throughput" and (commodities.pairs.allowed is None or problem.single_path):
         free = LinkCosts.linear(np.zeros(len(routed)), commodities.pairs.amount)
         commodities = replace(commodities, unserved=free.groups[0])
     declaration = Declaration(problem, commodities)
@@ -61,6 +61,7 @@ def engineering_model(
         model.cost = pyo.Objective(expr=pyo.quicksum(model.link_cost.values()))
 
     family = declaration.add_commodities(model, [served[k] for k in routed.tolist()])
+    family.offered = [demand[k] for k in routed.tolist()]
     declaration.add_total_flow(model, family.loads())
     model.capacity = pyo.Constraint(model.links)
     capacity = model.parameters.capacity

@@ -35,11 +35,17 @@ class Form:
         return choose({form: form for form in forms}, self.form, "form")
 
     def cut(self, network: Network, demand: Demand) -> Commodities:
-        """Demand with allowed paths has only the path form. It has this form's `paths` already."""
+        """Demand with allowed paths has only the path form, unless rows on single paths can state
+        its limits. It has this form's `paths` already."""
         each_pair, allowed = np.arange(len(demand) + 1), demand.allowed
         if not choose({"arc": False, "path": True}, self.form, "form"):
             if self.paths is not None:
                 raise InputError("paths are for form='path'")
+            has_lists = allowed is not None and (allowed.path_count or not allowed.hops.all())
+            if demand.single_path and not has_lists:
+                if self.commodities not in (None, "pair"):
+                    raise InputError("with single paths a commodity is a pair")
+                return Commodities.of(network, demand, each_pair)
             if allowed is None:
                 groupings = {"origin": demand.first_pair, "pair": each_pair}
                 first_pair = choose(groupings, self.commodities or "origin", "commodities")

@@ -18,7 +18,7 @@ from manyflow.instances.modules import stacked
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
 from manyflow.models import restriction, verification
-from manyflow.models.base import BaseProblem
+from manyflow.models.base import DESIGN_GAP, BaseProblem
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.problem import checked_scale, checked_weight
@@ -47,7 +47,7 @@ class Modular(BaseProblem):
     delay_weight: float | None = None
     """That of the queueing delay, if there is one."""
 
-    default_gap = 1e-4
+    default_gap = DESIGN_GAP
     noun = "a modular design"
     keywords = ("demand", "delay_weight", *_SCALES)
 
@@ -134,6 +134,9 @@ class Modular(BaseProblem):
         if not self.network.columns["cost"].any():
             costs = LinkCosts.bind(self.network, Linear(1.0, np.inf), "system", {})
         return replace(self, demand=restriction.restricted(self.network, self.demand, costs, paths))
+
+    def on_single_paths(self) -> Self:
+        return replace(self, demand=replace(self.demand, single_path=True))
 
     def model(self, form: Form) -> pyo.ConcreteModel:
         from manyflow.models.modular_model import modular_model
@@ -228,7 +231,7 @@ class Modular(BaseProblem):
             *verification.link_faults(
                 network, load, capacity, None, tolerance, self.demand.smallest
             ),
-            *self._routing_faults(flow, solution, tolerance),
+            *verification.faults_apart_from_circles(network, self.demand, flow, paths, tolerance),
         ]
         full = first_true((load >= capacity) & (capacity > 0))
         if self.delay_weight is not None and full is not None:
@@ -245,15 +248,6 @@ class Modular(BaseProblem):
         modules = np.pad(solution.modules, ((0, unlisted), (0, 0)))
         faults = list(self._module_faults(modules))
         return Building(catalogue.added(modules), catalogue.cost(modules), faults)
-
-    def _routing_faults(self, flow: Floats, solution: Solution, tolerance: float) -> list[str]:
-        """Flow that is on no path goes in circles, which costs nothing on a free link."""
-        network, demand, paths = self.network, self.demand, verification.paths_in(solution)
-        faults = list(verification.routing_faults(network, demand, flow, np.inf, None, tolerance))
-        if faults or paths is None:
-            return faults
-        used = np.minimum(paths.flow @ paths.incidence(network.link_count), flow)
-        return list(verification.routing_faults(network, demand, used, np.inf, paths, tolerance))
 
     def _module_faults(self, modules: Floats) -> Iterator[str]:
         catalogue, describe = self.catalogue, self.network.describe

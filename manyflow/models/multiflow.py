@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
@@ -10,13 +11,13 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from manyflow.arrays import Floats, least_positive
+from manyflow.arrays import Floats, first_true, least_positive
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
 from manyflow.errors import InputError
 from manyflow.graph.path_flows import of_commodities
 from manyflow.instances.network import CommodityRecords, Network
-from manyflow.models import verification
+from manyflow.models import restriction, verification
 from manyflow.models.base import BaseProblem, network_identity
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
@@ -50,6 +51,7 @@ class Multiflow(BaseProblem):
             raise InputError("cannot vary 'cost': the commodities have costs of their own")
         cost = new["cost"][table.link] if "cost" in new else table.cost
         table = replace(table, cost=cost).take(~change.closed[table.link])
+        table = replace(table, allowed=table.allowed and table.allowed.on_columns(new))
         network = replace(self.network, columns={**old, **new})
         return replace(self, commodities=table).resized(network, change.demand_scale)
 
@@ -81,6 +83,8 @@ class Multiflow(BaseProblem):
         limit = np.where(np.bincount(table.link, minlength=len(flow)) > 0, limit, 0)
         supply, smallest = table.supply.sum(axis=0), least_positive(np.abs(table.supply))
         faults = list(verification.link_faults(network, flow, limit, supply, tolerance, smallest))
+        if parts is None and table.single_path:
+            raise InputError(verification.LACKS_PATHS)
         if parts is None:
             unit = np.zeros(network.link_count)
             unit[table.link] = table.cost
@@ -98,8 +102,34 @@ class Multiflow(BaseProblem):
         )
         faults += islice(own, 3)
         faults += verification.sum_faults(network, parts, flow, tolerance, smallest)
+        faults += self._single_path_faults(parts, tolerance) if table.single_path else []
         objective = float(table.cost @ parts[table.commodity, table.link])
         return Findings("commodities", faults, objective)
+
+    def _single_path_faults(self, parts: Floats, tolerance: float) -> Iterator[str]:
+        pairs = self._arrays.pairs
+        amount = pairs.amount[:, None]
+        split = np.minimum(np.abs(parts), np.abs(parts - amount)).max(axis=1)
+        for k in verification.worst(split, tolerance * (pairs.amount + pairs.smallest)):
+            yield f"commodity {k} is split over several paths"
+        if pairs.allowed is not None:
+            use, most = pairs.allowed.resources(self.network.link_count)
+            excess = (((parts > amount / 2) & (amount > 0)) @ use - most).max(axis=1)
+            for k in verification.worst(excess, 0.0):
+                yield f"commodity {k} takes a path that is not allowed"
+
+    @property
+    def single_path(self) -> bool:
+        return self.commodities.single_path
+
+    def on_single_paths(self) -> Self:
+        table = self.commodities
+        if (k := first_true(np.count_nonzero(table.supply, axis=1) > 2)) is not None:
+            raise InputError(
+                f"{self.network.source.name}: commodity {k} has several sources or sinks, so it "
+                "cannot take a single path"
+            )
+        return replace(self, commodities=replace(table, single_path=True))
 
     def summary(self) -> dict[str, str | int | float]:
         network, supply = self.network, self.commodities.supply
@@ -109,6 +139,7 @@ class Multiflow(BaseProblem):
             "links": network.link_count,
             "commodities": len(supply),
             "total_demand": float(supply.clip(0).sum()),
+            **restriction.summary(self._arrays.pairs),
             "cost": "linear",
         }
 
@@ -160,7 +191,9 @@ class Multiflow(BaseProblem):
             table.cost,
             table.bound,
         )
-        return Commodities.with_supplies(self.network, table.supply, cost, bound)
+        arrays = Commodities.with_supplies(self.network, table.supply, cost, bound)
+        pairs = replace(arrays.pairs, allowed=table.allowed, single_path=table.single_path)
+        return replace(arrays, pairs=pairs)
 
     def describe(self, solution: Solution, model: pyo.ConcreteModel | None) -> Solution:
         """A link costs what its average unit pays or, if it is empty, the least that one would."""

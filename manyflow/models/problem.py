@@ -127,6 +127,11 @@ class Problem(BaseProblem):
             self, demand=restriction.restricted(self.network, self.demand, self.costs, paths)
         )
 
+    def on_single_paths(self) -> Self:
+        if self.junctions is not None:
+            raise InputError("single paths do not go with turns; leave those out with --turns none")
+        return replace(self, demand=replace(self.demand, single_path=True))
+
     def without_listed_paths(self) -> Self:
         allowed = self.demand.allowed
         if allowed is None or allowed.shortest or allowed.hops.any():
@@ -216,7 +221,8 @@ class Problem(BaseProblem):
 
     @property
     def class_tolls(self) -> Floats | None:
-        return np.zeros((1, self.network.link_count)) if self.demand.allowed is None else None
+        is_free = self.demand.allowed is None and not self.single_path
+        return np.zeros((1, self.network.link_count)) if is_free else None
 
     @property
     def columns_read(self) -> set[str]:

@@ -1,7 +1,7 @@
 """The arithmetic by which the kinds of problem verify a solution. It uses no method or solver."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.network import Demand, Network
 from manyflow.instances.reach import allowed_distances, distances
 from manyflow.program.solution import Solution
+
+LACKS_PATHS = "link totals cannot show single paths; store the result with --save"
 
 
 @dataclass(frozen=True)
@@ -123,9 +125,23 @@ def routing_faults(
         yield f"{passing[node]:.9g} passes through the closed zone {network.names[node]}"
     if paths is not None:
         yield from _path_faults(network, demand, paths, flow, tolerance)
+    elif demand.single_path:
+        raise InputError(LACKS_PATHS)
     elif demand.allowed is not None:
         for link in worst(flow * demand.allowed.unused(len(flow)), tolerance * demand.smallest):
             yield f"{network.describe(link)} carries {flow[link]:.9g}, but is on no allowed path"
+
+
+def faults_apart_from_circles(
+    network: Network, demand: Demand, flow: Floats, paths: PathFlows | None, tolerance: float
+) -> list[str]:
+    """As `routing_faults`, where flow that is on no path may go in circles at no cost."""
+    if paths is None:
+        return list(routing_faults(network, demand, flow, np.inf, None, tolerance))
+    split = replace(demand, single_path=False)
+    faults = list(routing_faults(network, split, flow, np.inf, None, tolerance))
+    used = np.minimum(paths.flow @ paths.incidence(network.link_count), flow)
+    return faults or list(routing_faults(network, demand, used, np.inf, paths, tolerance))
 
 
 def _path_faults(
@@ -149,6 +165,11 @@ def _path_faults(
     for k in worst(np.abs(surplus), tolerance * (wanted + demand.smallest)):
         label = network.label(*divmod(pairs[k], 2**32))
         yield f"the paths of {label} miss its demand by {surplus[k]:.9g}"
+    if demand.single_path:
+        fullest = np.zeros(len(pairs))
+        np.maximum.at(fullest, pair[: len(paths.flow)], paths.flow)
+        for k in worst(wanted + surplus - fullest, tolerance * (wanted + demand.smallest)):
+            yield f"{network.label(*divmod(pairs[k], 2**32))} is split over several paths"
     if demand.allowed is not None and len(demand):
         own = demand.find(paths.origin, paths.destination)
         off = paths.flow * ~demand.allowed.admits(own, first, paths.links)

@@ -54,9 +54,10 @@ class Commodities:
     @classmethod
     def of(cls, network: Network, pairs: Demand, first_pair: Ints | None = None) -> Commodities:
         """One class with no costs of its own and, by default, a commodity for each origin, or
-        for each pair if those have allowed paths."""
+        for each pair if those have allowed paths or take one each."""
         if first_pair is None:
-            first_pair = pairs.first_pair if pairs.allowed is None else np.arange(len(pairs) + 1)
+            is_by_origin = pairs.allowed is None and not pairs.single_path
+            first_pair = pairs.first_pair if is_by_origin else np.arange(len(pairs) + 1)
         free = np.zeros((1, network.link_count))
         return cls(
             network, pairs, first_pair, np.zeros(len(first_pair) - 1, int), free, free + np.inf
@@ -82,6 +83,15 @@ class Commodities:
     @property
     def any_recognised(self) -> bool:
         return not self.refused or len(self.refused) < len(self)
+
+    @property
+    def take_single_paths(self) -> bool:
+        """Whether some that are out of the outer program may not be split."""
+        return self.pairs.single_path and self.any_recognised
+
+    def split(self) -> Commodities:
+        """The same, where a pair may take several paths."""
+        return replace(self, pairs=replace(self.pairs, single_path=False))
 
     @property
     def first_refusal(self) -> Obstacle | None:

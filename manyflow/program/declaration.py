@@ -10,7 +10,7 @@ No component has a rule that is a closure, so that a model can be pickled for an
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -35,6 +35,7 @@ from manyflow.program.obstacle import Refusal, Unproved
 from manyflow.program.outer import Outer
 from manyflow.program.outline import Outline
 from manyflow.program.routes import Routes
+from manyflow.program.whole_rows import WholeRows
 
 OWN_COSTS = -1
 """The key of the sum of the commodities' own costs. Any other sum's key is its link."""
@@ -50,6 +51,8 @@ class Built(NamedTuple):
     """By node. In path form the one row is that of the destination."""
     forcing: dict[int, ConstraintData]
     cost: NumericValue | None
+    whole: WholeRows | None = None
+    """If it takes a single path."""
 
     def members(self) -> list[VarData | ConstraintData]:
         return [*self.flow.values(), *self.balance.values(), *self.forcing.values()]
@@ -156,7 +159,7 @@ class Declaration:
         """Set the flows of the commodities that have routes, now or when they are built."""
         self.routes = routes
         for commodity, built in self.built().items():
-            self.set_flows(commodity, built.flow)
+            self.set_flows(commodity, built)
 
     def commodity_flows(self) -> Floats:
         """Commodities with supplies by links, at the solution that the model holds."""
@@ -167,10 +170,12 @@ class Declaration:
             flows[commodity, list(built.flow)] = [own.value or 0.0 for own in built.flow.values()]
         return flows
 
-    def set_flows(self, commodity: int, variables: Mapping[int, VarData]) -> None:
+    def set_flows(self, commodity: int, built: Built) -> None:
         if self.routes is not None and (flows := self.routes.flows(commodity)) is not None:
-            for index, variable in variables.items():
+            for index, variable in built.flow.items():
                 variable.set_value(flows.get(index, 0.0), skip_validation=True)
+            for index, variable in built.whole.uses.items() if built.whole else ():
+                variable.set_value(int(flows.get(index, 0.0) > 0), skip_validation=True)
 
 
 @dataclass(eq=False)
@@ -183,6 +188,8 @@ class Family:
     demand: list[NumericValue]
     """For each of their pairs, a parameter or an expression. Fixed supplies need none."""
     name: str = ""
+    offered: list[NumericValue] | None = None
+    """What each pair sends on its single path if it is served, where it need not be."""
     blocks: DeferredBlock = field(init=False)
     built: dict[int, Built] = field(default_factory=dict)
 
@@ -260,10 +267,22 @@ class Family:
             forcing = dict(block.forcing.items())
         if self.declaration.implied is not None:
             self.declaration.implied.remember(commodity, block, balance)
+        whole = self._whole_rows(block, index) if commodities.pairs.single_path else None
         self.declaration.parts += remember_parts(block)
-        flow = dict(block.flow.items())
-        self.declaration.set_flows(commodity, flow)
-        self.built[commodity] = Built(block, flow, balance, forcing, block.component("cost"))
+        flow, cost = dict(block.flow.items()), block.component("cost")
+        self.built[commodity] = Built(block, flow, balance, forcing, cost, whole)
+        self.declaration.set_flows(commodity, self.built[commodity])
+
+    def _whole_rows(self, block: BlockData, index: int) -> WholeRows:
+        """Each commodity is one pair."""
+        pairs, pair, amounts = (
+            self.commodities.pairs,
+            self.members[index],
+            self.offered or self.demand,
+        )
+        amount = amounts[index] if amounts else float(pairs.amount[pair])
+        limits = pairs.allowed if self.commodities.paths is None else None
+        return WholeRows.add_to(block, amount, limits, pair)
 
     def _on_paths(
         self, block: BlockData, pair: int, paths: list[tuple[int, ...]]

@@ -80,14 +80,23 @@ def can_join(first: FlowBlock, second: FlowBlock) -> bool:
     def statement(block: FlowBlock) -> tuple[bool, ...]:
         own = block.commodities
         parts = own.supply, own.paths, own.pairs.allowed
-        return (*(part is None for part in parts), len(block.open_columns) > 0)
+        return (
+            *(part is None for part in parts),
+            len(block.open_columns) > 0,
+            own.pairs.single_path,
+        )
 
     curves = {
         getattr(group.cost, "curve", group.cost)
         for block in (first, second)
         if (group := block.commodities.unserved) is not None
     }
-    return statement(first) == statement(second) and len(curves) <= 1
+    # Single paths keep their limits and their own ends, which blocks side by side do not.
+    is_alone = any(
+        own.pairs.single_path and (own.supply is not None or own.paths is not own.pairs.allowed)
+        for own in (first.commodities, second.commodities)
+    )
+    return statement(first) == statement(second) and len(curves) <= 1 and not is_alone
 
 
 class SideBySide:
@@ -173,6 +182,7 @@ class SideBySide:
             _shifted([own.pairs.destination for own in parts], self._node),
             np.concatenate([own.pairs.amount for own in parts]),
             allowed=self._allowed([own.pairs.allowed for own in parts]),
+            single_path=parts[0].pairs.single_path,
         )
         of_pair = np.concatenate(
             [k[own.of_pair] for k, own in zip(self._commodity, parts, strict=True)]

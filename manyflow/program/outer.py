@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 
 _NOWHERE = np.zeros(0, int)
+SINGLE_PATHS = Obstacle(Cause.INTEGER, "commodity", "each {} takes a single path")
 
 
 class SmoothCosts(Protocol):
@@ -182,6 +183,8 @@ class Outer:
 
     @property
     def integrality(self) -> Obstacle | None:
+        if self.block is not None and self.block.commodities.take_single_paths:
+            return SINGLE_PATHS
         if not len(columns := np.flatnonzero(self.program.undecided)):
             return None
         return Obstacle(Cause.INTEGER, self.compiled.name_columns(columns), "{} is an integer")

@@ -134,6 +134,10 @@ class FlowProgram:
     def has_shortcuts(self) -> bool:
         return self.commodities is not None and self.commodities.any_recognised
 
+    @property
+    def has_single_paths(self) -> bool:
+        return self.commodities is not None and self.commodities.take_single_paths
+
     def declared(self, shortcuts: bool = True, **form: str | None) -> FlowProgram:
         """The program of the Pyomo model. Without `shortcuts`, its outer program is all of it."""
         if self.compiled is None:

@@ -25,7 +25,7 @@ from manyflow.arrays import Floats, Ints, first_of, first_true, selection_matrix
 from manyflow.errors import InputError
 from manyflow.program.block_check import BlockCheck, Layout, set_aside
 from manyflow.program.commodities import Commodities
-from manyflow.program.declaration import OWN_COSTS, Declaration, Family
+from manyflow.program.declaration import OWN_COSTS, Built, Declaration, Family
 from manyflow.program.declared_parts import numbers_in
 from manyflow.program.deferred import DeferredSum, only_built
 from manyflow.program.finding.blocks import with_found_blocks
@@ -39,6 +39,7 @@ from manyflow.program.reduction import Reduction
 from manyflow.program.reformulation.steps import needs_reformulation, reformulated
 from manyflow.program.states import States, TwoStageDeclaration
 from manyflow.program.turning import TurnsAsLinks
+from manyflow.program.whole_rows import WholeParts
 from manyflow.solvers.compile import Compiled, ExpressionRow, compile_block
 
 Declared = Mapping[str, tuple[BlockData, Declaration]]
@@ -353,18 +354,31 @@ class _Recognition:
             paid = np.append(program.cost, 0.0)[own]
             classes = np.unique(commodities.class_of[family.members])
             cost[classes] = paid[:-1] + paid[-1] * commodities.cost[classes]
-        if cost.any() and commodities.pairs.allowed is not None:
+        if cost.any() and commodities.paths is not None:
             raise refusal(Cause.EDITED, "commodity", "each {} has given paths and costs of its own")
         commodities = replace(commodities, cost=cost)
         block, layout = _block(name, compiled, declaration, commodities, unserved), None
         if built := declaration.built():
             names = [f"{f.name}[{index}]" for f in families for index in range(len(f.members))]
             layout = Layout.of_declared(compiled, commodities, built, names)
-            check = BlockCheck(Outer(compiled, block), commodities, layout)
-            commodities, own_rows, own_columns = check.recognised()
+            commodities, own_rows, own_columns = _recognised(compiled, block, layout, built)
             rows, columns = np.r_[rows, own_rows], [*columns, own_columns]
         block = replace(block, commodities=commodities)
         return _CheckedBlock(block, layout, rows, np.concatenate(columns))
+
+
+def _recognised(
+    compiled: Compiled, block: FlowBlock, layout: Layout, built: Mapping[int, Built]
+) -> tuple[Commodities, Ints, Ints]:
+    """As `BlockCheck.recognised`, with the binaries and rows of single paths."""
+    if not (parts := {k: own.whole for k, own in built.items() if own.whole is not None}):
+        return BlockCheck(Outer(compiled, block), block.commodities, layout).recognised()
+    whole = WholeParts(compiled, parts)
+    layout = layout._replace(missing={**layout.missing, **whole.refused})
+    check = BlockCheck(Outer(whole.emptied(), block), block.commodities, layout)
+    commodities, rows, columns = check.recognised()
+    more_rows, more_columns = whole.of_all_but(commodities.refused)
+    return commodities, np.r_[rows, more_rows], np.r_[columns, more_columns]
 
 
 def _check_unbuilt(model: pyo.ConcreteModel, family: Family, outer: Outer, columns: Ints) -> None:

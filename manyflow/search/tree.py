@@ -41,10 +41,12 @@ class Node(Generic[Start]):
     start: Start
     """Where its parent ended."""
     branch: Branch | None = None
+    rules: tuple | None = None
+    """Restrictions beyond the box, for a relaxation that divides its nodes in ways of its own."""
 
     @property
     def is_leaf(self) -> bool:
-        return bool((self.lower == self.upper).all())
+        return self.rules is None and bool((self.lower == self.upper).all())
 
     def fix_by_reduced_cost(self, reduced: Floats, room: float) -> Node[Start]:
         """Reduced-cost fixing: no integer leaves its cheaper end by more than the `room` pays."""
@@ -181,6 +183,8 @@ class NodeBound(Generic[Start]):
     """A warm start for the node's children: a tuple of arrays."""
     tangent: tuple[float, Floats] | None = None
     """A bound, and the integers' reduced costs that go with it, for reduced-cost fixing."""
+    rules: Sequence[object] | None = None
+    """One for each child, if the relaxation divides the node itself. An empty list closes it."""
 
 
 class Relaxation(Protocol[Start]):
@@ -299,9 +303,12 @@ class Tree(Generic[Start]):
                 closed = cutoff
         for heuristic in self._heuristics:
             heuristic(solved, found.values)
-        return [solved] if solved.is_leaf else self._branching.children(
-            solved, found.values
-        ), closed
+        if found.rules is not None:
+            children = [replace(solved, rules=(*(node.rules or ()), rule)) for rule in found.rules]
+            return children, closed if children else min(closed, bound)
+        if (solved.lower == solved.upper).all():
+            return [solved], closed
+        return self._branching.children(solved, found.values), closed
 
     @property
     def _cutoff(self) -> float:

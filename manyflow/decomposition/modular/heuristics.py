@@ -9,12 +9,12 @@ import numpy as np
 
 from manyflow.arrays import Bools, Floats
 from manyflow.decomposition.modular.annealing import Annealing
-from manyflow.decomposition.modular.epigraph import Epigraph
 from manyflow.program.network_loading import NetworkLoading
 from manyflow.program.outer import Outer
 from manyflow.program.solution import Solution
 from manyflow.search.anytime import Incumbent, Move, Search
 from manyflow.solvers.base import Request
+from manyflow.solvers.epigraph import Epigraph
 from manyflow.solvers.registry import open_solver
 from manyflow.tolerances import WHOLE
 

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, selection_matrix
 from manyflow.decomposition.modular.annealing import Annealing
-from manyflow.decomposition.modular.epigraph import nonconvex_terms
 from manyflow.decomposition.modular.heuristics import Designs, Heuristics
 from manyflow.decomposition.modular.separation import CutSetSeparator
 from manyflow.errors import UnboundedError
@@ -30,6 +29,7 @@ from manyflow.search.result import Result, Status
 from manyflow.search.tracker import Tracker
 from manyflow.search.tree import Node, NodeBound, PseudoCosts, Tree, rows_on_integers
 from manyflow.solvers.base import Outcome, Request
+from manyflow.solvers.epigraph import nonconvex_terms
 from manyflow.solvers.program import Program
 from manyflow.solvers.registry import open_solver
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints, components
 from manyflow.program.finding.arcs import (
+    ArcForm,
     arc_form,
     in_classes,
     link_and_arc_bounds,
@@ -50,15 +51,27 @@ def with_found_blocks(source: FlowProgram) -> FlowProgram:
     """The program with a block for the commodities in its rows or, if it has none, itself."""
     program = source.outer.program
     graphs = with_tight_balances(find_graphs(program))
-    graphs = graphs.only(
-        np.bincount(graphs.arc_owner, program.integer[graphs.column], graphs.count) == 0
-    )
-    if not graphs.count:
-        return source
+    integers = np.bincount(graphs.arc_owner, program.integer[graphs.column], graphs.count)
+    if (integers > 0).all():
+        return _with_single_paths(source, graphs)
+    graphs = graphs.only(integers == 0)
     is_one_row = graphs.by_commodity(graphs.row >= 0) == 1
     if 2 * is_one_row[graphs.arc_owner].sum() > len(graphs.column):
         return _Finder(source, _as_paths(graphs.only(is_one_row))).in_path_form()
     return _Finder(source, graphs.only(~is_one_row)).in_arc_form()
+
+
+def _with_single_paths(source: FlowProgram, graphs: Graphs) -> FlowProgram:
+    """Several commodities in whole numbers that each send one unit are pairs on single paths.
+
+    Their flows lose their integrality, so either all of them are set aside or none.
+    """
+    program = source.outer.program
+    graphs = graphs.only(graphs.by_commodity(graphs.row >= 0) > 1)
+    if graphs.count < 2 or not program.integer[graphs.column].all():
+        return source
+    found = _Finder(source, graphs, single_path=True).in_arc_form()
+    return source if found.commodities is None or found.commodities.refused else found
 
 
 def _as_paths(graphs: Graphs) -> Graphs:
@@ -72,10 +85,13 @@ def _as_paths(graphs: Graphs) -> Graphs:
 class _Finder:
     """Takes a program through the `reductions` that bring it to the standard form."""
 
-    def __init__(self, source: FlowProgram, graphs: Graphs) -> None:
+    def __init__(self, source: FlowProgram, graphs: Graphs, single_path: bool = False) -> None:
         self._source, self._graphs, self._program = source, graphs, source.outer.program
+        self._single_path = single_path
         self._reductions: list[Reduction] = []
         self._is_flow = np.isin(np.arange(len(self._program.cost)), graphs.column, kind="table")
+        if single_path:
+            self._program = replace(self._program, integer=self._program.integer & ~self._is_flow)
         self._is_other_row = np.ones(self._program.row_count, bool)
         self._is_other_row[graphs.balances] = False
         self._known_rows = self._program.row_count
@@ -231,6 +247,8 @@ class _Finder:
         """None if the commodities have too little in common for a network with these nodes."""
         is_thrifty = never_rewards_flow(self._program, graphs)
         graphs, form, limit = arc_form(graphs, node, key, cost, is_thrifty)
+        if self._single_path and not (is_thrifty and _send_one_unit(graphs, form)):
+            return None
         bounds = np.c_[self._bounds(graphs), [np.zeros(len(limit)), limit]]
         bounds = link_and_arc_bounds(form, bounds, is_curved=bool(self._program.nonlinear))
         entries = on_links(self._entries(graphs), form.link, form.network.link_count)
@@ -248,10 +266,14 @@ class _Finder:
             catalogue = catalogue_in(self._program, form, totals)
         if not form.is_compact(class_of, is_design=bool(design)):
             return None
+        if self._single_path and scenarios > 1:
+            return None
         if design and scenarios > 1:
             form, commodities = overlaid(form, self._program.cost[-len(arcs) :])
         else:
             commodities = form.commodities(self._program.cost[-len(arcs) :], class_of)
+        pairs = replace(commodities.pairs, single_path=self._single_path)
+        commodities = replace(commodities, pairs=pairs)
         self._program, layout = form.with_balances(self._program, commodities)
         new = np.full(len(self._program.cost) - len(step.others) - len(arcs), -1)
         block = FlowBlock(
@@ -264,6 +286,13 @@ class _Finder:
         form = StandardForm.of(self._source, self._program, steps, columns, examples, rows)
         self._program = form.compiled.program  # The earlier matrix need not stay in memory.
         return form
+
+
+def _send_one_unit(graphs: Graphs, form: ArcForm) -> bool:
+    """Whether each commodity has one sink, and a unit of any of its columns is its demand."""
+    has_one_sink = (np.bincount(form.sink_owner, minlength=len(form)) == 1).all()
+    is_whole = np.isclose(graphs.scale, form.total[form.owner], SUMMATION, 0)
+    return bool(has_one_sink and is_whole[graphs.column >= 0].all())
 
 
 def _towards_sinks(graphs: Graphs, node: Ints) -> Graphs:

@@ -30,7 +30,7 @@ class FixedChargeForm(NamedTuple):
     """The earlier arc that each is a copy of."""
 
 
-def _forcing_rows(program: Program) -> tuple[Ints, Ints, Ints, Floats]:
+def forcing_rows(program: Program) -> tuple[Ints, Ints, Ints, Floats]:
     """The rows `x <= most * y` for a binary y: each row, its x, its y and that most."""
     matrix = program.matrix
     is_limit = (program.row_upper == 0) & np.isinf(program.row_lower)
@@ -53,7 +53,7 @@ def fixed_charge_form(
     The links with no binary get one that is held at 1. Several `scenarios` may share their
     binaries, have none, or have commodities that cannot be split into pairs.
     """
-    links, width, (rows, x, y, most) = len(totals), len(program.cost), _forcing_rows(program)
+    links, width, (rows, x, y, most) = len(totals), len(program.cost), forcing_rows(program)
     arcs = np.arange(width - len(form.link), width)
     opener = np.full(width, -1)
     opener[x] = y

@@ -33,7 +33,9 @@ def audit_commodities(
         found = _of_balances(
             commodities, flows, commodities.supply * commodities.recognised[:, None]
         )
-    elif solution.paths is not None and commodities.are_plain:
+        if demand.single_path:
+            found = max(found, _of_whole_flows(commodities, flows))
+    elif solution.paths is not None and commodities.are_plain and not demand.single_path:
         flows, found = _of_paths(commodities, solution.paths, threaded, served)
     elif solution.split is not None and solution.demand is not None:
         flows, found = _of_classes(commodities, solution, solution.demand)
@@ -42,6 +44,8 @@ def audit_commodities(
         ends = np.r_[demand.origin, demand.destination]
         supply = np.bincount(ends, np.r_[demand.amount, -demand.amount], network.node_count)
         found = _of_balances(commodities, flows, supply[None].astype(float))
+        if demand.single_path:
+            found = Violation(np.inf, "single paths, which link totals do not show")
 
     bound = np.where(commodities.listed, commodities.bound, 0.0)
     if network.closed_links is not None:
@@ -71,6 +75,19 @@ def _of_balances(commodities: Commodities, flows: Floats, supply: Floats) -> Vio
         return f"commodity[{commodity}].balance[{network.names[node]}]"
 
     return worst(np.abs(leaving - entering - supply), size, name)
+
+
+def _of_whole_flows(commodities: Commodities, flows: Floats) -> Violation:
+    """Each commodity has all of its demand on a link or none, and keeps within its limits."""
+    pairs = commodities.pairs
+    amount = pairs.amount[:, None]
+    split = np.minimum(np.abs(flows), np.abs(flows - amount)).max(axis=1)
+    found = worst(split, pairs.amount, lambda k: f"commodity[{k}].whole")
+    if pairs.allowed is None:
+        return found
+    use, most = pairs.allowed.resources(commodities.network.link_count)
+    excess = (((flows > 0) @ use - most) / most).max(axis=1, initial=0, where=most < np.inf)
+    return max(found, worst(np.nan_to_num(excess), 1.0, lambda k: f"commodity[{k}].limit"))
 
 
 def _of_paths(
@@ -109,6 +126,10 @@ def _of_classes(
     edited = ~commodities.recognised[commodities.of_pair]  # Their balances are outer rows.
     walk.delivered[edited] = pairs.amount[edited]
     violations = [_of_pairs(commodities, pairs, walk.delivered), _of_allowed(network, pairs, paths)]
+    if pairs.single_path:
+        part = np.minimum(found.flow, np.abs(pairs.amount[found.commodity] - found.flow))
+        split = np.bincount(found.commodity, part, len(pairs)) * ~edited
+        violations.append(worst(split, pairs.amount, lambda k: f"commodity[{k}].whole"))
     for commodity, barred in commodities.barred.items():
         on_barred = walk.follow(paths, *commodities.first_pair[commodity : commodity + 2].tolist())
         name = partial(_name_bar, commodity, barred)

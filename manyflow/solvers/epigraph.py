@@ -1,13 +1,13 @@
-"""Outer approximation: a column for each convex term of the objective, above its tangents."""
+"""Outer approximation: a column for each convex term, above its tangents."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, selection_matrix
 from manyflow.solvers.convexity import nonconvex_rows
-from manyflow.solvers.nonlinear import Nonlinear, Terms
+from manyflow.solvers.nonlinear import OBJECTIVE, Nonlinear, Terms
 from manyflow.solvers.program import Program
 
 _FIRST = 0.62 ** np.arange(1, 8)  # Shares of an argument's range, for the first tangents.
@@ -19,8 +19,10 @@ Rows = tuple[sparse.csr_array, Floats, Floats]
 
 
 def nonconvex_terms(program: Program) -> bool:
-    """Whether some term is not convex on its own."""
-    count = len(program.nonlinear.row)
+    """Whether some term is not convex on its own, or is in a row that has a lower side."""
+    count, rows = len(program.nonlinear.row), program.nonlinear.row
+    if np.isfinite(program.row_lower[rows[rows != OBJECTIVE]]).any():
+        return True
     empty = sparse.csr_array((count, len(program.cost)))
     apart = program.with_rows(empty, np.full(count, -np.inf), np.zeros(count))
     moved = program.nonlinear.moved(program.row_count + np.arange(count))
@@ -28,7 +30,8 @@ def nonconvex_terms(program: Program) -> bool:
 
 
 class Epigraph:
-    """For a linear program it changes nothing."""
+    """A term is in the objective, or in a row that has only an upper side. For a linear program it
+    changes nothing."""
 
     def __init__(self, program: Program) -> None:
         self._program, self._nonlinear = program, program.nonlinear
@@ -48,8 +51,9 @@ class Epigraph:
         if not count:
             return program
         linear = replace(program, nonlinear=Nonlinear.none(len(program.cost)))
-        free, empty = np.full(count, np.inf), sparse.csr_array((program.row_count, count))
-        linear = linear.with_columns(np.ones(count), -free, free, empty)
+        free, rows = np.full(count, np.inf), program.nonlinear.row
+        in_rows = selection_matrix(rows, program.row_count).T
+        linear = linear.with_columns((rows == OBJECTIVE).astype(float), -free, free, in_rows)
         for number, group in enumerate(self._nonlinear.groups):
             low, high = self._low[group.arguments.T], self._high[group.arguments.T]
             linear = linear.with_rows(*self._rows(number, (low + high) / 2, np.isfinite(low[0])))
@@ -70,6 +74,14 @@ class Epigraph:
         """A point of the program, with the values of its terms."""
         return np.r_[x, self._nonlinear.terms(x)] if self._count else x
 
+    def shortfall(self, x: Floats) -> float:
+        """By how much a point of the relaxation underrates the terms. In a row, any is too much."""
+        if not self._count:
+            return 0.0
+        own, rows = self.point(x), self._nonlinear.row
+        lack = np.nan_to_num(self._nonlinear.terms(own) - x[len(own) :], nan=np.inf).clip(0)
+        return np.inf if lack[rows != OBJECTIVE].any() else float(lack.sum())
+
     def tangents(self, x: Floats) -> list[Rows]:
         """For the terms that x underrates. Near a pole, the tangent is taken a step back."""
         if not self._count:
@@ -77,7 +89,9 @@ class Epigraph:
         own, found = self.point(x), []
         values, arguments = self._nonlinear.terms(own), self._nonlinear.combinations @ own
         lack = values - x[len(own) :]
-        underrated = ~(lack <= _TOLERANCE * np.abs(self._program.cost @ own) / self._count**0.5)
+        rows, sizes = self._nonlinear.row, np.abs(np.append(self._program.row_upper, 0.0))
+        sizes[OBJECTIVE] = abs(self._program.cost @ own) or np.abs(x[len(own) :]).sum()
+        underrated = ~(lack <= _TOLERANCE * sizes[rows] / self._count**0.5)
         for number, group in enumerate(self._nonlinear.groups):
             wanted = underrated[self._first(number) :][: len(group.row)]
             at, middle = (

@@ -1,0 +1,1 @@
+"""Branch and price for pairs that each take one path."""
