@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
-from dataclasses import Field, fields, is_dataclass
+from dataclasses import fields, is_dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -36,9 +37,7 @@ def _leaves(part: object) -> Iterator[object]:
         rows = sparse.csr_array(part).sorted_indices()
         part = (rows.shape, rows.indptr.astype(int), rows.indices.astype(int), rows.data)
     elif is_dataclass(part) and not callable(part):
-        values = [(field, getattr(part, field.name)) for field in fields(part)]
-        counted = [value for field, value in values if not _is_idle(field, value)]
-        part = (getattr(part, "released_name", type(part).__name__), *counted)
+        part = (getattr(part, "released_name", type(part).__name__), *counted_fields(part))
     elif isinstance(part, Mapping | np.ndarray):
         part = list(part.items() if isinstance(part, Mapping) else part)
     if isinstance(part, tuple | list):
@@ -49,5 +48,7 @@ def _leaves(part: object) -> Iterator[object]:
         yield part
 
 
-def _is_idle(field: Field, value: object) -> bool:
-    return LATER in field.metadata and value is field.default
+def counted_fields(part: Any) -> list[object]:
+    """The values of a dataclass's fields, but for the later ones that are at their defaults."""
+    values = [(field, getattr(part, field.name)) for field in fields(part)]
+    return [own for field, own in values if not (LATER in field.metadata and own is field.default)]

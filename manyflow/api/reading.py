@@ -252,7 +252,7 @@ def read(
     loaded = load(source, options)
     weights = {"distance_weight": distance_weight, "toll_weight": toll_weight}
     if classes is not None:
-        if not options.takes_turns or delay_weight is not None:
+        if not options.takes_turns or delay_weight is not None or max_delay is not None:
             raise InputError("classes are for routing under a cost, on any paths")
         routing = partial(
             Problem.of,
@@ -265,7 +265,15 @@ def read(
         return _uncertain(traffic, scenarios, survive_failures, unserved_cost)
     instance = _offering(loaded.with_demand(demand), module_table, options)
     problem = _problem(
-        instance, cost, objective, demand_scale, delay_weight, weights, shared_capacity, modules
+        instance,
+        cost,
+        objective,
+        demand_scale,
+        delay_weight,
+        weights,
+        shared_capacity,
+        modules,
+        max_delay,
     )
     problem = _told(_on_paths(problem, paths, single_path), options)
     return _uncertain(problem, scenarios, survive_failures, unserved_cost)
@@ -322,6 +330,7 @@ def _problem(
     weights: dict[str, float | None],
     shared_capacity: bool,
     modules: str | None,
+    max_delay: float | None,
 ) -> Kind:
     """The kind of problem that the instance describes."""
     name, table = instance.network.source.name, instance.commodities
@@ -332,10 +341,14 @@ def _problem(
         for option, value in {"objective": objective, **weights}.items():
             if value is not None:
                 raise InputError(f"{name}: --{option.replace('_', '-')} does not go with --modules")
-        return Modular.of(instance, modules, shared_capacity, cost, demand_scale, delay_weight)
+        return Modular.of(
+            instance, modules, shared_capacity, cost, demand_scale, delay_weight, max_delay
+        )
     is_design = table is not None and "fixed_cost" in instance.network.columns
     if delay_weight is not None and not is_design:
         raise InputError(f"{name}: the delay weight is for a design, and this has no fixed costs")
+    if max_delay is not None and not is_design:
+        raise InputError(f"{name}: --max-delay is for a design, with fixed costs or --modules")
     if str(objective).lower() in GOALS or shared_capacity:
         if table is not None:
             flag = "--shared-capacity" if shared_capacity else f"--objective {objective}"
@@ -356,7 +369,7 @@ def _problem(
     if any(weights.values()) or (cost not in (None, "linear") and not is_design):
         raise InputError(f"{name}: the commodities have their own linear costs")
     if is_design:
-        return Design.of(instance, cost, objective, demand_scale, delay_weight)
+        return Design.of(instance, cost, objective, demand_scale, delay_weight, max_delay)
     network = instance.network
     return Multiflow(network, table).resized(network, checked_scale(demand_scale))
 
@@ -514,7 +527,15 @@ def from_tables(
     instance = _offering(instance, module_table, options)
     weights = {"distance_weight": distance_weight, "toll_weight": toll_weight}
     problem = _problem(
-        instance, cost, objective, demand_scale, delay_weight, weights, shared_capacity, modules
+        instance,
+        cost,
+        objective,
+        demand_scale,
+        delay_weight,
+        weights,
+        shared_capacity,
+        modules,
+        max_delay,
     )
     problem = _told(_on_paths(problem, paths, single_path), options)
     return _uncertain(problem, scenarios, survive_failures, unserved_cost)

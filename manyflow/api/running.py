@@ -46,7 +46,8 @@ def run(method: Method, subject: Subject, settings: Settings) -> Result:
     if settings.solver_options and not options.are_used:
         notice(f"solver_options had no effect: {result.method} did not call their solver")
     result = _within_proof(replace(result, edits=_edits(program)), program)
-    if result.status == "infeasible" and program.compiled is not None and program.leader is None:
+    has_rows = program.compiled is not None and not (program.leader or program.has_single_paths)
+    if result.status == "infeasible" and has_rows:
         return with_conflict(result, program, tracker)
     solution = result.solution
     if solution.flow is None or solution.split is not None:

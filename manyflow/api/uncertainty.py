@@ -29,7 +29,9 @@ def for_scenarios(
             f"{name}: {flags} are for a design, with fixed costs or --modules; "
             "to solve each scenario on its own, use sweep"
         )
-    has_delay = base.delay is not None if isinstance(base, Design) else base.delay_weight
+    has_delay = (
+        base.delay is not None if isinstance(base, Design) else base.delay_weight is not None
+    )
     has_rules = base.demand_in_model.allowed is not None or base.single_path
     if has_delay or has_rules or base.lower_bounds is not None:
         raise InputError(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
 import numpy as np
 
 from manyflow.arrays import Bools, Floats
 from manyflow.costs.link_costs import LinkCosts
+from manyflow.digest import counted_fields
 from manyflow.errors import InputError, UnsupportedError
 from manyflow.instances.assembly import dropped_pairs
 from manyflow.instances.network import Demand, Network
@@ -50,9 +51,11 @@ class BaseProblem(ABC, Outline):
         """Begun by `Declaration.new_model`, and with none of its commodities built yet."""
 
     def finished_model(self, form: Form) -> pyo.ConcreteModel:
+        return self._finished(self.model(form))
+
+    def _finished(self, model: pyo.ConcreteModel) -> pyo.ConcreteModel:
         from manyflow.program.declaration import Declaration
 
-        model = self.model(form)
         if (least := self.lower_bounds) is not None:
             for link in np.flatnonzero(least).tolist():
                 model.flow[link].setlb(float(least[link]))
@@ -149,8 +152,7 @@ class BaseProblem(ABC, Outline):
 
     def identity(self) -> object:
         """For `digest`: all that decides the optimum, whichever path it was read from."""
-        parts = [_identity(getattr(self, field.name)) for field in fields(self)]
-        return type(self).__name__, parts
+        return type(self).__name__, list(map(_identity, counted_fields(self)))
 
     def identity_beside_model(self) -> object:
         """For `digest`, beside its model without the commodities. With None, all of that counts."""

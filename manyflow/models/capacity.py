@@ -111,6 +111,10 @@ class CapacityDesign(BaseProblem):
         change.require_effect(read)
         return on(change.new_network())
 
+    def summary(self) -> dict[str, str | int | float]:
+        routing = self.problem.summary()
+        return super().summary() | {name: routing[name] for name in ("total_demand", "cost")}
+
     def close_in(self, model: pyo.ConcreteModel, closed: Bools) -> None:
         """Travellers do not weigh a closed link against their own routes."""
         self.problem.close_in(model, closed)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, cast
@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from manyflow.arrays import Floats, Ints, first_true
-from manyflow.costs.delays import FLOW, Columns, Linear
+from manyflow.costs.delays import FLOW, Columns, Kleinrock, Linear
 from manyflow.costs.link_costs import CostLike, LinkCosts
 from manyflow.deadline import check_deadline
+from manyflow.digest import LATER
 from manyflow.errors import InputError
 from manyflow.instances.assembly import dropped_pairs
 from manyflow.instances.network import Demand, Instance, Network
@@ -22,9 +23,9 @@ from manyflow.models.base import DESIGN_GAP, cost_identity, network_identity
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
 from manyflow.models.multiflow import Multiflow
-from manyflow.models.problem import checked_scale, nonconvexity
+from manyflow.models.problem import checked_delay, checked_scale, nonconvexity
 from manyflow.models.restriction import limited_columns
-from manyflow.models.verification import Building, Findings
+from manyflow.models.verification import Building, Findings, delay_faults
 from manyflow.program.operation import Operation
 from manyflow.program.program import FlowProgram
 from manyflow.program.solution import Solution
@@ -43,9 +44,11 @@ class Design(Multiflow):
     own_bound: Floats | float = np.inf
     """Of each record, as the user gave it. A record's `bound` is also within the commodity's
     demand and the link's capacity."""
+    max_delay: float | None = field(default=None, metadata={LATER: True})
+    """The most that the mean delay of a packet may be."""
 
     default_gap = DESIGN_GAP
-    keywords = ("delay_weight",)
+    keywords = ("delay_weight", "max_delay")
 
     @classmethod
     def of(
@@ -55,7 +58,9 @@ class Design(Multiflow):
         objective: str | None,
         demand_scale: float,
         delay_weight: float | None,
+        max_delay: float | None = None,
     ) -> Design:
+        cost = "kleinrock" if cost is None and max_delay is not None else cost
         network, table, scale = instance.network, instance.commodities, checked_scale(demand_scale)
         assert table is not None
         columns = Columns(network, np.arange(network.link_count))
@@ -66,7 +71,8 @@ class Design(Multiflow):
             cost is None or isinstance(cost, Linear) or (isinstance(cost, str) and cost == "linear")
         ):
             delay = LinkCosts.bind(network, cost, objective, {})
-        design = cls(network, table, delay)._weighted(delay_weight)
+        design = cls(network, table, delay, float(max_delay is None))
+        design = design._weighted(delay_weight)._limited(max_delay)
         given = Multiflow(network, table).resized(network, scale)
         return design._with_data(given)._connected(network)
 
@@ -102,12 +108,29 @@ class Design(Multiflow):
             )
         return replace(self, delay_weight=cast(float, weight))
 
+    def _limited(self, max_delay: object) -> Design:
+        if max_delay is None:
+            return self
+        return replace(self, max_delay=checked_delay(max_delay, self._has_queues))
+
+    @property
+    def _has_queues(self) -> bool:
+        if (delay := self.delay) is None or delay.objective != "system":
+            return False
+        return all(isinstance(group.cost, Kleinrock) for group in delay.groups)
+
+    def describe(self, solution: Solution, model: pyo.ConcreteModel | None) -> Solution:
+        if self.delay is not None and self._has_queues and solution.flow is not None:
+            solution = replace(solution, waits=self.delay.delay(solution.flow))
+        return super().describe(solution, model)
+
     def varied(self, change: Change) -> Design:
         if "capacity" in change.columns:
             self.network.source.check(change.columns["capacity"], "capacity")
         design = self._with_data(self._given.varied(change))._connected(change.new_network())
         design = replace(design, delay=self.delay and self.delay.rebound(design.network, {}))
-        return design._weighted(change.options.get("delay_weight"))
+        design = design._weighted(change.options.get("delay_weight"))
+        return design._limited(change.options.get("max_delay"))
 
     def with_amounts(self, amount: Floats) -> Design:
         if (commodity := first_true((self.demand == 0) & (amount != 0))) is not None:
@@ -147,7 +170,8 @@ class Design(Multiflow):
             require_defined(model, delay := self._delay_at(delay, given.capacity))
             weight = present_value(model, "parameters.delay_weight")
         design = self._with_data(Multiflow(network, table))
-        return replace(design, delay=delay, delay_weight=weight)
+        most = self.max_delay and present_value(model, "parameters.max_delay")
+        return replace(design, delay=delay, delay_weight=weight, max_delay=most)
 
     def _delay_at(self, delay: LinkCosts, capacity: Floats) -> LinkCosts:
         """The delay of each link whose `capacity` is that of the design, at a new capacity."""
@@ -168,7 +192,8 @@ class Design(Multiflow):
         network, delay = network_identity(self.network), cost_identity(self.delay)
         # The names of the files in released sweeps depend on this very layout.
         usable = self.commodities.take(self.commodities.bound > 0)
-        return network, usable, *delay, self.delay_weight
+        limit = () if self.max_delay is None else (self.max_delay,)
+        return network, usable, *delay, self.delay_weight, *limit
 
     def verify(self, solution: Solution, tolerance: float) -> Findings:
         flow, delay = solution.flow, self.delay
@@ -178,6 +203,8 @@ class Design(Multiflow):
         if delay is not None:
             limit = np.minimum(limit, delay.limit)
             cost += self.delay_weight * delay.value(flow.clip(0, delay.pole)).sum()
+            waits, total = delay.delay(flow.clip(0, delay.pole)), float(self.demand.sum())
+            faults += delay_faults(flow, waits, total, self.max_delay, tolerance)
         flows = self._verify_within(limit, solution, tolerance)
         objective = None if flows.objective is None else flows.objective + cost
         return Findings(flows.evidence, faults + flows.faults, objective)
@@ -260,7 +287,7 @@ class Design(Multiflow):
         import pyomo.environ as pyo
 
         from manyflow.algebra.to_pyomo import to_pyomo
-        from manyflow.models.link_terms import remember_link_costs
+        from manyflow.models.link_terms import add_delay_limit, remember_link_costs
         from manyflow.program.declared_parts import least
 
         model.parameters.delay_weight = pyo.Param(initialize=self.delay_weight, mutable=True)
@@ -276,8 +303,12 @@ class Design(Multiflow):
                     model.flow[link].setub(least([model.flow[link].upper, limit]))
         remember_link_costs(model)
         model.cost.expr += model.parameters.delay_weight * pyo.quicksum(model.link_cost.values())
+        if self.max_delay is not None:
+            add_delay_limit(model, pyo.quicksum(model.link_cost.values()), self.max_delay)
 
     def flow_program(self) -> FlowProgram:
+        if self.max_delay is not None:
+            return self._declared(shortcuts=True)
         program = super().flow_program()
         assert program.separable is not None
         separable = replace(program.separable, fixed_cost=self.network.columns["fixed_cost"])

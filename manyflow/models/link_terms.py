@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.param import ParamData
+from pyomo.core.expr.numvalue import NumericValue
 
 from manyflow.algebra.to_pyomo import to_pyomo
 from manyflow.arrays import Floats
@@ -140,3 +141,10 @@ def present_own_costs(model: pyo.ConcreteModel, costs: Floats) -> Floats:
     for k, built in declaration.built().items() if declaration else ():
         costs[k] = present_values(built.block, "unit_cost", costs[k])
     return costs
+
+
+def add_delay_limit(model: pyo.ConcreteModel, delay: NumericValue, max_delay: float) -> None:
+    """By Little's law, the mean delay of a packet is the total `delay` over the total demand."""
+    model.parameters.max_delay = pyo.Param(initialize=max_delay, mutable=True)
+    demand = pyo.quicksum(model.parameters.demand.values())
+    model.delay_limit = pyo.Constraint(expr=delay <= model.parameters.max_delay * demand)

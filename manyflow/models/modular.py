@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -12,27 +12,30 @@ import numpy as np
 from manyflow.arrays import Bools, Floats, first_true
 from manyflow.costs.delays import Linear
 from manyflow.costs.link_costs import LinkCosts
+from manyflow.digest import LATER
 from manyflow.errors import InputError, choose
 from manyflow.instances.assembly import reachable_demand
 from manyflow.instances.modules import stacked
 from manyflow.instances.network import Demand, Instance, Network
 from manyflow.instances.reach import check_connected
 from manyflow.models import restriction, verification
-from manyflow.models.base import DESIGN_GAP, BaseProblem
+from manyflow.models.base import DESIGN_GAP, BaseProblem, flow_program
 from manyflow.models.change import Change
 from manyflow.models.forms import Form
-from manyflow.models.problem import checked_scale, checked_weight
+from manyflow.models.problem import checked_delay, checked_scale, checked_weight
 from manyflow.models.restriction import PathChoice
 from manyflow.models.verification import Building, Findings
 from manyflow.program.catalogue import Catalogue
 from manyflow.program.goals import Circuits, opposite_links
 from manyflow.program.operation import Operation
+from manyflow.program.program import FlowProgram
 from manyflow.program.solution import Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
 
 _OF_CIRCUITS = ("capacity", "capacity_cost", "setup_cost")
+_FEW_LEVELS = 20  # No method needs more of them in the model of a problem, which nobody edits.
 _SCALES = ("module_capacity_scale", "module_cost_scale")
 
 
@@ -46,10 +49,12 @@ class Modular(BaseProblem):
     shared_capacity: bool = False
     delay_weight: float | None = None
     """That of the queueing delay, if there is one."""
+    max_delay: float | None = field(default=None, metadata={LATER: True})
+    """The most that the mean delay of a packet may be."""
 
     default_gap = DESIGN_GAP
     noun = "a modular design"
-    keywords = ("demand", "delay_weight", *_SCALES)
+    keywords = ("demand", "delay_weight", "max_delay", *_SCALES)
 
     @classmethod
     def of(
@@ -60,18 +65,36 @@ class Modular(BaseProblem):
         cost: object,
         demand_scale: float,
         delay_weight: float | None,
+        max_delay: float | None = None,
     ) -> Modular:
         assert instance.demand is not None
         modules = choose({"any": "any", "one": "one"}, modules, "choice of modules")
+        cost = "kleinrock" if cost is None and max_delay is not None else cost
         name = "linear" if cost is None else cost.lower() if isinstance(cost, str) else None
         if name not in ("linear", "kleinrock"):
             raise InputError(f"with --modules the cost is linear or kleinrock, not {cost!r:.60}")
-        weight = 1.0 if name == "kleinrock" else None
+        weight = float(max_delay is None) if name == "kleinrock" else None
         also = ["fixed_delay"] if name == "kleinrock" else []
         also += sorted(restriction.limited_columns(instance.demand))
         network = _completed(instance.network, also)
         demand = instance.demand.scaled(checked_scale(demand_scale))
-        return cls(network, demand, modules, bool(shared_capacity), weight)._checked(delay_weight)
+        problem = cls(network, demand, modules, bool(shared_capacity), weight)
+        return problem._checked(delay_weight)._limited(max_delay)
+
+    def _limited(self, max_delay: object) -> Self:
+        if max_delay is None and self.max_delay is None:
+            return self
+        most = checked_delay(
+            self.max_delay if max_delay is None else max_delay, self.delay_weight is not None
+        )
+        demand, fixed = self.demand, self.network.columns["fixed_delay"]
+        least = verification.pair_distances(self.network, demand, fixed) @ demand.amount
+        if len(demand) and least >= most * demand.amount.sum():
+            raise InputError(
+                f"{self.network.source.name}: the fixed delays alone have a mean of at least "
+                f"{least / demand.amount.sum():.6g}, so no design meets --max-delay {most:g}"
+            )
+        return replace(self, max_delay=most)
 
     def _checked(self, delay_weight: object) -> Self:
         network, opposite = self.network, self.catalogue.circuits.opposite
@@ -138,12 +161,27 @@ class Modular(BaseProblem):
     def on_single_paths(self) -> Self:
         return replace(self, demand=replace(self.demand, single_path=True))
 
-    def model(self, form: Form) -> pyo.ConcreteModel:
+    def flow_program(self) -> FlowProgram:
+        return self.program_with(_FEW_LEVELS)
+
+    def program_with(self, most_levels: int) -> FlowProgram:
+        """That of a model in which a circuit with more capacities than this has digits."""
+        return flow_program(self._finished(self.model(Form(), most_levels)))
+
+    def model(self, form: Form, most_levels: int | None = None) -> pyo.ConcreteModel:
+        from manyflow.models.modular_limits import MOST_LEVELS
         from manyflow.models.modular_model import modular_model
 
         problem = self if form.paths is None or form.form != "path" else self.on_paths(form.paths)
         commodities = form.cut(self.network, problem.demand)
-        return modular_model(problem, problem.catalogue, commodities, self.delay_weight)
+        return modular_model(
+            problem,
+            problem.catalogue,
+            commodities,
+            self.delay_weight,
+            self.max_delay,
+            most_levels or MOST_LEVELS,
+        )
 
     def present(self, model: pyo.ConcreteModel) -> Self:
         from manyflow.models.link_terms import present_value, present_values
@@ -155,8 +193,11 @@ class Modular(BaseProblem):
             replace(self.network, columns=columns),
             replace(self.demand, amount=amount),
         )
-        weight = self.delay_weight and present_value(model, "parameters.delay_weight")
-        return replace(self, network=network, demand=demand, delay_weight=weight)
+        weight, most = (
+            None if getattr(self, name) is None else present_value(model, f"parameters.{name}")
+            for name in ("delay_weight", "max_delay")
+        )
+        return replace(self, network=network, demand=demand, delay_weight=weight, max_delay=most)
 
     def describe(self, solution: Solution, model: pyo.ConcreteModel | None) -> Solution:
         from manyflow.models.modular_model import module_counts
@@ -164,17 +205,21 @@ class Modular(BaseProblem):
         assert model is not None and solution.flow is not None
         modules = module_counts(model, self.catalogue)
         added = self.catalogue.added(modules)
-        unit_costs = self._unit_costs(solution.flow, self.capacity + added)
-        return replace(solution, modules=modules, added=added, unit_costs=unit_costs)
+        waits = self._waits(solution.flow, self.capacity + added)
+        unit_costs = self._unit_costs(waits)
+        return replace(solution, modules=modules, added=added, unit_costs=unit_costs, waits=waits)
 
-    def _unit_costs(self, flow: Floats, capacity: Floats) -> Floats:
-        """A link without capacity has no queue."""
-        columns = self.network.columns
+    def _waits(self, flow: Floats, capacity: Floats) -> Floats | None:
+        """The delay of a packet on each link. A link without capacity has no queue."""
         if self.delay_weight is None:
-            return columns["cost"]
+            return None
         spare = capacity - self.catalogue.load(flow)
         wait = np.divide(1, spare, out=np.zeros(len(flow)), where=spare > 0)
-        return columns["cost"] + self.delay_weight * (columns["fixed_delay"] + wait)
+        return self.network.columns["fixed_delay"] + wait
+
+    def _unit_costs(self, waits: Floats | None) -> Floats:
+        cost = self.network.columns["cost"]
+        return cost if waits is None else cost + (self.delay_weight or 0.0) * waits
 
     def varied(self, change: Change) -> Self:
         """What happens to one direction of a circuit happens to both."""
@@ -192,7 +237,8 @@ class Modular(BaseProblem):
         varied = replace(
             self, network=change.new_network(), demand=demand.scaled(change.demand_scale)
         )
-        return varied._checked(change.options.get("delay_weight"))
+        varied = varied._checked(change.options.get("delay_weight"))
+        return varied._limited(change.options.get("max_delay"))
 
     def with_amounts(self, amount: Floats) -> Self:
         return replace(self, demand=self.demand.with_amounts(amount))
@@ -236,7 +282,9 @@ class Modular(BaseProblem):
         full = first_true((load >= capacity) & (capacity > 0))
         if self.delay_weight is not None and full is not None:
             faults.append(f"{network.describe(full)} is full, so its delay is infinite")
-        objective = building_cost + float(self._unit_costs(flow, capacity) @ flow)
+        waits, total = self._waits(flow, capacity), float(self.demand.amount.sum())
+        faults += verification.delay_faults(flow, waits, total, self.max_delay, tolerance)
+        objective = building_cost + float(self._unit_costs(waits) @ flow)
         return Findings("link totals" if paths is None else "paths", faults, objective)
 
     def verify_building(self, solution: Solution, tolerance: float) -> Building:
@@ -267,6 +315,7 @@ class Modular(BaseProblem):
             "total_demand": self.demand.total,
             **restriction.summary(self.demand),
             "cost": "modules, linear" + ("" if self.delay_weight is None else " and kleinrock"),
+            **({} if self.max_delay is None else {"max_delay": self.max_delay}),
             "modules": self.modules,
             "module_sizes": len(self.catalogue.size),
             "circuits": len(self.catalogue.circuits.leaders),

@@ -1,22 +1,21 @@
-"""Keeps a modular model's big M and its levels of capacity wide enough for the model as it stands.
+"""Keeps a modular model's big M, levels and digits wide enough for the model as it stands.
 
-Both limit the number of modules to what could be of use. That number moves with the Params, and
+They limit the number of modules to what could be of use. That number moves with the Params, and
 with any edit that calls for modules, such as a reserve margin: a count that costs something need
 not exceed what the load calls for, nor the most that any other row can ask of it.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from manyflow.arrays import Floats, Ints
-from manyflow.deadline import check_deadline
 from manyflow.errors import InputError
+from manyflow.models.queue_rows import QueueRows
 from manyflow.program.catalogue import Catalogue
 from manyflow.program.commodities import Commodities
 from manyflow.program.declared_parts import DeclaredRow, declared_variables
@@ -26,14 +25,13 @@ from manyflow.program.outer import Outer
 from manyflow.program.outline import Outline
 from manyflow.program.reformulation.bounds import limited_by_demand, within_demand
 from manyflow.rounding import round_up
+from manyflow.solvers.compile import Compiled
 from manyflow.solvers.convexity import nonconvex_rows
 from manyflow.solvers.nonlinear import OBJECTIVE
 from manyflow.solvers.program import Program
 from manyflow.solvers.tightening import most_asked, tightened
 
-MOST_LEVELS = 500  # Of one circuit.
-_OFF = 1e-3  # What stands for zero in the denominator of a perspective.
-_LEAST_SPARE = 1e-6  # Of a capacity.
+MOST_LEVELS = 500  # Of one circuit in a formulated model. Beyond them it has digits.
 
 
 def headroom(catalogue: Catalogue, link: int, total: float, delay_weight: float) -> float:
@@ -48,10 +46,10 @@ def headroom(catalogue: Catalogue, link: int, total: float, delay_weight: float)
     return math.sqrt(queues * delay_weight * total * (size / price).max())
 
 
-def capacities(catalogue: Catalogue, link: int, ample: float) -> list[float] | None:
+def capacities(catalogue: Catalogue, link: int, ample: float, most: int) -> list[float] | None:
     """Each that a circuit can have, with no module added to what is `ample` already.
 
-    None if there are too many.
+    None if there are more than the `most`, and it may have any number of modules.
     """
     sizes = catalogue.size[catalogue.offered(link), link].tolist()
     installed = float(catalogue.circuits.link_capacity[link])
@@ -59,81 +57,9 @@ def capacities(catalogue: Catalogue, link: int, ample: float) -> list[float] | N
     while last:
         last = {c + size for c in last for size in sizes if c < ample or catalogue.exclusive}
         found, last = found | last, set() if catalogue.exclusive else last - found
-        if len(found) > MOST_LEVELS:
+        if len(found) > most and not catalogue.exclusive and sizes:
             return None
     return sorted(found)
-
-
-class Levels:
-    """x / (c - x) is not convex in x and c together. So a circuit is at one of its levels of
-    capacity, and each level has the perspective of its own delay:
-
-    sum over l of level[a, l] = 1,  of capacity l * level[a, l] = installed[a] + added[a]
-    load[b] = sum over l of capacity l * used[b, l],  0 <= used[b, l] <= level[a, l]
-    delay = sum over b and l of level[a, l] ** 2 / (level[a, l] - used[b, l]) - level[a, l]
-
-    In the last line a level that is off counts as slightly on, which is exact at 0 and at 1.
-    """
-
-    def __init__(self, model: pyo.ConcreteModel, catalogue: Catalogue, fixed_delay: Floats) -> None:
-        """The circuits have no levels yet."""
-        self._model, self._queues = model, {a: catalogue.loaded_together(a) for a in model.circuits}
-        self._capacities: dict[int, list[float]] = {a: [] for a in model.circuits}
-        model.levels, model.queue_levels = pyo.Set(dimen=2), pyo.Set(dimen=2)
-        model.level = pyo.Var(model.levels, within=pyo.Binary)
-        model.used = pyo.Var(model.queue_levels, bounds=(0, 1))
-        model.spare = pyo.Var(model.queue_levels, bounds=(_LEAST_SPARE, 1))
-        model.one_level, model.level_capacity = (pyo.Constraint(model.circuits) for _ in range(2))
-        model.level_load = pyo.Constraint(model.links)
-        queues = [links[0] for own in self._queues.values() for links in own]
-        model.link_delay = pyo.Expression(queues, initialize=0)
-        model.level_use, model.level_spare = (pyo.Constraint(model.queue_levels) for _ in range(2))
-        model.delay = pyo.Expression(
-            expr=pyo.quicksum(model.link_delay.values())
-            + pyo.quicksum(own * model.flow[a] for a, own in enumerate(fixed_delay.tolist()) if own)
-        )
-
-    def add(self, a: int, capacities: Iterable[float]) -> None:
-        """Give a circuit those of the levels that it lacks. The others keep their numbers."""
-        model, own = self._model, self._capacities[a]
-        if not (new := [c for c in capacities if c not in own]):
-            return
-        for capacity in new:
-            model.levels.add((a, len(own)))
-            own.append(capacity)
-        model.one_level[a] = pyo.quicksum(model.level[a, i] for i in range(len(own))) == 1
-        if any(own):
-            chosen = pyo.quicksum(c * model.level[a, i] for i, c in enumerate(own))
-            model.level_capacity[a] = chosen == model.parameters.installed[a] + model.added[a]
-        for links in self._queues[a]:
-            self._state_queue(a, links)
-
-    def _state_queue(self, a: int, links: list[int]) -> None:
-        check_deadline("building the model")
-        model, b, loads, delays = self._model, links[0], [], []
-        for i, capacity in enumerate(self._capacities[a]):
-            if capacity == 0:
-                continue
-            on = _OFF + (1 - _OFF) * model.level[a, i]
-            if (b, i) not in model.queue_levels:
-                model.queue_levels.add((b, i))
-                model.level_use[b, i] = model.used[b, i] <= model.level[a, i]
-                model.level_spare[b, i] = model.spare[b, i] == on - model.used[b, i]
-            loads.append(capacity * model.used[b, i])
-            delays.append(on**2 / model.spare[b, i] - on)
-        model.level_load[b] = pyo.quicksum(model.flow[link] for link in links) == pyo.quicksum(
-            loads
-        )
-        model.link_delay[b] = pyo.quicksum(delays)
-
-    def variables(self) -> Iterator[VarData]:
-        for variable in (self._model.level, self._model.used, self._model.spare):
-            yield from variable.values()
-
-    def rows(self) -> Iterator[ConstraintData]:
-        names = ("one_level", "level_capacity", "level_load", "level_use", "level_spare")
-        for name in names:
-            yield from getattr(self._model, name, {}).values()
 
 
 _GENEROUS = 1e5  # Modules, where no number is proved enough. Solvers still take this M exactly.
@@ -144,8 +70,10 @@ Offer = tuple[int, int]
 class ModuleLimits:
     """The `Derived` limits of a modular model."""
 
-    def __init__(self, model: pyo.ConcreteModel, problem: Outline, levels: Levels | None) -> None:
-        self._model, self._problem, self._levels = model, problem, levels
+    def __init__(
+        self, model: pyo.ConcreteModel, problem: Outline, queues: QueueRows | None
+    ) -> None:
+        self._model, self._problem, self.queues = model, problem, queues
         self._counts = dict(model.modules.items())
         self._big_m = {i: (own, own.expr) for i, own in getattr(model, "most_modules", {}).items()}
         """Each with the formula that it was declared with, as in `_added`."""
@@ -182,29 +110,44 @@ class ModuleLimits:
         floor[held[held >= 0]] = np.inf
         asked, most = by_offer(most_asked(program, floor), fixed), by_offer(program.upper, fixed)
 
-        short = None
-        if self._levels is not None:
+        needed = np.minimum(np.maximum(useful, asked), most)
+        unproved = self._widen_big_m(needed)
+        if self.queues is not None:
             forced, possible = (_capacity_with(catalogue, counts) for counts in (asked, most))
             wanted = np.minimum(np.maximum(ample, forced), possible)
             _refuse_free_modules(np.maximum(priced.price, catalogue.price), most)
-            short = self._add_levels(self._levels, catalogue, wanted)
-        unproved = self._widen_big_m(np.minimum(np.maximum(useful, asked), most))
-        if short is not None:
-            return Unproved(-math.inf, _advice(f"level[{short}, :]", short))
+            unproved += widen_queues(self.queues, catalogue, wanted, needed)
         if not unproved:
             return None
         beyond = outer.compiled.columns_of(self._counts[offer] for offer in unproved)
         is_paid = whole.block is not None and whole.block.commodities.cost.min() >= 0
         least = _least_cost_beyond(program, beyond) if is_paid else -math.inf
         link, module = unproved[0]
-        return Unproved(least, _advice(f"needs_setup[{link},{module}]", link))
+        name = "needs_setup" if unproved[0] in self._big_m else "digit_sum"
+        return Unproved(least, _advice(f"{name}[{link},{module}]", link))
+
+    def complete(self, compiled: Compiled, x: Floats, flow: Floats) -> None:
+        """Given the counts in `x`, set the columns of the set-ups and the queues there."""
+        catalogue = self._problem.present(self._model).catalogue
+        assert catalogue is not None and self.queues is not None
+        counts, values = np.zeros(catalogue.size.shape), list[tuple[VarData, float]]()
+        for (a, m), column in zip(
+            self._counts, compiled.columns_of(self._counts.values()), strict=True
+        ):
+            counts[m, a] = x[column]
+        capacity = catalogue.circuits.link_capacity + catalogue.added(counts)
+        for a in catalogue.circuits.leaders.tolist():
+            own = dict(enumerate(counts[:, a].astype(int).tolist()))
+            values += self.queues.values(a, own, capacity[a], flow)
+        values += [(own, counts[:, a].any()) for a, own in self._model.setup.items()]
+        x[compiled.columns_of(own for own, _ in values)] = [value for _, value in values]
 
     def _without_limits(self, outer: Outer) -> tuple[Outer, float]:
         """The model less its limits, its levels, and the capacity rows that are as declared.
 
         Also returns the weight of the delay, which is infinite if a row involves the delay.
         """
-        compiled, program, levels = outer.compiled, outer.program, self._levels
+        compiled, program, levels = outer.compiled, outer.program, self.queues
         known = list(self._setup_rows)
         if all(own.expr is declared for own, declared in self._added):
             known += self._capacity_rows
@@ -225,7 +168,16 @@ class ModuleLimits:
             row_lower=np.where(is_free, -np.inf, program.row_lower),
             row_upper=np.where(is_free, np.inf, program.row_upper),
         )
-        weight = math.inf if in_rows else float(weights[is_delay].max(initial=0))
+        # A term of digits is weighted by their size too. `equipped` has the weight of the delay.
+        slack, equipped = (
+            compiled.columns_of(getattr(self._model, name, {}).values())
+            for name in ("slack", "equipped")
+        )
+        is_of_level = is_delay & (
+            nonlinear.incidence @ np.isin(np.arange(len(is_level)), slack) == 0
+        )
+        weights = np.r_[weights[is_of_level], -np.append(program.cost, 0.0)[equipped]]
+        weight = math.inf if in_rows else float(weights.max(initial=0))
         return replace(outer, compiled=replace(compiled, program=rest)), weight
 
     def _widen_big_m(self, needed: Floats) -> list[Offer]:
@@ -236,14 +188,24 @@ class ModuleLimits:
             big_m.set_value(formula if number <= declared else number)
         return [(link, module) for link, module in self._big_m if needed[module, link] == math.inf]
 
-    def _add_levels(self, levels: Levels, catalogue: Catalogue, wanted: Floats) -> int | None:
-        """Returns a circuit that would need too many, if there is one."""
-        short = None
-        for link in catalogue.circuits.leaders.tolist():
-            if (own := capacities(catalogue, link, wanted[link])) is None:
-                short, own = link, capacities(catalogue, link, 0.0)
-            levels.add(link, own or ())
-        return short
+
+def widen_queues(
+    queues: QueueRows, catalogue: Catalogue, capacity: Floats, counts: Floats
+) -> list[Offer]:
+    """Let each circuit reach this `capacity` by levels or, with too many, these `counts` by digits.
+
+    Returns the offers for which no number is proved enough.
+    """
+    unproved = []
+    for link in catalogue.circuits.leaders.tolist():
+        own = capacities(catalogue, link, capacity[link], queues.most_levels)
+        if own is not None and link not in queues.digits:
+            queues.add_levels(link, own)
+            continue
+        most = {m: counts[m, link] for m in catalogue.offered(link)}
+        queues.add_digits(link, {m: _GENEROUS if n == math.inf else n for m, n in most.items()})
+        unproved += [(link, m) for m, n in most.items() if n == math.inf]
+    return unproved
 
 
 def _ample(

@@ -10,8 +10,9 @@ from pyomo.core.expr.numvalue import NumericValue
 from manyflow.arrays import Floats
 from manyflow.deadline import check_deadline
 from manyflow.errors import InputError
-from manyflow.models.link_terms import present_values
-from manyflow.models.modular_limits import MOST_LEVELS, Levels, ModuleLimits, capacities, headroom
+from manyflow.models.link_terms import add_delay_limit, present_values
+from manyflow.models.modular_limits import ModuleLimits, headroom, widen_queues
+from manyflow.models.queue_rows import QueueRows
 from manyflow.program.catalogue import Catalogue
 from manyflow.program.commodities import Commodities
 from manyflow.program.declaration import Declaration
@@ -20,7 +21,12 @@ from manyflow.program.outline import Outline
 
 
 def modular_model(
-    problem: Outline, catalogue: Catalogue, commodities: Commodities, delay_weight: float | None
+    problem: Outline,
+    catalogue: Catalogue,
+    commodities: Commodities,
+    delay_weight: float | None,
+    max_delay: float | None,
+    most_levels: int,
 ) -> pyo.ConcreteModel:
     """For a circuit whose first link is a, with load[b] the flow that link b's capacity holds:
 
@@ -29,6 +35,7 @@ def modular_model(
                 added[a] = sum over m of module_capacity[a, m] * modules[a, m]
                 sum over m of modules[a, m] <= 1, or <= setup[a]                  one_module[a]
                 modules[a, m] <= most_modules[a, m] * setup[a]                    needs_setup[a, m]
+                delay <= max_delay * the sum of demand                            delay_limit
 
     Only a circuit with a set-up cost has `setup[a]`. `most_modules` is as many as could be of use.
     """
@@ -61,20 +68,21 @@ def modular_model(
     )
     sunk = float(catalogue.sunk_cost[leaders].sum())
     model.cost = pyo.Objective(expr=model.installation_cost + model.routing_cost + sunk)
-    levels = None
+    queues = None
     if delay_weight is not None:
         parameters.delay_weight = pyo.Param(initialize=delay_weight, mutable=True)
-        levels = Levels(model, catalogue, columns["fixed_delay"])
-        for a in leaders:
-            if (own := capacities(catalogue, a, total + spare[a])) is None:
-                raise InputError(
-                    f"under delay, {problem.network.describe(a)} could have more than "
-                    f"{MOST_LEVELS} capacities; use --modules one, or larger modules"
-                )
-            levels.add(a, own)
+        queues = QueueRows(model, catalogue, columns["fixed_delay"], most_levels)
+        ample = np.full(len(model.links), np.inf)
+        ample[leaders] = [total + spare[a] if max_delay is None else np.inf for a in leaders]
+        counts = np.ceil(
+            np.divide(ample, catalogue.size, out=0 * catalogue.size, where=catalogue.size > 0)
+        )
+        widen_queues(queues, catalogue, ample, counts)
         model.cost.expr += parameters.delay_weight * model.delay
-    if levels is not None or model.component("needs_setup") is not None:
-        declaration.derived = ModuleLimits(model, problem, levels)
+    if max_delay is not None:
+        add_delay_limit(model, model.delay, max_delay)
+    if queues is not None or model.component("needs_setup") is not None:
+        declaration.derived = ModuleLimits(model, problem, queues)
     return model
 
 

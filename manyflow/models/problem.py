@@ -43,6 +43,14 @@ def checked_weight(name: str, weight: object) -> float:
     return float(weight)
 
 
+def checked_delay(max_delay: object, has_queues: bool) -> float:
+    if not has_queues:
+        raise InputError("--max-delay needs the cost kleinrock")
+    if not (isinstance(max_delay, Real) and 0 < float(max_delay) < math.inf):
+        raise InputError(f"the most delay must be a positive number, not {max_delay!r}")
+    return float(max_delay)
+
+
 def weights_of(instance: Instance, given: Mapping[str, float | None]) -> dict[str, float]:
     """By link column: those of the file, unless the user has given others."""
     chosen = {WEIGHTS[name]: checked_weight(name, w) for name, w in given.items() if w is not None}

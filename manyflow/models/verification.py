@@ -104,6 +104,13 @@ def pole_faults(network: Network, costs: LinkCosts, flow: Floats) -> Iterator[st
         yield f"{network.describe(link)} is full, so its delay is infinite"
 
 
+def delay_faults(
+    flow: Floats, waits: Floats | None, demand: float, most: float | None, tolerance: float
+) -> Iterator[str]:
+    if waits is not None and most is not None and flow @ waits > (1 + tolerance) * most * demand:
+        yield f"the mean delay is {flow @ waits / demand:.9g}, over its limit of {most:.9g}"
+
+
 def routing_faults(
     network: Network,
     demand: Demand,

@@ -22,6 +22,7 @@ from manyflow.graph.bars import Bars
 from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.network import Demand, Network
 from manyflow.program.commodities import Commodities
+from manyflow.program.obstacle import Cause, refusal
 from manyflow.program.reduction import Reduction
 from manyflow.program.routing import Routing, SharedLinks, SideRows
 from manyflow.program.solution import Solution
@@ -71,7 +72,8 @@ class Layers:
         """`side` is over the demand that is left unserved, if any, and then the user's links."""
         self.commodities, network, pairs = commodities, commodities.network, commodities.pairs
         self._side = side
-        assert pairs.allowed is None, "allowed paths are on the links, and not on their copies"
+        if pairs.allowed is not None:  # Those are on the links, and not on their copies.
+            raise refusal(Cause.STRUCTURE, "commodity", "each {} has allowed paths and more")
         # Traffic enters a closed zone at a second node, which no copy of a link leaves.
         size = network.node_count + int(network.closed.sum())
         entry = np.arange(network.node_count)

@@ -88,6 +88,8 @@ class Solution:
     """By name and by column: a leader's `decisions`, and the `counts` of an estimate."""
     is_relaxed: bool = False
     """Whether it is only a relaxation's point, whose integer variables may be fractional."""
+    waits: Floats | None = None
+    """The delay of a packet on each link, in a design with queues."""
 
 
 class DeferredDuals(Mapping["ConstraintData | str", float]):

@@ -43,7 +43,7 @@ FIGURES = (
     "message",
 )
 _HEADER = "result.json"
-_BY_LINK = ("flow", "prices", "open", "added", "unit_costs", "times")
+_BY_LINK = ("flow", "prices", "open", "added", "unit_costs", "times", "waits")
 _ARRAYS = (*_BY_LINK, "by_commodity", "demand", "modules", "tolls")
 _OF_STATES = ("figures", "states", "first_row")
 

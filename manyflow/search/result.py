@@ -127,6 +127,8 @@ class Result:
         iteration, and the method's master as a Pyomo block.
     values : Series
         By the names of the variables, for an MPS or LP file or a model of your own.
+    mean_delay
+        That of a packet, where links are queues.
     total_time, total_distance, toll_revenue, totals
         Of routing and traffic, in all and as a table by class.
     decisions, counts, rmse, geh
@@ -250,6 +252,18 @@ class Result:
         if self.flow is None or self.solution.times is None:
             return None
         return float((self.flow * self.solution.times).sum()) + self._turn_time
+
+    @property
+    def mean_delay(self) -> float | None:
+        """The mean delay of a packet, where links are queues: flow times delay, over the demand."""
+        waits = self.solution.times if self.solution.waits is None else self.solution.waits
+        if self.flow is None or waits is None or self.problem is None:
+            return None
+        summary = self.problem.summary()
+        if "kleinrock" not in str(summary.get("cost")):
+            return None
+        demand = summary["total_demand"] if self._pairs is None else self._pairs.amount.sum()
+        return float(self.flow @ waits) / (float(demand) or 1.0)
 
     @property
     def total_distance(self) -> float | None:
@@ -433,6 +447,8 @@ class Result:
         summary = {name: getattr(self, name) for name in names}
         if self.solution.times is not None:
             summary |= {name: getattr(self, name) for name in TOTALS} | self._fit()
+        if (delay := self.mean_delay) is not None:
+            summary["mean_delay"] = delay
         if (pairs := self._pairs) is not None:
             unassigned = {"intrazonal_demand": pairs.intrazonal, "dropped_demand": pairs.dropped}
             summary |= {name: amount for name, amount in unassigned.items() if amount}

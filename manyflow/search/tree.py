@@ -106,23 +106,27 @@ class PseudoCosts:
         self._prior = prior
         self._gains, self._branchings = np.zeros((2, 2, len(prior)))
 
-    def learn(self, node: Node, bound: float) -> None:
-        if node.branch is not None and math.isfinite(gain := bound - node.bound):
-            direction, integer, distance = node.branch
+    def learn(self, branch: Branch | None, gain: float) -> None:
+        """From the rise of the bound after a branch."""
+        if branch is not None and math.isfinite(gain):
+            direction, integer, distance = branch
             self._gains[direction, integer] += max(gain, 0) / max(distance, 0.01)
             self._branchings[direction, integer] += 1
+
+    def scores(self, distances: Floats) -> Floats:
+        """The product of each integer's expected gains, if it must move so far down and up."""
+        usual = self._gains.sum(axis=1) / np.maximum(self._branchings @ self._prior, 1e-300)
+        usual = np.where(usual > 0, usual, usual.max() or 1.0)[:, None] * self._prior
+        known = self._branchings > 0
+        expected = distances * np.where(known, self._gains / np.maximum(self._branchings, 1), usual)
+        return np.maximum(expected, 1e-3 * usual * distances).prod(axis=0)
 
     def children(self, node: Node[Start], values: Floats) -> list[Node[Start]]:
         """By the product rule. The nearer one is first."""
         values = np.clip(values, node.lower, node.upper)
         below = np.minimum(np.floor(values + WHOLE), node.upper - 1.0)
         distances = np.array([values - below, below + 1 - values]).clip(0)
-        usual = self._gains.sum(axis=1) / np.maximum(self._branchings @ self._prior, 1e-300)
-        usual = np.where(usual > 0, usual, usual.max() or 1.0)[:, None] * self._prior
-        known = self._branchings > 0
-        expected = distances * np.where(known, self._gains / np.maximum(self._branchings, 1), usual)
-        score = np.maximum(expected, 1e-3 * usual * distances).prod(axis=0)
-        integer = int(np.argmax(np.where(node.lower < node.upper, score, -1)))
+        integer = int(np.argmax(np.where(node.lower < node.upper, self.scores(distances), -1)))
 
         children = []
         for direction in np.argsort(distances[:, integer]).tolist():
@@ -166,6 +170,11 @@ def rows_on_integers(program: Program) -> tuple[sparse.coo_array, Floats]:
     return matrix[np.isfinite(sides)].tocoo(), sides[np.isfinite(sides)]
 
 
+def no_rows(integers: int) -> tuple[sparse.coo_array, Floats]:
+    """In place of `rows_on_integers`."""
+    return sparse.coo_array((0, integers)), np.zeros(0)
+
+
 MEMORY = 400e6
 """Bytes for the open nodes: half for their warm starts, and half for the nodes themselves."""
 _NODE_BYTES = 600  # Besides its bounds.
@@ -185,6 +194,8 @@ class NodeBound(Generic[Start]):
     """A bound, and the integers' reduced costs that go with it, for reduced-cost fixing."""
     rules: Sequence[object] | None = None
     """One for each child, if the relaxation divides the node itself. An empty list closes it."""
+    box: tuple[Reals, Reals] | None = None
+    """Narrower bounds on the integers, outside of which nothing beats the cutoff."""
 
 
 class Relaxation(Protocol[Start]):
@@ -292,15 +303,17 @@ class Tree(Generic[Start]):
             return [], max(node.bound, relaxation.settle(narrowed))
         found = relaxation.solve(narrowed, self._cutoff)
         bound, cutoff, closed = max(node.bound, found.bound), self._cutoff, math.inf
-        self._branching.learn(node, min(bound, cutoff))
+        self._branching.learn(node.branch, min(bound, cutoff) - node.bound)
         if bound >= cutoff:
             return [], bound
         solved = replace(narrowed, bound=bound, start=found.start, branch=None)
+        if found.box is not None:
+            solved = replace(solved, lower=found.box[0], upper=found.box[1])
         if found.tangent is not None:
             height, reduced = found.tangent
             solved = solved.fix_by_reduced_cost(reduced, cutoff - height)
-            if (solved.lower > narrowed.lower).any() or (solved.upper < narrowed.upper).any():
-                closed = cutoff
+        if (solved.lower > narrowed.lower).any() or (solved.upper < narrowed.upper).any():
+            closed = cutoff
         for heuristic in self._heuristics:
             heuristic(solved, found.values)
         if found.rules is not None:

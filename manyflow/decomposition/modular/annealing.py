@@ -42,6 +42,8 @@ class Layout(NamedTuple):
     amount: Floats
     ramp: float = 0.0
     """The share of a level that must be filled before all of its price is due."""
+    weight: float = 0.0
+    """That of the queueing delay. With it, a circuit has the level that costs least in all."""
 
 
 class Plan(NamedTuple):
@@ -87,6 +89,37 @@ def _due(layout: Layout, circuit: int, level: int, load: float) -> float:
     return price if over >= ramp else cheaper + (price - cheaper) * over / ramp
 
 
+@inlined
+def _delay(layout: Layout, circuit: int, level: int, load: float, other: float) -> float:
+    capacity = layout.capacity[circuit, level]
+    if max(load, other) <= 1e-12 * capacity:
+        return 0.0
+    if max(load, other) >= capacity:
+        return np.inf
+    return layout.weight * (load / (capacity - load) + other / (capacity - other))
+
+
+@inlined
+def _other_load(layout: Layout, plan: Plan, circuit: int, queue: int) -> float:
+    """That of the circuit's second queue, if it has two."""
+    one, other = layout.queue[layout.links[circuit, 0]], layout.queue[layout.links[circuit, 1]]
+    return 0.0 if one == other else plan.load[other if queue == one else one]
+
+
+@inlined
+def _best_level(
+    layout: Layout, circuit: int, level: int, highest: int, load: float, other: float
+) -> tuple[int, float]:
+    """The one from `level` to the `highest` with the least price and delay, and that least."""
+    best, least = level, np.inf
+    while level <= highest and layout.price[circuit, level] < least:
+        due = layout.price[circuit, level] + _delay(layout, circuit, level, load, other)
+        if due < least:
+            best, least = level, due
+        level += 1
+    return best, least
+
+
 @inner
 def _search(
     layout: Layout, plan: Plan, length: Floats, work: _Scratch, start: int, end: int, amount: float
@@ -112,8 +145,14 @@ def _search(
                 continue
             circuit = layout.circuit[link]
             load = plan.load[layout.queue[link]] + amount
-            level = _level_for(layout, circuit, plan.level[circuit], load)
-            reach += max(_due(layout, circuit, level, load) - plan.paid[circuit], 0.0)
+            if layout.weight:
+                other = _other_load(layout, plan, circuit, layout.queue[link])
+                level, highest = plan.level[circuit], work.ceiling[circuit]
+                level, due = _best_level(layout, circuit, level, highest, load, other)
+            else:
+                level = _level_for(layout, circuit, plan.level[circuit], load)
+                due = _due(layout, circuit, level, load)
+            reach += max(due - plan.paid[circuit], 0.0)
             if reach < distance[head] and level <= work.ceiling[circuit]:
                 distance[head], work.via[head] = reach, link
                 size = push(heap, size, head, reach)
@@ -141,9 +180,22 @@ def _settle(layout: Layout, plan: Plan, circuit: int, may_fall: bool) -> float:
     level = _level_for(layout, circuit, plan.level[circuit], load)
     while may_fall and level > 0 and layout.capacity[circuit, level - 1] >= load:
         level -= 1
-    due = _due(layout, circuit, level, load)
+    if layout.weight:
+        other_load, highest = _other_load(layout, plan, circuit, one), layout.price.shape[1] - 1
+        level, due = _best_level(layout, circuit, level, highest, plan.load[one], other_load)
+    else:
+        due = _due(layout, circuit, level, load)
     plan.level[circuit], plan.paid[circuit] = level, due if may_fall else max(due, before)
     return plan.paid[circuit] - before
+
+
+@inlined
+def _paid_in_full(layout: Layout, plan: Plan, circuit: int) -> float:
+    level, queue = plan.level[circuit], layout.queue[layout.links[circuit, 0]]
+    if not layout.weight:
+        return layout.price[circuit, level]
+    other = _other_load(layout, plan, circuit, queue)
+    return layout.price[circuit, level] + _delay(layout, circuit, level, plan.load[queue], other)
 
 
 @inner
@@ -252,7 +304,7 @@ def anneal(
         gift = 0.0
         if raises and plan.level[raised] < work.ceiling[raised]:
             plan.level[raised] += 1
-            gift = layout.price[raised, plan.level[raised]] - plan.paid[raised]
+            gift = _paid_in_full(layout, plan, raised) - plan.paid[raised]
             plan.paid[raised] += gift
 
         # Recreate, large pieces first, and give up as soon as the cost is beyond acceptance.
@@ -283,7 +335,7 @@ def anneal(
 def _record(layout: Layout, plan: Plan, best: Ints, least: float) -> float:
     cost = 0.0
     for circuit in range(len(best)):
-        cost += layout.price[circuit, plan.level[circuit]]
+        cost += _paid_in_full(layout, plan, circuit)
     for link in range(len(plan.load)):
         cost += layout.unit_cost[link] * plan.load[link]
     if cost < least:
@@ -299,16 +351,20 @@ _PIECES = 400  # About how many are added by splitting the large demands.
 
 
 class Annealing:
-    def __init__(self, loading: NetworkLoading, program: Program, unit_cost: Floats) -> None:
+    def __init__(
+        self, loading: NetworkLoading, program: Program, unit_cost: Floats, ample: float = 2.0
+    ) -> None:
+        """A circuit's `levels` go up to one that holds all demand so many `ample` times."""
         self._loading, self._lower = loading, round_up(program.lower[loading.column])
+        self._ample = ample * loading.demand.amount.sum()
         price = program.cost[loading.column].clip(0)
         room = round_down(program.upper[loading.column]) - self._lower
-        self._levels = [self._levels_of(c, price, room) for c in range(len(loading.first))]
+        self.levels = [self._levels_of(c, price, room) for c in range(len(loading.first))]
         self._layout = layout = self._laid_out(unit_cost.clip(0))
         # What a circuit's first module costs, and its capacity by the unit at best.
-        steps = [own[1].cost for own in self._levels if len(own) > 1]
+        steps = [own[1].cost for own in self.levels if len(own) > 1]
         self._step = float(np.median(steps)) if steps else 0.0
-        rates = [min((lv.cost / lv.capacity for lv in own[1:]), default=0) for own in self._levels]
+        rates = [min((lv.cost / lv.capacity for lv in own[1:]), default=0) for own in self.levels]
         self._rate = np.array(rates)[layout.circuit] + 1e-3 * np.mean(rates) + 1e-12
 
     def propose(
@@ -318,8 +374,32 @@ class Annealing:
 
         All demand is multiplied by the `margin`.
         """
-        layout, loading = self._layout._replace(amount=margin * self._layout.amount), self._loading
-        pieces, circuits, nodes = len(layout.amount), len(self._levels), len(layout.closed)
+        layout = self._layout._replace(amount=margin * self._layout.amount)
+        if (best := self._cooled(layout, random, effort, stopped)) is None:
+            return None
+        counts = self._lower.copy()
+        for circuit, (own, level) in enumerate(zip(self.levels, best, strict=True)):
+            counts[self._loading.circuit == circuit] += own[level].counts
+        return counts
+
+    def levels_after(
+        self,
+        random: np.random.Generator,
+        effort: int,
+        weight: float,
+        fixed_delay: Floats,
+        stopped: Callable[[], bool],
+    ) -> Ints | None:
+        """The level of each circuit after one cooling, with this `weight` on the delay."""
+        layout = self._layout
+        unit_cost = layout.unit_cost + weight * fixed_delay
+        layout = layout._replace(unit_cost=unit_cost, weight=float(weight))
+        return self._cooled(layout, random, effort, stopped)
+
+    def _cooled(
+        self, layout: Layout, random: np.random.Generator, effort: int, stopped: Callable[[], bool]
+    ) -> Ints | None:
+        pieces, circuits, nodes = len(layout.amount), len(self.levels), len(layout.closed)
         plan = Plan(
             np.zeros((pieces, nodes), np.int32),
             np.zeros(pieces, int),
@@ -344,10 +424,7 @@ class Annealing:
             least = anneal(layout, plan, length, temperature, work, random, best, least)
             if stopped():
                 break
-        counts = self._lower.copy()
-        for circuit, (own, level) in enumerate(zip(self._levels, best, strict=True)):
-            counts[loading.circuit == circuit] += own[min(level, len(own) - 1)].counts
-        return counts
+        return np.minimum(best, [len(own) - 1 for own in self.levels])
 
     def _levels_of(self, circuit: int, price: Floats, room: Floats) -> list[Level]:
         """Above the modules that it must have, up to one that holds all demand with a margin."""
@@ -358,18 +435,18 @@ class Annealing:
         found = []
         for level in islice(levels(loading.size[own], price[own], most, exclusive), _MOST_LEVELS):
             found.append(level._replace(cost=level.cost + setup * any(level.counts)))
-            if level.capacity >= 2 * loading.demand.amount.sum():
+            if level.capacity >= self._ample:
                 break
         return found if found[0].capacity == 0 else [Level(0, 0, (0,) * own.sum()), *found]
 
     def _laid_out(self, unit_cost: Floats) -> Layout:
         loading, network, demand = self._loading, self._loading.network, self._loading.demand
-        total, count = demand.amount.sum(), max(map(len, self._levels)) + len(_OVERFLOWS) + 1
-        penalty = sum(own[-1].cost for own in self._levels) / 4 + total * unit_cost.max()
-        capacity = np.full((len(self._levels), count), np.inf)
+        total, count = demand.amount.sum(), max(map(len, self.levels)) + len(_OVERFLOWS) + 1
+        penalty = sum(own[-1].cost for own in self.levels) / 4 + total * unit_cost.max()
+        capacity = np.full((len(self.levels), count), np.inf)
         price = np.full(capacity.shape, 1e3 * penalty)
         for c, (own, base) in enumerate(
-            zip(self._levels, loading.capacity(self._lower), strict=True)
+            zip(self.levels, loading.capacity(self._lower), strict=True)
         ):
             sizes = np.r_[[lv.capacity for lv in own], own[-1].capacity * _OVERFLOWS]
             costs = np.r_[[lv.cost for lv in own], own[-1].cost + penalty * _OVERFLOWS]

@@ -9,16 +9,36 @@ import numpy as np
 
 from manyflow.arrays import Bools, Floats
 from manyflow.decomposition.modular.annealing import Annealing
+from manyflow.instances.assembly import matching
 from manyflow.program.network_loading import NetworkLoading
 from manyflow.program.outer import Outer
 from manyflow.program.solution import Solution
 from manyflow.search.anytime import Incumbent, Move, Search
+from manyflow.search.result import Result
 from manyflow.solvers.base import Request
 from manyflow.solvers.epigraph import Epigraph
 from manyflow.solvers.registry import open_solver
-from manyflow.tolerances import WHOLE
+from manyflow.tolerances import DESIGN_ROW, WHOLE
 
 _REFINEMENTS = 12  # Of the tangents, in one restricted solve.
+NO_DESIGN = "no choice of modules carries the demand"
+
+
+def counts_in(result: Result, loading: NetworkLoading, columns: int) -> Floats | None:
+    """Of each offer in an earlier design, or in a solution of a program with so many columns."""
+    values, counts = result.solution.values, 0 * loading.size
+    if result.problem is None or result.modules is None:
+        return (
+            np.round(values[loading.column])
+            if values is not None and len(values) == columns
+            else None
+        )
+    place = matching(result.problem.network, loading.network)
+    for link, size, number in result.modules[["link", "capacity", "count"]].to_numpy():
+        if (own := place[int(link)]) >= 0:
+            same = (loading.circuit == loading.circuit_of_link[own]) & (loading.size == size)
+            counts[np.flatnonzero(same)[:1]] += number
+    return counts
 
 
 class Designs:
@@ -38,9 +58,15 @@ class Designs:
         )
 
     def offer(self, x: Floats) -> None:
-        """A whole and feasible point of the relaxation."""
+        """A whole and feasible point of the relaxation, which may yet break a nonlinear row."""
         x = self.epigraph.point(x)
         self.note(x)
+        if (rows := self.program.nonlinear.row).max(initial=-1) >= 0:
+            rows, values = rows[rows >= 0], self.program.evaluate(x)[1]
+            if not (values - self.program.row_upper <= DESIGN_ROW * self.program.term_sizes(x))[
+                rows
+            ].all():
+                return
         found = Incumbent(self.program.evaluate(x)[0], np.round(x[self.loading.column]), x)
         self.incumbents.add(found, Solution(values=x))
 

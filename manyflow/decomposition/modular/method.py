@@ -10,10 +10,11 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, selection_matrix
 from manyflow.decomposition.modular.annealing import Annealing
-from manyflow.decomposition.modular.heuristics import Designs, Heuristics
+from manyflow.decomposition.modular.heuristics import NO_DESIGN, Designs, Heuristics, counts_in
+from manyflow.decomposition.modular.queue_search import QueueRun
+from manyflow.decomposition.modular.queues import unedited_limits
 from manyflow.decomposition.modular.separation import CutSetSeparator
 from manyflow.errors import UnboundedError
-from manyflow.instances.assembly import matching
 from manyflow.plugins import Extend, Method, later_option
 from manyflow.program.commodities import Commodities
 from manyflow.program.coupled import own_blocks
@@ -35,7 +36,6 @@ from manyflow.solvers.registry import open_solver
 
 _MOST_CUT_ROUNDS = 60
 _TAILING_OFF = 2e-3  # Of what the cuts have gained so far, in three rounds.
-_NO_DESIGN = "no choice of modules carries the demand"
 _PATIENCE = 3  # Rounds of search without a better design, before a lone thread turns to the tree.
 
 
@@ -78,13 +78,16 @@ class ModularSearch(Method):
         terms, commodities = program.outer, block.commodities
         found = obstacle_to(_with_whole_demand, commodities, terms) or commodities.too_large
         found = found or obstacle_to(check_link_rows, terms)
-        found = found or terms.nonlinear_row or terms.nonconvexity
+        found = found or terms.nonconvexity
         if found is None and terms.program.nonlinear and nonconvex_terms(terms.program):
             name = terms.compiled.objective.name
             return Obstacle(Cause.NONLINEAR, name, "a term of {} is not convex on its own")
         return found
 
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
+        if (limits := unedited_limits(program)) is not None:
+            run = QueueRun(program, limits, tracker, 1000 * self.seed)
+            return run.run(self.max_iterations, self.max_nodes)
         return _ModularRun(self, program, tracker).run()
 
 
@@ -216,7 +219,7 @@ class _ModularRun:
         relaxation = SolverRelaxation(self._designs, self._method.max_nodes, self._objective)
         (tree := relaxation.tree()).visit(relaxation)
         if tree.is_infeasible:
-            raise Infeasible(_NO_DESIGN)
+            raise Infeasible(NO_DESIGN)
         tree.raise_bound()
         if not relaxation.is_spent:
             self._status = "stalled"
@@ -224,18 +227,7 @@ class _ModularRun:
 
     def _take_up(self, result: Result) -> bool:
         """An earlier design's capacities, with whatever must be added. Returns if it has any."""
-        loading, values, counts = self._loading, result.solution.values, 0 * self._loading.size
-        if result.problem is not None and result.modules is not None:
-            place = matching(result.problem.network, loading.network)
-            for link, size, number in result.modules[["link", "capacity", "count"]].to_numpy():
-                if (own := place[int(link)]) >= 0:
-                    same = (loading.circuit == loading.circuit_of_link[own]) & (
-                        loading.size == size
-                    )
-                    counts[np.flatnonzero(same)[:1]] += number
-        elif values is not None and len(values) == len(self._designs.program.cost):
-            counts = np.round(values[loading.column])
-        else:
+        if (counts := counts_in(result, self._loading, len(self._designs.program.cost))) is None:
             return False
         self._designs.solve_within(counts, counts, 1)
         if not self._search.incumbents.kept:
@@ -255,7 +247,7 @@ class _ModularRun:
             )
             found = solver.solve(request)
             if found.status == "infeasible":
-                raise Infeasible(_NO_DESIGN)
+                raise Infeasible(NO_DESIGN)
             if found.status != "optimal" or found.x is None:
                 return
             tracker.raise_bound(found.bound)

@@ -86,7 +86,11 @@ class SinglePaths:
         rows = program.matrix[self.outer.link_rows].tocoo()
         most = rows.data * np.where(rows.data > 0, upper[rows.col], program.lower[rows.col])
         most = np.bincount(rows.row, most, rows.shape[0]) - program.row_lower[self.outer.link_rows]
-        return (1 + SUMMATION) * most
+        most, amount = (1 + SUMMATION) * most, self.pairs.amount
+        if (amount == np.round(amount)).all() and amount.max() < 2**53:
+            unit = np.gcd.reduce(amount.astype(np.int64))  # Every load is a multiple of it.
+            most = np.minimum(most, (1 + SUMMATION) * unit * np.floor(most / unit))
+        return most
 
     def stranded(self) -> Ints:
         """The pairs that must be served, and fit on none of their paths even alone."""

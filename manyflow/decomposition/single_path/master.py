@@ -85,6 +85,10 @@ class Master:
         self.paths, self.cuts = Pool(Columns.none()), Pool(Cuts.none())
         self._cut_rows, self._known = np.zeros(0, int), set[tuple[int, bytes]]()
         self._solver = open_solver(self._base)
+        is_alone = np.diff(outer.matrix.indptr) == 1
+        is_alone = (is_alone & (outer.row_lower == 0))[form.outer.link_rows]
+        self._loaded_alone = np.flatnonzero(is_alone & (form.outer.flow_columns >= 0))
+        """The links whose flow is the load of these pairs, and nothing else."""
 
     @property
     def program(self) -> Program:
@@ -152,8 +156,10 @@ class Master:
         path = columns.path
         is_out = np.isin(columns.uses, barred) | (amount[columns.owner[path]] > room[columns.links])
         most = np.where(np.bincount(path, is_out, len(self.paths)) > 0, 0, np.inf)
-        every = np.r_[self.integers, self.first_path + np.arange(len(most))]
-        lower, upper = np.r_[lower, np.zeros(len(most))], np.r_[upper, most]
+        flows = self._form.outer.flow_columns[links := self._loaded_alone]
+        every = np.r_[self.integers, flows, self.first_path + np.arange(len(most))]
+        lower = np.r_[lower, np.zeros(len(flows) + len(most))]
+        upper = np.r_[upper, np.minimum(self._base.upper[flows], room[links]), most]
         moved = (lower != self.program.lower[every]) | (upper != self.program.upper[every])
         if moved.any():
             self._solver.set_bounds(every[moved], lower[moved], upper[moved])

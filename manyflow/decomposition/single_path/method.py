@@ -241,12 +241,13 @@ class _Run:
         return is_small and paths > 1.3 * self._paths_in_mip
 
     def _solve_mip(self) -> None:
-        """HiGHS chooses among the known paths that could be in a better solution."""
+        """HiGHS chooses among the known paths."""
         with self._tree_lock:
             master = self._relaxation.master
             self._paths_in_mip = len(master.paths)
             program, columns = master.as_mip()
-        request = Request(0.5 * self._tracker.settings.gap, self._tracker.remaining, 1)
+        seconds = min(self._tracker.remaining, 1 + self._tracker.seconds / 3)
+        request = Request(0.5 * self._tracker.settings.gap, seconds, 1)
         count = len(self._form.pairs.amount)
 
         def watch(best: Outcome) -> bool:

@@ -1,8 +1,4 @@
-"""A node of branch and price: column generation with cuts, and the branching rule.
-
-As in Barnhart, Hane and Vance, a rule bars some links to one pair. So at every node a pair's
-pricing is a shortest path.
-"""
+"""A node of branch and price: column generation, with cuts."""
 
 from __future__ import annotations
 
@@ -12,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from manyflow.arrays import Floats, Ints, pair_keys
+from manyflow.arrays import Floats, Ints
 from manyflow.deadline import Stopped, check_deadline
+from manyflow.decomposition.single_path.branching import Divergence
 from manyflow.decomposition.single_path.cuts import Shares, lifted_covers, strong_forcing
 from manyflow.decomposition.single_path.form import SinglePaths
 from manyflow.decomposition.single_path.master import Master, Point
@@ -44,6 +41,7 @@ class PathRelaxation:
         self._form, self._search, self._tracker = form, search, search.tracker
         self._penalty, self._has_cuts, self._offer = penalty, has_cuts, offer
         self.master = Master(form, penalty)
+        self._divergence = Divergence(form)
         self.root: Point | None = None
         self.latest: Point | None = None
         self._whole_room = form.room()
@@ -61,8 +59,16 @@ class PathRelaxation:
         )
 
     def solve(self, node: Node[tuple], cutoff: float) -> NodeBound[tuple]:
+        found = self._bounded(node, cutoff)
+        if node.rules and node.branch is None:
+            self._divergence.costs.learn(
+                node.rules[-1].branch, min(found.bound, cutoff) - node.bound
+            )
+        return found
+
+    def _bounded(self, node: Node[tuple], cutoff: float) -> NodeBound[tuple]:
         master, is_root = self.master, self.root is None
-        barred = np.concatenate([self._form.barred, *(node.rules or ())])
+        barred = np.concatenate([self._form.barred, *(rule.barred for rule in node.rules or ())])
         room = self._room_below(cutoff)
         # A solution that needs more room than that costs at least the cutoff.
         most = cutoff if (room < self._whole_room).any() else math.inf
@@ -83,7 +89,7 @@ class PathRelaxation:
         self.root = self.root or point
         values, rules = point.x[master.integers], None
         if np.abs(values - np.round(values)).max(initial=0) <= WHOLE:
-            rules = self._divided(point)
+            rules = self._divergence.rules(point)
         if rules == []:
             self._offer(point.fullest)
         tangent = bound, point.reduced[master.integers]
@@ -176,27 +182,3 @@ class PathRelaxation:
         return bool(
             added + self.master.add_cuts(lifted_covers(shares, opened, form.pairs.amount, room))
         )
-
-    def _divided(self, point: Point) -> list[Ints]:
-        """The two rules for the largest split pair, or none if no pair is split.
-
-        Its two fullest paths part at some node. Each rule bars half of the links out of that node,
-        with one of the two among them. The rule that keeps the fullest path comes first.
-        """
-        columns, amount = point.columns, self._form.pairs.amount
-        fullest = np.zeros(len(amount))
-        np.maximum.at(fullest, columns.owner, point.shares)
-        rest = np.bincount(columns.owner, point.shares, len(amount)) - fullest
-        if rest.max() <= WHOLE:
-            return []
-        pair = int(np.argmax(amount * np.sqrt(rest * (rest > WHOLE))))
-        own = np.flatnonzero(columns.owner == pair)
-        two = columns.take(own[np.argsort(-point.shares[own])[:2]])
-        one, other = np.split(two.links, two.first_link[1:2])
-        first, second = next((a, b) for a, b in zip(one, other, strict=False) if a != b)
-        graph, node = self._form.pairs.graph, self._form.commodities.network.tail[first]
-        others = np.setdiff1d(
-            graph.leaving[graph.first[node] : graph.first[node + 1]], [first, second]
-        )
-        halves = np.r_[second, others[::2]], np.r_[first, others[1::2]]
-        return [pair_keys(np.full(len(half), pair), half) for half in halves]
