@@ -22,6 +22,7 @@ _MODULES = (
     "design_search",
     "modular",
     "two_stage",
+    "telecom",
     "frank_wolfe",
     "references",
     "release",

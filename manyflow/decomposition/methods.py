@@ -151,7 +151,11 @@ class Auto(Method):
 
     def solve(self, program: FlowProgram, tracker: Tracker) -> Result:
         """If a method stalls or fails, the next goes on from the best so far."""
-        best, errors = None, []
+        best, errors, separable = None, [], program.separable
+        if separable is not None and separable.investment and separable.nonconvex_costs:
+            from manyflow.decomposition.relaxations.investment import raise_to_envelope
+
+            raise_to_envelope(separable.investment, tracker)
         for method in candidates(program, bound_only=tracker.settings.relaxation is not None):
             try:
                 best = method.attempt(program, tracker)

@@ -163,8 +163,13 @@ class CapacityDesign(BaseProblem):
 
     def total(self, flow: Floats, added: Floats) -> Floats:
         """Each link's part of the objective, which is infinite past a pole."""
+        value = self.delay_cost(flow, added) + self.investment.delay(added)
+        return np.nan_to_num(value, nan=np.inf, posinf=np.inf)
+
+    def delay_cost(self, flow: Floats, added: Floats) -> Floats:
+        """The same without the investment."""
         costs = self.costs(added)
-        value = costs.value(flow) + self.investment.delay(added)
+        value = costs.value(flow)
         for group in costs.groups:
             beyond = flow[..., group.links] >= group.cost.pole(group.parameters)
             value[..., group.links] = np.where(beyond, np.inf, value[..., group.links])

@@ -166,7 +166,8 @@ class Modular(BaseProblem):
 
     def program_with(self, most_levels: int) -> FlowProgram:
         """That of a model in which a circuit with more capacities than this has digits."""
-        return flow_program(self._finished(self.model(Form(), most_levels)))
+        program = flow_program(self._finished(self.model(Form(), most_levels)))
+        return replace(program, is_unedited=True)
 
     def model(self, form: Form, most_levels: int | None = None) -> pyo.ConcreteModel:
         from manyflow.models.modular_limits import MOST_LEVELS

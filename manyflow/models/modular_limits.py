@@ -139,7 +139,7 @@ class ModuleLimits:
         for a in catalogue.circuits.leaders.tolist():
             own = dict(enumerate(counts[:, a].astype(int).tolist()))
             values += self.queues.values(a, own, capacity[a], flow)
-        values += [(own, counts[:, a].any()) for a, own in self._model.setup.items()]
+        values += [(own, float(counts[:, a].any())) for a, own in self._model.setup.items()]
         x[compiled.columns_of(own for own, _ in values)] = [value for _, value in values]
 
     def _without_limits(self, outer: Outer) -> tuple[Outer, float]:

@@ -53,6 +53,8 @@ class FlowProgram:
     """With such blocks' own variables and rows, for a modular design."""
     leader: Levels | None = None
     """If the model has one, the rest of this program is its follower at some decision."""
+    is_unedited: bool = False
+    """True if it is known to be that of a problem's model, just as that was formulated."""
 
     @cached_property
     def block(self) -> FlowBlock | None:
@@ -161,7 +163,9 @@ class FlowProgram:
 
         compiled = self.compiled and replace(self.compiled, program=change(self.compiled))
         source, whole = (own and own.changed(change) for own in (self.source, self.whole))
-        return replace(self, compiled=compiled, declare=declare, source=source, whole=whole)
+        return replace(
+            self, compiled=compiled, declare=declare, source=source, whole=whole, is_unedited=False
+        )
 
     @cached_property
     def _twin(self) -> FlowProgram:

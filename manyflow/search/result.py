@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -263,7 +263,7 @@ class Result:
         if "kleinrock" not in str(summary.get("cost")):
             return None
         demand = summary["total_demand"] if self._pairs is None else self._pairs.amount.sum()
-        return float(self.flow @ waits) / (float(demand) or 1.0)
+        return float(self.flow @ waits) / (cast(float, demand) or 1.0)
 
     @property
     def total_distance(self) -> float | None:

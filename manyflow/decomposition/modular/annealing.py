@@ -344,7 +344,7 @@ def _record(layout: Layout, plan: Plan, best: Ints, least: float) -> float:
     return min(cost, least)
 
 
-_MOST_LEVELS = 2000
+_MOST_LEVELS = 20_000
 _OVERFLOWS = 1 + np.geomspace(0.02, 50, 10)  # Levels beyond the last real one, at a penalty.
 _STAGES = 40
 _PIECES = 400  # About how many are added by splitting the large demands.

@@ -65,7 +65,7 @@ class Designs:
             self.search.incumbents.once(level, route)
 
     def fitted(self, flow: Floats) -> Ints:
-        """The levels that suit some link flows. Under a limit, a greedy multiple-choice knapsack."""
+        """The levels that suit some link flows. Under a limit, by a greedy knapsack."""
         design, ladders = self.design, self.design.ladders
         first, circuit = (
             ladders.first[:-1],
@@ -128,12 +128,12 @@ class Heuristics:
         if level is not None and (flow := designs.routed(level, _ROUGH).flow) is not None:
             designs.alternate(flow)
 
-    def shift(self) -> None:
+    def shift(self) -> float:
         """Take one circuit of a good design down, perhaps raise one or two, and route again."""
         designs, random = self._designs, self._random
         for _ in range(10):
             if not (kept := designs.search.incumbents.kept) or designs.search.must_stop():
-                return
+                break
             level = kept[int(len(kept) * random.random() ** 3)].y.astype(int)
             if len(raised := np.flatnonzero(level)):
                 lowered = random.choice(raised)
@@ -142,6 +142,7 @@ class Heuristics:
             designs.search.incumbents.once(
                 level := np.minimum(level, designs.top), partial(self._try, level)
             )
+        return 5.0  # It runs mostly in Python, and so holds up the tree.
 
     def _try(self, level: Ints) -> None:
         if (flow := self._designs.routed(level, _ROUGH).flow) is not None:
@@ -206,7 +207,7 @@ class EnvelopeRelaxation:
         return lower, np.maximum.reduceat(np.where(excess < room, level, 0), first[:-1])
 
     def _split(self, mean: Floats, spread: Floats, lower: Ints, upper: Ints) -> Floats:
-        """Values that have the tree divide the circuit whose relaxed price varies most, at its mean."""
+        """Values at which the tree divides the circuit whose price varies most, at its mean."""
         ladders, values = self._design.ladders, lower.astype(float)
         circuit = int(np.argmax(np.where(lower < upper, spread + 1e-9 * (upper - lower), -1)))
         prices = ladders.price[slice(*ladders.first[circuit : circuit + 2])]

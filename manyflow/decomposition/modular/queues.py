@@ -44,6 +44,8 @@ def unedited_limits(program: FlowProgram) -> ModuleLimits | None:
         return None
     if not (own.are_plain and len(own.demand) and problem.lower_bounds is None):
         return None
+    if program.is_unedited:
+        return limits
     fresh = problem.program_with(limits.queues.most_levels)
     return limits if digest(fresh.outer.program) == digest(program.outer.program) else None
 

@@ -42,7 +42,7 @@ class _Flows(NamedTuple):
 class _Items(NamedTuple):
     """For each of a circuit's queues, the pairs that gain by it, from the one that gains most."""
 
-    count: Ints
+    size: Ints
     pair: Ints
     link: Ints
     gain: Floats
@@ -74,9 +74,10 @@ class Envelope:
         self._unit_cost, self._fixed_delay = np.full(network.link_count, np.inf), fixed_delay
         self._unit_cost[network.usable] = unit_cost[network.usable]
         self._weight, self._most_delay = weight, most_delay
-        ends = (end.astype(np.int64) for end in (network.tail, network.head))
-        pairs = (end.astype(np.int64) for end in (demand.origin, demand.destination))
-        self._flows = _Flows(*ends, network.closed.copy(), *pairs, demand.amount.astype(float))
+        ends = network.tail, network.head, demand.origin, demand.destination
+        tail, head, origin, destination = (end.astype(np.int64) for end in ends)
+        amount = demand.amount.astype(float)
+        self._flows = _Flows(tail, head, network.closed.copy(), origin, destination, amount)
         self.lowest, self.highest = (
             np.zeros(len(ladders.queues), np.int64),
             np.diff(ladders.first) - 1,
@@ -169,7 +170,7 @@ def _relaxed(
     for circuit in range(circuits):
         for queue in range(2):
             _list_items(flows, cost, potentials, ladders.queues[circuit, queue], items, queue)
-        most_gain = items.total[0, items.count[0]] + items.total[1, items.count[1]]
+        most_gain = items.total[0, items.size[0]] + items.total[1, items.size[1]]
         least, best = np.inf, ladders.first[circuit] + lowest[circuit]
         for level in range(best, ladders.first[circuit] + highest[circuit] + 1):
             if ladders.price[level] - most_gain >= least and not len(values):
@@ -186,7 +187,7 @@ def _relaxed(
         for queue in range(2):
             load = _filled(items, queue, ladders.capacity[best], weight)[1]
             delay += load / (ladders.capacity[best] - load) if load else 0.0
-            for item in range(items.count[queue]):
+            for item in range(items.size[queue]):
                 pair, link = items.pair[queue, item], items.link[queue, item]
                 sent = min(max(load - items.load[queue, item], 0.0), flows.amount[pair])
                 surplus[pair, flows.tail[link]] += sent
@@ -199,7 +200,7 @@ def _relaxed(
 def _list_items(
     flows: _Flows, cost: Floats, potentials: Floats, links: Ints, items: _Items, queue: int
 ) -> None:
-    """A pair takes at most one of two opposite links, and none into its origin or beyond its end."""
+    """A pair takes at most one of two opposite links, and none into its origin or past its end."""
     count = 0
     for pair in range(len(flows.amount) if links[0] >= 0 else 0):
         origin, gain, taken = flows.origin[pair], 0.0, -1
@@ -227,7 +228,7 @@ def _list_items(
             pair,
             taken,
         )
-    items.count[queue], items.load[queue, 0], items.total[queue, 0] = count, 0.0, 0.0
+    items.size[queue], items.load[queue, 0], items.total[queue, 0] = count, 0.0, 0.0
     for item in range(count):
         amount = flows.amount[items.pair[queue, item]]
         items.load[queue, item + 1] = items.load[queue, item] + amount
@@ -243,7 +244,7 @@ def _wanted(capacity: float, weight: float, gain: float) -> float:
 @inlined
 def _filled(items: _Items, queue: int, capacity: float, weight: float) -> tuple[float, float]:
     """The least of a queue's weighted delay less its pairs' gains, and the load that has it."""
-    whole, beyond = 0, items.count[queue]
+    whole, beyond = 0, items.size[queue]
     while whole < beyond:
         item = (whole + beyond) // 2
         if _wanted(capacity, weight, items.gain[queue, item]) >= items.load[queue, item + 1]:
@@ -251,7 +252,7 @@ def _filled(items: _Items, queue: int, capacity: float, weight: float) -> tuple[
         else:
             beyond = item
     load, gain = items.load[queue, whole], items.total[queue, whole]
-    if whole < items.count[queue]:
+    if whole < items.size[queue]:
         part = max(_wanted(capacity, weight, items.gain[queue, whole]) - load, 0.0)
         load, gain = load + part, gain + part * items.gain[queue, whole]
     return (weight * load / (capacity - load) if load and weight else 0.0) - gain, load
