@@ -7,6 +7,7 @@ from importlib.metadata import PackageNotFoundError, version
 from itertools import repeat
 from math import inf, isclose
 from statistics import fmean
+from tempfile import NamedTemporaryFile
 from typing import Any
 
 import numpy as np
@@ -197,5 +198,8 @@ def _scip(name: str, form: str, is_conic: bool, limit: float) -> tuple[float, fl
         model.addCons(quicksum(delays) <= problem.max_delay * total)
     model.hideOutput()
     model.setParams({"limits/time": limit, "limits/gap": 1e-4})
-    model.optimize()
+    with NamedTemporaryFile("w") as options:  # Its Ipopt crashes in the ordering of METIS.
+        print("mumps_pivot_order 0", file=options, flush=True)
+        model.setParam("nlpi/ipopt/optfile", options.name)
+        model.optimize()
     return model.getPrimalbound() if model.getNSols() else inf, model.getDualbound()

@@ -1,7 +1,9 @@
 """The errors and notices that manyflow gives on purpose, and the wording that they share."""
 
 import logging
-from collections.abc import Iterable, Mapping
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib import import_module
 from itertools import islice
 from types import ModuleType
@@ -37,6 +39,21 @@ class MissingSolverError(SolverError, InputError):
 def notice(text: str) -> None:
     """Something that the user should know, although the work goes on."""
     logging.getLogger("manyflow").warning(text)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For a trial, whose notices would mislead."""
+
+    def reject(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    thread, logger = threading.get_ident(), logging.getLogger("manyflow")
+    logger.addFilter(reject)
+    try:
+        yield
+    finally:
+        logger.removeFilter(reject)
 
 
 def optional(module: str, extra: str, purpose: str) -> ModuleType:

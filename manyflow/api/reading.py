@@ -39,6 +39,16 @@ Classes = Mapping[Hashable, Mapping[str, Any]]
 _OF_DEMAND = ("demand", "matrix")
 
 
+def _uses(classes: Classes | None) -> dict[Hashable, str | None]:
+    if classes is None:
+        return {}
+    if not (isinstance(classes, Mapping) and classes) or not all(
+        isinstance(given, Mapping) for given in classes.values()
+    ):
+        raise InputError("classes must be a dictionary by name, with the options of each")
+    return {name: given.get("use") and str(given["use"]) for name, given in classes.items()}
+
+
 def read_classes(
     loaded: LoadedNetwork,
     classes: Classes,
@@ -47,10 +57,6 @@ def read_classes(
     routing: Callable[[Instance], Problem],
 ) -> Traffic:
     """`demand` is the file of those that name none, and `routing` binds the costs."""
-    if not (isinstance(classes, Mapping) and classes) or not all(
-        isinstance(given, Mapping) for given in classes.values()
-    ):
-        raise InputError("classes must be a dictionary by name, with the options of each")
     tables, scale = [], checked_scale(demand_scale)
     for name, given in classes.items():
         if len(classes) > 1 and not given.keys() & set(_OF_DEMAND):
@@ -69,6 +75,7 @@ def read_classes(
         own = {key: value for key, value in given.items() if key not in _OF_DEMAND}
         places = np.arange(rows, rows := rows + len(table))
         users = UserClass.of(name, own, problem.network, table, np.zeros(len(table)), places)
+        users = replace(users, bans=instance.class_bans.get(name))
         described.append(users.reachable(problem.network))
     costs = with_background(problem.network, problem.costs)
     traffic = Traffic(problem.network, costs, described, Deterred("linear"), rows)
@@ -86,7 +93,7 @@ _EXTENDED = re.compile("(elastic|classes|capacity|customers|stochastic|intermedi
 def read(
     source: PathLike,
     *,
-    demand: PathLike | None = None,
+    demand: Table | PathLike | None = None,
     cost: CostLike | Sequence[CostLike] | None = None,
     objective: str | None = None,
     demand_scale: float = 1.0,
@@ -131,8 +138,8 @@ def read(
     source : path or str
         A file, a folder, "tntp:SiouxFalls", a generator such as "braess", or an MPS or LP
         file, which may be gzipped.
-    demand : file, optional
-        By default it is found beside the network.
+    demand : file or table, optional
+        Pairs, a matrix, or supplies by node. By default it is found beside the network.
     cost : name, cost object, function, or a list with one for each link, optional
         By default the format or the columns decide.
     objective : str, optional
@@ -173,7 +180,7 @@ def read(
     admissible_paths, hop_limits : bool
         Whether to apply those of an SNDlib file.
     classes : dict, optional
-        For each class of traffic its `demand` or `matrix`, `equivalent` and `toll`.
+        For each class of traffic its `demand` or `matrix`, `equivalent`, `toll` and `use`.
     scenarios : table or file, optional
         One design serves all rows of this table, which is that of a sweep. It may also have the
         columns `probability`, and `demand[a->b]` or `demand[3]` for a pair.
@@ -228,6 +235,7 @@ def read(
         has_cost=cost is not None,
         takes_turns=_takes_turns(objective, shared_capacity, modules, paths)
         and not (single_path or max_hops or path_limits),
+        classes=_uses(classes),
     )
     given = (demand, cost, objective, distance_weight, toll_weight, delay_weight, paths)
     has_options = any(option is not None for option in (*given, module_table, turns, classes))
@@ -299,10 +307,17 @@ def _takes_turns(objective: object, shared_capacity: bool, modules: object, path
 
 
 def _told(problem: K, options: Options) -> K:
-    """With one notice of what looks meaningful and was not used."""
-    network, read = problem.network, problem.columns_read | {"lower_bound"}
-    if unused := options.notes.passed_over(read, options.has_cost):
-        notice(f"{network.source.name}: not used: {unused}; `manyflow info` shows what was")
+    """With a notice for each file that has something meaningful which was not used."""
+    name, notes, read = problem.network.source.name, options.notes, problem.columns_read
+    opened = {path.name for path in options.files}
+    notes.unused_files[:] = [own for own in notes.unused_files if own not in opened]
+    for file, unused in notes.passed_over(read | {"lower_bound"}, options.has_cost).items():
+        notice(f"{file or name}: not used: {unused}; `manyflow info` shows what was")
+    is_linear = problem.summary().get("cost") == "linear"
+    if is_linear and np.isinf(problem.capacity).all() and not problem.has_side_limits:
+        table = getattr(problem, "commodities", None)
+        if table is None or np.isinf(table.bound).all():
+            notice(f"{name}: no link has a capacity, so none is limited; see --column capacity=")
     return problem
 
 
@@ -359,13 +374,12 @@ def _problem(
     if objective is not None:
         choose(dict.fromkeys(("user", "system", *GOALS)), objective, "objective")
     if table is None:
-        return Problem.of(
-            instance,
-            cost=cost,
-            objective=objective,
-            demand_scale=demand_scale,
-            **weights,
+        problem = Problem.of(
+            instance, cost=cost, objective=objective, demand_scale=demand_scale, **weights
         )
+        if "background" in problem.columns_read:  # A cost of the user's own has it already.
+            return problem
+        return replace(problem, costs=with_background(problem.network, problem.costs))
     if any(weights.values()) or (cost not in (None, "linear") and not is_design):
         raise InputError(f"{name}: the commodities have their own linear costs")
     if is_design:
@@ -431,12 +445,13 @@ def from_tables(
     links : table
         `tail`, `head` and the cost's parameters, in any usual spelling. A column `fixed_cost` makes
         it a design.
-    demand : table, matrix, dict by pair, or file
-        A table has `origin`, `destination` and `demand`.
+    demand : table, matrix, dict by pair, file or None
+        A table has `origin`, `destination` and `demand`, or else `commodity`, `node` and `supply`.
+        With None, the `nodes` have a `supply` or a `demand`.
     closed_zones : list of nodes
         No path passes through one.
     commodity_links : table, optional
-        In a design, the commodities' own costs and bounds.
+        In a design or with supplies, the commodities' own costs and bounds.
     cost : name, cost object, function, or a list with one for each link, optional
         By default the format or the columns decide.
     objective : str, optional
@@ -520,6 +535,8 @@ def from_tables(
         max_hops=max_hops,
         path_limits=path_limits or {},
         has_cost=cost is not None,
+        takes_turns=_takes_turns(objective, shared_capacity, modules, paths)
+        and not (single_path or max_hops or path_limits),
     )
     _check_modules(modules, module_table)
     instance = tables.linked(links, nodes, closed_zones, options)
@@ -541,7 +558,7 @@ def from_tables(
     return _uncertain(problem, scenarios, survive_failures, unserved_cost)
 
 
-def from_graph(graph: object, demand: object, **options: Any) -> BaseProblem:
+def from_graph(graph: object, demand: object = None, **options: Any) -> BaseProblem:
     """A problem from a NetworkX graph.
 
     Parameters
@@ -550,7 +567,7 @@ def from_graph(graph: object, demand: object, **options: Any) -> BaseProblem:
         Its edge attributes are the link columns, and an undirected edge is a link in each
         direction. Coordinates come from `pos`, or `x` and `y`.
     demand, **options
-        As for `from_tables`.
+        As for `from_tables`. Without `demand`, the nodes have a signed `demand`, as in NetworkX.
 
     Returns
     -------

@@ -33,9 +33,10 @@ def for_scenarios(
         base.delay is not None if isinstance(base, Design) else base.delay_weight is not None
     )
     has_rules = base.demand_in_model.allowed is not None or base.single_path
-    if has_delay or has_rules or base.lower_bounds is not None:
+    if has_delay or has_rules or base.has_side_limits:
         raise InputError(
-            f"{name}: {flags} take no cost of delay, allowed paths, single paths or lower bounds"
+            f"{name}: {flags} take no cost of delay, allowed paths, single paths, node capacities "
+            "or lower bounds"
         )
 
     def heading(text: str) -> str:

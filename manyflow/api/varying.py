@@ -11,6 +11,7 @@ import numpy as np
 from manyflow.arrays import Floats
 from manyflow.errors import InputError
 from manyflow.instances.assembly import with_allowed_paths, with_trips, without
+from manyflow.instances.demand_tables import trips_of
 from manyflow.instances.names import objects, positions
 from manyflow.instances.network import Instance, Link, Network
 from manyflow.instances.options import Options
@@ -101,8 +102,6 @@ def _changed(network: Network, old: Floats, given: object, name: str, is_factor:
 
 def _with_demand(network: Network, demand: object) -> Instance:
     """Where the zones have ids of their own, as in GMNS, the new demand is by those too."""
-    from manyflow.instances.tables import trips_of
-
     options = Options()
     trips = trips_of(demand, options)
     zones, nodes = objects(list(network.zones)), np.array(list(network.zones.values()), int)

@@ -45,7 +45,8 @@ def implied_cost(columns: Iterable[str]) -> str:
 def with_trips(instance: Instance, trips: Trips, drop_unreachable: bool = False) -> Instance:
     """Routing or, with fixed costs, a design. Reports the demand that takes no link."""
     trips.source.check(trips.amount, "demand")
-    trips = _in_unit_of_capacity(trips, instance.network)
+    factor = instance.network.notes.factor_of_demand(trips.unit, trips.source.name)
+    trips = trips if factor == 1 else replace(trips, amount=factor * trips.amount)
     whole = trips.amount.sum()
     if instance.locate is not None:
         trips = instance.locate(trips, drop_unreachable)
@@ -81,24 +82,6 @@ def with_trips(instance: Instance, trips: Trips, drop_unreachable: bool = False)
     limits = own_limits(network, trips, demand.find(*ends), len(demand)) if trips.limits else {}
     demand = replace(demand, dropped=dropped)
     return replace(instance, network=network, demand=demand, trips=None, limits=limits)
-
-
-def _in_unit_of_capacity(trips: Trips, network: Network) -> Trips:
-    """Bit rates and weights are converted. Traffic is not, since it is not even over a day."""
-    units, own = network.notes.units, trips.unit
-    unit = next(
-        (units[n] for n in ("capacity", "lane_capacity", "total_capacity") if n in units), None
-    )
-    if own is None or unit is None or own[1:] == unit[1:]:
-        return trips
-    if own.dimension != unit.dimension or own.dimension == "traffic":
-        notice(
-            f"{trips.source.name}: the unit of demand is {own.name}, and that of capacity "
-            f"{unit.name}; neither is converted, so see --demand-scale"
-        )
-        return trips
-    network.notes.remark(f"demand is converted from {own.name} to {unit.name}")
-    return replace(trips, amount=trips.amount * (own.size / unit.size), unit=unit)
 
 
 def _with_zones_closed(instance: Instance, trips: Trips) -> Network:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from manyflow.errors import InputError, notice, some_of
-from manyflow.instances.formats.beside import LINK_WORD, listing, once, partners
+from manyflow.instances.formats.beside import LINK_WORD, RESULTS, listing, named, once, partners
 from manyflow.instances.formats.registry import ROLES, foreign, format_of, refuse_foreign
 from manyflow.instances.formats.text import TextFile
 from manyflow.instances.options import Options
@@ -21,7 +21,15 @@ _SIDE_FILE = re.compile(
     re.I,
 )
 _RESULT = "link,tail,head,flow"
-_RANKS = {"table": 1, "Excel": 1, "GeoJSON": 2, "GraphML": 2, "SQLite": 2}
+_RANKS = {
+    "table": 1,
+    "Excel": 1,
+    "GeoJSON": 2,
+    "GraphML": 2,
+    "SQLite": 2,
+    "node-link JSON": 2,
+    "GML": 2,
+}
 """Tables count only if there is nothing else, and maps, which are often exports, after those."""
 
 
@@ -36,12 +44,23 @@ def _files_in(folder: Path, role: str, options: Options) -> list[Path]:
             if known := format_of(file, ROLES[role]):
                 is_gmns = known.name == "table" and "from_node_id" in file.head.text[:2000]
                 found[path] = 0 if is_gmns else _RANKS.get(known.name, 0)
+    found = {path: rank for path, rank in found.items() if not RESULTS.search(path.name)} or found
     return [path for path, rank in found.items() if rank == min(found.values())]
+
+
+def _is_gmns(links: Path) -> bool:
+    return (
+        named(links, "node") is not None
+        and "from_node_id" in TextFile(links, Options()).head.text[:2000]
+    )
 
 
 def network_in(folder: Path, options: Options) -> Path:
     found = _files_in(folder, "network", options)
     found = [path for path in found if LINK_WORD.match(path.name)] or found
+    found = [
+        path for path in found if re.match(r"links?\.csv", path.name, re.I) and _is_gmns(path)
+    ] or found
     if not found:
         for path in filter(Path.is_file, listing(folder)):
             refuse_foreign(TextFile(path, options))
@@ -59,7 +78,7 @@ def _matrices_of_graph(network: Path) -> list[Path]:
     return once([p for p in listing(network.parent) if re.fullmatch(pattern, p.name, re.I)])
 
 
-def demand_beside(network: Path, options: Options) -> Path:
+def demand_beside(network: Path, options: Options) -> Path | None:
     """`X_net` goes with `X_trips`, `X.graph` with `X.0000.demands` and `C22` with `D22`, as does a
     folder's only demand file."""
     words = ("trips", "demands?", "od", "od_?matrix", "matrix")
@@ -78,9 +97,7 @@ def demand_beside(network: Path, options: Options) -> Path:
     if len(found) > 1:
         names = some_of((path.name for path in found), len(found))
         raise InputError(f"{network}: the demand could be in {names}; choose with --demand")
-    if not found:
-        raise InputError(f"{network}: no demand file found beside it; give one with --demand")
-    return found[0]
+    return found[0] if found else None
 
 
 TERMS = (

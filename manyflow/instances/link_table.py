@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,7 @@ from manyflow.arrays import Floats, Ints, offsets
 from manyflow.errors import InputError
 from manyflow.instances.formats.record_files import records_of
 from manyflow.instances.formats.records import Records
-from manyflow.instances.names import read_names
+from manyflow.instances.link_names import LinkNames
 from manyflow.instances.network import Network, Source
 from manyflow.instances.options import Options
 from manyflow.instances.spellings import LINKS, Vocabulary
@@ -51,12 +50,15 @@ class LinkTable:
         places = records.match(vocabulary, *wanted)
         if not len(records):
             raise InputError(f"{records.source.name}: the table has no rows")
-        meant = []
-        for row, link in enumerate(_names(records, places)):
-            try:
-                meant.append(_meant(network, link, "id" in places))
-            except InputError as error:
-                raise InputError(f"{records.source.locate(row)}: {error}") from None
+        names = LinkNames(network, records)
+        if "tail" in places:
+            named = names.by_ends(places["tail"], places["head"])
+        else:
+            named = (
+                names.by_id(places["id"]) if "id" in places else names.by_position(places["link"])
+            )
+        records.source.require(np.array([own is not None for own in named]), "the link is missing")
+        meant = [own or [] for own in named]
         first, links = offsets([len(own) for own in meant]), np.concatenate(meant)
         shape = len(meant), network.link_count
         return cls(records, places, sparse.csr_array((np.ones(len(links)), links, first), shape))
@@ -87,25 +89,3 @@ class LinkTable:
         is_first = np.zeros(len(row), bool)
         is_first[np.unique(self.links.indices, return_index=True)[1]] = True
         self.source.take(row).require(is_first, "this link is listed before")
-
-
-def _names(records: Records, places: Mapping[str, int]) -> list[object]:
-    if "tail" in places:
-        return list(map(tuple, records.ends(places, "tail", "head").reshape(-1, 2).tolist()))
-    key = "id" if "id" in places else "link"
-    records.source.require(~records.is_empty(places[key]), f"{key} is missing")
-    return list(records.text(places[key]) if key == "id" else records.columns[places[key]].tolist())
-
-
-def _meant(network: Network, link: object, is_id: bool) -> Ints:
-    if is_id:
-        ids = [] if network.ids is None else network.ids.tolist()
-        if not len(found := np.flatnonzero([str(own) == link for own in ids])):
-            raise InputError(f"no link has the id {link!r}")
-        return found
-    if isinstance(link, str):
-        names = read_names([end.strip() for end in link.split("->")]).tolist()
-        link = tuple(names) if len(names) > 1 else names[0]
-    elif isinstance(link, Real) and not isinstance(link, Integral) and float(link).is_integer():
-        link = int(float(link))
-    return np.flatnonzero(network.any_of([link]))  # type: ignore[list-item]

@@ -14,16 +14,18 @@ from manyflow.errors import InputError, notice
 from manyflow.filenames import PathLike, as_path
 from manyflow.instances import finding, generators
 from manyflow.instances.assembly import both_ways, with_allowed_paths, with_trips
+from manyflow.instances.demand_tables import demand_of
 from manyflow.instances.finding import demand_beside, network_in
 from manyflow.instances.formats import beside, tabular
 from manyflow.instances.formats.links.table import TEXTS
-from manyflow.instances.formats.links.zones import placed
+from manyflow.instances.formats.links.zones import placed, with_node_columns
 from manyflow.instances.formats.registry import ROLES, identify
 from manyflow.instances.formats.text import TextFile
-from manyflow.instances.network import Instance, Network, Trips
+from manyflow.instances.network import Instance, Network, Supplies, Trips
 from manyflow.instances.options import Options
 from manyflow.instances.path_limits import common_limits
 from manyflow.instances.spellings import DEMAND, LINKS, NODES, plain
+from manyflow.instances.supplies import with_supplies
 from manyflow.instances.turn_tables import with_turns
 
 _OWN_SUPPLIES = (
@@ -53,21 +55,27 @@ class LoadedNetwork(NamedTuple):
     """Those of the options for single formats that the network's format takes."""
 
     @_without_collection()
-    def with_demand(self, demand: PathLike | None, matrix: str | None = None) -> Instance:
-        """`demand` replaces the demand found with the network, and `matrix` that of the options."""
+    def with_demand(self, demand: object, matrix: str | None = None) -> Instance:
+        """`demand`, a file or a table, replaces the demand found with the network, and `matrix`
+        that of the options."""
         instance, path, taken = self.instance, self.path, [*self.taken]
         options = replace(self.options, matrix=matrix or self.options.matrix)
-        if instance.commodities is not None and demand:
+        trips: Trips | Supplies | None = None
+        if instance.commodities is not None and demand is not None:
             raise InputError(f"{path}: {_OWN_SUPPLIES}")
         if demand is None and instance.trips is not None and matrix is None:
             trips = instance.trips()
-        elif demand is None and (instance.demand is not None or instance.commodities is not None):
-            trips = None
-        else:
+        elif demand is not None and not isinstance(demand, str | os.PathLike):
+            trips = demand_of(demand, options)
+        elif demand is not None or (instance.demand is None and instance.commodities is None):
             own = path if instance.trips is not None else None  # Another sheet of its workbook.
-            file = TextFile(as_path(demand or own or demand_beside(path, options)), options)
-            found = identify(file, "demand")
-            trips, taken = found.read(file), [*taken, *found.options]
+            if (given := demand or own or demand_beside(path, options)) is not None:
+                found = identify(file := TextFile(as_path(given), options), "demand")
+                trips, taken = found.read(file), [*taken, *found.options]
+            elif instance.supplies is None:
+                raise InputError(f"{path}: no demand file found beside it; give one with --demand")
+            else:
+                trips = instance.supplies()
         for known in (*ROLES["network"], *ROLES["demand"]):
             for name in set(known.options).difference(taken):
                 if getattr(options, name):
@@ -77,7 +85,9 @@ class LoadedNetwork(NamedTuple):
                     )
         network = replace(instance.network, files=tuple(dict.fromkeys(options.files)))
         instance = replace(instance, network=network)
-        if trips is not None:
+        if isinstance(trips, Supplies):
+            instance = with_supplies(instance, trips, options)
+        elif trips is not None:
             instance = with_trips(instance, trips, options.drop_unreachable)
         elif instance.demand is not None:
             instance = _with_generated_zones(instance)
@@ -88,14 +98,15 @@ class LoadedNetwork(NamedTuple):
 @_without_collection()
 def load(source: PathLike, options: Options) -> LoadedNetwork:
     """Read a file or folder, or run a generator."""
-    path, taken = as_path(source), list[str]()
+    path, taken, is_folder = as_path(source), list[str](), False
     is_name = isinstance(source, str) and not os.path.isfile(path)  # noqa: PTH113
     if is_name and generators.is_generator(str(source)):
         instance, options.notes.format = generators.generate(str(source)), "generator"
     else:
         if is_name and finding.is_entry(str(source)):
             path = finding.fetch(str(source))
-        path = network_in(path, options) if os.path.isdir(path) else path  # noqa: PTH112
+        is_folder = os.path.isdir(path)  # noqa: PTH112
+        path = network_in(path, options) if is_folder else path
         found = identify(TextFile(path, replace(options, files=[])), "network")
         options.notes.format = found.name
         instance, taken = found.read(TextFile(path, options)), [*found.options]
@@ -105,7 +116,7 @@ def load(source: PathLike, options: Options) -> LoadedNetwork:
     instance = replace(instance, network=_with_node_file(instance.network, path, options))
     instance = settled(instance, options)
     if options.notes.format != "generator":
-        beside.note_unused(path, options)
+        beside.note_unused(path, options, is_folder)
     return LoadedNetwork(instance, path, options, taken)
 
 
@@ -133,11 +144,6 @@ def _with_generated_zones(instance: Instance) -> Instance:
     ends = network.names[demand.origin], network.names[demand.destination]
     zoned = with_trips(instance, Trips(*ends, demand.amount, network.source))
     return replace(zoned, demand=demand)
-
-
-def read_trips(path: PathLike, options: Options) -> Trips:
-    file = TextFile(as_path(path), options)
-    return identify(file, "demand").read(file)
 
 
 def _adjusted(instance: Instance, options: Options) -> Instance:
@@ -169,7 +175,10 @@ def _with_node_file(network: Network, path: Path, options: Options) -> Network:
         return network
     try:
         nodes = tabular.nodes_beside(TextFile(path, options))
-        return network if nodes is None else placed(network, nodes)
+        if nodes is None:
+            return network
+        instance = with_node_columns(Instance(placed(network, nodes), None, ""), nodes)
+        return instance.network
     except InputError as error:
         if options.nodes is not None:
             raise

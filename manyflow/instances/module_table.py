@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 
 from manyflow.arrays import Floats
-from manyflow.errors import InputError
+from manyflow.errors import InputError, notice
 from manyflow.instances.formats.record_files import records_of
+from manyflow.instances.formats.records import Measure, Records
+from manyflow.instances.link_names import LinkNames
 from manyflow.instances.modules import module_columns
-from manyflow.instances.network import Network, Source
+from manyflow.instances.network import Network
 from manyflow.instances.options import Options
-from manyflow.instances.spellings import Vocabulary
+from manyflow.instances.spellings import LINKS, Vocabulary, plain
 
 _NUMBERED = re.compile(r"module_(capacity|cost)_\d+")
-_MODULES = Vocabulary(
-    (),
-    "",
-    {"capacity": "size modulecapacity modulesize", "cost": "price modulecost", "link": "linkid id"},
-)
+_COLUMNS = {"capacity": "size modulecapacity modulesize bandwidth", "cost": "price modulecost"}
+_MODULES = Vocabulary((), "", _COLUMNS | {"link": "", "link_id": "edgeid arcid"})
+_ENDS = Vocabulary(LINKS.ends, LINKS.end_spellings, {})
 
 
 def with_modules(network: Network, table: object, options: Options) -> Network:
@@ -26,7 +27,7 @@ def with_modules(network: Network, table: object, options: Options) -> Network:
     columns = dict(network.columns)
     if table is not None:
         columns = {name: c for name, c in columns.items() if not _NUMBERED.fullmatch(name)}
-        columns |= module_columns(_offers(network, *_records(table, options)))
+        columns |= module_columns(_offers(network, table, options))
     elif "module_capacity_0" not in columns:
         if not columns.keys() >= {"module_capacity", "module_cost"}:
             raise InputError(
@@ -41,41 +42,49 @@ def with_modules(network: Network, table: object, options: Options) -> Network:
     )
 
 
-def _records(table: object, options: Options) -> tuple[Source, Floats, Floats, list[object]]:
-    """The capacities, the costs, and the link of each, which is None for all links."""
-    layouts = [(_MODULES, ("capacity", "cost"))]
+def _offers(network: Network, table: object, options: Options) -> list[list[tuple[float, float]]]:
+    """Each link's modules. A row that names no link is for all. A link's way back is meant too."""
+    layouts = [(_MODULES, tuple(_COLUMNS))]
     rows = records_of(table, "module_table", layouts, replace(options, columns={}))
-    source, places = rows.source, rows.match(_MODULES, "capacity", "cost")
-    size, price = (
-        own.values for own in rows.measures({n: places[n] for n in ("capacity", "cost")}).values()
-    )
-    links = [cell or None for cell in rows.text(places["link"])] if "link" in places else None
-    rows.note("modules", places)
-    if not len(size):
+    source, places = rows.source, rows.match(_MODULES, *_COLUMNS)
+    places |= {end: own[0] for end, own in _ENDS.find(rows.header, {}).items()}
+    if not len(rows):
         raise InputError(f"{source.name}: the table has no rows")
+    measures = rows.measures({name: places[name] for name in _COLUMNS})
+    size, price = _in_unit_of_links(measures["capacity"], rows), measures["cost"].values
+    rows.note("modules", places)
     source.check(size, "capacity")
     source.check(price, "cost")
     source.require(size > 0, "a module's capacity must be positive")
-    return source, size, price, list(links or [None] * len(size))
-
-
-def _offers(
-    network: Network, source: Source, size: Floats, price: Floats, links: list[object]
-) -> list[list[tuple[float, float]]]:
-    """A link is named by its id or, without ids, its position. Its way back is meant too."""
-    names = range(network.link_count) if network.ids is None else network.ids.tolist()
-    back, meant = network.way_back().tolist(), dict[str, set[int]]()
-    for link, name in enumerate(names):
-        meant.setdefault(_key(name), set()).update((link, back[link]))
-    offers: list[list[tuple[float, float]]] = [[] for _ in names]
-    for row, name in enumerate(links):
-        if name is not None and _key(name) not in meant:
-            way = "position" if network.ids is None else "id"
-            raise InputError(f"{source.locate(row)}: no link has the {way} {name!r}")
-        for link in range(len(offers)) if name is None else meant[_key(name)]:
+    back = network.way_back().tolist()
+    offers: list[list[tuple[float, float]]] = [[] for _ in back]
+    for row, links in enumerate(_meant(network, rows, places)):
+        for link in range(len(back)) if links is None else {*links, *(back[a] for a in links)}:
             offers[link].append((size[row], price[row]))
     return offers
 
 
-def _key(name: object) -> str:
-    return str(int(name) if isinstance(name, float) and name.is_integer() else name)
+def _meant(network: Network, rows: Records, places: Mapping[str, int]) -> list[list[int] | None]:
+    """The column `link` has ids if the links have those, and positions if not."""
+    names = LinkNames(network, rows)
+    if "link_id" in places or ("link" in places and network.ids is not None):
+        return names.by_id(places.get("link_id", places.get("link", 0)))
+    if "link" in places:
+        return names.by_position(places["link"])
+    if "tail" in places:
+        return names.by_ends(places["tail"], places["head"])
+    if "id" in map(plain, rows.header):
+        notice(f"{rows.source.name}: 'id' is taken for the module's own; a link's is 'link_id'")
+    return [None] * len(rows)
+
+
+def _in_unit_of_links(size: Measure, rows: Records) -> Floats:
+    """That of their capacities or, where those have none, of the demand."""
+    notes = rows.options.notes
+    unit = notes.capacity_unit or notes.units.get("demand")
+    if size.unit is None or unit is None or size.unit[1:] == unit[1:]:
+        return size.values
+    if size.unit.dimension != unit.dimension:
+        raise InputError(f"{rows.source.name}: {size.unit.name} does not go with {unit.name}")
+    notes.remark(f"modules are converted from {size.unit.name} to {unit.name}")
+    return size.values * (size.unit.size / unit.size)

@@ -93,6 +93,8 @@ class Network:
     """What was understood of its files and tables."""
     drops_unreachable: bool = False
     """Whether a pair that has no path is left out, also after a closure. If not, it is an error."""
+    node_capacity: Floats | None = field(default=None, metadata={LATER: True})
+    """The most that may enter each node, and the most that may leave it."""
 
     @property
     def shut(self) -> Bools | None:
@@ -349,6 +351,19 @@ class Trips:
         return ends[0], ends[1]
 
 
+@dataclass(frozen=True)
+class Supplies:
+    """Demand as what each node sends of each commodity, which is negative at a sink."""
+
+    commodity: Names
+    node: Names
+    amount: Floats
+    source: Source
+    sign: str
+    """In words, how the signs were read."""
+    unit: Unit | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class CommodityRecords:
     """Commodities with their own costs. Each record lets one of them use one link."""
@@ -384,7 +399,7 @@ class Instance:
     """Cost per unit of a link column, such as `toll` or `length`."""
     commodities: CommodityRecords | None = None
     """In place of `demand`."""
-    trips: Callable[[], Trips] | None = None
+    trips: Callable[[], Trips | Supplies] | None = None
     """Reads the demand that is in the network's own file, unless the user gives another."""
     locate: Callable[[Trips, bool], Trips] | None = None
     """Turns trips between zones into trips between nodes, and may drop those of unknown zones."""
@@ -404,8 +419,15 @@ class Instance:
     """Whether every zone is to be closed, once the demand has shown which there are."""
     with_commodities: Callable[[Network, Trips], Instance] | None = None
     """For links that are listed by commodity."""
-    movements: Path | None = None
+    own_terms: Callable[[Names], Floats] | None = None
+    """For those too: the costs and the bounds of some commodities, by link."""
+    supplies: Callable[[], Supplies] | None = None
+    """Reads those in the table of nodes, unless there is other demand."""
+    movements: object = None
+    """The file or the records of the turns that come with the network."""
     use_groups: Mapping[str, str] = field(default_factory=dict)
+    class_bans: Mapping[Hashable, Turns] = field(default_factory=dict)
+    """The turns that are banned to one class, and not to all."""
 
 
 def numbered_network(

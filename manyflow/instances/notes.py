@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field
 from html import escape
 from typing import NamedTuple
 
-from manyflow.errors import some_of
+from manyflow.errors import notice, some_of
 from manyflow.instances.units import Unit
 
 
@@ -22,6 +22,8 @@ class Column(NamedTuple):
     used if it has a meaning."""
     matters: bool = False
     """Whether the user should hear of it, if it is not used."""
+    file: str = ""
+    """That of a table other than the links."""
 
     def is_used(self, read: Collection[str]) -> bool:
         return bool(self.meaning) if self.feeds is None else self.feeds in read
@@ -36,29 +38,58 @@ class Notes:
     units: dict[str, Unit] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     unused_files: list[str] = field(default_factory=list)
+    """Files, sheets and tables."""
+
+    @property
+    def capacity_unit(self) -> Unit | None:
+        names = ("capacity", "lane_capacity", "total_capacity")
+        return next((self.units[name] for name in names if name in self.units), None)
+
+    def factor_of_demand(self, own: Unit | None, where: str) -> float:
+        """What turns demand into the unit of the capacities, for bit rates and weights. Traffic is
+        not converted, since it is not even over a day."""
+        unit = self.capacity_unit
+        if own is None or unit is None or own[1:] == unit[1:]:
+            return 1.0
+        if own.dimension != unit.dimension or own.dimension == "traffic":
+            notice(
+                f"{where}: the unit of demand is {own.name}, and that of capacity "
+                f"{unit.name}; neither is converted, so see --demand-scale"
+            )
+            return 1.0
+        self.remark(f"demand is converted from {own.name} to {unit.name}")
+        return own.size / unit.size
+
+    def judged(self, read: Collection[str]) -> dict[Column, bool]:
+        """Whether each column is used. One that has been noted twice is, if either says so."""
+        used = {(own.file, own.heading) for own in self.columns if own.is_used(read)}
+        return {
+            own: own.is_used(read)
+            for own in self.columns
+            if own.is_used(read) or (own.file, own.heading) not in used
+        }
 
     def remark(self, text: str) -> None:
         if text not in self.remarks:
             self.remarks.append(text)
 
-    def passed_over(self, read: Collection[str], has_cost: bool) -> str:
-        """A few words on what looks meaningful and was not used, if anything.
+    def passed_over(self, read: Collection[str], has_cost: bool) -> dict[str, str]:
+        """By file, a few words on what looks meaningful and was not used. The links' file is "".
 
         Whoever has named a cost knows which of the usual parameters it leaves out.
         """
-        headings = {
-            repr(column.heading): None
-            for column in self.columns
-            if column.matters and not column.is_used(read)
-            if not (has_cost and column.meaning and column.meaning != "toll")
-        }
-        parts = []
-        if headings:
-            plural = "s" * (len(headings) > 1)
-            parts.append(f"the column{plural} {some_of(headings, len(headings), most=4)}")
+        headings, parts = defaultdict[str, dict](dict), defaultdict[str, list[str]](list)
+        for column, is_used in self.judged(read).items():
+            is_expected = has_cost and column.meaning not in ("", "toll", "background")
+            if column.matters and not (is_used or is_expected):
+                headings[column.file][repr(column.heading)] = None
+        for file, own in headings.items():
+            parts[file].append(
+                f"the column{'s' * (len(own) > 1)} {some_of(own, len(own), most=20)}"
+            )
         if self.unused_files:
-            parts.append(some_of(self.unused_files, len(self.unused_files), most=4))
-        return " and ".join(parts)
+            parts[""].append(some_of(self.unused_files, len(self.unused_files), most=20))
+        return {file: " and ".join(own) for file, own in parts.items()}
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,12 +116,12 @@ class Reading:
         closed_zones: Sequence[object],
     ) -> Reading:
         """`read` are those of the link columns that the model reads."""
-        columns = list(notes.columns)
+        columns = notes.judged(read)
         if not any(column.table == "links" for column in columns):  # The format names them.
-            columns = [Column("links", name, name, name) for name in link_columns] + columns
+            columns = {Column("links", n, n, n): n in read for n in link_columns} | columns
         used, unused = defaultdict[str, dict[str, str]](dict), defaultdict[str, list[str]](list)
-        for column in dict.fromkeys(columns):
-            if column.is_used(read):
+        for column, is_used in columns.items():
+            if is_used:
                 used[column.table][column.heading] = column.meaning or "a parameter"
             else:
                 unused[column.table].append(column.heading)

@@ -2,7 +2,7 @@
 
 import codecs
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
@@ -16,7 +16,7 @@ from manyflow.instances.notes import Notes
 
 @dataclass(frozen=True)
 class Options:
-    """The fields are keywords of `manyflow.read`, apart from the last four."""
+    """The fields are keywords of `manyflow.read`, apart from those from `has_cost` on."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
     fill: Mapping[str, float] = field(default_factory=dict)
@@ -43,6 +43,10 @@ class Options:
     """Whether the user has named one, which may need no times."""
     takes_turns: bool = field(default=True, compare=False)
     """Whether the problem is of a kind that can."""
+    classes: Mapping[Hashable, str | None] = field(default_factory=dict)
+    """The classes of traffic, each with the use that the user has given it."""
+    uses: dict[Hashable, str] = field(default_factory=dict)
+    """Each class's name in `allowed_uses`, once the links have shown which there are."""
     notes: Notes = field(default_factory=Notes)
     files: list[Path] = field(default_factory=list)
     """Grows as files are read, so that no output is ever written over one of them."""

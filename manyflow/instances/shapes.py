@@ -1,13 +1,15 @@
 """The lines that links follow on a map, and how long they are."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from manyflow.arrays import Floats, Shapes
+from manyflow.instances.crs import metres_between
 
-_EARTH = 6_371_009.0  # Its mean radius, in metres.
 _LINE = re.compile(r"\s*(?:SRID=\d+;)?\s*(?:MULTI)?LINESTRING[\sZM]*\((.*)\)\s*", re.I | re.S)
 
 
@@ -19,16 +21,24 @@ def shapes_of(lines: Sequence[object]) -> Shapes | None:
 
 def _shape(line: object) -> Floats | None:
     points = getattr(line, "wkt", line)
-    if isinstance(points, str):
-        if not (found := _LINE.fullmatch(points)):
-            return None
-        points = [point.strip(" ()\n").split()[:2] for point in found[1].split(",")]
     try:
-        shape = np.array(points, float)
-    except (TypeError, ValueError):
+        if isinstance(points, str):
+            if not (found := _LINE.fullmatch(points)):
+                return None
+            texts = (part.split(",") for part in re.split(r"\)\s*,\s*\(", found[1]))
+            points = joined_parts(
+                [np.array([p.strip(" ()\n").split()[:2] for p in own], float) for own in texts]
+            )
+        shape = np.asarray(points, float)
+    except (IndexError, TypeError, ValueError):
         return None
-    is_line = shape.ndim == 2 and min(shape.shape) >= 2 and np.isfinite(shape).all()
-    return shape[:, :2] if is_line else None
+    if not (shape.ndim == 2 and min(shape.shape) >= 2):
+        return None
+    return (
+        shape[:, :2]
+        if np.isfinite(shape[[0, -1], :2]).all() and not np.isinf(shape).any()
+        else None
+    )
 
 
 def turned(shapes: Shapes, which: np.ndarray) -> Shapes:
@@ -45,19 +55,46 @@ def ends_of(shapes: Shapes) -> Floats:
     return np.array([unknown if shape is None else shape[[0, -1]] for shape in shapes])
 
 
-def are_degrees(points: Floats, crs: str = "") -> bool:
-    """Whether they can be longitudes and latitudes."""
-    is_geographic = not crs or bool(re.search(r"\b4[0-9]{3}\b|CRS84|WGS ?84$", crs, re.I))
-    return is_geographic and not (np.abs(points) > (180, 90)).any()
+def parts_of(shape: Floats) -> list[Floats]:
+    gaps = np.flatnonzero(np.isnan(shape[:, 0])).tolist()
+    return [shape[start + 1 : stop] for start, stop in pairwise([-1, *gaps, len(shape)])]
 
 
-def metres_between(start: Floats, end: Floats) -> Floats:
-    """Along great circles, by the haversine formula."""
-    start, end = np.radians(start), np.radians(end)
-    east, north = np.sin((end - start) / 2).T ** 2
-    return 2 * _EARTH * np.arcsin(np.sqrt(north + np.cos(start[:, 1]) * np.cos(end[:, 1]) * east))
+def joined_parts(parts: Sequence[Floats]) -> Floats:
+    """One line from parts in any order. A part that joins no other comes after a row of NaN."""
+    if len(parts) == 1:
+        return parts[0]
+    at, rows = defaultdict(list), list[Floats]()
+    for number, part in enumerate(parts):
+        at[tuple(part[-1])].append((number, -1))
+    for number, part in enumerate(parts):
+        at[tuple(part[0])].append((number, 1))
+    ends = [
+        (len(at[tuple(part[0])]) % 2 == 0, False, number, 1) for number, part in enumerate(parts)
+    ]
+    ends += [
+        (len(at[tuple(part[-1])]) % 2 == 0, True, number, -1) for number, part in enumerate(parts)
+    ]
+    left = set(range(len(parts)))
+    for *_, number, way in sorted(ends):  # Loose starts first, and then loose ends.
+        if number in left and rows:
+            rows.append(np.full((1, 2), np.nan))
+        skipped = 0
+        while number in left:
+            left.remove(number)
+            rows.append(parts[number][::way][skipped:])
+            onward, skipped = at[tuple(parts[number][::way][-1])], 1
+            while onward and number not in left:
+                number, way = onward.pop()
+    return np.concatenate(rows)
 
 
-def metres_along(shapes: Shapes) -> Floats:
-    """Of shapes in degrees. NaN where there is none."""
-    return np.array([np.nan if s is None else metres_between(s[:-1], s[1:]).sum() for s in shapes])
+def metres_along(shapes: Shapes, crs: str, in_degrees: bool) -> Floats:
+    """NaN where there is no shape."""
+    known = [shape for shape in shapes if shape is not None]
+    points, owner = np.concatenate(known), np.repeat(np.arange(len(known)), list(map(len, known)))
+    steps = np.nan_to_num(metres_between(points[:-1], points[1:], crs, in_degrees))
+    lengths = np.full(len(shapes), np.nan)
+    is_known = np.array([shape is not None for shape in shapes])
+    lengths[is_known] = np.bincount(owner[1:], steps * (owner[1:] == owner[:-1]), len(known))
+    return lengths

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from manyflow.errors import InputError, some_of
 
@@ -12,6 +12,11 @@ def plain(heading: object) -> str:
     """Without case, punctuation or a unit in brackets: `Capacity (veh/h)` is `capacity`."""
     text = unicodedata.normalize("NFKC", str(heading)[:200]).casefold()
     return re.sub(r"\(.*?\)|\[.*?\]|[\W_]", "", text)
+
+
+def words_of(heading: str) -> str:
+    """In lower case, with spaces between the words of `fromNode` or `from_node`."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", heading[:200]).casefold()
 
 
 def _end(key: str) -> str:
@@ -26,6 +31,8 @@ class Vocabulary:
     ends: tuple[str, ...]
     end_spellings: str
     spellings: Mapping[str, str]
+    foremost: Mapping[str, str] = field(default_factory=dict)
+    """For some columns, the spelling that wins even over the column's own name."""
 
     def __contains__(self, name: str) -> bool:
         return name in self.ends or name in self.spellings
@@ -51,8 +58,9 @@ class Vocabulary:
                     del free[stems[stem]]
                 break
         for name, others in self.spellings.items():
-            own = [i for i, key in free.items() if key == plain(name)]
-            found.setdefault(name, own or [i for i, key in free.items() if key in others.split()])
+            ranks = self.foremost.get(name, "").split(), [plain(name)], others.split()
+            places = ([i for i, key in free.items() if key in rank] for rank in ranks)
+            found.setdefault(name, next(filter(None, places), []))
         return {name: places for name, places in found.items() if places}
 
     def match(
@@ -80,10 +88,12 @@ class Vocabulary:
 
 _FROM_TO = "from/to source/target src/dst src/dest start/end i/j"
 _ORIGINS = "origin/destination orig/dest origin/dest o/d"
+_OF_LINKS = "a/b u/v node1/node2 f/t"
+_MIXED = "source/sink source/destination source/dest src/destination origin/target"
 
 LINKS = Vocabulary(
     ("tail", "head"),
-    f"tail/head init/term {_FROM_TO} a/b u/v node1/node2 f/t {_ORIGINS}",
+    f"tail/head init/term {_FROM_TO} {_OF_LINKS} {_ORIGINS} {_MIXED}",
     {
         "link_id": "",
         "capacity": "cap capacityvph linkcapacity bandwidth",
@@ -112,14 +122,17 @@ FURTHER = {
     "length": LINKS.spellings["length"],
     "free_flow_time": LINKS.spellings["free_flow_time"] + " vdffftt1 vdffftt",
     "lane_capacity": "capacityperlane capperlane capacitylane lanecap capln capacityvphpl vphpl",
-    "capacity": "cap linkcapacity bandwidth linkspeedraw",
+    "capacity": "cap linkcapacity bandwidth linkspeedraw ub upper upperbound maxflow maximumflow "
+    "maxcapacity uppercapacity",
     "total_capacity": "vdfcap1 vdfcap sharedcapacity mutualcapacity bundlecapacity",
     "free_speed": "freeflowspeed ffspeed ffs speed postedspeed speedlimit maxspeed",
     "lanes": "numlanes nlanes numberoflanes lanecount permlanes",
     "b": "vdfalpha1 vdfalpha",
     "power": "vdfbeta1 vdfbeta",
     "toll": "vdftoll vdftoll1",
-    "lower_bound": "lower lb minflow minimumflow mincapacity lowercapacity",
+    "lower_bound": "lower lb lowerlimit minflow minimumflow mincapacity lowercapacity",
+    "background": "preload preloadvolume preloadflow vdfpreload vdfpreload1 backgroundflow "
+    "backgroundvolume",
     "delay_parameter": "akcelikj ja j",
     "period": "flowperiod",
     "two_way": "bidirectional undirected",
@@ -130,12 +143,13 @@ FURTHER = {
     "geometry": "wkt geom",
     "geometry_id": "",
     "commodity": "commodityid product",
+    "link_id": "id edgeid arcid linkno elementid",
 }
 """What else a link's column may mean, under its spellings from the likeliest on. A heading may end
 with a unit. One that is left over is no error, since a cost of the user's own may read it."""
 DEMAND = Vocabulary(
     ("origin", "destination"),
-    f"{_ORIGINS} {_FROM_TO} source/sink source/destination",
+    f"{_ORIGINS} {_FROM_TO} {_MIXED} tail/head init/term {_OF_LINKS}",
     {"demand": "trips volume flow amount quantity value total count demandvalue ton traffic"},
 )
 NODES = Vocabulary(
@@ -143,10 +157,42 @@ NODES = Vocabulary(
     "",
     {
         "node": "nodeid id n",
-        "x": "xcoord lon lng long longitude easting",
-        "y": "ycoord lat latitude northing",
+        "x": "lon lng long longitude easting",
+        "y": "lat latitude northing",
         "zone": "zoneid taz",
         "node_type": "",
         "is_centroid": "centroid iscentroids iscentroi",
+        "node_capacity": "capacity cap throughput maxthroughput maxflow",
+    },
+    {"x": "xcoord", "y": "ycoord"},
+)
+SUPPLIES = Vocabulary(
+    (),
+    "",
+    {
+        "commodity": f"{FURTHER['commodity']} item good k",
+        "node": "nodeid id n city location site place name vertex",
+        "supply": "netsupply supplies inflow production balance b",
+        "demand": "netdemand demands consumption requirement",
+        "amount": "quantity value flow",
     },
 )
+_OF_STREETS = "highway junction osmid access vehicle motorvehicle motorcar freespeedraw"
+_KNOWN = {
+    plain(word)
+    for table in (
+        LINKS.spellings,
+        GMNS_LINKS.spellings,
+        FURTHER,
+        NODES.spellings,
+        SUPPLIES.spellings,
+    )
+    for name, others in table.items()
+    for word in (name, *others.split(), *_OF_STREETS.split(), "xcoord", "ycoord")
+}
+_KNOWN_ENDS = set(re.split("[ /]", LINKS.end_spellings))
+
+
+def is_known(heading: str) -> bool:
+    """Whether a link's or a node's column of this heading has a meaning."""
+    return plain(heading) in _KNOWN or _end(plain(heading)) in _KNOWN_ENDS

@@ -1,7 +1,6 @@
 """Instances from DataFrames or from dictionaries of arrays, with nodes named in any way."""
 
-import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,16 +16,15 @@ from manyflow.instances.assembly import (
     with_allowed_paths,
     with_trips,
 )
+from manyflow.instances.demand_tables import demand_of, trips_of
 from manyflow.instances.formats.graphs import records_of
 from manyflow.instances.formats.links.reading import Context, read_links
 from manyflow.instances.formats.records import Records, as_frame
-from manyflow.instances.formats.tabular import listed_trips
-from manyflow.instances.loading import read_trips, settled
-from manyflow.instances.names import objects
-from manyflow.instances.network import Instance, Network, Source, Trips
+from manyflow.instances.loading import settled
+from manyflow.instances.network import Instance, Network, Source, Supplies, Trips
 from manyflow.instances.options import Options
 from manyflow.instances.path_limits import common_limits
-from manyflow.instances.spellings import DEMAND
+from manyflow.instances.supplies import with_supplies
 
 
 class GivenGraph(NamedTuple):
@@ -52,7 +50,7 @@ def linked(
 ) -> Instance:
     """Still without its demand."""
     if isinstance(links, GivenGraph):
-        records, own = records_of(links.graph, "links", options)
+        records, own = records_of(links.graph, options)
     else:
         records, own = Records.of_frame(links, "links", options), None
     options.notes.format = "graph" if isinstance(links, GivenGraph) else "table"
@@ -71,45 +69,27 @@ def linked(
 def with_demand(
     instance: Instance, demand: object, options: Options, commodity_links: object = None
 ) -> Instance:
-    trips = trips_of(demand, options)
+    """Without `demand`, the nodes must have supplies."""
+    if demand is None and instance.supplies is None:
+        raise InputError("there is no demand: give a table of it, or give the nodes a demand")
+    trips = (
+        instance.supplies() if demand is None and instance.supplies else demand_of(demand, options)
+    )
     instance = replace(instance, network=replace(instance.network, files=tuple(options.files)))
-    if commodity_links is not None and "fixed_cost" not in instance.network.columns:
-        raise InputError("commodity_links are for a design, whose links have a column 'fixed_cost'")
-    whole = with_trips(instance, trips, options.drop_unreachable)
-    if commodity_links is not None:
-        whole = _design(whole.network, trips, commodity_links)
+    if isinstance(trips, Supplies):
+        whole = with_supplies(instance, trips, options, commodity_links)
+    elif commodity_links is None:
+        whole = with_trips(instance, trips, options.drop_unreachable)
+    elif "fixed_cost" in instance.network.columns:
+        network = with_trips(instance, trips, options.drop_unreachable).network
+        whole = _design(network, trips, commodity_links)
+    else:
+        raise InputError(
+            "commodity_links are for a design, whose links have a column 'fixed_cost', or for "
+            "supplies"
+        )
     common = common_limits(whole.network, options.max_hops, options.path_limits)
     return with_allowed_paths(whole, common)
-
-
-def trips_of(demand: object, options: Options) -> Trips:
-    """From a list of pairs, a matrix, a dictionary by pair, or a file."""
-    if isinstance(demand, str | os.PathLike):
-        return read_trips(demand, options)
-    if isinstance(demand, Mapping | pd.Series) and len(demand) and _is_by_pair(demand.keys()):
-        rows = [(*pair, amount) for pair, amount in demand.items()]
-        table = pd.DataFrame(rows, columns=["origin", "destination", "demand"])
-        return listed_trips(Records.of_frame(table, "demand", replace(options, columns={})))
-    table = frame(demand, Source("demand"), ())
-    if table.empty or DEMAND.find(list(table.columns), options.columns).keys() & set(DEMAND.ends):
-        return listed_trips(Records.of_frame(table, "demand", options))
-    if table.columns[0] == "Unnamed: 0":  # As pandas reads an empty corner.
-        table = table.set_index(table.columns[0])
-    elif table.index.equals(pd.RangeIndex(len(table))) and not _is_square(table):
-        return listed_trips(Records.of_frame(table, "demand", options))
-    origins, destinations = objects(list(table.index)), objects(list(table.columns))
-    cells = pd.Series(table.to_numpy(object).ravel())
-    source = Source("demand", np.repeat(np.arange(len(origins)), len(destinations)), "row")
-    amount = np.where(cells.isna(), 0.0, _floats(cells))
-    return Trips.of_matrix(origins, destinations, amount, source)
-
-
-def _is_by_pair(keys: Iterable[Hashable]) -> bool:
-    return all(isinstance(key, tuple) and len(key) == 2 for key in keys)
-
-
-def _is_square(table: pd.DataFrame) -> bool:
-    return list(map(str, table.index)) == list(map(str, table.columns))
 
 
 def network_of(links: object, source: Source) -> Network:

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from manyflow.arrays import Floats, Ints, first_true
-from manyflow.errors import InputError
-from manyflow.instances.formats.links.streets import admit_cars
+from manyflow.errors import InputError, notice
+from manyflow.instances.formats.links.uses import CARS, admitted, spelled_out, uses_of
 from manyflow.instances.formats.record_files import records_of
 from manyflow.instances.formats.records import Records
+from manyflow.instances.link_names import LinkNames
 from manyflow.instances.names import objects, positions
 from manyflow.instances.network import Instance, Network
 from manyflow.instances.options import Options
@@ -26,6 +27,7 @@ _PENALTY = {"penalty": "turnpenalty cost turncost delay time"}
 _BY_LINKS = Vocabulary(
     (), "", {"from_link": "inlink inbound", "to_link": "outlink outbound", **_PENALTY}
 )
+_BY_IDS = Vocabulary((), "", {"from_link_id": "inlinkid", "to_link_id": "outlinkid", **_PENALTY})
 _BY_NODES = Vocabulary(
     (),
     "",
@@ -42,38 +44,57 @@ _MOVEMENTS = Vocabulary(
 _LAYOUTS = (
     (_MOVEMENTS, ("ib_link_id", "ob_link_id")),
     (_BY_LINKS, ("from_link", "to_link", "penalty")),
+    (_BY_IDS, ("from_link_id", "to_link_id", "penalty")),
     (_BY_NODES, ("from", "via", "to", "penalty")),
 )
 _BANS = {"inf", "infinity", "ban", "banned", "prohibited", "forbidden"}
 
 
 def with_turns(instance: Instance, options: Options) -> Instance:
-    """A ban on U-turns comes before the user's table, and that before the movements."""
-    network, turns, given = instance.network, None, options.turns
+    """A ban on U-turns comes before the user's table, and that before the network's own turns."""
+    network, given, tables = instance.network, options.turns, [instance.movements]
     if isinstance(given, str | os.PathLike) and str(given).lower() == NO_TURNS:
-        given = None
-    elif (
-        instance.movements is not None
-        and options.takes_turns
-        and "fixed_cost" not in network.columns
-    ):
-        turns = _read(instance.movements, instance, options)
-    if given is not None:
-        turns = _read(given, instance, options).over(turns)
+        given, tables = None, []
+    elif not options.takes_turns or "fixed_cost" in network.columns:
+        tables = []
+    if isinstance(instance.movements, Records) and not tables:
+        options.notes.unused_files.append("the table turn_restrictions")
+    none = Turns.collect(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+    by_class = dict.fromkeys(options.classes or [CARS], none)
+    for table in (own for own in (*tables, given) if own is not None):
+        by_class = {
+            name: own.over(by_class[name]) for name, own in _read(table, instance, options).items()
+        }
     if options.ban_u_turns:
         inbound, outbound = possible_turns(network.tail, network.head, ~network.closed)
         back = network.head[outbound] == network.tail[inbound]
-        turns = Turns(inbound[back], outbound[back], np.full(back.sum(), np.inf)).over(turns)
-    if not turns:
+        u_turns = Turns(inbound[back], outbound[back], np.full(back.sum(), np.inf))
+        by_class = {name: u_turns.over(own) for name, own in by_class.items()}
+    if not (listed := reduce(Turns.over, by_class.values())):
         return instance
-    return replace(instance, network=replace(network, turns=turns))
-
-
-def _read(table: object, instance: Instance, options: Options) -> Turns:
-    records, network = (
-        records_of(table, "turns", _LAYOUTS, replace(options, columns={})),
-        instance.network,
+    penalty = np.array(
+        [own.penalty_of(listed.inbound, listed.outbound) for own in by_class.values()]
     )
+    turns = replace(listed, penalty=penalty.min(axis=0))
+    if (np.isfinite(penalty) & (penalty > turns.penalty)).any():
+        notice(
+            f"{network.source.name}: where classes have different turn penalties, the least counts"
+        )
+    bans = {
+        name: Turns(turns.inbound[banned], turns.outbound[banned], own[banned])
+        for name, own in zip(by_class, penalty, strict=True)
+        if (banned := np.isinf(own) & np.isfinite(turns.penalty)).any()
+    }
+    return replace(instance, network=replace(network, turns=turns), class_bans=bans)
+
+
+def _read(table: object, instance: Instance, options: Options) -> dict[Hashable, Turns]:
+    """Those of each class, or of cars."""
+    plain_options = replace(options, columns={})
+    if isinstance(table, Records):
+        records = replace(table, options=plain_options)
+    else:
+        records = records_of(table, "turns", _LAYOUTS, plain_options)
     fitting = [own for own in _LAYOUTS if own[0].find(records.header, {}).keys() >= set(own[1])]
     if not fitting:
         raise InputError(
@@ -81,20 +102,79 @@ def _read(table: object, instance: Instance, options: Options) -> Turns:
             f"from, via, to and penalty; its columns are {', '.join(records.header[:20])}"
         )
     vocabulary, needed = fitting[0]
-    places = records.match(vocabulary, *needed)
+    records = records.without_nan() if vocabulary is _MOVEMENTS else records
+    places, cells = records.match(vocabulary, *needed), [""] * len(records)
+    if (place := records.place_of("alloweduses", *["modes"] * records.is_file)) is not None:
+        places["allowed_uses"], cells = place, records.text(place)
+        cells = spelled_out(cells) if records.header[place] == "modes" else cells
     records.note("turns", places)
+    groups = instance.use_groups
+    uses = uses_of(options.classes or {CARS: None}, cells, groups)
+    uses |= {name: use for name, use in options.uses.items() if use != CARS}
+    by_use = {
+        use: _turns(
+            records.take(np.flatnonzero(admitted(cells, use, groups))),
+            vocabulary,
+            places,
+            instance.network,
+        )
+        for use in set(uses.values())
+    }
+    return {name: by_use[use] for name, use in uses.items()}
+
+
+def _turns(
+    records: Records, vocabulary: Vocabulary, places: Mapping[str, int], network: Network
+) -> Turns:
     if not len(records):
         return Turns.collect(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
     if vocabulary is _MOVEMENTS:
-        return _of_movements(records, places, network, instance.use_groups)
+        return _of_movements(records, places, network)
     penalty = _penalties(records, places["penalty"], None)
     records.source.require(~np.isnan(penalty), "the penalty is missing; write inf to ban a turn")
-    find = _of_links if vocabulary is _BY_LINKS else _of_nodes
-    row, inbound, outbound = find(records, places, network)
+    names = LinkNames(network, records)
+    if vocabulary is _BY_NODES:
+        records.ends(places, "from", "via", "to")
+        legs = (
+            names.by_ends(places["from"], places["via"]),
+            names.by_ends(places["via"], places["to"]),
+        )
+    elif vocabulary is _BY_IDS:
+        legs = names.by_id(places["from_link_id"]), names.by_id(places["to_link_id"])
+    else:
+        legs = names.by_position(places["from_link"]), names.by_position(places["to_link"])
+    row, inbound, outbound = _joined(*legs, network)
+    if (lost := first_true(np.bincount(row, minlength=len(records)) == 0)) is not None:
+        before, after = (
+            network.describe(own[0]) if (own := leg[lost]) else "no link" for leg in legs
+        )
+        advice = "; links are positions from 0, and not ids" * (vocabulary is _BY_LINKS)
+        raise InputError(
+            f"{records.source.locate(lost)}: {before} does not lead to {after}{advice}"
+        )
+    if vocabulary is _BY_LINKS and network.ids is not None:
+        notice(
+            f"{records.source.name}: from_link and to_link are positions from 0; for ids, "
+            "head them from_link_id and to_link_id"
+        )
     turns = Turns.collect(inbound, outbound, penalty[row])
     agrees = turns.penalty_of(inbound, outbound) == penalty[row]
     records.source.take(row).require(agrees, "this turn is listed before, with another penalty")
     return turns
+
+
+def _joined(
+    before: list[list[int] | None], after: list[list[int] | None], network: Network
+) -> Ints:
+    """The row and the two links of each turn, from a row's links `before` to those `after`."""
+    found = [
+        (row, a, b)
+        for row, (first, second) in enumerate(zip(before, after, strict=True))
+        for a in first or ()
+        for b in second or ()
+        if network.head[a] == network.tail[b]
+    ]
+    return np.array(found, int).reshape(-1, 3).T
 
 
 def _penalties(records: Records, place: int, usual: Unit | None) -> Floats:
@@ -114,68 +194,22 @@ def _penalties(records: Records, place: int, usual: Unit | None) -> Floats:
     return np.where(is_banned, np.inf, values)
 
 
-def _of_links(records: Records, places: Mapping[str, int], network: Network) -> tuple[Ints, ...]:
-    """Each turn's row and its two links."""
-    links, count = [], network.link_count
-    for name, measure in records.measures({n: places[n] for n in ("from_link", "to_link")}).items():
-        is_link = np.isin(measure.values, range(count))
-        records.source.require(is_link, f"{name} must be a position from 0 to {count - 1}")
-        links.append(measure.values.astype(int))
-    inbound, outbound = links
-    if (row := first_true(network.head[inbound] != network.tail[outbound])) is not None:
-        raise InputError(
-            f"{records.source.locate(row)}: {network.describe(inbound[row])} does not lead to "
-            f"{network.describe(outbound[row])}; links are positions from 0, and not ids"
-        )
-    return np.arange(len(records)), inbound, outbound
-
-
-def _of_nodes(records: Records, places: Mapping[str, int], network: Network) -> tuple[Ints, ...]:
-    """Parallel links are all meant."""
-    names = records.ends(places, "from", "via", "to")
-    nodes = positions(network.names, names, records.source.name).reshape(-1, 3).tolist()
-    between, found = defaultdict(list), []
-    for link, ends in enumerate(zip(network.tail.tolist(), network.head.tolist(), strict=True)):
-        between[ends].append(link)
-    for row, (start, via, end) in enumerate(nodes):
-        for leg, ends in enumerate([(start, via), (via, end)]):
-            if ends not in between:
-                tail, head = names[3 * row + leg : 3 * row + leg + 2]
-                raise InputError(f"{records.source.locate(row)}: there is no link {tail} -> {head}")
-        found += [(row, a, b) for a in between[start, via] for b in between[via, end]]
-    return tuple(np.array(found).T)
-
-
-def _of_movements(
-    records: Records, places: Mapping[str, int], network: Network, groups: Mapping[str, str]
-) -> Turns:
-    """At a node that has movements for cars, they are the only turns."""
-    source = records.source
-    if network.ids is None:
-        raise InputError(
-            f"{source.name}: movements name links by id, and the links have no link_id"
-        )
-    with_id = defaultdict(list)
-    for link, name in enumerate(network.ids.tolist()):
-        with_id[str(name)].append(link)
-    kept, penalty = np.ones(len(records), bool), np.zeros(len(records))
-    if "allowed_uses" in places:
-        kept = admit_cars(records.text(places["allowed_uses"]), groups)
+def _of_movements(records: Records, places: Mapping[str, int], network: Network) -> Turns:
+    """At a node that has movements, they are the only turns."""
+    penalty, names = np.zeros(len(records)), LinkNames(network, records)
+    before, after = (names.by_id(places[leg], False) for leg in ("ib_link_id", "ob_link_id"))
+    found = row, inbound, _ = _joined(before, after, network)
     if "penalty" in places:
         penalty = np.nan_to_num(_penalties(records, places["penalty"], SECOND), posinf=np.inf)
-    links = records.ends(places, "ib_link_id", "ob_link_id").reshape(-1, 2).tolist()
-    nodes = records.text(places["node_id"]) if "node_id" in places else [""] * len(records)
-    found = []
-    for row in np.flatnonzero(kept).tolist():
-        before, after = (with_id.get(str(name), ()) for name in links[row])
-        joined = [(a, b) for a in before for b in after if network.head[a] == network.tail[b]]
-        there = [(a, b) for a, b in joined if str(network.names[network.head[a]]) == nodes[row]]
-        found += [(row, a, b) for a, b in there or joined]
-    if unused := len(records) - len({row for row, *_ in found}):
+    if "node_id" in places:  # It tells apart the two ends at which two-way links may meet.
+        is_there = (
+            positions(network.names, records.names(places["node_id"]), "")[row]
+            == network.head[inbound]
+        )
+        found = found[:, is_there | ~np.isin(row, row[is_there])]
+    if unused := len(records) - len(np.unique(row)):
         records.options.notes.remark(f"{unused:,} movements join no two links for cars")
-    row, inbound, outbound = (
-        np.array(sorted(found, key=lambda t: penalty[t[0]]), int).reshape(-1, 3).T
-    )
+    row, inbound, outbound = found[:, np.argsort(penalty[found[0]], kind="stable")]
     has_movements = np.isin(np.arange(network.node_count), network.head[inbound])
     possible = possible_turns(network.tail, network.head, has_movements)
     records.options.notes.remark("at a node with movements, other turns are banned")

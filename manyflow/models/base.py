@@ -59,6 +59,10 @@ class BaseProblem(ABC, Outline):
         if (least := self.lower_bounds) is not None:
             for link in np.flatnonzero(least).tolist():
                 model.flow[link].setlb(float(least[link]))
+        if self.network.node_capacity is not None:
+            from manyflow.models.link_terms import add_node_capacities
+
+            add_node_capacities(model, self.network)
         if (declaration := Declaration.of(model)) is not None:
             declaration.finish(model)
         return model
@@ -86,6 +90,11 @@ class BaseProblem(ABC, Outline):
         """On the flows of the links, if there are any. Only the model states them."""
         least = self.network.columns.get("lower_bound")
         return least if least is not None and (least > 0).any() else None
+
+    @property
+    def has_side_limits(self) -> bool:
+        """Whether it has lower bounds, or capacities of nodes."""
+        return self.lower_bounds is not None or self.network.node_capacity is not None
 
     @property
     def single_path(self) -> bool:
@@ -204,7 +213,7 @@ def flow_program(subject: Subject, shortcuts: bool = True, finds: bool = False) 
     """Without `shortcuts`, no block of a model is set aside as a commodity. One that `finds` them
     looks for commodities in a model that `formulate` did not write."""
     if isinstance(subject, BaseProblem):
-        needs_model = subject.lower_bounds is not None or subject.single_path
+        needs_model = subject.has_side_limits or subject.single_path
         program = subject._declared(True) if needs_model else subject.flow_program()
         return program if shortcuts and finds else program.source or program
     check_subject(subject)
@@ -252,7 +261,8 @@ def network_identity(network: Network) -> tuple[object, ...]:
         network.closed_links,
         network.columns,
     )
-    return parts if network.turns is None else (*parts, network.turns)
+    later = network.turns, network.node_capacity
+    return (*parts, *(own for own in later if own is not None))
 
 
 def cost_identity(costs: LinkCosts | None) -> tuple[object, object]:

@@ -10,11 +10,12 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numvalue import NumericValue
 
 from manyflow.algebra.to_pyomo import to_pyomo
-from manyflow.arrays import Floats
+from manyflow.arrays import Floats, runs
 from manyflow.costs.delays import FLOW
 from manyflow.costs.link_costs import TINY_FLOW, CostGroup, LinkCosts
 from manyflow.deadline import check_deadline
 from manyflow.errors import InputError
+from manyflow.instances.network import Network
 from manyflow.program.declaration import Declaration
 from manyflow.program.declared_parts import declared_part, mutable, numbers_at
 from manyflow.solvers.compile import compile_expressions
@@ -148,3 +149,17 @@ def add_delay_limit(model: pyo.ConcreteModel, delay: NumericValue, max_delay: fl
     model.parameters.max_delay = pyo.Param(initialize=max_delay, mutable=True)
     demand = pyo.quicksum(model.parameters.demand.values())
     model.delay_limit = pyo.Constraint(expr=delay <= model.parameters.max_delay * demand)
+
+
+def add_node_capacities(model: pyo.ConcreteModel, network: Network) -> None:
+    """The rows `node_inflow[v]` and `node_outflow[v]`, within `parameters.node_capacity[v]`."""
+    assert network.node_capacity is not None
+    nodes = np.flatnonzero(np.isfinite(network.node_capacity))
+    names = network.names[nodes].tolist()
+    most = model.parameters.node_capacity = mutable(names, network.node_capacity[nodes])
+    for name, end in (("node_inflow", network.head), ("node_outflow", network.tail)):
+        model.add_component(name, rows := pyo.Constraint(names))
+        links = runs(end, network.node_count)
+        for node, own in zip(nodes.tolist(), names, strict=True):
+            if len(links[node]):
+                rows[own] = pyo.quicksum(model.flow[a] for a in links[node].tolist()) <= most[own]

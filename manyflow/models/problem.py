@@ -334,7 +334,9 @@ class Problem(BaseProblem):
             **({"dropped_demand": demand.dropped} if demand.dropped else {}),
             **restriction.summary(demand),
             **turns.summary(network),
-            "cost": ", ".join(dict.fromkeys(group.cost.name for group in self.costs.groups)),
+            "cost": ", ".join(
+                dict.fromkeys(getattr(g.cost, "cost", g.cost).name for g in self.costs.groups)
+            ),
             "objective": self.costs.objective,
         }
 

@@ -42,7 +42,8 @@ class Snapshot(Outline):
     def class_tolls(self) -> Floats | None:
         if self.own_costs is not None:
             return self.own_costs
-        is_restricted = self.description.keys() & {"allowed_paths", "hop_limited_pairs"}
+        rules = ("allowed_paths", "_limited_pairs", "single_path")
+        is_restricted = any(name.endswith(rules) for name in self.description)
         if (
             self.demand is None
             or is_restricted

@@ -66,17 +66,14 @@ class Traffic(BaseProblem):
         }
 
     def network_of(self, users: UserClass) -> Network:
-        return self.network.without(~users.allowed)
+        return users.on(self.network)
 
     @cached_property
     def through_junctions(self) -> Traffic:
         """The same problem on a network whose turns are links."""
         if (junctions := self.junctions) is None:
             return self
-        classes = [
-            replace(u, toll=junctions.padded(u.toll), allowed=junctions.padded(u.allowed, True))
-            for u in self.classes
-        ]
+        classes = [users.through(junctions) for users in self.classes]
         costs = turns.costs_through(junctions, self.costs)
         return replace(self, network=junctions.network, costs=costs, classes=classes)
 

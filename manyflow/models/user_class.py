@@ -13,10 +13,13 @@ from manyflow.costs.delays import Columns
 from manyflow.digest import LATER
 from manyflow.errors import InputError, choose
 from manyflow.instances.assembly import dropped_pairs
+from manyflow.instances.formats.links.uses import barred_column
+from manyflow.instances.junctions import Junctions
 from manyflow.instances.network import Demand, Network
+from manyflow.instances.turns import Turns
 from manyflow.models.problem import checked_weight
 
-_OPTIONS = ("equivalent", "toll", "toll_weight", "barred")
+_OPTIONS = ("equivalent", "toll", "toll_weight", "barred", "use")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,8 @@ class UserClass:
     """The link column that the toll was read from."""
     toll_weight: float = field(default=1.0, metadata={LATER: True})
     """What a unit of that column costs it."""
+    bans: Turns | None = field(default=None, metadata={LATER: True})
+    """The turns that other classes may take, and it may not."""
 
     @classmethod
     def of(
@@ -69,7 +74,8 @@ class UserClass:
             name=name,
             equivalent=equivalent,
             toll=weight * columns.amount("toll", priced),
-            allowed=~np.isin(columns.links, barred),
+            allowed=~np.isin(columns.links, barred)
+            & (network.columns.get(barred_column(name), 0) == 0),
             demand=vehicles.scaled(equivalent),
             slope=slope * (equivalent if is_linear else 1),
             rows=rows,
@@ -77,8 +83,23 @@ class UserClass:
             toll_weight=weight,
         )
 
+    def on(self, network: Network) -> Network:
+        """As this class may use it."""
+        network = network.without(~self.allowed)
+        return (
+            network if self.bans is None else replace(network, turns=self.bans.over(network.turns))
+        )
+
+    def through(self, junctions: Junctions) -> UserClass:
+        """On the network whose turns are links."""
+        allowed = junctions.padded(self.allowed, True)
+        if self.bans is not None:
+            turns = junctions.turns
+            allowed[junctions.turn_links] = self.bans.find(turns.inbound, turns.outbound) < 0
+        return replace(self, toll=junctions.padded(self.toll), allowed=allowed, bans=None)
+
     def reachable(self, network: Network) -> UserClass:
         """Less the pairs that are dropped for want of a path."""
-        lost = dropped_pairs(network.without(~self.allowed), self.demand)
+        lost = dropped_pairs(self.on(network), self.demand)
         demand = self.demand.without(lost)
         return replace(self, demand=demand, slope=self.slope[~lost], rows=self.rows[~lost])

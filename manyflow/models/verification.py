@@ -92,6 +92,19 @@ def link_faults(
         yield f"flow is not conserved at node {network.names[node]}, by {surplus[node]:.9g}"
 
 
+def node_faults(network: Network, flow: Floats, tolerance: float) -> Iterator[str]:
+    if (most := network.node_capacity) is not None:
+        passing = np.maximum(
+            at_nodes(network, network.tail, flow), at_nodes(network, network.head, flow)
+        )
+        for node in worst(
+            passing - np.minimum(most, 1e300),
+            tolerance * np.minimum(most + flow.max() * (most == 0), 1e300),
+        ):
+            name = network.names[node]
+            yield f"node {name} handles {passing[node]:.9g}, over its {most[node]:.9g}"
+
+
 def sum_faults(
     network: Network, parts: Floats, flow: Floats, tolerance: float, smallest: float
 ) -> Iterator[str]:

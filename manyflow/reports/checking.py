@@ -12,7 +12,7 @@ from manyflow.graph.path_flows import PathFlows
 from manyflow.instances.names import positions
 from manyflow.instances.network import Network
 from manyflow.models.base import BaseProblem, as_problem
-from manyflow.models.verification import worst
+from manyflow.models.verification import node_faults, worst
 from manyflow.option_types import typed_options
 from manyflow.program.solution import Solution
 from manyflow.reports.stored import load, on_network
@@ -94,6 +94,8 @@ def check(
         for link in worst(least - solution.flow, tolerance * least):
             name = problem.network.describe(link)
             faults.append(f"{name} carries {solution.flow[link]:.9g}, under its {least[link]:.9g}")
+    if solution.flow is not None:
+        faults += node_faults(problem.network, solution.flow, tolerance)
     feasible = not faults
     objective = bound = upper_bound = shown_gap = None
     if found.objective is None:

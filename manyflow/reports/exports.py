@@ -18,6 +18,7 @@ from manyflow.filenames import PathLike, as_path
 from manyflow.instances.formats import omx
 from manyflow.instances.formats.flows import as_text
 from manyflow.instances.network import Network
+from manyflow.instances.shapes import parts_of
 from manyflow.reports.staging import inputs_of, write_whole
 from manyflow.search.result import Result
 
@@ -132,14 +133,17 @@ def _write_geojson(subject: Exportable, path: Path) -> None:
     places = _coordinates(network)
     lines = np.stack([places[network.tail], places[network.head]], axis=1)
     placed = np.asarray(np.isfinite(lines).all(axis=(1, 2)))
-    drawn = lines.tolist()
+    drawn = [{"type": "LineString", "coordinates": line} for line in lines.tolist()]
     for link, shape in enumerate(() if network.shapes is None else network.shapes):
         if shape is not None:
-            drawn[link], placed[link] = shape.tolist(), True
+            parts, placed[link] = [part.tolist() for part in parts_of(shape)], True
+            drawn[link] = {"type": "MultiLineString", "coordinates": parts}
+            if len(parts) == 1:
+                drawn[link] = {"type": "LineString", "coordinates": parts[0]}
     features = [
         {
             "type": "Feature",
-            "geometry": {"type": "LineString", "coordinates": line} if known else None,
+            "geometry": line if known else None,
             "properties": {name: None if value != value else value for name, value in row.items()},
         }
         for line, known, row in zip(drawn, placed.tolist(), links.to_dict("records"), strict=True)

@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import shortest_path
 from manyflow.arrays import Floats, Ints, Shapes, selection_matrix
 from manyflow.errors import InputError, optional
 from manyflow.instances.assembly import matching
+from manyflow.instances.crs import are_degrees
 from manyflow.instances.network import Network
-from manyflow.instances.shapes import are_degrees
 from manyflow.option_types import typed_options
 from manyflow.reports.tables import solved
 from manyflow.search.result import Progress, Result
@@ -89,7 +89,9 @@ def drawing(network: Network) -> tuple[Floats, Shapes]:
     lines = np.fromiter(np.stack([start, end], axis=1) + shift[:, None], object, len(lane))
     for link, shape in enumerate(() if network.shapes is None else network.shapes):
         if shape is not None and len(shape) > 2:
-            lines[link] = shape * scale + step * _right(np.gradient(shape * scale, axis=0))
+            lines[link] = shape * scale + step * np.nan_to_num(
+                _right(np.gradient(shape * scale, axis=0))
+            )
     return place, lines
 
 

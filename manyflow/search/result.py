@@ -334,7 +334,8 @@ class Result:
     @cached_property
     def links(self) -> pd.DataFrame:
         """`link, tail, head, flow, cost`, and then those of `open, modules, added, utilisation,
-        price, id` that are known. Without a flow it has no rows."""
+        price, id` that are known, and each class's vehicles as `flow_NAME`. Without a flow it has
+        no rows."""
         if self.problem is None or self.flow is None:
             return _frame([], columns=["link", "tail", "head", "flow", "cost"])
         network, flow, solution = self.problem.network, self.flow, self.solution
@@ -350,6 +351,9 @@ class Result:
             unknown = np.where(flow > 1e-9 * flow.max(), np.nan, 0.0)
             columns["utilisation"] = np.divide(flow, capacity, out=unknown, where=capacity > 0)
         columns |= {"price": self.prices, "id": network.ids}
+        if self.problem.class_equivalents and solution.by_commodity is not None:
+            by_class = zip(self.problem.class_names, solution.by_commodity, strict=True)
+            columns |= {f"flow_{name}": own for name, own in by_class}
         known = {name: column for name, column in columns.items() if column is not None}
         return _frame(network.listing(np.arange(len(flow))) | known).infer_objects()
 

@@ -42,7 +42,7 @@ def unedited_limits(program: FlowProgram) -> ModuleLimits | None:
     limits, own = declaration.derived, program.require_commodities()
     if not isinstance(limits, ModuleLimits) or limits.queues is None or own.refused or own.barred:
         return None
-    if not (own.are_plain and len(own.demand) and problem.lower_bounds is None):
+    if not (own.are_plain and len(own.demand) and not problem.has_side_limits):
         return None
     if program.is_unedited:
         return limits

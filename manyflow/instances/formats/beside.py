@@ -8,10 +8,14 @@ from manyflow.errors import InputError
 from manyflow.instances.options import Options
 
 LINK_WORD = re.compile(r"(.*)(?:network|net|links?|edges?|arcs?)(?![a-z])(.*)", re.I)
-_NOT_READ = (
-    *("movements?", "turns?", "turn_?(?:penalt|restrict|ban|prohibit)[a-z]*", "tolls?"),
-    *("(?:link|movement|segment)_tod", "segments?", "signal_timing_plan", "mode_type"),
+RESULTS = re.compile(r"performance|results?|output|assign|summary|skim|solution", re.I)
+BEARING = (
+    *("movements?", "turns?", "turn_?(?:penalt|restrict|ban|prohibit)[a-z]*", "tolls?", "settings"),
+    *("(?:link|movement|segment|lane)_tod", "segments?", "signal_timing_plan", "mode_type"),
+    *("demand_period", "link_type", "agent_type", "modules?", "capacit(?:y|ies)", "costs?"),
+    *("closures?", "restrictions?", "preloads?", "suppl(?:y|ies)", "scenarios?", "classes"),
 )
+"""The names of files, sheets and tables that could change the answer."""
 
 
 def listing(folder: Path) -> list[Path]:
@@ -45,9 +49,19 @@ def named(network: Path, stem: str) -> Path | None:
     return next((path for path in listing(network.parent) if path.name.lower() in names), None)
 
 
-def note_unused(network: Path, options: Options) -> None:
-    """The companions that could bear on the answer, and were not read."""
-    for word in _NOT_READ:
-        options.notes.unused_files += [
-            path.name for path in partners(network, [word]) if path.absolute() not in options.files
+def note_unused(network: Path, options: Options, is_folder: bool) -> None:
+    """The companions that could bear on the answer. If a whole folder was given, those are any in
+    it with such a name, and further tables of demand. `Notes` lose the ones that are read later."""
+    found = [path for word in BEARING for path in partners(network, [word])]
+    if is_folder:
+        words = "|".join([*BEARING, "demands?", "trips", "od"])
+        telling = re.compile(
+            rf"(^|[\W_])({words})([\W_].*)?\.(csv|tsv|txt|xlsx|ya?ml|omx)(\.gz)?$", re.I
+        )
+        found += [
+            p
+            for p in listing(network.parent)
+            if telling.search(p.name) and not RESULTS.search(p.name)
         ]
+    unread = (path.name for path in dict.fromkeys(found) if path.absolute() not in options.files)
+    options.notes.unused_files += unread

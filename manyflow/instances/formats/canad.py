@@ -1,5 +1,7 @@
 """Fixed-charge design instances, in the Canad format and in the Mulgen format."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from manyflow.arrays import Floats, Ints, first_true
@@ -22,7 +24,11 @@ def is_mulgen(file: TextFile) -> bool:
     return _starts_with(file, 5)
 
 
-def _counts(file: TextFile, rows: list[Row]) -> tuple[int, int, int]:
+def _counts(file: TextFile, rows: list[Row], begins: Sequence[int]) -> tuple[int, int, int]:
+    """The rows below them must begin with so many fields, or the file is of another format."""
+    for row, count in zip(rows[1:-1], begins, strict=False):
+        if len(row.fields) != count:
+            raise file.error(row.line, f"expected {count} fields but found {len(row.fields)}")
     if len(rows) < 2:
         raise file.error(len(file.lines), "the file ends before its links; it may be truncated")
     counts = file.table(rows[:1], ["nodes", "links", "commodities"])
@@ -46,7 +52,7 @@ def _network(file: TextFile, rows: list[Row], names: list[str], nodes: int) -> N
 
 def read_canad(file: TextFile) -> Instance:
     rows = file.rows()
-    nodes, links, commodities = _counts(file, rows)
+    nodes, links, commodities = _counts(file, rows, [7])
     names = ["tail", "head", "cost", "capacity", "fixed_cost", "unused", "unused_too"]
     network = _network(file, rows[1 : 1 + links], names, nodes)
     trips = trips_in(file, rows[1 + links :])
@@ -59,7 +65,7 @@ def read_canad(file: TextFile) -> Instance:
 
 def read_mulgen(file: TextFile) -> Instance:
     rows = file.rows()
-    nodes, links, commodities = _counts(file, rows)
+    nodes, links, commodities = _counts(file, rows, [5, 3] * (rows[1].fields[-1] != "0"))
     link_rows, use_rows, link_of, position = list[Row](), list[Row](), list[int](), 1
     for link in range(links):
         if position >= len(rows):

@@ -1,18 +1,28 @@
-"""The lines and points of a GeoJSON file, as rows of their properties."""
+"""The lines and points of a GeoJSON file, as tables of their properties."""
 
 import json
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from manyflow.arrays import Floats
 from manyflow.errors import InputError
 from manyflow.instances.formats.records import Records
+from manyflow.instances.formats.rows import Rows
 from manyflow.instances.formats.text import TextFile
 from manyflow.instances.network import Source
-from manyflow.instances.spellings import NODES
+from manyflow.instances.shapes import joined_parts
+from manyflow.instances.spellings import NODES, plain
 
-Row = dict[str, Any]
+_FAULTS = (AttributeError, IndexError, KeyError, TypeError, ValueError, OverflowError)
+_TAKEN = object()  # Stands in the parsed file for a feature that has become a row.
+
+
+class Features(NamedTuple):
+    lines: Records
+    points: Records
+    crs: str
 
 
 def is_geojson(file: TextFile) -> bool:
@@ -21,53 +31,83 @@ def is_geojson(file: TextFile) -> bool:
 
 
 def read_nodes(file: TextFile) -> Records:
-    if not (points := features_in(file)[1]):
+    if not len(points := features_in(file).points):
         raise InputError(f"{file.path}: the GeoJSON has no points, and so no nodes")
-    return as_records(file, points)
+    return points
 
 
-def as_records(file: TextFile, rows: dict[int, Row]) -> Records:
-    source = Source(str(file.path), np.array(list(rows)), "feature")
-    return Records.of_rows(list(rows.values()), source, file.options)
-
-
-def features_in(file: TextFile) -> tuple[dict[int, Row], dict[int, Row], str]:
-    """The lines and the points by their numbers from 1, and the coordinate system."""
+def features_in(file: TextFile) -> Features:
+    """Each feature becomes a row as soon as it is parsed, so the file is never held as objects."""
+    tables = _Tables(file)
     try:
-        collection = json.loads(file.text, parse_float=_number)
+        collection = json.loads(file.text, object_hook=tables.take)
     except json.JSONDecodeError as error:
         raise file.error(error.lineno, f"the GeoJSON is malformed ({error.msg})") from None
-    except (RecursionError, ValueError):
+    except (RecursionError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
         raise InputError(f"{file.path}: the GeoJSON is malformed") from None
-    lines, points, number = {}, {}, 0
     try:
+        collection = {"features": []} if collection is _TAKEN else collection
         for number, feature in enumerate(collection["features"], 1):
-            geometry, row = feature.get("geometry") or {}, dict(feature.get("properties") or {})
-            if (kind := geometry.get("type")) == "Point":
-                x, y, *_ = map(float, geometry["coordinates"])
-                if "id" in feature and "node" not in NODES.find(list(row), {}):
-                    row["id"] = feature["id"]
-                points[number] = row | {"x": x, "y": y}
-            elif kind in ("LineString", "MultiLineString", None):
-                lines[number] = row | {"geometry": _line(geometry)}
-            else:
-                file.options.notes.remark(f"features of the type {kind} are not used")
+            if feature is not _TAKEN:
+                raise InputError(f"{file.path}, feature {number}: the GeoJSON is not valid here")
         name = ((collection.get("crs") or {}).get("properties") or {}).get("name", "")
-        code = re.search(r"EPSG\D*(?:[\d.]*:)?(\d+)$", name)
-    except (AttributeError, KeyError, TypeError, ValueError, OverflowError) as error:
-        where = f"{file.path}, feature {number}" if number else file.path
-        raise InputError(f"{where}: the GeoJSON is not valid here ({error!r:.80})") from None
-    return lines, points, code[1] if code else ""
+        code = re.search(r"EPSG\D*(?:[\d.]*[:/])?(\d+)$", name[-100:])
+    except InputError:
+        raise
+    except _FAULTS as error:
+        raise InputError(f"{file.path}: the GeoJSON is not valid here ({error!r:.80})") from None
+    return Features(tables.records("lines"), tables.records("points"), code[1] if code else "")
 
 
-def _number(text: str) -> float:
-    """A GIS may write the id 12 as 12.0."""
-    return int(number) if (number := float(text)).is_integer() and abs(number) < 2**53 else number
+class _Tables:
+    def __init__(self, file: TextFile) -> None:
+        self._file, self._count = file, 0
+        self._rows = {"lines": Rows(), "points": Rows()}
+        self._numbers: dict[str, list[int]] = {"lines": [], "points": []}
+
+    def records(self, kind: str) -> Records:
+        source = Source(str(self._file.path), np.array(self._numbers[kind], np.int64), "feature")
+        return self._rows[kind].records(source, self._file.options)
+
+    def take(self, member: dict[str, Any]) -> object:
+        """For each JSON object, from the innermost outwards."""
+        has_parts = "geometry" in member or "properties" in member
+        if not (
+            has_parts and member.get("type", "Feature" * ("properties" in member)) == "Feature"
+        ):
+            return member
+        self._count += 1
+        try:
+            self._add(member)
+        except _FAULTS as error:
+            where = f"{self._file.path}, feature {self._count}"
+            raise InputError(f"{where}: the GeoJSON is not valid here ({error!r:.80})") from None
+        return _TAKEN
+
+    def _add(self, feature: dict[str, Any]) -> None:
+        geometry, row = feature.get("geometry") or {}, dict(feature.get("properties") or {})
+        if (shape := geometry.get("type")) == "Point":
+            x, y, *_ = map(float, geometry["coordinates"])
+            row = {
+                name: own for name, own in row.items() if plain(name) not in ("xcoord", "ycoord")
+            }
+            if "id" in feature and "node" not in NODES.find(list(row), {}):
+                row["id"] = feature["id"]
+            kind, row = "points", row | {"x_coord": x, "y_coord": y}
+        elif shape in ("LineString", "MultiLineString", None):
+            kind, row = "lines", row | {"geometry": _line(geometry)}
+            row |= {"element_id": feature["id"]} if "id" in feature else {}
+        else:
+            self._file.options.notes.remark(f"features of the type {shape!s:.40} are not used")
+            return
+        self._rows[kind].add(row)
+        self._numbers[kind].append(self._count)
 
 
-def _line(geometry: Row) -> list[tuple[float, float]] | None:
-    if not geometry.get("coordinates"):
+def _line(geometry: dict[str, Any]) -> Floats | None:
+    if not (coordinates := geometry.get("coordinates")):
         return None
-    is_plain = geometry["type"] == "LineString"
-    parts = [geometry["coordinates"]] if is_plain else geometry["coordinates"]
-    return [(float(x), float(y)) for part in parts for x, y, *_ in part]
+    parts = [coordinates] if geometry["type"] == "LineString" else filter(None, coordinates)
+    return joined_parts([np.array([(x, y) for x, y, *_ in part], float) for part in parts])

@@ -29,6 +29,9 @@ def records_of(table: object, name: str, layouts: Sequence[Layout], options: Opt
     if not (sheets and sheets[0].rows):
         raise InputError(f"{file.path}: the table is empty")
     sheet = next(filter(layout, sheets), sheets[0])
+    if sheet.title:  # The network's own workbook may have this sheet.
+        unused = options.notes.unused_files
+        unused[:] = [own for own in unused if own != f"the sheet {sheet.title!r}"]
     if (found := layout(sheet)) is None:
         return Records(sheet.rows[sheet.widest()], [], sheet.source, options, sheet)
     return Records.of_sheet(sheet, found[0], *found[1])

@@ -14,11 +14,11 @@ from manyflow.arrays import Floats, Ints, Names
 from manyflow.errors import InputError
 from manyflow.instances.formats.sheets import Sheet, Table
 from manyflow.instances.formats.text import is_number, read_numbers
-from manyflow.instances.names import objects
+from manyflow.instances.names import objects, read_names
 from manyflow.instances.network import Source
 from manyflow.instances.notes import Column
 from manyflow.instances.options import Options
-from manyflow.instances.spellings import Vocabulary
+from manyflow.instances.spellings import Vocabulary, plain, words_of
 from manyflow.instances.units import Unit, split_cells, split_heading
 
 if TYPE_CHECKING:
@@ -29,15 +29,21 @@ _DIMENSIONS = {
     "length": ("length",),
     "free_speed": ("speed",),
     **dict.fromkeys(("free_flow_time", "penalty", "period"), ("time",)),
-    **dict.fromkeys(("capacity", "lane_capacity", "total_capacity"), _AMOUNTS),
-    **dict.fromkeys(("lower_bound", "demand"), _AMOUNTS),
+    **dict.fromkeys(("capacity", "lane_capacity", "total_capacity", "node_capacity"), _AMOUNTS),
+    **dict.fromkeys(("lower_bound", "demand", "supply", "amount", "background"), _AMOUNTS),
 }
-_BEARS_ON_THE_ANSWER = re.compile(
-    r"(?<![a-z])(costs?|prices?|fares?|tolls?|tariffs?|cap|capacit\w*|times?|delays?|penalt\w*|dir|"
-    r"direction|one.?way|closed|ban(ned)?|commodity|modes?|bounds?|preload|background|plf|phf\d*|"
-    r"periods?|duration|centroid|slope|trips|demand|volume|trucks?)(?![a-z])"
+BEARS_ON_THE_ANSWER = re.compile(
+    r"(?<![a-z])(costs?|prices?|fares?|tolls?|tariffs?|fees?|charges?|revenue|profit|weights?|"
+    r"cap|capacit\w*|throughput|bandwidth|ub|lb|upper|lower|max\w*|min(imum|flow)?|limits?|bounds?|"
+    r"times?|delays?|latency|impedance|penalt\w*|dir|direction|one.?way|closed|closures?|ban(ned)?|"
+    r"barred|prohibit\w*|restrict\w*|allowed|available|active|enabled|commodity|products?|modes?|"
+    r"class(es)?|vehicle.?type|agent.?type|purpose|priority|scenario|probability|preload|background|"
+    r"plf|phf\d*|pc[eu]|occupancy|vot|factor|multiplier|scale|gain|loss(es)?|efficiency|periods?|"
+    r"duration|centroid|slope|elasticity|trips|demand|supply|inflow|production|volume|trucks?)(?![a-z])"
 )
-_ONLY_DESCRIBES = re.compile(r"(ref|obs|observed)[\W_]|dir.?flag")
+_ONLY_DESCRIBES = re.compile(
+    r"(ref|obs|observed)[\W_]|dir.?flag|(road|func\w*|f).?class|max.?speed"
+)
 
 
 class Measure(NamedTuple):
@@ -53,6 +59,8 @@ class Records:
     options: Options
     sheet: Sheet | None = None
     """With it, every cell is text that someone typed."""
+    is_file: bool = False
+    """Whether its names come from a file that has types, where 3 and "3" are still one name."""
 
     @classmethod
     def of_table(cls, table: Table) -> Records:
@@ -77,16 +85,6 @@ class Records:
         columns = [cells(table.iloc[:, place]) for place in range(table.shape[1])]
         return cls(list(map(str, table.columns)), columns, source, options)
 
-    @classmethod
-    def of_rows(
-        cls, rows: Sequence[Mapping[str, object]], source: Source, options: Options
-    ) -> Records:
-        header = list({name: None for row in rows for name in row})
-        columns = [
-            np.fromiter((row.get(name) for row in rows), object, len(rows)) for name in header
-        ]
-        return cls(header, columns, source, options)
-
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
 
@@ -97,10 +95,27 @@ class Records:
         columns = [column[rows] for column in self.columns]
         return replace(self, columns=columns, source=self.source.take(rows))
 
+    def with_column(self, heading: str, column: np.ndarray) -> Records:
+        """In place of any with that heading."""
+        place = self.header.index(heading) if heading in self.header else len(self.header)
+        header, columns = list(self.header), list(self.columns)
+        header[place : place + 1], columns[place : place + 1] = [heading], [column]
+        return replace(self, header=header, columns=columns)
+
+    def place_of(self, *keys: str) -> int | None:
+        """That of the first column whose `plain` heading is one of these."""
+        return next((i for i, heading in enumerate(self.header) if plain(heading) in keys), None)
+
+    def without_nan(self) -> Records:
+        """GMNS may write a missing value as NaN."""
+        if self.sheet is None:
+            return self
+        return replace(self, columns=[np.where(own == "NaN", "", own) for own in self.columns])
+
     def text(self, place: int) -> list[str]:
         """A missing value is empty."""
         cells = self.columns[place].tolist()
-        return cells if self.sheet is not None else list(map(_text, cells))
+        return cells if self.sheet is not None else list(map(as_text, cells))
 
     def is_empty(self, place: int) -> np.ndarray:
         column = self.columns[place]
@@ -113,7 +128,9 @@ class Records:
     def names(self, *places: int) -> Names:
         """Those of the first row, then those of the second, and so on."""
         cells = np.column_stack([self.columns[place].astype(object) for place in places]).ravel()
-        return cells if self.sheet is None else self.sheet.names(cells.tolist())
+        if self.sheet is not None:
+            return self.sheet.names(cells.tolist())
+        return read_names(list(map(as_text, cells.tolist()))) if self.is_file else cells
 
     def ends(self, places: Mapping[str, int], *ends: str) -> Names:
         """Names that every row must have."""
@@ -200,19 +217,21 @@ class Records:
         if (column := self.columns[place]).dtype.kind != "O":
             return bool((np.isnan(column) | (column == number)).all())
         same = re.compile(rf"({number}([.,]0*)?)?")
-        return all(same.fullmatch(_text(cell)) for cell in column)
+        return all(same.fullmatch(as_text(cell)) for cell in column)
 
     def note(self, table: str, places: Mapping[str, int]) -> None:
         """For a table whose known columns are all used."""
         meanings = {place: name for name, place in places.items()}
         for place, heading in enumerate(self.header):
-            matters = place not in meanings and table != "nodes" and self.looks_meaningful(place)
-            column = Column(table, heading, meanings.get(place, ""), None, matters)
+            matters = place not in meanings and self.looks_meaningful(place)
+            column = Column(
+                table, heading, meanings.get(place, ""), None, matters, self.source.name
+            )
             self.options.notes.columns += [column] if heading else []
 
     def looks_meaningful(self, place: int) -> bool:
-        words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", self.header[place][:200]).casefold()
-        is_telling = _BEARS_ON_THE_ANSWER.search(words) and not _ONLY_DESCRIBES.match(words)
+        words = words_of(self.header[place])
+        is_telling = BEARS_ON_THE_ANSWER.search(words) and not _ONLY_DESCRIBES.match(words)
         return bool(is_telling) and self.varies(place)
 
 
@@ -228,7 +247,7 @@ def as_frame(data: object, source: Source) -> pd.DataFrame:
     return table
 
 
-def _text(cell: object) -> str:
+def as_text(cell: object) -> str:
     if isinstance(cell, float):
         return "" if cell != cell else str(int(cell)) if cell.is_integer() else repr(cell)
     return "" if cell is None else str(cell).strip()

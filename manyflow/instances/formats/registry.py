@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, TypeVar
 
-from manyflow.errors import InputError
+from manyflow.errors import InputError, silenced
 from manyflow.instances.formats import (
     aequilibrae,
     canad,
     dimacs,
     geojson,
+    graphml,
     graphs,
     mnetgen,
     omx,
@@ -24,7 +25,8 @@ from manyflow.instances.formats import (
     workbook,
 )
 from manyflow.instances.formats.text import TextFile
-from manyflow.instances.network import Instance, Trips
+from manyflow.instances.network import Instance, Supplies, Trips
+from manyflow.instances.notes import Notes
 
 _COLUMNS = "from, to, length, speed and capacity"
 
@@ -73,6 +75,11 @@ FOREIGN = (
         rb"\A'\n.{1,4}\xe8\x03",
         "convert it with ogr2ogr -f GeoJSON, or from a GIS",
     ),
+    Foreign(
+        "a pyNTM model",
+        rb"(?m)^INTERFACES_TABLE\s*$",
+        "save its tables of interfaces and demands as two files, and name their ends with --column",
+    ),
     Foreign("an AequilibraE matrix", b"", "export it as OMX from AequilibraE", suffix=".aem"),
 )
 
@@ -104,7 +111,9 @@ NETWORK_FORMATS: Sequence[Format[Instance]] = (
     Format("Excel", workbook.is_workbook, workbook.read_network, ("sheet", "matrix", *_OF_TABLES)),
     Format("SQLite", aequilibrae.is_network, aequilibrae.read_network, _OF_TABLES),
     Format("GeoJSON", geojson.is_network, geojson.read_network, _OF_TABLES),
-    Format("GraphML", graphs.is_network, graphs.read_network, _OF_TABLES),
+    Format("GraphML", graphml.is_network, graphml.read_network, _OF_TABLES),
+    Format("node-link JSON", graphs.is_node_link, graphs.read_node_link, _OF_TABLES),
+    Format("GML", graphs.is_gml, graphs.read_gml, _OF_TABLES),
     Format("Mnetgen", mnetgen.is_network, mnetgen.read_network),
     Format("TNTP", tntp.is_network, tntp.read_network),
     Format("SNDlib", sndlib.is_native, sndlib.read_native, ("admissible_paths", "hop_limits")),
@@ -117,7 +126,7 @@ NETWORK_FORMATS: Sequence[Format[Instance]] = (
     Format("Pisa", pisa.is_network, pisa.read_network),
     Format("C/D pair", pairs.is_network, pairs.read_network, ("cost_first",)),
 )
-DEMAND_FORMATS: Sequence[Format[Trips]] = (
+DEMAND_FORMATS: Sequence[Format[Trips | Supplies]] = (
     Format("OMX", omx.is_trips, omx.read_trips, ("matrix",)),
     Format("Excel", workbook.is_workbook, workbook.read_trips, ("matrix",)),
     Format("TNTP", tntp.is_trips, tntp.read_trips),
@@ -138,9 +147,11 @@ def identify(file: TextFile, role: str) -> Format:
         raise head.error(1, "the file is empty")
     (other,) = ROLES.keys() - {role}
     found = format_of(file, ROLES[other])
+    if found is None and (kind := _markup(text)):
+        raise head.error(line, f"this is {kind}, in none of the {role} formats that are read")
     if (found is None or found.name == "table") and tabular.is_unknown_table(file):
         return next(known for known in ROLES[role] if known.name == "table")
-    if found:
+    if found and _reads_as(found, file):
         raise head.error(
             line,
             f"this is a {found.name} {other} file where a {role} file is needed; are the two "
@@ -151,6 +162,28 @@ def identify(file: TextFile, role: str) -> Format:
         f"{text.strip()[:40]!r} does not start a {role} file in a known format "
         f"({', '.join(known.name for known in ROLES[role])}); a table needs a header",
     )
+
+
+def _markup(first_line: str) -> str:
+    """What a file is, if that is plainly no table."""
+    kinds = {"JSON": r'[{]|\[\s*([\[{"\d]|$)', "XML": r"<[?!]|<\w+[^>]*=", "YAML": r"---\s*$|%YAML"}
+    kinds |= {
+        "a DOT graph": r"(strict\s+)?(di)?graph\b[^,;]*\{",
+        "a Pajek network": r"\*[Vv]ertices",
+    }
+    return next(
+        (kind for kind, sign in kinds.items() if re.match(sign, first_line.strip()[:200])), ""
+    )
+
+
+def _reads_as(known: Format, file: TextFile) -> bool:
+    """A file that merely begins like one of the other role is not called swapped."""
+    try:
+        with silenced():
+            known.read(TextFile(file.path, replace(file.options, files=[], notes=Notes())))
+    except InputError as error:
+        return "--" in str(error)  # It only asks for an option.
+    return True
 
 
 def format_of(file: TextFile, formats: Sequence[Format[T]]) -> Format[T] | None:

@@ -75,13 +75,36 @@ class Sheet:
         return self.separator == " " or 2 * sum(is_split) <= len(is_split)
 
     def header(self, vocabulary: Vocabulary, *needed: str) -> int | None:
-        """The first row that names the ends and the `needed` columns."""
+        """The first row that names the ends and the `needed` columns, unless it is one of data."""
         wanted, chosen = {*vocabulary.ends, *needed}, self.options.columns
         for position, row in enumerate(self.rows[:TOP]):
             has_words = any(map(str.isalpha, "".join(row[:500])))
-            if has_words and vocabulary.find(row[:500], chosen).keys() >= wanted:
-                return position
+            if has_words and (found := vocabulary.find(row[:500], chosen)).keys() >= wanted:
+                keys = [found[name][0] for name in wanted - chosen.keys()]
+                if not self._is_data(position, keys, len(found)):
+                    return position
         return None
+
+    def _is_data(self, position: int, keys: Sequence[int], known: int) -> bool:
+        """Whether a row only happens to have the headings at these places, as `U,V,4` does.
+
+        A title is narrower than the header. Headings are seldom numbers, and never come again as
+        names.
+        """
+        row, filled = self.rows[position], [sum(map(bool, own)) for own in self.rows[:TOP]]
+        others = (own for at, own in enumerate(self.rows[:TOP]) if at != position and own != row)
+        names = {own[key] for own in others for key in keys if key < len(own)}
+        is_like_names = any(row[key] in names or len(row[key]) == 1 for key in keys)
+        above = [
+            own for at, own in enumerate(self.rows[:position]) if filled[at] >= filled[position]
+        ]
+        above = [own for own in above if not own[0].startswith(("#", "```"))]
+        has_numbers = any(map(is_number, row[:500]))
+        if sum(any(map(is_number, own[:500])) for own in above) > 1:  # Another table is above it.
+            return True
+        if has_numbers:
+            return bool(above) or (is_like_names and known == len(keys))
+        return bool(above) and is_like_names and known == len(keys)
 
     def found(self, vocabulary: Vocabulary, *needed: str) -> set[str]:
         """The columns in that row."""
@@ -127,7 +150,11 @@ class Table:
         header, kept = sheet.rows[top], []
         width, reach, ends = len(header), max(places.values()) + 1, [places[key] for key in keys]
         for position, row in enumerate(sheet.rows[top + 1 :], top + 1):
-            if len(row) >= reach and all(map(row.__getitem__, ends)) and not any(row[width:]):
+            is_whole = (
+                len(row) >= reach and all(map(row.__getitem__, ends)) and not any(row[width:])
+            )
+            may_be_totals = position == len(sheet.rows) - 1 and len(ends) < 2
+            if is_whole and not (may_be_totals and TOTAL.fullmatch(next(filter(None, row)))):
                 kept.append(position)
                 continue
             where, first = sheet.source.locate(position), next(filter(None, row))
@@ -136,7 +163,8 @@ class Table:
             elif position == top + 1 and _is_units(row, ends[0]):
                 notice(f"{where}: left out a row of units")
             elif not first.startswith(("#", "```")):
-                fault = _fault(row, width, dict(zip(keys, ends, strict=True)))
+                is_last = position == len(sheet.rows) - 1
+                fault = _fault(row, width, dict(zip(keys, ends, strict=True)), is_last)
                 raise InputError(f"{where}: {fault}")
         rows = [sheet.rows[position] for position in kept]
         return cls(sheet, header, places, rows, sheet.source.take(np.array(kept, dtype=int)))
@@ -162,9 +190,11 @@ def _is_units(row: Sequence[str], key: int) -> bool:
     return key < len(row) and not row[key] and not any(map(is_number, row))
 
 
-def _fault(row: Sequence[str], width: int, keys: Mapping[str, int]) -> str:
+def _fault(row: Sequence[str], width: int, keys: Mapping[str, int], is_last: bool) -> str:
     if any(row[width:]):
         return f"the row has more cells than the header's {width}; is a decimal comma not quoted?"
     if len(row) < width:
-        return f"expected {width} cells but found {len(row)}; the file may be truncated"
+        return (
+            f"expected {width} cells but found {len(row)}" + "; the file may be truncated" * is_last
+        )
     return f"{next(name for name, place in keys.items() if not row[place])} is missing"

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from manyflow.arrays import Floats
 from manyflow.errors import InputError, notice
 from manyflow.instances.allowed import HOPS
 from manyflow.instances.formats import beside, features, gmns
@@ -12,13 +13,16 @@ from manyflow.instances.formats.links.reading import Context, read_links
 from manyflow.instances.formats.links.table import GMNS, dialect_of, has_gmns_ends
 from manyflow.instances.formats.records import Records
 from manyflow.instances.formats.sheets import TOP, TOTAL, Sheet
+from manyflow.instances.formats.supply_tables import amount_columns, listed_supplies
 from manyflow.instances.formats.text import TextFile, is_number
-from manyflow.instances.network import Instance, Limit, Trips
-from manyflow.instances.spellings import DEMAND, FURTHER, GMNS_LINKS, LINKS, NODES, plain
+from manyflow.instances.network import Instance, Limit, Supplies, Trips
+from manyflow.instances.spellings import DEMAND, FURTHER, GMNS_LINKS, LINKS, NODES, SUPPLIES, plain
 from manyflow.instances.units import split_heading
 
 _PARAMETERS = [name for name in LINKS.spellings if name not in ("link_id", "directed", "two_way")]
 _LIMIT = re.compile(r"max(?:imum)?[\W_]*(\w.*)|(.*[^\W_])[\W_]*limit", re.I)
+_EQUIVALENTS = ("pce", "pcu", "pcefactor", "passengercarequivalent", "passengercarequivalents")
+_DASHES = " -\N{EN DASH}\N{EM DASH}\N{MINUS SIGN}"
 _ONLY_OF_LINKS = {"capacity", "free_flow_time", "fixed_cost", "a0", "a1"}
 
 
@@ -33,16 +37,30 @@ def has_links(sheet: Sheet) -> bool:
 def has_trips(sheet: Sheet) -> bool:
     if sheet.found(DEMAND, "demand"):
         return not sheet.found(LINKS) & _ONLY_OF_LINKS
-    return _matrix_top(sheet) is not None and not _is_of_nodes(sheet)
+    return has_supplies(sheet) or (_matrix_top(sheet) is not None and not _is_of_nodes(sheet))
+
+
+def has_supplies(sheet: Sheet) -> bool:
+    """A matrix may have `node` in its corner and a zone called B, but then as an origin too."""
+    if (top := sheet.header(SUPPLIES, "node")) is None or sheet.found(DEMAND):
+        return False
+    found, origins = (
+        SUPPLIES.find(sheet.rows[top], sheet.options.columns),
+        {row[0] for row in sheet.rows[top + 1 :]},
+    )
+    headings = {sheet.rows[top][found[name][0]] for name in amount_columns(found)}
+    return bool(headings) and not headings & origins
 
 
 def _is_of_nodes(sheet: Sheet) -> bool:
     """A matrix may have zones called x and y, but then as origins too."""
-    return has_nodes(sheet) and not any(plain(row[0]) in "xy" for row in sheet.rows[:TOP] if row[0])
+    is_placed = bool(sheet.found(NODES, "node", "x", "y"))
+    return is_placed and not any(plain(row[0]) in "xy" for row in sheet.rows[:TOP] if row[0])
 
 
 def has_nodes(sheet: Sheet) -> bool:
-    return bool(sheet.found(NODES, "node", "x", "y"))
+    found = sheet.found(NODES, "node")
+    return found >= {"x", "y"} or ("node_capacity" in found and not sheet.found(LINKS))
 
 
 def is_network(file: TextFile) -> bool:
@@ -76,6 +94,8 @@ def read_network(file: TextFile) -> Instance:
     is_gmns = has_gmns_ends(links.header)
     nodes = nodes_beside(file, is_gmns)
     is_gmns = dialect_of(links, nodes is not None and "zone" in nodes.match(NODES)) == GMNS
+    if is_gmns:
+        links, nodes = links.without_nan(), nodes and nodes.without_nan()
     instance = read_links(links, nodes, gmns.context_of(file) if is_gmns else Context())
     if not is_gmns:
         return instance
@@ -116,12 +136,14 @@ def nodes_beside(file: TextFile, is_gmns: bool = False) -> Records | None:
     return None
 
 
-def read_trips(file: TextFile) -> Trips:
+def read_trips(file: TextFile) -> Trips | Supplies:
     return trips_in(Sheet.of(file, has_trips, lambda sheet: sheet.found(DEMAND)))
 
 
-def trips_in(sheet: Sheet) -> Trips:
-    """From a list of pairs or from a matrix."""
+def trips_in(sheet: Sheet) -> Trips | Supplies:
+    """From a list of pairs, a matrix, or a list of supplies."""
+    if has_supplies(sheet):
+        return listed_supplies(Records.of_sheet(sheet, SUPPLIES, "node"))
     listed = sheet.found(DEMAND, "demand") or any(name in DEMAND for name in sheet.options.columns)
     if not listed and (top := _matrix_top(sheet)) is not None:
         return _matrix(sheet, top)
@@ -146,10 +168,29 @@ def listed_trips(records: Records) -> Trips:
         if plain(heading) in spellings and commodity is None:
             places["commodity"], commodity = place, records.names(place)
     limits = _limits_in(records, places)
+    if (cars := records.place_of(*_EQUIVALENTS)) is not None and cars not in places.values():
+        amount, places["pce"] = amount * _equivalents_in(records, cars), cars
     records.note("demand", places)
     records.options.notes.units |= {"demand": unit} if unit else {}
     amount = np.where(empty, 0.0, amount)
     return Trips(ends[::2], ends[1::2], amount, source, commodity, unit, limits)
+
+
+def _equivalents_in(records: Records, place: int) -> Floats:
+    """The passenger cars that a vehicle of each row counts as. An empty cell is 1."""
+    values = np.where(records.is_empty(place), 1.0, records.measures({"pce": place})["pce"].values)
+    records.source.check(values, records.header[place])
+    if (values != 1).any():
+        notice(
+            f"{records.source.name}: the demand is multiplied by {records.header[place]!r}, "
+            "so flows are in cars"
+        )
+    return values
+
+
+def without_dashes(cell: str) -> str:
+    """In a matrix, an empty cell or a dash is zero."""
+    return cell if cell.strip(_DASHES) else "0"
 
 
 def _limits_in(records: Records, places: dict[str, int]) -> dict[str, Limit]:
@@ -177,7 +218,12 @@ def _matrix_top(sheet: Sheet) -> int | None:
         top -= all(sheet.rows[top - 1])  # R leaves out the corner cell.
     (corner, *destinations), body = sheet.rows[top], sheet.rows[top + 1 : top + TOP]
     origins = [row[0] for row in body]
-    cells = [cell for row in body for cell in row[1:] if cell]
+    cells = [
+        without_dashes(cell)
+        for row in body
+        for cell, destination in zip(row[1:], [*destinations, ""], strict=False)
+        if cell and (destination != row[0] or is_number(cell))
+    ]
     mostly_numbers = 2 * sum(map(is_number, cells)) > len(cells)
     if not (any(destinations) and all(origins[:-1]) and mostly_numbers):
         return None
@@ -186,7 +232,8 @@ def _matrix_top(sheet: Sheet) -> int | None:
         same = len(origins) > 1 and origins == labels[: len(origins)]
         return top if same and len(set(origins)) == len(origins) else None
     numbered = all(is_number(cell) or TOTAL.fullmatch(cell) for cell in destinations if cell)
-    plausible = (not corner or numbered) and not sheet.found(DEMAND)
+    plausible = not corner or (numbered and not sheet.found(DEMAND))
+    plausible = plausible and not sheet.found(DEMAND, "demand")
     return top if plausible or set(origins) & set(destinations) else None
 
 
@@ -202,7 +249,8 @@ def _matrix(sheet: Sheet, top: int) -> Trips:
     for position in rows:
         row, where = sheet.rows[position], sheet.source.locate(position)
         if len(row) <= columns[-1]:
-            raise InputError(f"{where}: the row is shorter than the header; is the file truncated?")
+            doubt = "; is the file truncated?" * (position == len(sheet.rows) - 1)
+            raise InputError(f"{where}: the row is shorter than the header{doubt}")
         if not row[0] or any(row[len(header) :]) or any(row[i] for i in unnamed if i < len(row)):
             raise InputError(f"{where}: a value of the matrix has no origin or no destination")
     origins = [sheet.rows[position][0] for position in rows]
@@ -213,7 +261,11 @@ def _matrix(sheet: Sheet, top: int) -> Trips:
     if set(origins) < set(destinations):
         notice(f"{sheet.source.name}: the matrix has {len(rows)} origins for {len(columns)} zones")
     source = sheet.source.take(np.repeat(rows, len(columns)))
-    cells = [sheet.rows[position][i] or "0" for position in rows for i in columns]
+    cells = [
+        "0" if header[i] == row[0] and not is_number(row[i]) else without_dashes(row[i])
+        for row in map(sheet.rows.__getitem__, rows)
+        for i in columns
+    ]
     names = sheet.names(origins + destinations)
     amount = sheet.numbers({"demand": cells}, source)["demand"]
     return Trips.of_matrix(names[: len(rows)], names[len(rows) :], amount, source)

@@ -158,7 +158,7 @@ class TextFile:
         text = self._decoded[0].removeprefix("\ufeff")
         if "\r" in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
-        if self.is_head and len(self.data) == _HEAD and "\n" in text:
+        if self.is_head and len(self.data) == _HEAD and "\n" in text[_HEAD // 8 :]:
             text = text.rpartition("\n")[0]
         return text.replace("\xa0", " ").replace("\0", "").rstrip("\x1a")
 
@@ -195,6 +195,9 @@ class TextFile:
     def error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {cause}")
 
+    def ends_at(self, line: int) -> bool:
+        return not any(text.strip() for text in self.lines[line:])
+
     def rows(self, after: int = 0, comment: str = "#") -> list[Row]:
         """The fields of each line past line `after`, without blank lines, comments or a title."""
         texts = (line.partition(comment)[0] for line in self.lines[after:])
@@ -214,7 +217,7 @@ class TextFile:
         """Rows with exactly these fields, as columns of finite numbers that are not negative."""
         for line, fields in rows:
             if len(fields) != len(names):
-                cut = len(fields) < len(names) and line == rows[-1].line
+                cut = len(fields) < len(names) and line > rows[0].line and self.ends_at(line)
                 raise self.error(
                     line,
                     f"expected {len(names)} fields ({' '.join(names)}) but found {len(fields)}"

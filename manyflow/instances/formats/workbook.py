@@ -1,6 +1,7 @@
 """Excel workbooks. The sheets of links, demand and nodes are told by their headers."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -11,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from manyflow.errors import InputError, choose, optional
-from manyflow.instances.formats import tabular
+from manyflow.instances.formats import beside, tabular
 from manyflow.instances.formats.links.reading import Context, read_links
-from manyflow.instances.formats.records import Records
-from manyflow.instances.formats.sheets import Sheet
-from manyflow.instances.formats.text import TextFile
+from manyflow.instances.formats.records import BEARS_ON_THE_ANSWER, Records
+from manyflow.instances.formats.sheets import TOP, Sheet
+from manyflow.instances.formats.text import TextFile, is_number
 from manyflow.instances.limits import check_limit
-from manyflow.instances.network import Instance, Source, Trips
-from manyflow.instances.spellings import NODES
+from manyflow.instances.network import Instance, Source, Supplies, Trips
+from manyflow.instances.spellings import NODES, words_of
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -34,17 +35,38 @@ def read_network(file: TextFile) -> Instance:
     own = [Records.of_sheet(sheet, NODES, "node") for sheet in filter(tabular.has_nodes, others)]
     nodes = own[-1] if own and file.options.nodes is None else tabular.nodes_beside(file)
     instance = read_links(tabular.links_in(links), nodes, Context())
+    unread = [sheet for sheet in others if nodes is None or sheet is not nodes.sheet]
+    file.options.notes.unused_files += [_named(sheet) for sheet in unread if _is_telling(sheet)]
     if any(map(tabular.has_trips, others)) or (others and file.options.matrix):
         return replace(instance, trips=lambda: _trips(file, others))
     return instance
 
 
-def read_trips(file: TextFile) -> Trips:
+def read_trips(file: TextFile) -> Trips | Supplies:
     return _trips(file, sheets_in(file))
 
 
-def _trips(file: TextFile, sheets: list[Sheet]) -> Trips:
-    return tabular.trips_in(_pick(file, sheets, tabular.has_trips, "demand", "matrix"))
+def _trips(file: TextFile, sheets: list[Sheet]) -> Trips | Supplies:
+    sheet, notes = _pick(file, sheets, tabular.has_trips, "demand", "matrix"), file.options.notes
+    notes.unused_files[:] = [name for name in notes.unused_files if name != _named(sheet)]
+    return tabular.trips_in(sheet)
+
+
+def _named(sheet: Sheet) -> str:
+    return f"the sheet {sheet.title!r}"
+
+
+def _is_telling(sheet: Sheet) -> bool:
+    """Whether it could change the answer, unless the user has chosen among sheets of its kind."""
+    options = sheet.options
+    if (options.matrix and tabular.has_trips(sheet)) or (
+        options.sheet and tabular.has_links(sheet)
+    ):
+        return False
+    is_named = re.fullmatch("|".join(beside.BEARING), sheet.title.replace(" ", "_"), re.I)
+    has_numbers = any(is_number(cell) for row in sheet.rows[:TOP] for cell in row)
+    headings = " ".join(map(words_of, sheet.rows[sheet.widest()][:100]))
+    return bool(is_named or (has_numbers and BEARS_ON_THE_ANSWER.search(headings)))
 
 
 def _pick(

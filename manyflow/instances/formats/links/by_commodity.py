@@ -31,7 +31,7 @@ def by_commodity(table: LinkTable, listed: Network) -> Instance:
             f"{source.name}: links listed by commodity need a column of linear costs; name "
             "it with --column cost=HEADING or, for congestion, list them once and see --class"
         )
-    listed.require("cost")
+    source.check(np.abs(listed.columns["cost"]), "cost")
     link, first = _links(listed, owner)
     capacity = np.nan_to_num(listed.columns.get("capacity", np.full(len(link), np.inf)), nan=np.inf)
     source.require(capacity >= 0, "capacity is negative")
@@ -47,12 +47,26 @@ def by_commodity(table: LinkTable, listed: Network) -> Instance:
             f"{source.name}: links are listed by commodity, and a capacity is {whose}; for both "
             "kinds, add a column shared_capacity"
         )
-    columns = {"capacity": shared} | {n: c for n, c in listed.columns.items() if n == "fixed_cost"}
+    columns = {"capacity": shared} | {
+        n: c for n, c in listed.columns.items() if n in ("fixed_cost", "lower_bound")
+    }
     for name, column in columns.items():
         source.require(column == column[first][link], f"{name} differs between the commodities")
     network = replace(listed, columns=columns).take(first)
-    own = partial(_with_trips, owner, link, listed.columns["cost"], bound)
-    return Instance(network, None, "linear", is_matched=True, with_commodities=own)
+    rows = owner, link, listed.columns["cost"], bound
+    instance = Instance(network, None, "linear", is_matched=True)
+    return replace(
+        instance, with_commodities=partial(_with_trips, *rows), own_terms=partial(_terms, *rows)
+    )
+
+
+def _terms(owner: Names, link: Ints, cost: Floats, bound: Floats, names: Names) -> Floats:
+    """The costs and the bounds of these commodities, by link. Without a row the bound is zero."""
+    terms, kind = np.zeros((2, len(names) + 1, link.max() + 1)), positions(names, owner, "links")
+    if (lost := first_true(~np.isin(np.arange(len(names)), kind))) is not None:
+        raise InputError(f"no link is listed for the commodity {names[lost]!r}")
+    terms[:, kind, link] = cost, bound
+    return terms[:, :-1]
 
 
 def _links(listed: Network, owner: Names) -> tuple[Ints, Ints]:
@@ -76,10 +90,9 @@ def _with_trips(
     names = objects(list(dict.fromkeys(owner.tolist())))
     kind = positions(names, trips.commodity, trips.source.name)
     trips.source.require(kind >= 0, "no link is listed for this commodity")
-    costs, bounds = np.zeros((2, len(names), network.link_count))
-    costs[positions(names, owner, "", exactly=True), link] = cost
-    bounds[positions(names, owner, "", exactly=True), link] = bound
+    costs, bounds = _terms(owner, link, cost, bound, names)
     if "fixed_cost" in network.columns:
+        network.source.check(costs.min(axis=0), "cost")
         network = replace(network, columns={**network.columns, "cost": costs.max(axis=0)})
         kinds = kind
     else:

@@ -55,15 +55,17 @@ def with_sides_joined(records: Records) -> tuple[Records, dict[int, tuple[int, i
             sides.setdefault(plain(title), {})[found["side"].lower()] = place
             titles[plain(title)] = title
     header, columns, joined = list(records.header), list(records.columns), {}
-    chosen = dict(records.options.columns)
+    chosen, keys = (
+        dict(records.options.columns),
+        {plain(h): at for at, h in reversed([*enumerate(header)])},
+    )
     for key, places in sides.items():
         if "ab" not in places:
             continue
-        keys = list(map(plain, header))
         if key not in keys:
             header.append(titles[key])
             columns.append(columns[places["ab"]])
-        place = keys.index(key) if key in keys else len(header) - 1
+        place = keys.get(key, len(header) - 1)
         joined[place] = places["ab"], places.get("ba", places["ab"])
         forward = plain(header[places["ab"]])
         chosen |= {name: header[place] for name, text in chosen.items() if plain(text) == forward}

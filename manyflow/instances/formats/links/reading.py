@@ -12,7 +12,7 @@ from manyflow.errors import InputError
 from manyflow.instances.assembly import implied_cost, named_network
 from manyflow.instances.formats.links import directions, streets, zones
 from manyflow.instances.formats.links.by_commodity import by_commodity, is_by_commodity
-from manyflow.instances.formats.links.roads import Roads
+from manyflow.instances.formats.links.roads import Roads, measured
 from manyflow.instances.formats.links.table import (
     AEQUILIBRAE,
     GMNS,
@@ -21,8 +21,9 @@ from manyflow.instances.formats.links.table import (
     LinkTable,
     dialect_of,
 )
+from manyflow.instances.formats.links.uses import groups_of
 from manyflow.instances.formats.records import Records
-from manyflow.instances.names import report_lookalikes
+from manyflow.instances.names import objects, report_lookalikes
 from manyflow.instances.network import Instance, Network
 from manyflow.instances.notes import Column
 from manyflow.instances.shapes import ends_of, shapes_of, turned
@@ -34,6 +35,7 @@ _CONVENTIONS: Mapping[str, Mapping[str, Unit]] = {
     OSM: {"length": METRE, "free_speed": KPH},
     AEQUILIBRAE: {"length": METRE, "free_speed": KPH},
 }
+GRAPH_NODES = "the graph's nodes"
 _INFORMATIVE = ("length", "free_speed")
 """Beside a time or a cost, these say nothing more."""
 _COPIED = ("length", "free_flow_time", "capacity", "b", "power", "toll", "lower_bound")
@@ -49,7 +51,10 @@ class Context:
     use_groups: Mapping[str, str] = field(default_factory=dict)
     lines: Mapping[str, str] = field(default_factory=dict)
     """Well-known text, by `geometry_id`."""
-    car_mode: str = "c"
+    modes: Mapping[str, str] = field(default_factory=dict)
+    """The name of each of AequilibraE's letters."""
+    hours: float = 1.0
+    """The length of the period of demand."""
     keeps_headings: bool = False
     """Whether every column is also a link column under its own heading, as a DataFrame's is."""
 
@@ -57,7 +62,10 @@ class Context:
 def read_links(links: Records, nodes: Records | None, context: Context) -> Instance:
     source, notes = links.source, links.options.notes
     dialect = dialect_of(links, nodes is not None and "zone" in nodes.match(NODES, "node"))
-    records, sides = directions.with_sides_joined(streets.with_single_values(links))
+    links = _with_lengths(streets.with_single_values(links), context)
+    links = streets.with_implied_one_ways(links) if dialect == OSM else links
+    records, sides = directions.with_sides_joined(links)
+    groups = groups_of(context.modes) if dialect == AEQUILIBRAE else context.use_groups
     table = LinkTable.of(records, dialect)
     if not len(table):
         raise InputError(f"{source.name}: the table has a header but no rows")
@@ -70,18 +78,18 @@ def read_links(links: Records, nodes: Records | None, context: Context) -> Insta
     ):
         notes.units["free_flow_time"] = SECOND
 
-    if not (kept := streets.for_cars(table, context.use_groups)).all():
+    if not (kept := streets.for_cars(table, groups)).all():
         table = table.take(np.flatnonzero(kept))
     if dialect == OSM:
         streets.report_tags_against_cars(table.records)
     table, is_reversed, is_two_way = directions.directed(table, sides)
     network = named_network(table.records.ends(table.places, *LINKS.ends), {}, table.records.source)
-    if links.sheet is not None:
+    if links.sheet is not None or links.is_file:
         report_lookalikes(network.names, source.name)
     network = replace(
         network,
         ids=table.records.names(table.places["link_id"]) if "link_id" in table else None,
-        closed_links=streets.closed_to_cars(table, context.car_mode),
+        closed_links=streets.closed_to_cars(table, groups),
         crs=context.crs,
     )
     network = (
@@ -89,23 +97,44 @@ def read_links(links: Records, nodes: Records | None, context: Context) -> Insta
     )
     network = _with_shapes(network, table, context.lines, is_reversed)
 
-    roads = Roads(table, network, is_two_way)
+    roads = Roads(table, network, is_two_way, context.hours)
     columns = table.records.options.filled(_columns(table, context, roads.columns), len(table))
+    columns |= streets.barred_by_class(table, groups)
     network = replace(network, columns=_without_gaps(columns, network.closed_links))
     if is_by_commodity(table, network):
         _note_columns(table, sides, dict.fromkeys(("cost", "capacity", "total_capacity")))
-        return by_commodity(table, network)
+        return zones.with_node_columns(by_commodity(table, network), nodes)
     _note_columns(table.without("commodity"), sides, roads.feeds)
     cost = implied_cost(columns)
     instance = Instance(network, None, cost, is_matched=True, doubt=_doubt(network, cost))
-    instance = replace(instance, use_groups=context.use_groups)
+    instance = replace(instance, use_groups=groups)
+    instance = zones.with_node_columns(instance, nodes)
     return zones.zoned(instance, nodes, dialect == GMNS, table.records.options)
+
+
+def _with_lengths(links: Records, context: Context) -> Records:
+    """With the measured lengths as a column, if the user names one that the table lacks."""
+    is_wanted = "length" in map(plain, links.options.columns.values())
+    if not is_wanted or links.place_of("length") is not None:
+        return links
+    place = links.place_of("geometry", "wkt", "geom")
+    if place is None or (shapes := shapes_of(list(links.columns[place]))) is None:
+        return links
+    metres = measured(shapes, context.crs, links, is_needed=True)
+    assert metres is not None
+    cells = metres if links.sheet is None else objects([f"{own:.0f}" for own in metres])
+    return links.with_column("length (m)", cells)
 
 
 def _tells_more(nodes: Records) -> bool:
     """Whether a table of nodes may do without coordinates."""
-    is_named = nodes.options.nodes is not None or nodes.sheet is None
-    return not is_named or len(nodes.match(NODES)) > 1
+    is_own = nodes.is_file or nodes.source.name == GRAPH_NODES
+    is_named = nodes.options.nodes is not None or (nodes.sheet is None and not is_own)
+    return (
+        not is_named
+        or len(nodes.match(NODES)) > 1
+        or nodes.place_of("supply", "demand") is not None
+    )
 
 
 def _with_shapes(
@@ -141,6 +170,7 @@ def _columns(
     """
     records, columns = table.records, {}
     left_out = {table.places[end] for end in LINKS.ends}
+    left_out |= {place for place, own in enumerate(records.header) if own == "element_id"}
     left_out |= set() if context.keeps_headings else set(table.named.values())
     for place, heading in enumerate(records.header):
         if heading and place not in left_out:
@@ -172,6 +202,8 @@ def _columns(
             columns[name] = found
     if table.dialect != GMNS:  # A fill is for the gaps of a column, whatever its heading.
         columns |= {name: measures[name] for name in records.options.fill if name in measures}
+    if "background" in measures and np.nan_to_num(measures["background"]).any():
+        columns["background"] = np.nan_to_num(measures["background"])
     if "lower_bound" in columns:
         columns["lower_bound"] = np.nan_to_num(columns["lower_bound"])
         records.source.check(columns["lower_bound"], "lower_bound")

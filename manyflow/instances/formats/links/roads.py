@@ -1,21 +1,32 @@
 """Times from lengths and speeds, capacities from lanes, and the unit of the lengths."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats
+from manyflow.arrays import Bools, Floats, Shapes
 from manyflow.errors import InputError, notice
+from manyflow.instances.crs import are_degrees, metres_between, metres_per_unit
 from manyflow.instances.formats.links.table import GMNS, OSM, LinkTable
+from manyflow.instances.formats.records import Records
 from manyflow.instances.network import Network
-from manyflow.instances.shapes import are_degrees, metres_along, metres_between
-from manyflow.instances.units import FOOT, KM, KPH, METRE, MILE, MINUTE, MPH, Unit, length_unit
+from manyflow.instances.shapes import metres_along
+from manyflow.instances.units import (
+    FOOT,
+    KM,
+    KPH,
+    METRE,
+    MILE,
+    MINUTE,
+    MPH,
+    Unit,
+    length_unit,
+    split_cells,
+)
 
 ADVICE = "give the unit with --length-unit foot, metre, km or mile"
 
 _STRAIGHTNESS = 0.55, 1.08  # What a typical link's crow-fly distance may be, over its length.
-_IN_METRES = re.compile(r"\b(32[67]\d\d|258\d\d|269[0-2]\d|27700|2154|2056|28992)\b")
 _BEYOND_THE_EARTH = 1e5  # In km or miles.
 
 
@@ -50,15 +61,30 @@ def _units_that_fit(network: Network, length: Floats) -> list[Unit]:
         return []
     start, end = points[network.tail], points[network.head]
     is_geographic = are_degrees(points, network.crs)
-    straight = metres_between(start, end) if is_geographic else np.hypot(*(end - start).T)
+    straight = metres_between(start, end, network.crs, is_geographic)
     known = (straight > 0) & (length > 0) & np.isfinite(length)
     if not known.any():
         return []
     ratio, (least, most) = np.median(straight[known] / length[known]), _STRAIGHTNESS
-    if is_geographic or _IN_METRES.search(network.crs):
+    if is_geographic or metres_per_unit(network.crs):
         return [unit for unit in (METRE, FOOT, KM, MILE) if least <= ratio / unit.size <= most]
     is_projected = np.nanmax(np.abs(points)) > _BEYOND_THE_EARTH
     return [METRE, FOOT] if is_projected and least <= ratio <= most else []
+
+
+def measured(shapes: Shapes, crs: str, records: Records, is_needed: bool) -> Floats | None:
+    """The metres along each line. In an unknown system, the user must give its unit."""
+    in_degrees = are_degrees(np.concatenate([own for own in shapes if own is not None]), crs)
+    if in_degrees or metres_per_unit(crs):
+        return metres_along(shapes, crs, in_degrees)
+    if records.options.length_unit:
+        return metres_along(shapes, crs, False) * length_unit(records.options.length_unit).size
+    if is_needed:
+        raise InputError(
+            f"{records.source.name}: the lines cannot be measured, as the unit of their "
+            f"coordinates is not known; {ADVICE}"
+        )
+    return None
 
 
 _MOST_IN_A_LANE = 2500  # Vehicles an hour.
@@ -67,18 +93,22 @@ _MOST_IN_A_LANE = 2500  # Vehicles an hour.
 class Roads:
     """`columns` gets what is worked out, and `feeds` the column that each meaning went into."""
 
-    def __init__(self, table: LinkTable, network: Network, is_two_way: Bools) -> None:
+    def __init__(self, table: LinkTable, network: Network, is_two_way: Bools, hours: float) -> None:
+        """Capacities by lane are hourly, and the demand is for so many `hours`."""
+        self._hours = hours
         self._table, self._network, self._is_two_way = table, network, is_two_way
         self._options, self._notes = table.records.options, table.records.options.notes
         self._is_gmns = table.dialect == GMNS
         given = {name: measure.values for name, measure in table.measures.items()}
         self._given = replace(self._options, fill=table.fill).filled(given, len(table))
         self._missing = np.full(len(table), np.nan)
+        self._of_period = given.get("total_capacity", self._missing)
         self._needed: dict[str, Floats] = {}
         self.columns: dict[str, Floats] = {}
         self.feeds: dict[str, str] = {}
         self._notes.units |= {name: m.unit for name, m in table.measures.items() if m.unit}
 
+        self._take_raw_speeds()
         self._add_capacity()
         self._add_time()
         if self._is_gmns:
@@ -91,6 +121,24 @@ class Roads:
         for name, default in {"b": 0.15, "power": 4.0, "toll": 0.0}.items():
             columns[name] = np.where(np.isnan(own := found.get(name, self._missing)), default, own)
         return columns
+
+    def _take_raw_speeds(self) -> None:
+        """osm2gmns may keep the unit of `30 mph` only in `free_speed_raw`, beside a speed of 30."""
+        records, speed = self._table.records, self._given.get("free_speed", self._missing)
+        if (place := records.place_of("freespeedraw")) is None:
+            return
+        cells, units = split_cells(records.text(place), ("speed",))
+        raw = np.array(
+            [
+                float(c) if u and c.replace(".", "", 1).isdecimal() else np.nan
+                for c, u in zip(cells, units, strict=True)
+            ]
+        )
+        if (counts := np.isfinite(raw) & (np.isnan(speed) | (raw == speed))).any():
+            unit = self._notes.units.setdefault("free_speed", KPH)
+            raw = raw * [(own or unit).size / unit.size for own in units]
+            self._given["free_speed"] = np.where(counts, raw, speed)
+            self._notes.remark("a speed has the unit of its free_speed_raw")
 
     def _need(self, name: str, spared: Bools) -> Floats:
         closed_links = self._network.closed_links
@@ -128,7 +176,10 @@ class Roads:
             given["lanes"] = np.where(is_shared, np.maximum(given["lanes"] / 2, 1), given["lanes"])
         with np.errstate(over="ignore"):
             by_lane = self._need(each, is_sized) * self._need("lanes", is_sized)
-        self.columns["capacity"] = np.where(is_sized, total, by_lane)
+        is_hourly = ~np.isfinite(self._of_period)
+        self.columns["capacity"] = np.where(is_sized, total, by_lane) * np.where(
+            is_hourly, self._hours, 1
+        )
         self.feeds[whole] = "capacity"
         if not is_sized.all():
             self.feeds |= {each: "capacity", "lanes": "capacity"}
@@ -167,10 +218,17 @@ class Roads:
         time = given.get("free_flow_time", self._missing)
         is_timed = np.isfinite(time)
         if "length" not in given and network.shapes is not None and not self._is_gmns:
-            assert network.coordinates is not None
-            if are_degrees(network.coordinates, network.crs):
-                given["length"] = self.columns["length"] = metres_along(network.shapes)
-                self._notes.units["length"] = METRE
+            needs_it = "free_speed" in given and not (
+                is_timed.any() or "cost" in given or options.has_cost
+            )
+            if (
+                metres := measured(network.shapes, network.crs, self._table.records, needs_it)
+            ) is not None:
+                given["length"] = self.columns["length"] = metres
+                self._notes.units["length"], self._options = (
+                    METRE,
+                    replace(options, length_unit=None),
+                )
                 self._notes.remark("length is measured along the geometry")
         has_speed = {"length", "free_speed"} <= given.keys() and ("cost" not in given or own)
         derives = bool(self._is_gmns or has_speed) and not is_timed.all()

@@ -1,14 +1,21 @@
 """Which links are open to cars, and OpenStreetMap's tags as OSMnx leaves them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from manyflow.arrays import Bools
+from manyflow.arrays import Bools, Floats
 from manyflow.errors import InputError, notice, some_of
 from manyflow.instances.formats.links.table import GMNS, LinkTable
+from manyflow.instances.formats.links.uses import (
+    CARS,
+    admitted,
+    barred_column,
+    spelled_out,
+    uses_of,
+)
 from manyflow.instances.formats.records import Records
 from manyflow.instances.spellings import plain
 
@@ -17,8 +24,9 @@ _AGAINST_CARS = {
     "highway": "footway cycleway path steps pedestrian bridleway corridor platform busway "
     "construction proposed",
 }
-_MERGED = {"lanes", "maxspeed", "freespeed", "oneway", *_AGAINST_CARS}
-_LIST = re.compile(r"\[\s*['\"]?([^,'\"\]]*).*\]")
+_ONE_WAY = {"junction": ("roundabout", "circular"), "highway": ("motorway",)}
+_MERGED = {"lanes", "maxspeed", "freespeed", "oneway", "junction", *_AGAINST_CARS}
+_LIST = re.compile(r"\[\s*['\"]?([^,'\"\]]*+).*\]")
 
 
 def with_single_values(records: Records) -> Records:
@@ -40,9 +48,9 @@ def report_tags_against_cars(records: Records) -> None:
     is_tagged, tags = np.zeros(len(records), bool), []
     for place, heading in enumerate(records.header):
         if values := _AGAINST_CARS.get(plain(heading), "").split():
-            cells = np.array(records.text(place))
-            is_tagged |= (is_against := np.isin(cells, values))
-            tags += [f"{heading}={value}" for value in np.unique(cells[is_against])]
+            cells = records.text(place)
+            is_tagged |= np.array([cell in values for cell in cells])
+            tags += [f"{heading}={value}" for value in sorted(set(values).intersection(cells))]
     if tags:
         notice(
             f"{records.source.name}: {is_tagged.sum():,} links are open although they are tagged "
@@ -50,32 +58,42 @@ def report_tags_against_cars(records: Records) -> None:
         )
 
 
-_CARS = re.compile(r"\b(all|auto|a|car|sov|hov\d?|p|passenger|drive)\b", re.I)
+def with_implied_one_ways(records: Records) -> Records:
+    """In OpenStreetMap a way without a `oneway` tag leads both ways, unless its kind says not."""
+    place = records.place_of("oneway", "isoneway")
+    if place is None and records.place_of("directed", "twoway", "direction", "dir") is not None:
+        return records
+    cells = np.array([""] * len(records) if place is None else records.text(place), object)
+    is_implied = np.zeros(len(records), bool)
+    for tag, values in _ONE_WAY.items():
+        if (own := records.place_of(tag)) is not None:
+            is_implied |= np.array([cell in values for cell in records.text(own)])
+    if place is not None and not (is_implied & (cells == "")).any():
+        return records
+    records.options.notes.remark(
+        "a way without a oneway tag leads both ways, but for motorways and roundabouts"
+    )
+    heading = "oneway" if place is None else records.header[place]
+    return records.with_column(heading, np.where(is_implied & (cells == ""), "yes", cells))
 
 
-def admit_cars(uses: Sequence[str], groups: Mapping[str, str]) -> Bools:
-    """For cells of `allowed_uses`. `groups` has the uses of each group, which may be groups."""
-
-    def admits(cell: str, within: tuple[str, ...]) -> bool:
-        for use in map(str.strip, re.split("[,;|]", cell.casefold())):
-            if use not in groups or use in within:
-                if _CARS.search(use):
-                    return True
-            elif len(within) < 20 and admits(groups[use], (*within, use)):
-                return True
-        return False
-
-    verdicts = {cell: not cell or admits(cell, ()) for cell in set(uses)}
-    return np.array([verdicts[cell] for cell in uses], bool)
+def open_to(table: LinkTable, column: str, groups: Mapping[str, str]) -> dict[Hashable, Bools]:
+    """The rows that each class may use by `allowed_uses` or `modes`. By default, cars."""
+    options, cells = table.records.options, table.text(column)
+    cells = spelled_out(cells) if column == "modes" else cells
+    uses = options.uses or uses_of(options.classes or {CARS: None}, cells, groups)
+    options.uses.update(uses)
+    return {name: admitted(cells, use, groups) for name, use in uses.items()}
 
 
 def for_cars(table: LinkTable, groups: Mapping[str, str]) -> Bools:
     """The rows to keep, by the rules of GMNS."""
     kept, name = np.ones(len(table), bool), table.records.source.name
     if "allowed_uses" in table:
-        kept = admit_cars(table.text("allowed_uses"), groups)
+        kept = np.any([*open_to(table, "allowed_uses", groups).values()], axis=0)
+        whom = "every class" if table.records.options.classes else "cars"
         if not kept.all():
-            notice(f"{name}: left out {(~kept).sum():,} links whose allowed_uses exclude cars")
+            notice(f"{name}: left out {(~kept).sum():,} links whose allowed_uses exclude {whom}")
     if table.dialect == GMNS and "lanes" in table:
         places = {n: table.places[n] for n in ("lanes", "total_capacity") if n in table}
         found = table.records.measures(places, lenient=places)
@@ -90,14 +108,14 @@ def for_cars(table: LinkTable, groups: Mapping[str, str]) -> Bools:
     return kept
 
 
-def closed_to_cars(table: LinkTable, mode: str) -> Bools | None:
+def closed_to_cars(table: LinkTable, groups: Mapping[str, str]) -> Bools | None:
     """By AequilibraE's modes, each of which is a letter."""
     if "modes" not in table:
         return None
-    closed = np.array([bool(modes) and mode not in modes for modes in table.text("modes")])
+    closed = ~np.any([*open_to(table, "modes", groups).values()], axis=0)
     if closed.all():
         notice(
-            f"{table.records.source.name}: no link has the mode {mode!r}, so all are open to cars"
+            f"{table.records.source.name}: no link has the mode of cars, so all are open to them"
         )
         return None
     if closed.any():
@@ -105,3 +123,23 @@ def closed_to_cars(table: LinkTable, mode: str) -> Bools | None:
             f"{closed.sum():,} links are closed, since their modes lack cars"
         )
     return closed if closed.any() else None
+
+
+def barred_by_class(table: LinkTable, groups: Mapping[str, str]) -> dict[str, Floats]:
+    """For each class that may not use some link of the others, a link column that says where."""
+    options, barred = table.records.options, dict[Hashable, Bools]()
+    for column in filter(table.__contains__, ("allowed_uses", "modes") * bool(options.classes)):
+        by_class = open_to(table, column, groups)
+        is_open = np.any([*by_class.values()], axis=0)
+        barred |= {name: own < is_open for name, own in by_class.items() if (own < is_open).any()}
+        as_cars = [
+            repr(n)
+            for n, use in options.uses.items()
+            if use == CARS and str(n).lower() not in (CARS, "car", "cars")
+        ]
+        if as_cars and any(table.text(column)):
+            notice(
+                f"{table.records.source.name}: {column} does not name the class "
+                f"{', '.join(as_cars)}, which therefore goes where cars do; see its option use"
+            )
+    return {barred_column(name): own.astype(float) for name, own in barred.items()}

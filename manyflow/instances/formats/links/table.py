@@ -57,6 +57,8 @@ class LinkTable:
                 for place, key in (*enumerate(keys), *enumerate(stems)):
                     if key == spelling and name not in places and place not in places.values():
                         places[name] = place
+        if "link_id" not in named and "link_id" in places and not _are_distinct(records, places):
+            del places["link_id"]
         if dialect != AEQUILIBRAE:  # Its modes are letters, and others' may be anything.
             places.pop("modes", None)
         return cls(records, places, named, dialect)
@@ -99,6 +101,12 @@ class LinkTable:
         return self.records.measures(places, lenient)
 
 
+def _are_distinct(records: Records, places: Mapping[str, int]) -> bool:
+    """Whether a column such as `id` tells the links apart. In a multigraph it may be their key."""
+    ids = records.text(places["link_id"])
+    return len(set(ids) - {""}) == len(ids)
+
+
 def has_gmns_ends(header: Iterable[str]) -> bool:
     """A table that has been a shapefile has ten letters of each heading: `from_node_`."""
     keys = set(map(plain, header))
@@ -112,4 +120,4 @@ def dialect_of(records: Records, has_zones: bool) -> str:
         return GMNS
     if keys >= {"anode", "bnode", "direction", "modes"}:
         return AEQUILIBRAE
-    return OSM if keys & {"osmid", "highway"} and keys & {"oneway", "maxspeed"} else ""
+    return OSM if keys & {"osmid", "highway"} and keys & {"oneway", "maxspeed", "junction"} else ""

@@ -12,10 +12,11 @@ from manyflow.arrays import Bools, Ints, first_true
 from manyflow.errors import InputError, choose, notice
 from manyflow.instances.assembly import with_coordinates, without
 from manyflow.instances.formats.records import Records
+from manyflow.instances.formats.supply_tables import amount_columns, listed_supplies
 from manyflow.instances.names import objects, positions
 from manyflow.instances.network import Instance, Network, Trips
 from manyflow.instances.options import Options
-from manyflow.instances.spellings import NODES
+from manyflow.instances.spellings import NODES, SUPPLIES
 
 _NOWHERE, _SEVERAL = -1, -2
 _ZONINGS = {name: name for name in ("centroids", "nodes", "connect")}
@@ -30,6 +31,33 @@ def placed(network: Network, nodes: Records, required: bool = True) -> Network:
         return network
     x, y = (axis.values for axis in nodes.measures({a: places[a] for a in "xy"}).values())
     return with_coordinates(network, nodes.names(places["node"]), x, y, nodes.source.name)
+
+
+def with_node_columns(instance: Instance, nodes: Records | None) -> Instance:
+    """With the capacities of the nodes, and their supplies in case there is no other demand."""
+    if nodes is None:
+        return instance
+    network, places, notes = instance.network, nodes.match(NODES, "node"), nodes.options.notes
+    if amount_columns(found := SUPPLIES.find(nodes.header, nodes.options.columns)) != ["amount"] * (
+        "amount" in found
+    ):
+        instance = replace(instance, supplies=partial(listed_supplies, nodes))
+    nodes.note("nodes", {name: place for name, place in places.items() if name != "zone"})
+    if (place := places.get("node_capacity")) is None or nodes.is_zero(place):
+        return instance
+    (values, unit), is_empty = (
+        nodes.measures({"node_capacity": place})["node_capacity"],
+        nodes.is_empty(place),
+    )
+    nodes.source.check(np.where(is_empty | (values == np.inf), 0, values), "capacity")
+    most = np.full(network.node_count + 1, np.inf)  # The last is for unused nodes.
+    at = positions(network.names, nodes.names(places["node"]), nodes.source.name)
+    np.fmin.at(most, at, values * notes.factor_of_demand(unit, nodes.source.name))
+    notice(
+        f"{nodes.source.name}: a node's {nodes.header[place]!r} limits what enters it, and "
+        "what leaves it"
+    )
+    return replace(instance, network=replace(network, node_capacity=most[:-1]))
 
 
 def zoned(instance: Instance, nodes: Records | None, is_gmns: bool, options: Options) -> Instance:
@@ -64,7 +92,8 @@ def zoned(instance: Instance, nodes: Records | None, is_gmns: bool, options: Opt
         is_passable = np.isin(every, network.tail) & np.isin(every, network.head)
         presumed = _listed_first(network, members, row) & is_passable
     instance = replace(instance, network=network, centroids=presumed if presumed.any() else None)
-    nodes.note("nodes", {n: p for n, p in places.items() if n != "zone" or zoning != "nodes"})
+    if zoning != "nodes":
+        nodes.note("nodes", places)
     if zoning == "nodes":
         is_own = all(
             [str(zone)] == [str(network.names[n]) for n in own]
@@ -154,6 +183,9 @@ def connected(
         else np.r_[network.closed_links, np.zeros(count, bool)],
         shapes=None if network.shapes is None else np.r_[network.shapes, np.full(count, None)],
         zones=zones,
+        node_capacity=None
+        if (own := network.node_capacity) is None
+        else np.r_[own, np.full(len(wide), np.inf)],
     )
 
 
