@@ -13,8 +13,8 @@ _EARTH = 6_371_009.0  # Its mean radius, in metres.
 _EQUATOR = 6_378_137.0  # The radius that the Mercator systems take.
 _MERCATOR = re.compile(r"\b(3857|900913|3395|102100)\b")
 _IN_METRES = re.compile(
-    r"\b(32[67]\d\d|258\d\d|269[0-2]\d|283[45]\d|78[45]\d|66(69|7\d|8[0-7])|3146[6-9]|27700|2154|2056"
-    r"|28992|3035|2193|3006|3067|2180|31370)\b"
+    r"\b(32[67]\d\d|258\d\d|269[0-2]\d|283[45]\d|784[5-9]|785\d|66(69|7\d|8[0-7])|3146[6-9]"
+    r"|27700|2154|2056|28992|3035|2193|3006|3067|2180|31370)\b"
 )
 """UTM in its usual datums, and common national grids."""
 

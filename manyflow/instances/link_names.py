@@ -8,7 +8,7 @@ import numpy as np
 
 from manyflow.errors import InputError
 from manyflow.instances.formats.records import Records, as_text
-from manyflow.instances.names import objects, positions, read_names
+from manyflow.instances.names import objects, read_names
 from manyflow.instances.network import Network
 
 
@@ -74,7 +74,7 @@ class LinkNames:
         return found
 
     def _between(self, names: np.ndarray, rows: np.ndarray | int) -> list[list[int]]:
-        ends = positions(self._network.names, names, self._records.source.name).reshape(-1, 2)
+        ends = self._network.find(names, self._records.source.name).reshape(-1, 2)
         found = [self._by_ends.get((tail, head), []) for tail, head in ends.tolist()]
         if [] in found:
             tail, head = names.reshape(-1, 2)[place := found.index([])]

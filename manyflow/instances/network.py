@@ -95,6 +95,18 @@ class Network:
     """Whether a pair that has no path is left out, also after a closure. If not, it is an error."""
     node_capacity: Floats | None = field(default=None, metadata={LATER: True})
     """The most that may enter each node, and the most that may leave it."""
+    invented: frozenset[str] | None = field(default=None, metadata={LATER: True})
+    """The numbers that the reader gave to nodes, among the user's own ids."""
+
+    def find(self, names: Names, where: str) -> Ints:
+        """The positions of the nodes that a table names, or -1. An invented number is refused."""
+        found = positions(self.names, names, where)
+        for name in self.names[np.unique(found[found >= 0])].tolist() if self.invented else ():
+            if self.invented and str(name) in self.invented:
+                raise InputError(
+                    f"{where}: unknown node {name}: {self.source.name} has no point with that id"
+                )
+        return found
 
     @property
     def shut(self) -> Bools | None:
@@ -340,7 +352,7 @@ class Trips:
         self.source.check(self.amount, "demand")
         ends = []
         for role, names in (("origin", self.origin), ("destination", self.destination)):
-            nodes = positions(network.names, names, self.source.name)
+            nodes = network.find(names, self.source.name)
             if (record := first_true((nodes < 0) & (self.amount > 0))) is not None:
                 raise InputError(
                     f"{self.source.locate(record)}: unknown node: {role} "

@@ -31,7 +31,7 @@ def with_supplies(
     source or one sink, and becomes pairs."""
     network, source = instance.network, supplies.source
     names = objects(list(dict.fromkeys(supplies.commodity.tolist())))
-    node = positions(network.names, supplies.node, source.name)
+    node = network.find(supplies.node, source.name)
     if (row := first_true((node < 0) & (supplies.amount != 0))) is not None:
         name = supplies.node.tolist()[row]
         raise InputError(f"{source.locate(row)}: unknown node: {name!r} is on no link")

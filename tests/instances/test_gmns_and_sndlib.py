@@ -125,7 +125,7 @@ HARD = [
     ),
     (
         "gmns/spec_Lima",
-        [({}, "--length-unit"), ({"length_unit": "foot"}, "--zones nodes")],
+        [({}, "--zones nodes")],
         {"length_unit": "foot", "zones": "nodes"},
     ),
     ("sndlib/abilene.txt", [], {"demand_scale": 0.01}),

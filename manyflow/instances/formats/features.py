@@ -16,6 +16,7 @@ from manyflow.instances.shapes import joined_parts
 from manyflow.instances.spellings import NODES, plain
 
 _FAULTS = (AttributeError, IndexError, KeyError, TypeError, ValueError, OverflowError)
+_INVALID = "the GeoJSON is not valid here"
 _TAKEN = object()  # Stands in the parsed file for a feature that has become a row.
 
 
@@ -51,13 +52,14 @@ def features_in(file: TextFile) -> Features:
         collection = {"features": []} if collection is _TAKEN else collection
         for number, feature in enumerate(collection["features"], 1):
             if feature is not _TAKEN:
-                raise InputError(f"{file.path}, feature {number}: the GeoJSON is not valid here")
+                cause = "it has neither a line nor properties" if feature == {} else _INVALID
+                raise InputError(f"{file.path}, feature {number}: {cause}")
         name = ((collection.get("crs") or {}).get("properties") or {}).get("name", "")
         code = re.search(r"EPSG\D*(?:[\d.]*[:/])?(\d+)$", name[-100:])
     except InputError:
         raise
     except _FAULTS as error:
-        raise InputError(f"{file.path}: the GeoJSON is not valid here ({error!r:.80})") from None
+        raise InputError(f"{file.path}: {_INVALID} ({error!r:.80})") from None
     return Features(tables.records("lines"), tables.records("points"), code[1] if code else "")
 
 
@@ -83,7 +85,7 @@ class _Tables:
             self._add(member)
         except _FAULTS as error:
             where = f"{self._file.path}, feature {self._count}"
-            raise InputError(f"{where}: the GeoJSON is not valid here ({error!r:.80})") from None
+            raise InputError(f"{where}: {_INVALID} ({error!r:.80})") from None
         return _TAKEN
 
     def _add(self, feature: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ from manyflow.instances.formats.features import features_in, is_geojson
 from manyflow.instances.formats.links.reading import Context, read_links
 from manyflow.instances.formats.records import Records
 from manyflow.instances.formats.text import TextFile
-from manyflow.instances.names import objects
+from manyflow.instances.names import objects, read_names
 from manyflow.instances.network import Instance
 from manyflow.instances.spellings import LINKS, NODES, is_known, words_of
 
@@ -36,16 +36,19 @@ def read_network(file: TextFile) -> Instance:
     nodes = points if len(points) else tabular.nodes_beside(file)
     if nodes is not None and "node" not in NODES.find(nodes.header, file.options.columns):
         nodes = None
-    chosen = file.options.columns
+    chosen, invented = file.options.columns, set[str]()
     if not (
         LINKS.find(links.header, chosen).keys() >= set(LINKS.ends) or chosen.keys() & LINKS.ends
     ):
-        links = _with_ends(links, nodes)
-    return read_links(links, nodes, Context(crs=crs))
+        links, invented = _with_ends(links, nodes)
+    return read_links(links, nodes, Context(crs=crs, invented=invented))
 
 
-def _with_ends(links: Records, nodes: Records | None) -> Records:
-    """For lines whose properties name no ends in a known way. They meet where their ends do."""
+def _with_ends(links: Records, nodes: Records | None) -> tuple[Records, set[str]]:
+    """For lines whose properties name no ends in a known way. They meet where their ends do.
+
+    Also returns the numbers that nodes without a point were given, beside the user's own ids.
+    """
     lines, name = links.columns[links.header.index("geometry")], links.source.name
     if (row := first_true([line is None or len(line) < 2 for line in lines])) is not None:
         raise InputError(
@@ -57,19 +60,23 @@ def _with_ends(links: Records, nodes: Records | None) -> Records:
     if (headings := _properties_of_ends(links, spot.reshape(-1, 2))) is not None:
         notice(f"{name}: {headings[0]!r} and {headings[1]!r} are read as the ends of the lines")
         chosen = {**links.options.columns, **dict(zip(LINKS.ends, headings, strict=True))}
-        return replace(links, options=replace(links.options, columns=chosen))
+        return replace(links, options=replace(links.options, columns=chosen)), set()
     names = _names_at(spots, nodes)
-    if not any(own is not None for own in names):
+    given = read_names([own for own in names if own is not None]).tolist()
+    last = max(
+        (int(own) for own in map(str, given) if own.isdecimal() and len(own) < 18), default=0
+    )
+    bare = [at for at in np.argsort(first).tolist() if names[at] is None]
+    for number, at in enumerate(bare, last + 1):
+        names[at] = str(number)
+    if len(bare) == len(names):
         _refuse_possible_ends(links)
-        names = (1 + np.argsort(np.argsort(first))).tolist()
         notice(f"{name}: it names no nodes, so they are numbered from 1 as the lines reach them")
-    else:  # A number could be taken for one of the user's.
-        places = (f"({own.real:.10g}, {own.imag:.10g})" for own in spots.tolist())
-        names = [place if own is None else own for own, place in zip(names, places, strict=True)]
     links.options.notes.remark("lines meet where their ends do")
     _report_crossings(lines, ends.reshape(-1, 2), name)
     tail, head = objects(names)[spot].reshape(-1, 2).T
-    return links.with_column("tail", tail).with_column("head", head)
+    invented = {names[at] for at in bare if len(bare) < len(names)}
+    return links.with_column("tail", tail).with_column("head", head), invented
 
 
 def _spots(points: Floats) -> np.ndarray:

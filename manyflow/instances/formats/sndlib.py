@@ -148,7 +148,11 @@ def is_native(file: TextFile) -> bool:
 
 
 def is_xml(file: TextFile) -> bool:
-    return bool(re.match(r"\s*+<(\?xml|!DOCTYPE|!--|network\b)", file.head.text, re.I))
+    """One that is cut off or malformed before its first element gets the parser's error here."""
+    if not re.match(r"\s*+<(\?xml|!DOCTYPE|!--|network\b)", file.head.text, re.I):
+        return False
+    tags = re.findall(r"<(?:\w+:)?(\w+)", file.head.text)
+    return not tags or "network" in tags or "networkStructure" in tags
 
 
 def read_native(file: TextFile) -> Instance:

@@ -63,10 +63,14 @@ def _is_telling(sheet: Sheet) -> bool:
         options.sheet and tabular.has_links(sheet)
     ):
         return False
-    is_named = re.fullmatch("|".join(beside.BEARING), sheet.title.replace(" ", "_"), re.I)
     has_numbers = any(is_number(cell) for row in sheet.rows[:TOP] for cell in row)
     headings = " ".join(map(words_of, sheet.rows[sheet.widest()][:100]))
-    return bool(is_named or (has_numbers and BEARS_ON_THE_ANSWER.search(headings)))
+    return _is_named_otherwise(sheet) or bool(has_numbers and BEARS_ON_THE_ANSWER.search(headings))
+
+
+def _is_named_otherwise(sheet: Sheet) -> bool:
+    """As turns, tolls or modules are, whose tables may look like one of links."""
+    return bool(re.fullmatch("|".join(beside.BEARING), sheet.title.replace(" ", "_"), re.I))
 
 
 def _pick(
@@ -76,6 +80,7 @@ def _pick(
     if (chosen := getattr(file.options, option)) is not None:
         return choose(by_title, chosen, f"sheet of {file.path}:")
     found = list(filter(fits, sheets)) or ([by_title[role]] if role in by_title else sheets)
+    found = [sheet for sheet in found if not _is_named_otherwise(sheet)] or found
     if len(found) != 1:
         raise InputError(
             f"{file.path}: which sheet has the {role}? Choose from "

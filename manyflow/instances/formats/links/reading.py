@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -53,6 +53,8 @@ class Context:
     """Well-known text, by `geometry_id`."""
     modes: Mapping[str, str] = field(default_factory=dict)
     """The name of each of AequilibraE's letters."""
+    invented: Collection[str] = ()
+    """The names that the reader has given to some nodes."""
     hours: float = 1.0
     """The length of the period of demand."""
     keeps_headings: bool = False
@@ -91,6 +93,7 @@ def read_links(links: Records, nodes: Records | None, context: Context) -> Insta
         ids=table.records.names(table.places["link_id"]) if "link_id" in table else None,
         closed_links=streets.closed_to_cars(table, groups),
         crs=context.crs,
+        invented=frozenset(context.invented) or None,
     )
     network = (
         network if nodes is None else zones.placed(network, nodes, required=not _tells_more(nodes))

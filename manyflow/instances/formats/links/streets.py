@@ -114,9 +114,7 @@ def closed_to_cars(table: LinkTable, groups: Mapping[str, str]) -> Bools | None:
         return None
     closed = ~np.any([*open_to(table, "modes", groups).values()], axis=0)
     if closed.all():
-        notice(
-            f"{table.records.source.name}: no link has the mode of cars, so all are open to them"
-        )
+        notice(f"{table.records.source.name}: no link has the mode 'c', so all are open to cars")
         return None
     if closed.any():
         table.records.options.notes.remark(
