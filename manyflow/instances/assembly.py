@@ -1,7 +1,7 @@
 """From a network and trips, wherever they came from, to an instance."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -17,9 +17,11 @@ from manyflow.instances.reach import cut_off, unserved_pairs
 
 def named_network(ends: Names, columns: Mapping[str, Floats], source: Source) -> Network:
     """`ends` has each link's tail and then its head. Nodes are in order of first appearance."""
-    index: dict[Hashable, int] = {}
-    nodes = np.array([index.setdefault(name, len(index)) for name in ends.tolist()], np.int32)
-    names = objects(list(index)).astype(ends.dtype)
+    if ends.dtype.kind == "i":  # Without an object for each of millions.
+        names = ends[np.sort(np.unique(ends, return_index=True)[1])]
+    else:
+        names = objects(list(dict.fromkeys(ends.tolist()))).astype(ends.dtype)
+    nodes = positions(names, ends, source.name, exactly=True)
     closed = np.zeros(len(names), bool)
     return Network(names, nodes[::2].copy(), nodes[1::2].copy(), columns, closed, source)
 

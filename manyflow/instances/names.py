@@ -10,6 +10,7 @@ from manyflow.arrays import Ints, Names
 from manyflow.errors import notice, some_of
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})([.,]0+)?")
+_ALL_PLAIN = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,17});)*+")
 _FRACTION = re.compile(r"[0-9]+[.,]0*[1-9][0-9]*")
 
 
@@ -23,6 +24,8 @@ def read_names(cells: Sequence[str]) -> Names:
 
     `12.0` is 12, as a spreadsheet writes it, unless other names have decimals that matter.
     """
+    if _ALL_PLAIN.fullmatch(text := ";".join(cells) + ";") and text.count(";") == len(cells):
+        return np.fromiter(map(int, cells), np.int64, len(cells))
     distinct = set(cells)
     whole = {cell: match[1] for cell in distinct if (match := _WHOLE.fullmatch(cell))}
     if len(whole) == len(distinct):
@@ -71,6 +74,8 @@ def positions(known: Names, wanted: Names, where: str, exactly: bool = False) ->
 
 
 def report_lookalikes(names: Names, where: str) -> None:
+    if names.dtype.kind == "i":
+        return
     groups = [" and ".join(map(repr, g)) for g in _alike(names.tolist()).values() if len(g) > 1]
     if groups:
         notice(f"{where}: these are different nodes: {some_of(groups, len(groups), most=3)}")

@@ -10,6 +10,7 @@ import numpy as np
 from manyflow.arrays import Floats, Shapes
 from manyflow.instances.crs import metres_between
 
+_POINTS_AT_ONCE = 100_000
 _LINE = re.compile(r"\s*(?:SRID=\d+;)?\s*(?:MULTI)?LINESTRING[\sZM]*\((.*)\)\s*", re.I | re.S)
 
 
@@ -91,10 +92,11 @@ def joined_parts(parts: Sequence[Floats]) -> Floats:
 
 def metres_along(shapes: Shapes, crs: str, in_degrees: bool) -> Floats:
     """NaN where there is no shape."""
-    known = [shape for shape in shapes if shape is not None]
-    points, owner = np.concatenate(known), np.repeat(np.arange(len(known)), list(map(len, known)))
-    steps = np.nan_to_num(metres_between(points[:-1], points[1:], crs, in_degrees))
-    lengths = np.full(len(shapes), np.nan)
-    is_known = np.array([shape is not None for shape in shapes])
-    lengths[is_known] = np.bincount(owner[1:], steps * (owner[1:] == owner[:-1]), len(known))
+    known = np.flatnonzero([shape is not None for shape in shapes])
+    counts, lengths = np.array([len(own) for own in shapes[known]]), np.full(len(shapes), np.nan)
+    starts = np.flatnonzero(np.diff(np.cumsum(counts) // _POINTS_AT_ONCE)) + 1
+    for links, sizes in zip(np.split(known, starts), np.split(counts, starts), strict=True):
+        points, owner = np.concatenate([*shapes[links]]), np.repeat(np.arange(len(links)), sizes)
+        steps = np.nan_to_num(metres_between(points[:-1], points[1:], crs, in_degrees))
+        lengths[links] = np.bincount(owner[1:], steps * (owner[1:] == owner[:-1]), len(links))
     return lengths

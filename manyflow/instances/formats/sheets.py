@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import csv
-import io
 import re
+from array import array
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from manyflow.arrays import Floats, Names
 from manyflow.errors import InputError, notice
-from manyflow.instances.formats.text import TextFile, is_number, names_in, read_numbers
+from manyflow.instances.formats.text import TextFile, is_number, names_in, read_numbers, shared
 from manyflow.instances.network import Source
 from manyflow.instances.options import Options
 from manyflow.instances.spellings import Vocabulary
@@ -28,7 +28,7 @@ _SEPARATORS = "\t;|, "
 class Sheet:
     """The rows that are not empty, as cells without stray spaces."""
 
-    rows: list[list[str]]
+    rows: Sequence[Sequence[str]]
     source: Source
     options: Options
     title: str = ""
@@ -37,12 +37,13 @@ class Sheet:
 
     @classmethod
     def split(cls, file: TextFile, separator: str) -> Sheet:
-        rows, lines, line = [], [], 1
+        rows, lines, line, stripped = [], array("q"), 1, shared(str.strip)
         text = file.text.replace("\t", " ") if separator == " " else file.text
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        texts = (found[0] for found in re.finditer(r".*\n|.+", text))
+        reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
         try:
             for row in reader:
-                if any(cells := list(map(str.strip, row))):
+                if any(cells := tuple(map(stripped, row))):
                     rows.append(cells)
                     lines.append(line)
                 line = reader.line_num + 1
@@ -139,15 +140,15 @@ class Table:
     """The rows under a header, and the place of each known column."""
 
     sheet: Sheet
-    header: list[str]
+    header: Sequence[str]
     places: Mapping[str, int]
-    rows: list[list[str]]
+    rows: Sequence[Sequence[str]]
     source: Source
 
     @classmethod
     def below(cls, sheet: Sheet, top: int, places: Mapping[str, int], keys: Sequence[str]) -> Table:
         """Every row must have its `keys`, apart from comments and totals, which are left out."""
-        header, kept = sheet.rows[top], []
+        header, kept = sheet.rows[top], array("q")
         width, reach, ends = len(header), max(places.values()) + 1, [places[key] for key in keys]
         for position, row in enumerate(sheet.rows[top + 1 :], top + 1):
             is_whole = (

@@ -9,10 +9,10 @@ import re
 import stat
 import unicodedata
 import zlib
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -201,7 +201,8 @@ class TextFile:
     def rows(self, after: int = 0, comment: str = "#") -> list[Row]:
         """The fields of each line past line `after`, without blank lines, comments or a title."""
         texts = (line.partition(comment)[0] for line in self.lines[after:])
-        split = (text.replace(";", " ").split() for text in texts)
+        once = shared(str)
+        split = (list(map(once, text.replace(";", " ").split())) for text in texts)
         rows = [Row(line, fields) for line, fields in enumerate(split, after + 1) if fields]
         title = 0
         while title < min(len(rows), _MOST_TITLE_LINES) and _is_words(rows[title].fields):
@@ -242,6 +243,11 @@ class TextFile:
         if (link := first_true(highest > declared)) is not None:
             cause = f"unknown node {highest[link]:.0f}: the file declares {declared}"
             raise self.error(rows[link].line, cause)
+
+
+def shared(clean: Callable[[str], str]) -> Callable[[str], str]:
+    """With one object for each text that comes again soon. A short cell's is ten times its size."""
+    return lru_cache(1 << 14)(clean)
 
 
 def names_in(cells: Sequence[str], where: object, is_guessed: bool) -> Names:
