@@ -77,7 +77,7 @@ def with_supplies(
 
 
 def _require_balance(table: Floats, names: np.ndarray, supplies: Supplies) -> None:
-    sent, taken = table.clip(0).sum(axis=1), -table.clip(max=0).sum(axis=1)
+    sent, taken = table.clip(0).sum(axis=1), (-table).clip(0).sum(axis=1)
     if (k := first_true(np.abs(sent - taken) > _BALANCED * (sent + taken))) is not None:
         whose = "the supplies" if names[k] is None else f"the supplies of {names[k]!r}"
         raise InputError(

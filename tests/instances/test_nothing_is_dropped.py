@@ -239,6 +239,12 @@ def test_a_module_table_is_a_table_like_the_others(tmp_path, table, cost, ending
     assert mf.solve(problem).objective == pytest.approx(cost)
 
 
+def test_a_module_with_one_end_is_not_for_every_link():
+    links, modules = {"from": [1], "to": [2]}, {"to": [2], "capacity": [1], "cost": [1]}
+    with pytest.raises(mf.InputError, match="both of its ends"):
+        mf.from_tables(links, {(1, 2): 1}, modules="any", module_table=modules)
+
+
 def test_an_id_never_binds_to_a_position():
     links = {"tail": [0, 1], "head": [1, 2], "cost": [1, 1]}
     with pytest.raises(

@@ -106,3 +106,11 @@ def test_supplies_from_one_source_serve_any_kind_of_problem():
     assert mf.solve(mf.from_tables(LINKS.assign(fixed_cost=10), one)).objective == pytest.approx(34)
     with pytest.raises(mf.InputError, match="each commodity needs one source or one sink"):
         mf.from_tables(LINKS.assign(fixed_cost=10), SUPPLY)
+
+
+def test_a_typeset_minus_is_a_minus_and_an_empty_table_an_error(tmp_path):
+    supply = SUPPLY.to_csv(index=False).replace("-", "\N{MINUS SIGN}")
+    write_files(tmp_path, {"arcs.csv": LINKS.to_csv(index=False), "supply.csv": supply})
+    assert mf.solve(mf.read(tmp_path)).objective == pytest.approx(28)
+    with pytest.raises(mf.InputError, match="no rows"):
+        mf.read(write_files(tmp_path, {"supply.csv": "commodity,node,supply\n"}))

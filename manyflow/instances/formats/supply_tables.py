@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from manyflow.errors import InputError
 from manyflow.instances.formats.records import Records
 from manyflow.instances.formats.rows import Rows
 from manyflow.instances.network import Supplies
@@ -23,6 +24,8 @@ def amount_columns(found: Mapping[str, object]) -> list[str]:
 def listed_supplies(records: Records) -> Supplies:
     places = records.match(SUPPLIES, "node")
     places = {n: p for n, p in places.items() if n not in _SIGNS or n in amount_columns(places)}
+    if not len(records):
+        raise InputError(f"{records.source.name}: the table has no rows")
     records.note("supplies", places)
     records, places = _by_commodity(records, places)
     amount, unit, said = np.zeros(len(records)), None, []

@@ -80,7 +80,7 @@ def read_numbers(
 
 
 def _read(cell: str, style: str) -> float | None:
-    cell = unicodedata.normalize("NFKC", cell)
+    cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
     if cell.casefold() in _MISSING:
         return np.nan
     if _STYLES[style].fullmatch(cell):
