@@ -7,7 +7,7 @@ EXTRAS ?= dev
 # Neighbouring tests share cached references, and this way of dealing them keeps them together.
 PARALLEL := --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-oldest lint wheel
 
 demo: $(READY)
 	$(BIN)/manyflow compare bottleneck:40,5,40
@@ -23,6 +23,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+wheel: $(READY)
+	$(BIN)/python scripts/build_wheel.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,7 @@
 # The public names. Whatever is listed here must keep working.
 
 from .api.anarchy import price_of_anarchy as price_of_anarchy
+from .api.compiling import compile_kernels as compile_kernels
 from .api.planning import best_tolls as best_tolls
 from .api.planning import estimate_demand as estimate_demand
 from .api.planning import select_projects as select_projects

@@ -29,6 +29,17 @@ for command in (
     app.command()(command)
 
 
+@app.command("compile")
+def compile_kernels(
+    families: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[FAMILY]...", help="Such as routing or design. By default all."),
+    ] = None,
+) -> None:
+    """Compile the kernels now, for an image or CI, so that no later run waits for them."""
+    print(f"Compiled {manyflow.compile_kernels(*families or ())} functions. The rest were ready.")
+
+
 def _print_version(wanted: bool) -> None:
     if wanted:
         print(f"manyflow {manyflow.__version__}")

@@ -71,10 +71,10 @@ def _meant(network: Network, rows: Records, places: Mapping[str, int]) -> list[l
         return names.by_id(places.get("link_id", places.get("link", 0)))
     if "link" in places:
         return names.by_position(places["link"])
-    if ("tail" in places) != ("head" in places):
-        raise InputError(f"{rows.source.name}: a link needs both of its ends, as `from` and `to`")
     if "tail" in places:
         return names.by_ends(places["tail"], places["head"])
+    if any(_ENDS.find([*rows.header, end], {}) for end in ("from", "to")):
+        raise InputError(f"{rows.source.name}: a link needs both of its ends, as `from` and `to`")
     if "id" in map(plain, rows.header):
         notice(f"{rows.source.name}: 'id' is taken for the module's own; a link's is 'link_id'")
     return [None] * len(rows)

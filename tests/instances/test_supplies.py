@@ -112,5 +112,6 @@ def test_a_typeset_minus_is_a_minus_and_an_empty_table_an_error(tmp_path):
     supply = SUPPLY.to_csv(index=False).replace("-", "\N{MINUS SIGN}")
     write_files(tmp_path, {"arcs.csv": LINKS.to_csv(index=False), "supply.csv": supply})
     assert mf.solve(mf.read(tmp_path)).objective == pytest.approx(28)
+    write_files(tmp_path, {"supply.csv": "commodity,node,supply\n"})
     with pytest.raises(mf.InputError, match="no rows"):
-        mf.read(write_files(tmp_path, {"supply.csv": "commodity,node,supply\n"}))
+        mf.read(tmp_path / "arcs.csv", demand=tmp_path / "supply.csv")

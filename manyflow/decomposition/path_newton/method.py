@@ -1,12 +1,10 @@
 """`path-newton` as a method."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 from manyflow.decomposition.path_newton import engine, goals
 from manyflow.decomposition.path_newton.nodes import branch_and_bound
 from manyflow.decomposition.path_newton.outer_engine import OuterEngine
-from manyflow.graph.compiling import compilation
 from manyflow.instances.generators import bottleneck
 from manyflow.models.problem import Problem
 from manyflow.plugins import Extend, Method, later_option
@@ -16,7 +14,6 @@ from manyflow.program.outer_routing import routing_of, routing_within_limits
 from manyflow.program.program import FlowProgram
 from manyflow.program.routing import Routing
 from manyflow.search.result import Result
-from manyflow.search.settings import Settings
 from manyflow.search.tracker import Tracker
 
 
@@ -58,14 +55,7 @@ class PathNewton(Method):
             return self._solve_coupled(form, tracker)
         if separable is not None and separable.goal != "cost":
             return goals.run(separable.goal, form, tracker, self.coupled, self.max_iterations)
-        compiled, routing = compilation.count, form
-        result = engine.run(routing, tracker, self.coupled, self.max_iterations)
-        if compilation.count > compiled and result.status != "interrupted":
-            # Compile the kernels that this problem did not need, so that no later run must wait.
-            with suppress(KeyboardInterrupt), tracker.clock.abandonable():
-                example = routing_of(saturated_example().flow_program())
-                engine.run(example, Tracker(self.name, Settings()))
-        return result
+        return engine.run(form, tracker, self.coupled, self.max_iterations)
 
     def _solve_coupled(self, coupled: Coupled, tracker: Tracker) -> Result:
         outer = OuterEngine(coupled, tracker, self.coupled)
