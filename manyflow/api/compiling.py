@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Mapping
 
+from manyflow.api.planning import best_tolls
 from manyflow.api.reading import from_tables, read
 from manyflow.api.solving import bound, solve
 from manyflow.api.splitting import proportional
-from manyflow.decomposition.frank_wolfe.methods import Simplicial
+from manyflow.decomposition.frank_wolfe.methods import FrankWolfe, Simplicial
 from manyflow.decomposition.path_newton.method import PathNewton, saturated_example
 from manyflow.errors import choose
 from manyflow.graph.compiling import compilation
+from manyflow.instances import generators
 from manyflow.models.formulation import formulate
+from manyflow.models.problem import Problem
 from manyflow.reports.tables import skims
 
 _RING = {"tail": [1, 2, 3, 4, 1], "head": [2, 3, 4, 1, 3], "two_way": [1] * 5}
@@ -18,11 +21,15 @@ _MODULES = {"capacity": [4, 10], "cost": [5, 9]}
 
 
 def _routing() -> None:
-    skims(proportional(solve(read("city:4,4"))))
+    city = Problem.of(generators.city(4, 4))
+    skims(proportional(today := solve(city)))
+    solve(city, start=today)
     solve(saturated_example())
+    best_tolls(city, [0, 1])
     solve(formulate(read("city:4,4", ban_u_turns=True)))
     for options in ({"paths": 2}, {"max_hops": 3}, {"objective": "utilisation"}):
         solve(from_tables(_RING, _TRIPS, fill={"capacity": 12}, **options))
+    solve(from_tables(_RING, _TRIPS, fill={"capacity": 3}, objective="throughput"))
 
 
 def _large_routing() -> None:
@@ -32,22 +39,25 @@ def _large_routing() -> None:
 
 def _other_methods() -> None:
     problem = from_tables(_RING, _TRIPS, fill={"capacity": 12})
-    for method in ("benders", "ncp", "al-bundle", "bundle", "frank-wolfe", Simplicial()):
+    for method in ("benders", "ncp", "al-bundle", "bundle", "simplicial"):
         solve(problem, method, gap=1e-3)
     solve(problem, Simplicial(master="reduced-gradient"), gap=1e-3)
+    solve(problem, FrankWolfe("by-commodity"), gap=1e-3)
+    solve(read("city:12,24"), "ncp", gap=1e-3, time_limit=1)
 
 
 def _design() -> None:
-    solve(read("design:10,40,20"), gap=1e-6, time_limit=1)
-    bound(read("design:5,12,4"), relaxation="shortest-path")
+    solve(read("design:20,120,40"), gap=1e-6, time_limit=2)
+    for relaxation in ("knapsack", "shortest-path", "projected", "weak"):
+        bound(read("design:5,12,4"), relaxation=relaxation)
 
 
 def _modular() -> None:
-    for weight in (0, 1):
-        design = from_tables(
-            _RING, _TRIPS, modules="any", module_table=_MODULES, delay_weight=weight
+    for cost in ("linear", "kleinrock"):
+        solve(
+            from_tables(_RING, _TRIPS, cost=cost, modules="any", module_table=_MODULES),
+            time_limit=1,
         )
-        solve(design, time_limit=1)
 
 
 def _single_paths() -> None:

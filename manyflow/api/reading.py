@@ -377,7 +377,9 @@ def _problem(
         problem = Problem.of(
             instance, cost=cost, objective=objective, demand_scale=demand_scale, **weights
         )
-        if "background" in problem.columns_read:  # A cost of the user's own has it already.
+        # In Python's tables that heading is for `mf.traffic`, or for a cost of the user's own.
+        headings = [] if problem.network.files else problem.network.notes.columns
+        if "background" in (*problem.columns_read, *(own.heading for own in headings)):
             return problem
         return replace(problem, costs=with_background(problem.network, problem.costs))
     if any(weights.values()) or (cost not in (None, "linear") and not is_design):

@@ -14,11 +14,12 @@ from manyflow.graph.bars import Bars
 from manyflow.graph.compiling import inlined, kernel
 from manyflow.graph.paths import NewPaths, Paths
 from manyflow.graph.threads import in_slices
-from manyflow.graph.trees import NO_ARC, Graph, new_labels, repair
+from manyflow.graph.trees import NEAR, NO_ARC, Graph, clear, new_labels, reach, repair
 from manyflow.instances.network import Demand, Network
 
 T = TypeVar("T")
 
+_NODES_PER_PAIR = 64  # With fewer, an origin's destinations are seldom all near it.
 _ARCS_PER_TASK = 50_000  # Less work than this is not worth handing to a thread.
 
 
@@ -108,7 +109,10 @@ class PathOracle(ABC):
 
 
 class ShortestPaths(PathOracle):
-    """For pairs that may use any path. It keeps each origin's tree from one search to the next."""
+    """For pairs that may use any path. It keeps each origin's tree from one search to the next.
+
+    Where an origin's few destinations are near it, as on timetables, the tree ends at those.
+    """
 
     def __init__(
         self,
@@ -218,6 +222,7 @@ def _search(
     pairs, signatures = np.empty(most, np.int64), np.empty(most, np.uint64)
     first_link, links = np.zeros(most + 1, np.int64), np.empty(4 * most + nodes, np.uint32)
     count = end = 0
+    is_clear = False
     for i in range(origins[0], origins[1]):
         origin = forest.origin[i]
         own = price
@@ -225,7 +230,15 @@ def _search(
             own = price.copy()
             for bar in range(forest.first_barred[i], forest.first_barred[i + 1]):
                 own[forest.barred[bar]] = np.inf
-        forest.size[i] = repair(graph, own, origin, forest.tree[i], forest.size[i], labels)
+        tree, size = forest.tree[i], forest.size[i]
+        destinations = forest.destination[forest.first_pair[i] : forest.first_pair[i + 1]]
+        is_near = size * NEAR <= nodes and len(destinations) * _NODES_PER_PAIR <= nodes
+        if is_near:
+            for other in range(0 if is_clear else nodes):
+                clear(labels, other)
+            size = reach(graph, own, origin, destinations, tree, labels)
+            is_near = size >= 0
+        forest.size[i] = size if is_near else repair(graph, own, origin, tree, max(size, 0), labels)
         for pair in range(forest.first_pair[i], forest.first_pair[i + 1]):
             node = forest.destination[pair]
             distance[pair] = labels.distance[node]
@@ -241,6 +254,10 @@ def _search(
                     end += 1
                 count += 1
                 first_link[count] = end
+        if is_clear := is_near:
+            clear(labels, origin)
+            for arc in tree[:size]:
+                clear(labels, graph.head[arc])
     return NewPaths(pairs[:count], first_link[: count + 1], links[:end], signatures[:count])
 
 

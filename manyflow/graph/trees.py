@@ -149,7 +149,7 @@ def repair(graph: Graph, price: Floats, origin: int, tree: Ints, size: int, labe
     """
     distance, parent, signature = labels.distance, labels.parent, labels.signature
     for node in range(len(distance)):
-        distance[node], parent[node], labels.state[node] = np.inf, NO_ARC, _STAYED
+        clear(labels, node)
     distance[origin], signature[origin] = 0.0, 0
     for position in range(size):
         arc = tree[position]
@@ -182,6 +182,47 @@ def repair(graph: Graph, price: Floats, origin: int, tree: Ints, size: int, labe
                 if reached < distance[graph.head[arc]]:
                     waiting = _relabel(graph, labels, waiting, arc, reached)
     return _relist(graph, origin, tree, size, labels, moved) if moved else size
+
+
+NEAR = 8
+"""Dijkstra's algorithm on one node in so many costs about as much as repairing a whole tree."""
+
+
+@inner
+def reach(
+    graph: Graph, price: Floats, origin: int, destinations: Ints, tree: Ints, labels: Labels
+) -> int:
+    """Dijkstra's algorithm, until the destinations are settled. Returns the size of that part of
+    the tree, or -1 if they are not near. The labels must be clear."""
+    distance, heap = labels.distance, labels.heap
+    distance[origin], labels.signature[origin] = 0.0, 0
+    node, size, waiting, found = np.int64(origin), 0, 0, 0
+    while True:
+        labels.state[node] = _LISTED
+        while found < len(destinations) and labels.state[destinations[found]] == _LISTED:
+            found += 1
+        if found == len(destinations) or size * NEAR > len(distance):
+            break
+        if node == origin or not graph.closed[node]:
+            for arc in range(graph.first[node], graph.last[node]):
+                reached = distance[node] + price[arc]
+                if reached < distance[graph.head[arc]]:
+                    waiting = _relabel(graph, labels, waiting, arc, reached)
+        if not waiting:
+            break
+        node, waiting = np.int64(pop(heap, waiting)), waiting - 1
+        arc = tree[size] = labels.parent[node]
+        labels.signature[node] = labels.signature[graph.tail[arc]] + graph.key[arc]
+        size += 1
+    for place in range(waiting):
+        heap.position[heap.node[place]] = ABSENT
+        clear(labels, heap.node[place])
+    return size if size * NEAR <= len(distance) else -1
+
+
+@inlined
+def clear(labels: Labels, node: int) -> None:
+    labels.distance[node], labels.parent[node], labels.state[node] = np.inf, NO_ARC, _STAYED
 
 
 @inlined

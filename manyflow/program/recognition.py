@@ -354,7 +354,7 @@ class _Recognition:
             paid = np.append(program.cost, 0.0)[own]
             classes = np.unique(commodities.class_of[family.members])
             cost[classes] = paid[:-1] + paid[-1] * commodities.cost[classes]
-        if cost.any() and commodities.paths is not None:
+        if cost.any() and commodities.paths is not None and commodities.pairs.allowed is not None:
             raise refusal(Cause.EDITED, "commodity", "each {} has given paths and costs of its own")
         commodities = replace(commodities, cost=cost)
         block, layout = _block(name, compiled, declaration, commodities, unserved), None

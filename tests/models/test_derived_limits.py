@@ -150,11 +150,10 @@ class TestModules:
         model.reserve = pyo.Constraint(expr=model.added[0] >= 40 * model.flow[0])
         assert optimum(model) == self.with_delay(500, least=30)
 
-    def test_a_limit_on_the_delay_needs_bounded_counts_for_a_certificate(self):
+    def test_a_limit_on_the_delay_has_its_certificate_with_or_without_bounded_counts(self):
         model = self.model(cost="kleinrock", delay_weight=0.1)
         model.quick = pyo.Constraint(expr=model.delay <= 0.5)
-        unproved = mf.solve(model, "monolith")
-        assert (unproved.status, "level[0" in unproved.message) == ("stalled", True)
+        assert optimum(model, "monolith") == self.with_delay(0.1, least=3)
         model.modules[0, 0].setub(4)
         assert optimum(model, "monolith") == self.with_delay(0.1, least=3)
 

@@ -104,7 +104,7 @@ def test_an_estimate_nears_the_demand_behind_its_counts(kind):
         (lambda p: mf.best_tolls(mf.formulate(p)), "takes routing or traffic"),
         (lambda p: mf.estimate_demand(p, {0: 1, 1: -2}), "counts, row 1: count is negative"),
         (lambda p: mf.estimate_demand(p, {"link": [0], "count": ["x"]}), "row 0: count is not a"),
-        (lambda p: mf.estimate_demand(p, {(0, 8): 1}), r"row 0: no link \(0, 8\)"),
+        (lambda p: mf.estimate_demand(p, {(0, 8): 1}), "row 0: there is no link 0 -> 8"),
         (lambda p: mf.select_projects(p, {"link": [0], "cost": [1]}, 1), "no column 'project'"),
         (lambda p: mf.select_projects(p, PROJECTS, -1), "budget must be zero or more"),
         (

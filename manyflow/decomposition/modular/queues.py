@@ -154,7 +154,9 @@ class QueueingDesign:
             is_settled = max(own.bound for own in tried.values()) >= min(
                 to_beat, (1 - gap) * min(own.cost for own in tried.values())
             )
-            return 0.0 if is_settled or found.flow is None else np.log(found.delay / most)
+            if is_settled or found.flow is None:
+                return 0.0
+            return np.log(max(found.delay / most, 1 / _WEIGHTS))  # Endless capacity has no delay.
 
         if excess(highest) < 0 and lowest < highest and excess(lowest) > 0:
             brentq(excess, lowest, highest, xtol=gap, disp=False)

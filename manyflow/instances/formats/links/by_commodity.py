@@ -33,11 +33,11 @@ def by_commodity(table: LinkTable, listed: Network) -> Instance:
         )
     source.check(np.abs(listed.columns["cost"]), "cost")
     link, first = _links(listed, owner)
-    capacity = np.nan_to_num(listed.columns.get("capacity", np.full(len(link), np.inf)), nan=np.inf)
+    capacity = np.fmin(listed.columns.get("capacity", np.full(len(link), np.inf)), np.inf)
     source.require(capacity >= 0, "capacity is negative")
     shared, bound = capacity, np.full(len(link), np.inf)
     if "total_capacity" in table:
-        shared = np.nan_to_num(table.measures["total_capacity"].values, nan=np.inf)
+        shared = np.fmin(table.measures["total_capacity"].values, np.inf)
         bound = capacity if "capacity" in table else bound
     elif (capacity != capacity[first][link]).any():
         shared, bound = bound, capacity

@@ -206,7 +206,7 @@ def _columns(
     if table.dialect != GMNS:  # A fill is for the gaps of a column, whatever its heading.
         columns |= {name: measures[name] for name in records.options.fill if name in measures}
     if "background" in measures and np.nan_to_num(measures["background"]).any():
-        columns["background"] = np.nan_to_num(measures["background"])
+        columns["background"] = np.nan_to_num(measures["background"], posinf=np.inf)
     if "lower_bound" in columns:
         columns["lower_bound"] = np.nan_to_num(columns["lower_bound"])
         records.source.check(columns["lower_bound"], "lower_bound")
