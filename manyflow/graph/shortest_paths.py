@@ -14,7 +14,7 @@ from manyflow.graph.bars import Bars
 from manyflow.graph.compiling import inlined, kernel
 from manyflow.graph.paths import NewPaths, Paths
 from manyflow.graph.threads import in_slices
-from manyflow.graph.trees import NEAR, NO_ARC, Graph, clear, new_labels, reach, repair
+from manyflow.graph.trees import NEAR, NO_ARC, Graph, clear, new_labels, reach, repair, trim
 from manyflow.instances.network import Demand, Network
 
 T = TypeVar("T")
@@ -232,13 +232,16 @@ def _search(
                 own[forest.barred[bar]] = np.inf
         tree, size = forest.tree[i], forest.size[i]
         destinations = forest.destination[forest.first_pair[i] : forest.first_pair[i + 1]]
-        is_near = size * NEAR <= nodes and len(destinations) * _NODES_PER_PAIR <= nodes
-        if is_near:
+        are_few = len(destinations) * _NODES_PER_PAIR <= nodes
+        if is_near := are_few and size * NEAR <= nodes:
             for other in range(0 if is_clear else nodes):
                 clear(labels, other)
             size = reach(graph, own, origin, destinations, tree, labels)
             is_near = size >= 0
-        forest.size[i] = size if is_near else repair(graph, own, origin, tree, max(size, 0), labels)
+        if not is_near:
+            size = repair(graph, own, origin, tree, max(size, 0), labels)
+            size = trim(graph, destinations, tree, size, labels) if are_few else size
+        forest.size[i] = size
         for pair in range(forest.first_pair[i], forest.first_pair[i + 1]):
             node = forest.destination[pair]
             distance[pair] = labels.distance[node]

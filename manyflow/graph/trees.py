@@ -220,6 +220,22 @@ def reach(
     return size if size * NEAR <= len(distance) else -1
 
 
+@inner
+def trim(graph: Graph, destinations: Ints, tree: Ints, size: int, labels: Labels) -> int:
+    """End a whole tree at the destinations, if they are well within `NEAR`. Returns its size."""
+    distance, farthest, nearer, kept = labels.distance, 0.0, 0, 0
+    for node in destinations:
+        farthest = max(farthest, distance[node])
+    for node in range(len(distance)):
+        nearer += distance[node] <= farthest
+    if 2 * nearer * NEAR > len(distance):
+        return size
+    for arc in tree[:size]:
+        tree[kept] = arc
+        kept += distance[graph.head[arc]] <= farthest
+    return kept
+
+
 @inlined
 def clear(labels: Labels, node: int) -> None:
     labels.distance[node], labels.parent[node], labels.state[node] = np.inf, NO_ARC, _STAYED

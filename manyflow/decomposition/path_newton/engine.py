@@ -76,7 +76,7 @@ class Equilibration:
                 return
 
 
-_FIRST_DISTANCE, _PROGRESS = 0.02, 30  # An attempt waits until the flows are so much nearer.
+_FIRST_DISTANCE, _PROGRESS = 0.1, 30  # An attempt waits until the flows are so much nearer.
 _AFFORDABLE, _MOST_MARGIN = 0.2, 0.01  # What the margins may cost is a share of the distance.
 # On a small network the last rounds are nearly free, and give exact flows and prices.
 _CHEAP_WORK, _CHEAP_ROUNDS = 50_000, 50
@@ -91,7 +91,7 @@ class Restoration:
         self, routing: Routing, share: Share, penalties: Penalties, tracker: Tracker
     ) -> None:
         self._routing, self._share, self._penalties = routing, share, penalties
-        self._tracker, self._last_distance = tracker, np.inf
+        self._tracker, self._last_distance, self._affordable = tracker, np.inf, _AFFORDABLE
 
     def consider(self, distance: float) -> None:
         """Offer a feasible flow if it is time for one, and if one can be found.
@@ -111,9 +111,11 @@ class Restoration:
         may_finish = distance < min(self._last_distance / 1.2, 2 * gap)
         if is_far_better or may_finish or (is_urgent and distance < self._last_distance / 2):
             self._last_distance = distance
-            margin = min(_AFFORDABLE * max(distance, gap) * size / stake, _MOST_MARGIN)
+            margin = min(self._affordable * max(distance, gap) * size / stake, _MOST_MARGIN)
             if (paths := self._restored(margin)) is not None:
                 self._offer(paths)
+                if distance < gap:  # If the run goes on, the margins cost more than was thought.
+                    self._affordable /= _GROWTH
 
     def _offer(self, paths: Paths) -> None:
         routing, costs = self._routing, self._routing.costs
