@@ -24,7 +24,10 @@ _QUICK = ("planar300", "planar500", "ChicagoSketch")
 _FOLDERS = {"ChicagoSketch": "Chicago-Sketch", "BerlinCenter": "Berlin-Center"}
 _OTHER_NETWORKS = ("Austin",)  # The one at hand is not the published one, whose name it has.
 _SMALL = ("repetita/Abilene.graph", "pisa/grid1", "pisa/planar30", "mnetgen/64-4-1.nod")
-_GENERATED = ((64, 8, 1), (64, 16, 1), (64, 32, 4), (64, 32, 32), (128, 64, 1), (128, 32, 64))
+_GENERATED = (
+    *((64, 8, 1), (64, 16, 1), (64, 32, 4), (64, 32, 32), (128, 64, 1), (128, 32, 64)),
+    *((128, 64, 64), (128, 128, 16), (256, 64, 128)),
+)
 """Nodes, commodities, and the sources of each."""
 # The least worst utilisations that come with the data, or the interval that is known to hold one.
 UTILISATIONS = {
@@ -179,7 +182,7 @@ def linear_choice(run: Run) -> Rows:
         seconds, result = _solve(problem)
         if result.status != "optimal":
             raise Wrong(f"{name}: {result} did not reach its gap")
-        limit, engine = max(20 * seconds, 2), cell(seconds)
+        limit, engine = min(max(20 * seconds, 2), 5 + seconds), cell(seconds)
         if result.method != "path-newton":
             spent, other = _solve(problem, "path-newton", time_limit=limit)
             engine = "over " * (other.status != "optimal") + cell(spent)

@@ -17,6 +17,7 @@ from manyflow.reports.tables import skims
 
 _RING = {"tail": [1, 2, 3, 4, 1], "head": [2, 3, 4, 1, 3], "two_way": [1] * 5}
 _TRIPS = {(1, 3): 7, (2, 4): 5, (1, 2): 3, (4, 3): 6}
+_SUPPLIES = {"node": [1, 2, 3], "supply": [4, 3, -7]}
 _MODULES = {"capacity": [4, 10], "cost": [5, 9]}
 
 
@@ -41,7 +42,8 @@ def _other_methods() -> None:
     problem = from_tables(_RING, _TRIPS, fill={"capacity": 12})
     for method in ("benders", "ncp", "al-bundle", "bundle", "simplicial"):
         solve(problem, method, gap=1e-3)
-    solve(problem, Simplicial(master="reduced-gradient"), gap=1e-3)
+    solve(problem, Simplicial("origin", master="rfw"), gap=1e-3)
+    solve(from_tables(_RING, _SUPPLIES, fill={"capacity": 5, "cost": 1}), "bundle")
     solve(problem, FrankWolfe("by-commodity"), gap=1e-3)
     solve(read("city:12,24"), "ncp", gap=1e-3, time_limit=1)
 

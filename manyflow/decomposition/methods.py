@@ -12,7 +12,7 @@ from manyflow.program.commodities import Commodities
 from manyflow.program.design_rows import fixed_charge_of
 from manyflow.program.obstacle import obstacle_to
 from manyflow.program.outer import Outer, Separable
-from manyflow.program.outer_routing import obstacle_to_pricing
+from manyflow.program.outer_routing import obstacle_to_pricing, routing_of
 from manyflow.program.program import FlowProgram
 from manyflow.search.result import Result
 from manyflow.search.tracker import Tracker
@@ -40,6 +40,7 @@ METHODS = {
 }
 _LARGE = 20_000  # Commodity variables, beyond which the monolith takes many seconds.
 _SMALL = 6_000  # Commodity variables, up to which HiGHS takes about a tenth of a second.
+_MANY_FLOWS = 50_000
 _MANY_COMMODITIES, _FEW_SOURCES, _FEW_INTEGERS = 8, 4, 12
 
 
@@ -85,12 +86,15 @@ def _suited(program: FlowProgram) -> Iterator[str]:
         yield "simplicial"
     if program.source is not None and program.terms.is_linear:
         yield from ["path-newton"] * _beats_highs(program, program.source)
+        yield from ["bundle"] * _suit_flows(program, len(program.source.outer.program.cost))
         return
     has_wide_terms = (
         program.source is not None and program.outer.program.nonlinear.arity.max(initial=0) > WIDE
     )
     if commodities is not None and not has_wide_terms and _suit_paths(commodities, program.terms):
         yield "path-newton"
+    elif commodities is not None and commodities.supply is not None:
+        yield from ["bundle"] * _suit_flows(program, commodities.size)
     is_large = separable is None and commodities is not None and commodities.size > _LARGE
     is_mixed = program.terms.integrality is not None and not program.terms.is_linear
     if is_mixed or (is_large and obstacle_to_pricing(program) is None):
@@ -119,6 +123,16 @@ def _suit_paths(commodities: Commodities, terms: Separable | Outer) -> bool:
     sources = (commodities.supply > 0).sum() / max(len(commodities), 1)
     is_large = commodities.size > _SMALL and len(commodities) >= _MANY_COMMODITIES
     return bool(is_large and sources <= _FEW_SOURCES and not terms.has_forcing_rows)
+
+
+def _suit_flows(program: FlowProgram, variables: int) -> bool:
+    """A bundle of least-cost flows overtakes HiGHS on a large program with many commodities."""
+    if variables < _MANY_FLOWS or len(program.require_commodities()) < 2 * _MANY_COMMODITIES:
+        return False
+    from manyflow.decomposition.lagrangian.flow_dual import suits_flows
+
+    is_plain = not (program.terms.has_forcing_rows or obstacle_to(routing_of, program))
+    return is_plain and suits_flows(routing_of(program))
 
 
 def _beats_highs(program: FlowProgram, source: FlowProgram) -> bool:

@@ -12,6 +12,7 @@ from manyflow.arrays import Floats, Ints, gather, offsets
 from manyflow.graph.compiling import inlined, inner, kernel
 from manyflow.graph.path_flows import PathFlows
 from manyflow.graph.threads import in_slices
+from manyflow.graph.trees import link_keys
 from manyflow.instances.network import Demand
 
 _ENTRIES_PER_TASK = 250_000
@@ -98,6 +99,14 @@ class NewPaths(NamedTuple):
     def none(cls) -> NewPaths:
         links, signature = np.zeros(0, np.uint32), np.zeros(0, np.uint64)
         return cls(np.zeros(0, np.int64), offsets([]), links, signature)
+
+    @classmethod
+    def of(cls, pair: Ints, first_link: Ints, links: Ints, link_count: int) -> NewPaths:
+        """From paths that run from their origins, as those of `PathFlows` do."""
+        first_link = first_link.astype(np.int64)
+        signature = np.add.reduceat(link_keys(link_count)[links], first_link[:-1])
+        backwards = reversed_runs(links.astype(np.uint32), first_link[:-1], first_link)
+        return cls(pair.astype(np.int64), first_link, backwards, signature)
 
     def take(self, which: Ints) -> NewPaths:
         links, first_link = gather(self.links, self.first_link[which], self.first_link[which + 1])

@@ -233,7 +233,8 @@ def _search(
         tree, size = forest.tree[i], forest.size[i]
         destinations = forest.destination[forest.first_pair[i] : forest.first_pair[i + 1]]
         are_few = len(destinations) * _NODES_PER_PAIR <= nodes
-        if is_near := are_few and size * NEAR <= nodes:
+        is_near = are_few and size * NEAR <= nodes
+        if is_near:
             for other in range(0 if is_clear else nodes):
                 clear(labels, other)
             size = reach(graph, own, origin, destinations, tree, labels)
@@ -257,7 +258,8 @@ def _search(
                     end += 1
                 count += 1
                 first_link[count] = end
-        if is_clear := is_near:
+        is_clear = is_near
+        if is_near:
             clear(labels, origin)
             for arc in tree[:size]:
                 clear(labels, graph.head[arc])

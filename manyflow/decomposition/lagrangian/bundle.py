@@ -139,6 +139,7 @@ class Recovery:
         lowest = model.pieces.lowest(centre, model.components)
         penalty = 100 * np.abs(centre * ascent.dual.sizes).max(initial=0)
         master = Restricted(ascent.dual, model.pieces.take(lowest), "highs", penalty)
+        master.expect(centre > 0)
         master.add(model.pieces.take(np.delete(np.arange(len(model.pieces.owner)), lowest)))
         before = tracker.objective
         best = master.solve(limited(tracker, Request()))

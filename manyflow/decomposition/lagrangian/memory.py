@@ -13,6 +13,7 @@ from scipy import sparse
 
 from manyflow.arrays import Floats, Ints, layers, packed, selection_matrix, unpacked
 from manyflow.decomposition.lagrangian.dual import RAY, Ascent, Pieces
+from manyflow.decomposition.lagrangian.flow_dual import FlowDual
 from manyflow.decomposition.lagrangian.model_dual import ModelDual
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.lagrangian.split_dual import SplitDual
@@ -102,12 +103,15 @@ def _rescaled(pieces: PathPieces, warm: WarmStart, memory: Mapping[str, np.ndarr
     return owner[old[valid]], flows, flows
 
 
-Remembered = TypeVar("Remembered", bound=RoutingDual | ModelDual | SplitDual)
+Remembered = TypeVar("Remembered", bound=RoutingDual | FlowDual | ModelDual | SplitDual)
 
 
 def resumed(dual: Remembered, tracker: Tracker, summed: bool = False) -> Ascent[Remembered]:
     """An ascent that takes up the start's memory, and leaves its own."""
     start = tracker.earlier()
+    if isinstance(dual, FlowDual):  # It keeps no pieces.
+        tracker.decline_start()
+        return Ascent(dual, tracker)
     ascent = Ascent(dual, tracker, None if start is None else recall(dual, start))
 
     def memory() -> dict[str, np.ndarray]:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from manyflow.arrays import Bools, Floats, Ints
 from manyflow.decomposition.lagrangian.dual import RAY
+from manyflow.decomposition.lagrangian.flow_dual import FlowDual, suits_flows
 from manyflow.decomposition.lagrangian.model_dual import ModelDual
 from manyflow.decomposition.lagrangian.routing_dual import RoutingDual
 from manyflow.decomposition.lagrangian.split_dual import Separation, SplitDual
@@ -108,10 +109,17 @@ class Relaxing:
     def _is_routing(self, program: FlowProgram) -> bool:
         return self.prices_paths and self.dualise is None and not obstacle_to_routing_dual(program)
 
+    def _prices_flows(self, program: FlowProgram) -> bool:
+        is_default = self.prices_paths and self.dualise is None
+        is_routing = is_default and not obstacle_to(routing_of, program)
+        return is_routing and suits_flows(routing_of(program))
+
     def dual(
         self, program: FlowProgram, tracker: Tracker, named: bool = False
-    ) -> RoutingDual | ModelDual:
+    ) -> RoutingDual | FlowDual | ModelDual:
         """With `named`, each constraint on link flows has a multiplier in the user's terms."""
+        if not named and self._prices_flows(program):
+            return FlowDual(tracker.reduced(routing_of(program)), tracker)
         if self._is_routing(program):
             side = routing_of(program).side
             if not (named and side is not None and side.names):

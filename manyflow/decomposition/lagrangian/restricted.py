@@ -98,6 +98,10 @@ class Restricted:
         ones = np.ones(len(signs))
         solver.add_columns(self.penalty[side], 0 * ones, self.most_slack * ones, slacks)
 
+    def expect(self, binds: Bools) -> None:
+        """Add these rows now, which saves finding out that they are violated."""
+        self._add_rows(np.flatnonzero(binds & (self._row_of == _ABSENT)))
+
     def pieces(self) -> Pieces:
         return Pieces.join([self._keys, self._columns])
 

@@ -6,12 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats, Ints, offsets
+from manyflow.arrays import Bools, Floats, Ints
 from manyflow.errors import InputError, UnsupportedError, notice
 from manyflow.graph.path_flows import PathFlows
-from manyflow.graph.paths import NewPaths, Paths, link_flows, merge, reversed_runs
+from manyflow.graph.paths import NewPaths, Paths, link_flows, merge
 from manyflow.graph.shortest_paths import PathOracle
-from manyflow.graph.trees import link_keys
 from manyflow.instances.assembly import matching
 from manyflow.instances.names import positions
 from manyflow.instances.network import Demand, Network
@@ -114,10 +113,8 @@ class WarmStart:
         if demand.allowed is not None and usable.any():
             usable &= demand.allowed.admits(pair, first, links)
         kept = np.flatnonzero(usable)
-        signature = np.add.reduceat(link_keys(network.link_count)[links], first[:-1])[kept]
-        first_link = offsets(np.diff(first)[kept])
-        backwards = reversed_runs(links.astype(np.uint32), first[kept].astype(np.int64), first_link)
-        return kept, NewPaths(pair[kept].astype(np.int64), first_link, backwards, signature)
+        new = NewPaths.of(pair, first, links, network.link_count)
+        return kept, new if usable.all() else new.take(kept)
 
     def _barred(self, pair: Ints, links: Ints, first: Ints) -> Bools | bool:
         if (bars := self._routing.bars) is None:
