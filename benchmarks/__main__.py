@@ -10,6 +10,7 @@ from benchmarks import common, pages
 
 _MODULES = (
     "routing",
+    "start_up",
     "assignment",
     "own_models",
     "edits",

@@ -41,6 +41,7 @@ def benders(run: Run) -> Rows:
         "Monolith, s",
         "Benders, s",
         "Speed-up",
+        "The monolith over `auto`",
     ]
     quick = {"30,5,30,perturb=0.2": VARIANTS["100,5,100"]}
     for size, variants in (VARIANTS if run.full else quick).items():
@@ -48,6 +49,7 @@ def benders(run: Run) -> Rows:
         gap = TOLERANCE / mf.solve(problem).objective
         baseline, whole = common.solve(problem, "monolith", gap=gap, time_limit=_MONOLITH_SECONDS)
         over = "" if whole.status == "optimal" else "over "
+        engine = f"{over}{baseline / common.solve(problem, gap=gap, repeats=3)[0]:.0f}"
         for name, method in variants.items():
             seconds, result = common.solve(problem, method, gap=gap, time_limit=_LIMIT * baseline)
             if result.status == "optimal":
@@ -58,7 +60,8 @@ def benders(run: Run) -> Rows:
                 times = [f"over {seconds:.3g}", f"under {baseline / seconds:.2g}"]
             else:
                 raise common.Wrong(f"{result} did not reach its gap")
-            yield [f"`{size}`", name, *outcome, f"{over}{baseline:.3g}", *times]
+            yield [f"`{size}`", name, *outcome, f"{over}{baseline:.3g}", *times, engine]
+            engine = ""
 
 
 @table

@@ -1,6 +1,7 @@
 """Edited models beside the unedited one, and beside the monolith."""
 
 import sys
+from operator import mul, truediv
 from statistics import geometric_mean, median
 from typing import Any
 
@@ -53,7 +54,15 @@ def edits(run: Run) -> Rows:
         mf.solve(every[0].model(edit), gap=1e-2)
     yield ["Edit", *networks, f"{networks[-1]}, MB", f"Monolith over auto, {networks[0]}"]
     plain = [_solves(each, (), repeats)[0] for each in every]
+    problems = [mf.read(data(f"tntp/{name}")) for name in networks]
+    bare = [common.solve(problem, repeats=5)[0] for problem in problems]
+    whole = [
+        common.timed(lambda own=own: common.solve(mf.formulate(own)), repeats)[0]
+        for own in problems
+    ]
+    yield ["no model, but the problem, in seconds", *bare, "", ""]
     yield ["none, in seconds", *plain, _peak(networks[-1], ()), ""]
+    yield ["none, with `formulate`, over the problem", *map(truediv, whole, bare), "", ""]
 
     def ratios(names: tuple[str, ...], **options: Any) -> list[float]:
         timings = (_solves(each, names, repeats, **options) for each in every)
@@ -66,7 +75,10 @@ def edits(run: Run) -> Rows:
         limit = _MONOLITH_LIMIT if run.full else 5
         speed_up = common.against_monolith(every[0].model(edit), ours, _gap((edit,)), limit)[-1]
         yield [edit.replace("_", " "), *convex[-1], _peak(networks[-1], (edit,)), speed_up]
-    yield ["**geometric mean**", *map(geometric_mean, zip(*convex, strict=True)), "", ""]
+    means = list(map(geometric_mean, zip(*convex, strict=True)))
+    yield ["**geometric mean**", *means, "", ""]
+    over_problem = map(truediv, map(mul, means, plain), bare)
+    yield ["**geometric mean, over the problem**", *over_problem, "", ""]
     label = ", ".join(TOGETHER).replace("_", " ")
     yield [label, *ratios(TOGETHER), _peak(networks[-1], TOGETHER), ""]
     projects = ("ten_projects",)

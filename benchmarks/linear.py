@@ -51,7 +51,6 @@ def linear_published(run: Run) -> Rows:
         "Over BPR to 1e-6",
         "mcfcg, s",
         "Speed-up",
-        "Published best on other hardware, s",
     ]
     ratios, is_stopped = [], False
     for name, row in _published().items():
@@ -69,11 +68,27 @@ def linear_published(run: Run) -> Rows:
         ratios.append(theirs.seconds / seconds)
         is_stopped |= theirs.algorithm is None
         own = [seconds, f"{error:.0e}", ours["megabytes"], seconds / ours["bpr_seconds"]]
-        published: float | str = float(row["best_s"])
         if name in _OTHER_NETWORKS:
-            own[1] = published = "another network"
-        yield [name, *own, theirs, theirs.over(seconds), published]
-    yield ["Geometric mean", *[""] * 5, "over " * is_stopped + cell(geometric_mean(ratios)), ""]
+            own[1] = "another network"
+        yield [name, *own, theirs, theirs.over(seconds)]
+    yield ["Geometric mean", *[""] * 5, "over " * is_stopped + cell(geometric_mean(ratios))]
+
+
+@table
+def linear_times(run: Run) -> Rows:
+    yield [
+        "To gap 1e-4",
+        "The published best over our time",
+        "First feasible flow, share of the run",
+    ]
+    for name, row in _published().items():
+        if name in _OTHER_NETWORKS or not (run.full or name in _QUICK):
+            continue
+        seconds, result = _solve(_read(name, "linear"), gap=GAP)
+        if result.status != "optimal":
+            raise Wrong(f"{name}: {result} did not reach its gap")
+        first = next(now.seconds for now in result.progress if now.objective is not None)
+        yield [name, float(row["best_s"]) / seconds, f"{first / result.seconds:.0%}"]
 
 
 def _published() -> dict[str, dict[str, str]]:

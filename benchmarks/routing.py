@@ -69,16 +69,6 @@ def saturated(run: Run) -> Rows:
 
 
 @table
-def routing_monolith(run: Run) -> Rows:
-    yield ["To gap 1e-6", "Monolith, arc, s", "Monolith, path, s", "auto, s", "Speed-up"]
-    for name in run.some(("bottleneck:100,5,100", "bottleneck:100,5,100,perturb=0.2"), 1):
-        problem = mf.read(name)
-        arc, path = (common.solve(problem, mf.Monolith(form))[0] for form in ("arc", "path"))
-        ours, _ = common.solve(problem, repeats=3)
-        yield [f"`{name}`", arc, path, ours, min(arc, path) / ours]
-
-
-@table
 def readme(_: Run) -> Rows:
     yield ["method", "status", "objective", "gap", "seconds", "speedup"]
     example = re.findall(

@@ -120,6 +120,7 @@ def find_swaps(paths: Paths, link_count: int, threaded: Callable) -> tuple[Swaps
         for part in range(first, last):
             place = slice(places[part], places[part + 1])
             link[place], weight[place] = parts[part][1:]
+            parts[part] = (parts[part][0],) * 3  # Its links are let go, to lower the peak.
 
     in_slices(collect, len(parts), len(parts), threaded)
     first = offsets(np.concatenate([lengths for lengths, _, _ in parts])).astype(np.uint32)
