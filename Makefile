@@ -7,7 +7,7 @@ EXTRAS ?= dev
 # Neighbouring tests share cached references, and this way of dealing them keeps them together.
 PARALLEL := --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
-.PHONY: demo test test-oldest lint wheel
+.PHONY: demo test test-oldest lint wheel docs notebooks
 
 demo: $(READY)
 	$(BIN)/manyflow compare bottleneck:40,5,40
@@ -26,6 +26,14 @@ lint: $(READY)
 
 wheel: $(READY)
 	$(BIN)/python scripts/build_wheel.py
+
+docs: $(READY)
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	rm -rf build/manual && mkdir -p build && cp -R docs build/manual && cp -R notebooks build/manual
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env build/manual build/site
+
+notebooks: $(READY)
+	$(BIN)/python scripts/run_notebooks.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

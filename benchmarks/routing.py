@@ -78,7 +78,7 @@ def readme(_: Run) -> Rows:
     )
     exec(example[0], scope := {})
     mf.solve(scope["model"], gap=1e-2)  # Each new shape of cost is compiled once.
-    for row in mf.compare(scope["model"], ["monolith", "path-newton"], time_limit=20).itertuples():
+    for row in mf.compare(scope["model"], ["monolith", "path-newton"], time_limit=60).itertuples():
         yield [
             row.method,
             row.status,

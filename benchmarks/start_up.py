@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 from benchmarks import common, pages
 from benchmarks.common import Rows, Run, Unavailable, data, table
 
-_TASKS = {"routing": ("tntp/Chicago-Sketch", 1e-10), "design": ("canad/c37", 0.03)}
+_TASKS = {"routing": ("tntp/Chicago-Sketch", 1e-10), "design": ("canad/c37.dow", 0.03)}
 _PROGRAM = """
 import manyflow as mf
 problem = mf.read({!r})

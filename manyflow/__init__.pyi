@@ -40,6 +40,7 @@ from .decomposition.single_path.method import BranchAndPrice as BranchAndPrice
 from .errors import InputError as InputError
 from .errors import ManyflowError as ManyflowError
 from .errors import SolverError as SolverError
+from .errors import UnboundedError as UnboundedError
 from .errors import UnsupportedError as UnsupportedError
 from .models.formulation import formulate as formulate
 from .models.problem import Problem as Problem

@@ -13,23 +13,69 @@ T = TypeVar("T")
 
 
 class ManyflowError(Exception):
-    """Base class. The message is written for the user, so a traceback adds nothing."""
+    """Base class. The message is written for the user, so a traceback adds nothing.
+
+    Examples
+    --------
+    >>> try:
+    ...     mf.read("no such file.csv")
+    ... except mf.ManyflowError:
+    ...     print("caught")
+    caught
+    """
 
 
 class InputError(ManyflowError, ValueError):
-    """A file, table or option is wrong. The message says where and why."""
+    """A file, table or option is wrong. The message says where and why.
+
+    Examples
+    --------
+    >>> try:
+    ...     mf.read("braess", cost="magic")
+    ... except mf.InputError:
+    ...     print("caught")
+    caught
+    """
 
 
 class UnboundedError(InputError):
-    """Nothing limits a model's objective."""
+    """Nothing limits a model's objective.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> model = pyo.ConcreteModel()
+    >>> model.x = pyo.Var()
+    >>> model.cost = pyo.Objective(expr=model.x)
+    >>> try:
+    ...     mf.solve(model)
+    ... except mf.UnboundedError:
+    ...     print("caught")
+    caught
+    """
 
 
 class UnsupportedError(ManyflowError):
-    """A method or solver cannot take this model. The message names the part and what can."""
+    """A method or solver cannot take this model. The message names the part and what can.
+
+    Examples
+    --------
+    >>> try:
+    ...     mf.solve(mf.read("braess"), "design-search")
+    ... except mf.UnsupportedError:
+    ...     print("caught")
+    caught
+    """
 
 
 class SolverError(ManyflowError):
-    """A solver is missing, or it failed on a model that it should be able to take."""
+    """A solver is missing, or it failed on a model that it should be able to take.
+
+    Examples
+    --------
+    >>> issubclass(mf.SolverError, mf.ManyflowError)
+    True
+    """
 
 
 class MissingSolverError(SolverError, InputError):

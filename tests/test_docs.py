@@ -84,7 +84,8 @@ def test_every_public_name_exists_and_is_documented():
 
 
 @pytest.mark.parametrize("name", mf.__all__)
-def test_help_names_each_argument_and_its_example_holds(name):
+def test_help_names_each_argument_and_its_example_holds(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     thing = getattr(mf, name)
     text = inspect.getdoc(thing)
     if thing not in (mf.Problem, mf.Result) and not name.endswith("Error"):
@@ -94,6 +95,7 @@ def test_help_names_each_argument_and_its_example_holds(name):
         listed = set(re.findall(r"\w+", headings.partition("-----")[2]))
         assert set(inspect.signature(thing).parameters) <= listed
     example = doctest.DocTestParser().get_doctest(text, {"mf": mf, "np": np}, name, None, None)
+    assert example.examples
     assert not doctest.DocTestRunner().run(example).failed
 
 

@@ -36,6 +36,11 @@ def price_of_anarchy(problem: BaseProblem, gap: float = 1e-10) -> Anarchy:
     -------
     Anarchy
         Both results, the ratio of their total costs, and the tolls that undo it.
+
+    Examples
+    --------
+    >>> round(mf.price_of_anarchy(mf.read("braess")).ratio, 3)
+    1.108
     """
     if not isinstance(problem, BaseProblem):
         raise InputError(f"the price of anarchy is for a routing problem, not {problem!r:.80}")

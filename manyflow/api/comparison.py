@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from manyflow.api.running import run
+from manyflow.api.running import run, tracked
 from manyflow.decomposition.methods import as_method
 from manyflow.decomposition.path_newton.method import saturated_example
 from manyflow.errors import InputError, ManyflowError
 from manyflow.models.base import Subject, check_subject, name_of
 from manyflow.plugins import Method
+from manyflow.program.node_arc import NodeArc
+from manyflow.program.program import FlowProgram
 from manyflow.search.result import Progress
 from manyflow.search.settings import Settings
 
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 DEFAULT_METHODS = ("monolith", "auto")
 _FIGURES = ("objective", "lower_bound", "gap", "iterations", "seconds")
+_SIZES = ("variables", "constraints")
 
 
 def compare_methods(
@@ -45,12 +48,29 @@ def compare_methods(
         if rows[-1]["status"] == "interrupted":
             break
     _tell_apart(rows, chosen)
-    solved = [row for row in rows if row["objective"] is not None]
-    baseline = min(solved, key=lambda row: row["method"] != "monolith", default=None)
-    for row in rows:
-        known = baseline is not None and row["objective"] is not None and row["seconds"]
-        row["speedup"] = baseline["seconds"] / row["seconds"] if baseline and known else None
+    _add_speedups(rows, settings.gap)
     return rows, list(histories)
+
+
+def _add_speedups(rows: list[Row], gap: float) -> None:
+    """A ratio of times needs the same work on both sides: two runs that finished at one value."""
+    for row in rows:
+        row["speedup"] = None
+    values = [row.pop("minimised", None) for row in rows]
+    solved = [(row, value) for row, value in zip(rows, values, strict=True) if value is not None]
+    if not solved:
+        return
+    best = min(value for _, value in solved)
+    finished = [
+        row
+        for row, value in solved
+        if row["status"] in ("optimal", "local") and row["seconds"]
+        if value - best <= 2 * gap * (abs(best) or 1) or row["status"] == "optimal"
+    ]
+    monoliths = [row for row, _ in solved if row["method"] == "monolith"]
+    baseline = next((row for row in monoliths or finished if row in finished), None)
+    for row in finished if baseline else ():
+        row["speedup"] = baseline and baseline["seconds"] / row["seconds"]
 
 
 def _tell_apart(rows: list[Row], methods: list[Method]) -> None:
@@ -71,8 +91,10 @@ def as_table(
 
     figures = [*_FIGURES, "speedup"]
     names = ["method", "label"] if "label" in rows[0] else ["method"]
-    table = pd.DataFrame(rows, columns=[*names, "status", *figures, "message"])
-    table = table.astype(dict.fromkeys(figures, float) | {"iterations": "Int64"})
+    table = pd.DataFrame(rows, columns=[*names, "status", *figures, "message", *_SIZES])
+    table = table.astype(
+        dict.fromkeys(figures, float) | dict.fromkeys(["iterations", *_SIZES], "Int64")
+    )
     table.attrs = {"name": name_of(subject), "histories": _Uncopied(histories)}
     return table
 
@@ -89,14 +111,36 @@ def _attempt(method: Method, subject: Subject, settings: Settings, history: list
             brief = Settings(time_limit=2, solver=settings.solver)
             if run(type(method)(), saturated_example(), brief).status == "interrupted":
                 return _without_result(method, "interrupted", "")
-        result = run(method, subject, settings)
+        result, tracker = tracked(method, subject, settings)
         history += result.progress
-        return result.summary()
+        sizes = dict(zip(_SIZES, _size(tracker.way_back.program, result.method), strict=True))
+        minimised = None if result.objective is None else tracker.sign * result.objective
+        return result.summary() | sizes | {"minimised": minimised}
     except ManyflowError as error:
         return _without_result(method, "failed", str(error))
     except Exception as error:
         return _without_result(method, "failed", f"{type(error).__name__}: {error}")
 
 
+def _size(program: FlowProgram | None, method: str) -> tuple[int | None, int | None]:
+    """The columns and rows that a method held. Commodities that take paths have none, and an
+    unedited problem has a variable and a row for each link's total."""
+    if program is None:
+        return None, None
+    if program.compiled is not None:
+        matrices = program.outer.program
+    elif method == "monolith" and (node_arc := NodeArc.of(program)):
+        matrices = node_arc.program
+    else:
+        links = None if program.commodities is None else program.commodities.network.link_count
+        return links, links
+    return len(matrices.cost), matrices.row_count
+
+
 def _without_result(method: Method, status: str, message: str) -> Row:
-    return {"status": status, "method": method.name, **dict.fromkeys(_FIGURES), "message": message}
+    return {
+        "status": status,
+        "method": method.name,
+        **dict.fromkeys(_FIGURES + _SIZES),
+        "message": message,
+    }

@@ -575,6 +575,13 @@ def from_graph(graph: object, demand: object = None, **options: Any) -> BaseProb
     -------
     problem
         For `solve` and `formulate`. Its `reading` tells what was understood.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> problem = mf.from_graph(nx.cycle_graph(4), {(0, 2): 2}, fill={"capacity": 2})
+    >>> round(mf.solve(problem).objective, 3)
+    4.0
     """
     from manyflow.instances.tables import GivenGraph
 

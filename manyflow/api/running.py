@@ -24,14 +24,24 @@ from manyflow.solvers.registry import checked_options
 
 
 def run(method: Method, subject: Subject, settings: Settings) -> Result:
+    return tracked(method, subject, settings)[0]
+
+
+def tracked(method: Method, subject: Subject, settings: Settings) -> tuple[Result, Tracker]:
+    """A run's result, and the tracker that knows what it worked on."""
     if settings.has_foreign_solver and method.name == "auto":
         method = replace(
             as_method("monolith"), separators=method.separators, heuristics=method.heuristics
         )
     elif settings.has_foreign_solver and method.name != "monolith":
         raise InputError(f"{method.name} cannot use {settings.solver}; only the monolith can")
-    options = checked_options(settings.solver, settings.solver_options)
     tracker = Tracker(method.name, settings)
+    return _run(method, subject, tracker), tracker
+
+
+def _run(method: Method, subject: Subject, tracker: Tracker) -> Result:
+    settings = tracker.settings
+    options = checked_options(settings.solver, settings.solver_options)
     try:
         with tracker.clock.catching_interrupts(), passing_on(options):
             with tracker.clock.abandonable():

@@ -229,7 +229,9 @@ def compare(
     -------
     DataFrame
         A row for each method. One that fails gets the status `failed` and a message. `speedup` is
-        over the monolith or, if that found nothing, over the first method that did.
+        over the monolith or, if that found nothing, over the first method that finished. A run that
+        was stopped, or ended at a worse value, has none and is no baseline. `variables` and
+        `constraints` count the model that the method held, without flows on paths.
 
     Examples
     --------

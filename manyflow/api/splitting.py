@@ -41,6 +41,11 @@ def proportional(result: Result, threads: int | None = None) -> Result:
     -------
     Result
         With those paths.
+
+    Examples
+    --------
+    >>> mf.proportional(mf.solve(mf.read("city:4,4"))).split
+    'proportional'
     """
     streets, _ = solved(result)
     problem = result.problem

@@ -84,7 +84,9 @@ def problem(
     ban_u_turns: Annotated[bool, flag("Problem", None, "Ban U-turns.", "--ban-u-turns")] = False,
     classes: Annotated[
         list[str] | None,
-        flag("Problem", "NAME:KEY=VALUE,...", f"A class of traffic, such as {_CLASS}.", "--class"),
+        flag(
+            "Problem", "NAME:K=V,...", "A class of traffic, such as bus:demand=bus.csv.", "--class"
+        ),
     ] = None,
     shared_capacity: Annotated[
         bool,

@@ -9,11 +9,13 @@ from typing import Annotated
 import typer
 
 import manyflow
-from manyflow.cli import inspecting, planning, ranks, solving, sweeping
+from manyflow.cli import helping, inspecting, planning, ranks, solving, sweeping
 from manyflow.cli.solving import BAD_INPUT, INTERRUPTED, NOT_FOUND
 from manyflow.errors import InputError, ManyflowError, UnsupportedError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=helping.Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+)
 for command in (
     solving.solve,
     solving.bound,
@@ -26,10 +28,10 @@ for command in (
     inspecting.check,
     inspecting.export,
 ):
-    app.command()(command)
+    app.command(cls=helping.Command)(command)
 
 
-@app.command("compile")
+@app.command("compile", cls=helping.Command)
 def compile_kernels(
     families: Annotated[
         list[str] | None,
@@ -46,13 +48,15 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
+@app.callback(
+    help=f"Multicommodity flow, solved with a certificate. For example:\n{helping.EXAMPLES}"
+)
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Multicommodity flow, solved by decomposition with a certificate."""
+    """The flags that come before any command."""
 
 
 def main() -> None:

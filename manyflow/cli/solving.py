@@ -24,7 +24,7 @@ Method = Annotated[
         "Run",
         "NAME",
         "auto, path-newton, benders, al-bundle, ncp, bundle, column-generation, frank-wolfe, "
-        "simplicial, design-search, modular, bilevel or monolith.",
+        "simplicial, design-search, modular, branch-and-price, bilevel or monolith.",
     ),
 ]
 
@@ -38,7 +38,13 @@ def solve(
     as_json: flags.Json = False,
     **given: Any,
 ) -> None:
-    """Solve a problem and certify the gap."""
+    """Solve a problem and certify the gap.
+
+    \b
+    manyflow solve tntp:SiouxFalls --gap 1e-10
+    manyflow solve links.csv --fill capacity=900 --out results/
+    manyflow solve germany50.txt --modules any --time-limit 60
+    """
     _run(source, method, None, as_json, given | {"start": start, "split": split})
 
 

@@ -31,6 +31,14 @@ class CustomCost(Cost):
     **parameters
         Values for the link parameters. One that is not given is the link column of its name, or
         else the argument's default.
+
+    Examples
+    --------
+    >>> cost = mf.CustomCost(lambda x, free_flow_time, capacity: free_flow_time + x / capacity)
+    >>> links = {"tail": "a", "head": ["b", "b"], "free_flow_time": [10, 15], "capacity": [40, 80]}
+    >>> problem = mf.from_tables(links, {("a", "b"): 50}, cost=cost)
+    >>> mf.solve(problem).status
+    'optimal'
     """
 
     name = "custom"

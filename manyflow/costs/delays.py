@@ -116,6 +116,13 @@ class BPR(Cost):
     ----------
     free_flow_time, capacity, b, power : number, array or column name, optional
         By default the link columns of these names.
+
+    Examples
+    --------
+    >>> links = {"tail": "a", "head": ["b", "b"], "free_flow_time": [10, 15], "capacity": [40, 80]}
+    >>> problem = mf.from_tables(links, {("a", "b"): 50}, cost=mf.BPR(b=0.5, power=2))
+    >>> mf.solve(problem).status
+    'optimal'
     """
 
     free_flow_time: Parameter = None
@@ -158,6 +165,13 @@ class Kleinrock(Cost):
     ----------
     capacity, fixed_delay, epsilon : number, array or column name, optional
         By default the link columns of these names.
+
+    Examples
+    --------
+    >>> links = {"tail": "a", "head": ["b", "b"], "free_flow_time": [10, 15], "capacity": [40, 80]}
+    >>> problem = mf.from_tables(links, {("a", "b"): 50}, cost=mf.Kleinrock())
+    >>> mf.solve(problem).status
+    'optimal'
     """
 
     capacity: Parameter = None
@@ -200,6 +214,13 @@ class Polynomial(Cost):
     ----------
     coefficients : list, optional
         From a0 upwards. Each is a number, an array or a column name.
+
+    Examples
+    --------
+    >>> links = {"tail": "a", "head": ["b", "b"], "free_flow_time": [10, 15], "capacity": [40, 80]}
+    >>> problem = mf.from_tables(links, {("a", "b"): 50}, cost=mf.Polynomial([1, 0, 2]))
+    >>> mf.solve(problem).status
+    'optimal'
     """
 
     coefficients: Sequence[Parameter] | None = None
@@ -239,6 +260,13 @@ class Linear(Cost):
     ----------
     unit_cost, capacity : number, array or column name, optional
         By default the link columns.
+
+    Examples
+    --------
+    >>> links = {"tail": "a", "head": ["b", "b"], "free_flow_time": [10, 15], "capacity": [40, 80]}
+    >>> problem = mf.from_tables(links, {("a", "b"): 50}, cost=mf.Linear("free_flow_time"))
+    >>> mf.solve(problem).status
+    'optimal'
     """
 
     unit_cost: Parameter = None
@@ -282,6 +310,13 @@ class Conical(Cost):
     ----------
     free_flow_time, capacity, alpha : number, array or column name, optional
         By default the link columns of these names.
+
+    Examples
+    --------
+    >>> links = {"tail": "a", "head": ["b", "b"], "free_flow_time": [10, 15], "capacity": [40, 80]}
+    >>> problem = mf.from_tables(links, {("a", "b"): 50}, cost=mf.Conical(alpha=4))
+    >>> mf.solve(problem).status
+    'optimal'
     """
 
     free_flow_time: Parameter = None
@@ -319,6 +354,13 @@ class Akcelik(Cost):
     ----------
     free_flow_time, capacity, delay_parameter, period, hour : number, array or column name, optional
         By default the link columns of these names.
+
+    Examples
+    --------
+    >>> links = {"tail": "a", "head": ["b", "b"], "free_flow_time": [10, 15], "capacity": [40, 80]}
+    >>> problem = mf.from_tables(links, {("a", "b"): 50}, cost=mf.Akcelik(delay_parameter=0.4))
+    >>> mf.solve(problem).status
+    'optimal'
     """
 
     free_flow_time: Parameter = None

@@ -92,6 +92,12 @@ class Problem(BaseProblem):
         Each link's cost.
     reading
         What was understood of the input.
+
+    Examples
+    --------
+    >>> problem = mf.read("braess")
+    >>> problem.network.link_count, len(problem.demand)
+    (5, 1)
     """
 
     demand: Demand

@@ -59,6 +59,13 @@ def traffic(
     -------
     problem
         For `solve` and `formulate`.
+
+    Examples
+    --------
+    >>> links = {"tail": "a", "head": ["b", "b"], "free_flow_time": [10, 15], "capacity": [40, 80]}
+    >>> demand = {"origin": ["a"], "destination": ["b"], "demand": [50], "slope": [4]}
+    >>> mf.solve(mf.traffic(links, demand)).demand.round().tolist()
+    [10.0]
     """
     options = Options(turns=turns, ban_u_turns=ban_u_turns, has_cost=cost is not None)
     instance = from_tables(links, demand, closed_zones, options)
@@ -116,6 +123,13 @@ def capacity_design(
     -------
     problem
         For `solve` and `formulate`.
+
+    Examples
+    --------
+    >>> links = {"tail": "a", "head": ["b", "b"], "free_flow_time": [10, 15], "capacity": [40, 80]}
+    >>> links["capacity_price"] = [0.1, 0.1]
+    >>> mf.solve(mf.capacity_design(links, {("a", "b"): 150}), gap=1e-4).status
+    'optimal'
     """
     instance = from_tables(links, demand, closed_zones)
     assert instance.demand is not None

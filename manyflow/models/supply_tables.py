@@ -42,6 +42,14 @@ def competing_customers(
     -------
     problem
         For `solve` and `formulate`.
+
+    Examples
+    --------
+    >>> routes = {"facility": ["f", "g"], "customer": "c", "cost": [1, 2]}
+    >>> facilities = {"facility": ["f", "g"], "capacity": [5, 9], "price": [0, 0]}
+    >>> customers = {"customer": ["c"], "demand": [6]}
+    >>> mf.solve(mf.competing_customers(facilities, routes, customers)).status
+    'optimal'
     """
     plants = _rows(facilities, "facilities", "facility", {"capacity": None, "price": 0})
     buyers = _rows(customers, "customers", "customer", {"demand": None})
@@ -82,6 +90,16 @@ def stochastic_transport(facilities: Table, routes: Table, customers: Table) -> 
     -------
     problem
         For `solve` and `formulate`.
+
+    Examples
+    --------
+    >>> from scipy.stats import gamma
+    >>> routes = {"facility": ["f", "g"], "customer": "c", "cost": [1, 2]}
+    >>> facilities = {"facility": ["f", "g"], "capacity": [5, 9]}
+    >>> customers = {"customer": ["c"], "distribution": [gamma(3, scale=2)]}
+    >>> customers |= {"shortage_cost": [9], "surplus_cost": [1]}
+    >>> mf.solve(mf.stochastic_transport(facilities, routes, customers)).status
+    'optimal'
     """
     from scipy import stats
 
@@ -124,6 +142,14 @@ def intermediary(
     -------
     problem
         For `solve` and `formulate`.
+
+    Examples
+    --------
+    >>> routes = {"facility": ["f", "g"], "customer": "c", "cost": [1, 2]}
+    >>> facilities = {"facility": ["f", "g"], "producer": 0, "price": 1, "strain": 0.1}
+    >>> orders = {"customer": ["c"], "buyer": [0], "demand": [6]}
+    >>> mf.solve(mf.intermediary(facilities, routes, orders)).status
+    'optimal'
     """
     plants = _rows(
         frame(facilities, Source("facilities"), ["producer"]),

@@ -57,6 +57,13 @@ def save(result: Result, path: PathLike) -> None:
         Any result.
     path : path
         The file, which `load` reads and `start=` takes.
+
+    Examples
+    --------
+    >>> result = mf.solve(mf.read("braess"), gap=1e-10)
+    >>> mf.save(result, "braess.npz")
+    >>> mf.load("braess.npz").objective == result.objective
+    True
     """
     write_whole({as_path(path): partial(write, result)}, inputs_of(result))
 

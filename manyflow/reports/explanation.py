@@ -30,6 +30,13 @@ def explain(model: Subject, complicating: object = None) -> None:
         It is not changed.
     complicating : optional
         As for `Benders`.
+
+    Examples
+    --------
+    >>> mf.explain(mf.formulate(mf.read("braess")))  # doctest: +ELLIPSIS
+    Objective             minimise cost
+    ...
+    auto picks            path-newton
     """
     program = flow_program(model, finds=True)
     written = program.source or program.declared()

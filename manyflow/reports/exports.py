@@ -40,6 +40,11 @@ def export(subject: Exportable, path: PathLike) -> None:
     path : path
         `.csv` and `.xlsx` take any table. `.tntp`, a flow file, and `.geojson` take a result.
         `.omx` takes a table of skims, or a result for its time, distance and toll by class.
+
+    Examples
+    --------
+    >>> result = mf.solve(mf.read("braess"), gap=1e-10)
+    >>> mf.export(result, "links.csv")
     """
     target = as_path(path)
     write_whole({target: partial(writer_for(target), subject)}, inputs_of(subject))

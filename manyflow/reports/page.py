@@ -50,6 +50,11 @@ def report(
         The file.
     before : Result, optional
         The one to compare it with, if that is not the first of three arguments.
+
+    Examples
+    --------
+    >>> result = mf.solve(mf.read("braess"), gap=1e-10)
+    >>> mf.report(result, "braess.html")
     """
     if isinstance(path, Result):
         subject, path, before = path, before, subject  # type: ignore[assignment]

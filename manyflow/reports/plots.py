@@ -16,12 +16,14 @@ from manyflow.instances.assembly import matching
 from manyflow.instances.crs import are_degrees
 from manyflow.instances.network import Network
 from manyflow.option_types import typed_options
+from manyflow.reports.labels import spread
 from manyflow.reports.tables import solved
 from manyflow.search.result import Progress, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
+    from matplotlib.text import Annotation
 
 
 _PIVOTS = 50
@@ -146,6 +148,10 @@ def plot_convergence(runs: Runs, axes: Sequence[Axes] | None = None) -> Sequence
     -------
     two Axes
         Those that were drawn on.
+
+    Examples
+    --------
+    >>> bounds, gaps = mf.plot_convergence(mf.compare(mf.read("braess")))
     """
     found = [(name, np.array(rows, float)) for name, rows in histories(runs) if len(rows)]
     if not found:
@@ -171,12 +177,13 @@ def plot_convergence(runs: Runs, axes: Sequence[Axes] | None = None) -> Sequence
         if np.ptp(near) > 1e-12 * reach:
             bounds.set_ylim(near.min() - 0.05 * np.ptp(near), near.max() + 0.05 * np.ptp(near))
     ends = [table[-1, 1] for _, table in found]
-    for axis, label in ((bounds, "objective (solid) and bound (dashed)"), (gaps, "gap")):
+    for axis, label in ((bounds, "objective (solid)\nand bound (dashed)"), (gaps, "gap")):
         axis.set(
             xlabel="seconds",
             ylabel=label,
             xscale="log" if max(ends) > 8 * min(ends) > 0 else "linear",
         )
+        _few_ticks(axis)
         axis.spines[["top", "right"]].set_visible(False)
         axis.grid(alpha=0.25)
     if any(np.isfinite(table[:, 4]).any() for _, table in found):
@@ -188,6 +195,19 @@ def plot_convergence(runs: Runs, axes: Sequence[Axes] | None = None) -> Sequence
     for text in legend.get_texts():
         text.set_parse_math(False)
     return axes
+
+
+def _few_ticks(axis: Axes) -> None:
+    """Times such as 0.00125 or 3e-2 are wide, so Matplotlib's usual number of them would meet."""
+    ticker = optional("matplotlib.ticker", "plot", "plotting")
+    if axis.get_xscale() == "linear":
+        axis.xaxis.set_major_locator(ticker.MaxNLocator(4))
+        return
+    low, high = axis.get_xlim()
+    steps = (1, 3) if high < 100 * low else (1,)
+    axis.xaxis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6))
+    axis.xaxis.set_major_formatter("{x:g}")
+    axis.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def plot_network(result: Result, axes: Axes | None = None) -> Axes:
@@ -207,6 +227,11 @@ def plot_network(result: Result, axes: Axes | None = None) -> Axes:
     -------
     Axes
         Those that were drawn on.
+
+    Examples
+    --------
+    >>> result = mf.solve(mf.read("braess"), gap=1e-10)
+    >>> mf.plot_network(result).figure.savefig("braess.png")
     """
     network, flow = solved(result)
     lines, axes = _canvas(axes)
@@ -235,34 +260,35 @@ def plot_network(result: Result, axes: Axes | None = None) -> Axes:
     axes.figure.colorbar(used, ax=axes, label=measure, shrink=0.6, extend=beyond)
     if not shown.all():
         axes.legend(handles=[faint], frameon=False, loc="upper left", bbox_to_anchor=(0, 0))
+    labels = []
     if network.node_count <= _LABELLED:
         middle, heading = arrows(segments[order])
         style: dict[str, Any] = {"pivot": "mid", "units": "inches", "scale": 12, "width": 0.02}
         style |= {"headwidth": 4, "headlength": 4.2, "headaxislength": 3.6, "zorder": 2.5}
         style |= {"color": "0.15", "edgecolor": "white", "linewidth": 0.5}
         axes.quiver(*middle.T, *heading.T, **style)
-        box = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": "0.5"}
-        for name, (x, y) in zip(network.names.tolist(), place, strict=True):
-            axes.text(
-                x, y, str(name)[:20], size=7, ha="center", va="center", bbox=box, parse_math=False
-            )
+        box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "0.5", "lw": 0.6}
+        names = (str(name)[:20] for name in network.names.tolist())
+        labels = _labels(axes, names, place, 7 if network.node_count < 30 else 5.5, box)
     if result.modules is not None:
-        _label_modules(axes, result.modules["count"].sum(), table["modules"], place, network)
+        links = np.flatnonzero(table["modules"] != "")
+        axes.set_title(f"{result.modules['count'].sum():,g} modules on {len(links):,} links")
+        if labels:
+            box = {"boxstyle": "round,pad=0.1", "facecolor": "lightyellow", "lw": 0}
+            middles = (place[network.tail[links]] + place[network.head[links]]) / 2
+            labels += _labels(axes, table["modules"].iloc[links], middles, 5, box)
     if "open" in table:
         axes.set_title(f"{shown.sum():,} of {len(shown):,} links open")
-    return _framed(axes)
+    spread(_framed(axes), labels)
+    return axes
 
 
-def _label_modules(
-    axes: Axes, count: float, words: pd.Series, place: Floats, network: Network
-) -> None:
-    """On a small network, each link says what it gets."""
-    links = np.flatnonzero(words != "")
-    axes.set_title(f"{count:,g} modules on {len(links):,} links")
-    box = {"boxstyle": "round,pad=0.15", "facecolor": "lightyellow", "edgecolor": "0.7", "lw": 0.4}
-    for link in links if network.node_count <= _LABELLED else ():
-        x, y = (place[network.tail[link]] + place[network.head[link]]) / 2
-        axes.text(x, y, words[link], size=5.5, ha="center", va="center", bbox=box, zorder=2.8)
+def _labels(
+    axes: Axes, texts: Iterable[str], points: Floats, size: float, box: dict
+) -> list[Annotation]:
+    style: dict[str, Any] = {"size": size, "ha": "center", "va": "center", "bbox": box}
+    style |= {"xytext": (0, 0), "textcoords": "offset points", "parse_math": False}
+    return [axes.annotate(text, tuple(at), **style) for text, at in zip(texts, points, strict=True)]
 
 
 @typed_options
@@ -284,6 +310,11 @@ def plot_change(
     -------
     Axes
         Those that were drawn on.
+
+    Examples
+    --------
+    >>> city = mf.read("city:4,4")
+    >>> axes = mf.plot_change(mf.solve(city), mf.solve(mf.vary(city, demand_scale=2)))
     """
     (old, was), (network, flow) = solved(before), solved(after)
     place = matching(old, network)
@@ -339,6 +370,12 @@ def plot_decisions(result: Result, axes: Axes | None = None) -> Axes:
     -------
     Axes
         Those that were drawn on.
+
+    Examples
+    --------
+    >>> city = mf.read("city:4,4")
+    >>> tolled = mf.best_tolls(city, [0, 1], max_toll=2)
+    >>> axes = mf.plot_decisions(tolled)
     """
     network = solved(result)[0]
     if (decided := decided_links(result)) is None:

@@ -44,6 +44,12 @@ def load(path: PathLike) -> Result:
     -------
     Result
         As it was stored.
+
+    Examples
+    --------
+    >>> mf.save(mf.solve(mf.read("braess")), "braess.npz")
+    >>> mf.load("braess.npz").status
+    'optimal'
     """
     source = as_path(path)
     if source.name == files.SUMMARY or (

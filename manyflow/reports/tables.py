@@ -81,6 +81,12 @@ def commodity_flows(result: Result, by: str | None = None) -> pd.DataFrame:
     -------
     DataFrame
         With `link, tail, head, flow`.
+
+    Examples
+    --------
+    >>> result = mf.solve(mf.read("braess"), gap=1e-10)
+    >>> round(float(mf.commodity_flows(result).flow.sum()))
+    14
     """
     network, _ = solved(result)
     groupings = {name: [name] for name in ("origin", "destination", "commodity")}
@@ -140,6 +146,12 @@ def skims(
     -------
     DataFrame
         Origins by destinations, with `inf` where there is no path.
+
+    Examples
+    --------
+    >>> result = mf.solve(mf.read("braess"), gap=1e-10)
+    >>> round(float(mf.skims(result).iloc[0, -1]))
+    92
     """
     network, _ = solved(result)
     measures = {name.lower(): column for name, column in network.columns.items()}
@@ -218,6 +230,12 @@ def select_link(result: Result, links: Link | Iterable[Link], match: str = "any"
     -------
     Selection
         The pairs and the link flows of that traffic.
+
+    Examples
+    --------
+    >>> result = mf.solve(mf.read("braess"), gap=1e-10)
+    >>> len(mf.select_link(result, 0).pairs)
+    1
     """
     network, flow = solved(result)
     found, listed = result.path_flows, network.meant(links)

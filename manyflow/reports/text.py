@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _COMPARED = ("method", "status", "objective", "lower_bound", "gap", "seconds", "speedup")
+_SIZES = ("variables", "constraints")
 
 
 def listing(summary: Mapping[str, object]) -> str:
@@ -43,4 +44,4 @@ def decisions(table: pd.DataFrame) -> pd.DataFrame:
 def comparison(rows: Sequence[Mapping[str, object]]) -> str:
     rows = [{**row, "method": row.get("label", row["method"])} for row in rows]
     notes = [f"\n{row['method']}: {row['message']}" for row in rows if row["message"]]
-    return "\n".join([table(rows, _COMPARED), *notes])
+    return "\n".join([table(rows, _COMPARED + _SIZES), *notes])

@@ -83,6 +83,13 @@ class Progress(NamedTuple):
         Since the run began.
     objective, lower_bound, gap : float or None
         As in a `Result`.
+
+    Examples
+    --------
+    >>> seen = []
+    >>> result = mf.solve(mf.read("braess"), callback=seen.append)
+    >>> seen[0].iteration, seen[-1].gap < 1e-6
+    (1, True)
     """
 
     iteration: int
@@ -137,6 +144,12 @@ class Result:
         For a design with scenarios, a table of their figures and an array of their link flows.
     conflict : tuple of str
         For a model that is infeasible, the names of a few rows that cannot hold together.
+
+    Examples
+    --------
+    >>> result = mf.solve(mf.read("braess"), gap=1e-10)
+    >>> result.status, round(result.objective), result.flow.round().tolist()
+    ('optimal', 386, [4.0, 2.0, 2.0, 2.0, 4.0])
     """
 
     status: Status

@@ -132,6 +132,11 @@ def link_failures(subject: Subject, both_ways: bool | None = None) -> pd.DataFra
     -------
     DataFrame
         A table for `sweep`: the intact network, and then each link closed.
+
+    Examples
+    --------
+    >>> len(mf.link_failures(mf.read("braess")))
+    6
     """
     if (problem := declared_problem(subject)) is None:
         raise InputError("link failures need a problem, or a model from formulate")

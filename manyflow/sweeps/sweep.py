@@ -187,6 +187,11 @@ def sweep(
     -------
     DataFrame
         The scenarios with their figures.
+
+    Examples
+    --------
+    >>> mf.sweep(mf.read("braess"), [{"demand_scale": 1}, {"demand_scale": 2}]).status.tolist()
+    ['optimal', 'optimal']
     """
     baseline = baseline_of(subject)
     executor, workers = _workforce(executor, workers)

@@ -29,6 +29,7 @@ from manyflow.search.result import Result
 from manyflow.search.settings import STARTS
 from manyflow.search.team import Team
 from manyflow.search.tracker import Tracker
+from manyflow.solvers.program import Program
 
 _ORDERS = {"linear": 1, "quadratic": 2}
 
@@ -142,7 +143,7 @@ def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
     declaration, own = None, np.zeros(0, int)
     rows: Ints = np.arange(plain.row_count)
     if options.extend is not None:
-        declaration = BendersBlock(partition, plain, count)
+        declaration = _block(partition, plain, count)
         extended, rows = declaration.extend(options.extend)
         tracker.way_back.program = declaration.audited(program)
         own = np.arange(len(partition.columns), len(extended.cost))
@@ -164,7 +165,7 @@ def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
     )
     if not options.printed:
         search.add_first_cuts()
-    tracker.master = lambda: (declaration or BendersBlock(partition, plain, count)).write_back(
+    tracker.master = lambda: (declaration or _block(partition, plain, count)).write_back(
         master, pricing, search.best.point
     )
     earlier = tracker.settings.start
@@ -180,6 +181,14 @@ def _run(options: Benders, program: FlowProgram, tracker: Tracker) -> Result:
     troubles = [search.trouble, *(subproblem.trouble for subproblem in partition.subproblems)]
     reason = next(filter(None, troubles), "the cuts no longer move the master")
     return tracker.result(status, reason if status == "stalled" else "")
+
+
+def _block(partition: Partition, program: Program, estimates: int) -> BendersBlock:
+    declaration, arguments = BendersBlock(partition, program, estimates), partition.arguments()
+    if estimates != len(arguments):
+        arguments = [list({id(own): own for some in arguments for own in some}.values())]
+    declaration.block.arguments = dict(enumerate(arguments))
+    return declaration
 
 
 def _pricing(

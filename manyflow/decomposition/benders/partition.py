@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from manyflow.arrays import Bools, Floats, Ints
@@ -301,6 +302,13 @@ class Partition:
 
     def __len__(self) -> int:
         return len(self.tangents) + len(self.subproblems)
+
+    def arguments(self) -> list[list[VarData]]:
+        """For each subproblem, the complicating variables that its value depends on."""
+        combine, variables = self.tangents.combine, self.compiled.variables
+        linked = np.split(combine.indices, combine.indptr[1:])[:-1]
+        linked += [subproblem.linked for subproblem in self.subproblems]
+        return [[variables[column] for column in self.columns[own]] for own in linked]
 
     def _subproblem(self, own: Ints, rows: Ints, terms: Ints) -> Subproblem:
         check_deadline("setting up the subproblems")

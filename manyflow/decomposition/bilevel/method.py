@@ -39,6 +39,11 @@ class Bilevel(Method):
         The most nodes of the tree.
     separators, heuristics : functions, optional
         Not for a model with a leader.
+
+    Examples
+    --------
+    >>> mf.solve(mf.read("capacity:4,7,3,bilevel=1"), mf.Bilevel()).method
+    'bilevel'
     """
 
     resolution: float = 1e-3

@@ -239,6 +239,17 @@ def relax(model: Subject, dualise: object = None, oracles: Oracles = ()) -> Lagr
     -------
     LagrangianDual
         Call it with a multiplier for each of its `constraints`, for the value and a supergradient.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> model = pyo.ConcreteModel()
+    >>> model.x = pyo.Var(bounds=(0, 5))
+    >>> model.need = pyo.Constraint(expr=model.x >= 2)
+    >>> model.cost = pyo.Objective(expr=3 * model.x)
+    >>> value, slope = mf.relax(model, dualise=model.need)([1.0])
+    >>> round(value, 6)
+    2.0
     """
     relaxing = Relaxing("origin", dualise=dualise, oracles=oracles)
     return LagrangianDual(flow_program(model, relaxing.prices_paths), relaxing)

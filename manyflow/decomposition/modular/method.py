@@ -60,6 +60,13 @@ class ModularSearch(Method):
         problem.
     separators, heuristics : functions, optional
         Your own cuts and solutions: see `Method`.
+
+    Examples
+    --------
+    >>> links, sizes = {"tail": ["a"], "head": ["b"]}, {"capacity": [4, 10], "cost": [5, 9]}
+    >>> problem = mf.from_tables(links, {("a", "b"): 13}, modules="any", module_table=sizes)
+    >>> round(mf.solve(problem, mf.ModularSearch()).objective)
+    14
     """
 
     seed: int = 0
