@@ -123,10 +123,10 @@ def against_monolith(problem: Any, ours: float, gap: float, factor: float) -> li
 
 def warm_up() -> None:
     """Load every library and kernel, so that no table is charged for that."""
+    mf.compile_kernels()
     methods = "auto monolith benders al-bundle ncp column-generation simplicial frank-wolfe"
     mf.compare(mf.read("bottleneck:4,2,4"), methods.split())
-    mf.solve(design := mf.read("design:5,12,4"))
-    mf.bound(design, "bundle", relaxation="projected")
+    mf.bound(mf.read("design:5,12,4"), "bundle", relaxation="projected")
 
 
 def references(*folders: str) -> list[dict[str, str]]:

@@ -15,7 +15,7 @@ html_theme, html_math_renderer, html_copy_source = "furo", "mathml", False
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 nb_execution_mode = "off"
 default_role, autodoc_typehints, napoleon_use_ivar = "literal", "none", True
-napoleon_use_rtype = False
+napoleon_use_rtype = smartquotes = False
 
 
 def _with_navigation(section: re.Match) -> str:
@@ -43,8 +43,11 @@ def _for_the_site(_: object, page: str, source: list[str]) -> None:
 
 
 def _mathml(writer: object, node: nodes.Element) -> None:
-    display = "block" if isinstance(node, nodes.math_block) else "inline"
-    writer.body.append(convert(node.astext(), display=display))
+    if isinstance(node, nodes.math_block):
+        formula = convert(node.astext(), display="block")
+        writer.body.append(f'<div style="padding: 0.6em 0; overflow: auto hidden">{formula}</div>')
+    else:
+        writer.body.append(convert(node.astext()))
     raise nodes.SkipNode
 
 

@@ -125,8 +125,7 @@ def _anneal(
             continue
         value += rise
         if value < least - 1e-9 * first:
-            least = value
-            best[:] = state.x
+            best, least = state.x.copy(), value
     return best
 
 

@@ -164,13 +164,29 @@ def solved(program: Program, seconds: float) -> Outcome:
     return replace(outcome, x=np.where(program.integer, np.round(x), x))
 
 
-@kernel
 def _separate(
     graph: Graph, flows: Floats, group: Ints, origin: Ints, destination: Ints, demand: Floats
 ) -> Floats:
+    """Each commodity's part of its group's flow. The large ones come last, since they can bear the
+    rounding errors."""
+    group, origin, destination = np.array([group, origin, destination], np.int64)
+    order, flows = np.argsort(demand, kind="stable"), np.ascontiguousarray(flows)
+    return _peel(graph, flows, order, group, origin, destination, demand)
+
+
+@kernel
+def _peel(
+    graph: Graph,
+    flows: Floats,
+    order: Ints,
+    group: Ints,
+    origin: Ints,
+    destination: Ints,
+    demand: Floats,
+) -> Floats:
     """Peel each commodity's demand off its group's flow, one path at a time."""
     x, nodes = np.zeros((len(demand), flows.shape[1])), len(graph.first)
-    for k in np.argsort(demand):  # The large ones can bear the rounding errors.
+    for k in order:
         left, flow = demand[k], flows[group[k]]
         while left > 0:
             parent, queue = np.full(nodes, -1), [np.int64(origin[k])]

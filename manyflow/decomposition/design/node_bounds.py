@@ -220,16 +220,25 @@ def _ascend(
             _average(direction, slope, weight)
             _average(y, work.y, weight)
             if value > best:
-                u[:], best, failures = trial, value, 0
+                _copy(trial, u)
+                best, failures = value, 0
                 factor *= _GREEN if along >= 0 else 1.0
             elif (failures := failures + 1) == _RED:
                 factor, failures = _SHRINK * factor, 0
         best, count = _survey(relaxed, bounds, u, slope, work)
         if best < before:  # It has leant on links that were not listed.
-            u[:], best, factor = checked, before, factor / 2
+            _copy(checked, u)
+            best, factor = before, factor / 2
         elif best >= cutoff or (window > 0 and best - before < settled * (best - initial)):
             return
-        checked[:] = u
+        _copy(u, checked)
+
+
+@inner
+def _copy(source: Floats, target: Floats) -> None:
+    """`target[:] = source` takes seconds to compile, for the text of its error about shapes."""
+    for i in range(len(source)):
+        target[i] = source[i]
 
 
 @inner
