@@ -23,7 +23,7 @@ from manyflow.search.result import Progress, Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
-    from matplotlib.text import Annotation
+    from matplotlib.text import Text
 
 
 _PIVOTS = 50
@@ -283,12 +283,10 @@ def plot_network(result: Result, axes: Axes | None = None) -> Axes:
     return axes
 
 
-def _labels(
-    axes: Axes, texts: Iterable[str], points: Floats, size: float, box: dict
-) -> list[Annotation]:
+def _labels(axes: Axes, texts: Iterable[str], points: Floats, size: float, box: dict) -> list[Text]:
     style: dict[str, Any] = {"size": size, "ha": "center", "va": "center", "bbox": box}
-    style |= {"xytext": (0, 0), "textcoords": "offset points", "parse_math": False}
-    return [axes.annotate(text, tuple(at), **style) for text, at in zip(texts, points, strict=True)]
+    labelled = zip(texts, points, strict=True)
+    return [axes.text(x, y, text, parse_math=False, **style) for text, (x, y) in labelled]
 
 
 @typed_options

@@ -45,6 +45,14 @@ def test_many_sources_need_no_solver_for_their_blocks(method, seed, monkeypatch)
         assert result.objective == pytest.approx(whole.objective, rel=2e-6)
 
 
+def test_earlier_prices_give_their_bound_at_once():
+    problem = mnetgen(16, 4, degree=5)
+    cold = mf.solve(problem, "bundle")
+    warm = mf.solve(problem, "bundle", start=cold)
+    assert warm.progress[0].lower_bound == pytest.approx(cold.objective, rel=1e-5)
+    assert cold.progress[0].lower_bound < 0.999 * cold.objective
+
+
 def transport(capacity, plants=8, shops=9, goods=16):
     random, model = np.random.default_rng(1), pyo.ConcreteModel()
     cost, wanted = random.uniform(1, 9, (plants, shops)), random.integers(1, 9, (goods, shops))

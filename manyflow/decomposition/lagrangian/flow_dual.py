@@ -73,6 +73,16 @@ class FlowDual:
         nodes = np.r_[demand.origin[pairs.start], demand.destination[pairs]]
         return nodes, np.r_[demand.amount[pairs].sum(), -demand.amount[pairs]]
 
+    def resume(self, prices: Floats | None) -> bool:
+        """Start from an earlier result's prices, if those are of as many links."""
+        routing, lifted = self.routing, np.zeros(len(self._unit_cost))
+        links = np.arange(len(self._base) if routing.shared else 0, len(routing.costs.limit))
+        if prices is None or len(prices) != len(links):
+            return False
+        lifted[links] = np.nan_to_num(prices - self._unit_cost[links], posinf=0).clip(0)
+        self.start = lifted[self.resources]
+        return True
+
     def _prices(self, u: Floats) -> Floats:
         return self._base + self._usage @ u
 

@@ -109,8 +109,9 @@ Remembered = TypeVar("Remembered", bound=RoutingDual | FlowDual | ModelDual | Sp
 def resumed(dual: Remembered, tracker: Tracker, summed: bool = False) -> Ascent[Remembered]:
     """An ascent that takes up the start's memory, and leaves its own."""
     start = tracker.earlier()
-    if isinstance(dual, FlowDual):  # It keeps no pieces.
-        tracker.decline_start()
+    if isinstance(dual, FlowDual):  # It keeps no pieces, since its oracle is so cheap.
+        if start is not None and not dual.resume(start.prices):
+            tracker.decline_start()
         return Ascent(dual, tracker)
     ascent = Ascent(dual, tracker, None if start is None else recall(dual, start))
 
