@@ -249,3 +249,22 @@ def test_total_time_follows_a_rewritten_cost():
     model.link_cost[6] = links["free_flow_time"][6] * (flow + 0.03 * flow**5 / wider**4)
     widened = mf.vary(roads("plain"), capacity={6: links["capacity"][6] + 2})
     assert mf.solve(model).objective == pytest.approx(exact(widened).total_time)
+
+
+def test_a_budget_is_spent_where_its_last_unit_gains_the_same_everywhere():
+    """These are the optimality conditions of widening under one row."""
+    problem = mf.read("city:6,8")
+    model, jammed = mf.formulate(problem), mf.solve(problem).links.utilisation.nlargest(6).index
+    model.leader = leader = mf.Leader()
+    leader.added = pyo.Var(jammed, bounds=(0, None))
+    leader.budget = pyo.Constraint(expr=sum(leader.added.values()) <= 600)
+    leader.time = pyo.Objective(expr=mf.total_time(model))
+    for a in jammed:
+        model.parameters.capacity[a] += leader.added[a]
+    assert mf.solve(model).iterations < 60
+    added = np.array([leader.added[a].value for a in jammed])
+    capacity = dict(zip(jammed, problem.network.columns["capacity"][jammed] + added, strict=True))
+    widened = mf.solve(mf.vary(problem, capacity=capacity), gap=1e-12)
+    slopes = mf.gradient(widened, "total_time").capacity[jammed]
+    assert added.sum() == pytest.approx(600)
+    assert slopes[added > 1] == pytest.approx(slopes.min(), rel=0.02)

@@ -109,8 +109,10 @@ class Descent:
         return values
 
     def _gradients(self, x: Floats) -> Floats:
+        """Row by row in memory, since SciPy's SLSQP misreads a gradient that has strides."""
         response = self._respond(x) or self._latest
-        return response.gradients[:, self._free] * self._size / self._units[:, None]
+        scaled = response.gradients[:, self._free] * self._size / self._units[:, None]
+        return np.ascontiguousarray(scaled)
 
     def _iterated(self, x: Floats) -> None:
         """It ends when a few steps have moved next to nothing, or many have gained that."""
