@@ -34,7 +34,7 @@ LINES = (
     Line("Linear multiflow, `column-generation`", "speed-up over HiGHS", "linear",
          "Speed-up of `column"),
     Line("Linear multiflow, published instances", "speed-up over mcfcg", "linear_published"),
-    Line("Least worst utilisation", "speed-up over HiGHS", "utilisation"),
+    Line("Least worst utilisation", "speed-up over HiGHS's PDLP", "utilisation", "Over PDLP"),
     Line("Small linear and Mnetgen problems", "speed-up over HiGHS", "linear_choice"),
     Line("[Design bounds](#design)", "speed-up over HiGHS", "design_highs"),
     Line("Designs, by class of files", "mean excess over the best known", "designs", "Over best"),
