@@ -271,7 +271,13 @@ class Tree(Generic[Start]):
         if not self.is_infeasible:
             self._tracker.raise_bound(min(self.bound, self._tracker.objective))
 
-    def visit(self, relaxation: Relaxation[Start]) -> bool:
+    def plunge(self, relaxation: Relaxation[Start], stop: Callable[[], bool]) -> None:
+        """From the best node, follow the nearer children for as long as there are any."""
+        while self.visit(relaxation, plunging=True) and self._taken[threading.get_ident()]:
+            if stop():
+                return
+
+    def visit(self, relaxation: Relaxation[Start], plunging: bool = False) -> bool:
         """Solve one node. Returns False if there is none for this thread."""
         with self._lock:
             stack = self._taken.setdefault(threading.get_ident(), [])
@@ -284,7 +290,7 @@ class Tree(Generic[Start]):
         with self._lock:
             self._frontier.close(closed)
             stack[-1:] = reversed(children)
-            diving = 1 if children and self._tracker.objective == math.inf else 0
+            diving = 1 if children and (plunging or self._tracker.objective == math.inf) else 0
             while len(stack) > diving and len(self._frontier) < self._most_nodes:
                 self._frontier.push(stack.pop(-1 - diving))
             if children:

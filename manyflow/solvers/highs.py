@@ -186,7 +186,7 @@ class HighsBackend(Backend):
             return
         highs, due = self._highs, time.perf_counter()
         integer = bool(self.program.integer.any())
-        best, guard = Outcome("interrupted"), Guard()
+        best, guard, stop = Outcome("interrupted"), Guard(), False
 
         def improved(event: HighsCallbackEvent) -> None:
             nonlocal best
@@ -194,9 +194,11 @@ class HighsBackend(Backend):
             best = replace(best, x=np.array(x), objective=objective)
 
         def check(event: HighsCallbackEvent) -> None:
-            nonlocal due
-            stop = False
-            if request.watch is not None and guard.error is None and time.perf_counter() >= due:
+            """HiGHS drops the node at hand when told to stop. If it were then let go on, its bound
+            would leave that node out, so a stop is never taken back."""
+            nonlocal due, stop
+            stop = stop or guard.error is not None
+            if request.watch is not None and not stop and time.perf_counter() >= due:
                 due = time.perf_counter() + WATCH_INTERVAL
                 bound = event.data_out.mip_dual_bound if integer else -math.inf
                 with guard.catching():

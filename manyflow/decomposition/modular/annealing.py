@@ -6,18 +6,14 @@ gradually, so that a small overflow can move from circuit to circuit until it fi
 """
 
 from collections.abc import Callable
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints
+from manyflow.decomposition.modular.choices import Choices
 from manyflow.graph.compiling import inlined, inner, kernel
 from manyflow.graph.trees import ABSENT, Heap, new_heap, pop, push
-from manyflow.program.catalogue import Level, levels
-from manyflow.program.network_loading import NetworkLoading
-from manyflow.rounding import round_down, round_up
-from manyflow.solvers.program import Program
 
 
 class Layout(NamedTuple):
@@ -344,27 +340,19 @@ def _record(layout: Layout, plan: Plan, best: Ints, least: float) -> float:
     return min(cost, least)
 
 
-_MOST_LEVELS = 20_000
 _OVERFLOWS = 1 + np.geomspace(0.02, 50, 10)  # Levels beyond the last real one, at a penalty.
 _STAGES = 40
 _PIECES = 400  # About how many are added by splitting the large demands.
 
 
 class Annealing:
-    def __init__(
-        self, loading: NetworkLoading, program: Program, unit_cost: Floats, ample: float = 2.0
-    ) -> None:
-        """A circuit's `levels` go up to one that holds all demand so many `ample` times."""
-        self._loading, self._lower = loading, round_up(program.lower[loading.column])
-        self._ample = ample * loading.demand.amount.sum()
-        price = program.cost[loading.column].clip(0)
-        room = round_down(program.upper[loading.column]) - self._lower
-        self.levels = [self._levels_of(c, price, room) for c in range(len(loading.first))]
-        self._layout = layout = self._laid_out(unit_cost.clip(0))
+    def __init__(self, choices: Choices) -> None:
+        self._choices, self._loading, self._levels = choices, choices.loading, choices.levels
+        self._layout = layout = self._laid_out(choices.unit_cost.clip(0))
         # What a circuit's first module costs, and its capacity by the unit at best.
-        steps = [own[1].cost for own in self.levels if len(own) > 1]
+        steps = [own[1].cost for own in self._levels if len(own) > 1]
         self._step = float(np.median(steps)) if steps else 0.0
-        rates = [min((lv.cost / lv.capacity for lv in own[1:]), default=0) for own in self.levels]
+        rates = [min((lv.cost / lv.capacity for lv in own[1:]), default=0) for own in self._levels]
         self._rate = np.array(rates)[layout.circuit] + 1e-3 * np.mean(rates) + 1e-12
 
     def propose(
@@ -375,12 +363,8 @@ class Annealing:
         All demand is multiplied by the `margin`.
         """
         layout = self._layout._replace(amount=margin * self._layout.amount)
-        if (best := self._cooled(layout, random, effort, stopped)) is None:
-            return None
-        counts = self._lower.copy()
-        for circuit, (own, level) in enumerate(zip(self.levels, best, strict=True)):
-            counts[self._loading.circuit == circuit] += own[level].counts
-        return counts
+        best = self._cooled(layout, random, effort, stopped)
+        return None if best is None else self._choices.counts(best)
 
     def levels_after(
         self,
@@ -399,7 +383,7 @@ class Annealing:
     def _cooled(
         self, layout: Layout, random: np.random.Generator, effort: int, stopped: Callable[[], bool]
     ) -> Ints | None:
-        pieces, circuits, nodes = len(layout.amount), len(self.levels), len(layout.closed)
+        pieces, circuits, nodes = len(layout.amount), len(self._levels), len(layout.closed)
         plan = Plan(
             np.zeros((pieces, nodes), np.int32),
             np.zeros(pieces, int),
@@ -424,29 +408,16 @@ class Annealing:
             least = anneal(layout, plan, length, temperature, work, random, best, least)
             if stopped():
                 break
-        return np.minimum(best, [len(own) - 1 for own in self.levels])
-
-    def _levels_of(self, circuit: int, price: Floats, room: Floats) -> list[Level]:
-        """Above the modules that it must have, up to one that holds all demand with a margin."""
-        loading, own = self._loading, self._loading.circuit == circuit
-        is_bare, exclusive = not self._lower[own].any(), loading.catalogue.exclusive
-        setup = is_bare * loading.catalogue.setup_cost[loading.first[circuit]]
-        most = room[own] * (is_bare or not exclusive)
-        found = []
-        for level in islice(levels(loading.size[own], price[own], most, exclusive), _MOST_LEVELS):
-            found.append(level._replace(cost=level.cost + setup * any(level.counts)))
-            if level.capacity >= self._ample:
-                break
-        return found if found[0].capacity == 0 else [Level(0, 0, (0,) * own.sum()), *found]
+        return np.minimum(best, self._choices.top)
 
     def _laid_out(self, unit_cost: Floats) -> Layout:
         loading, network, demand = self._loading, self._loading.network, self._loading.demand
-        total, count = demand.amount.sum(), max(map(len, self.levels)) + len(_OVERFLOWS) + 1
-        penalty = sum(own[-1].cost for own in self.levels) / 4 + total * unit_cost.max()
-        capacity = np.full((len(self.levels), count), np.inf)
+        total, count = demand.amount.sum(), max(map(len, self._levels)) + len(_OVERFLOWS) + 1
+        penalty = sum(own[-1].cost for own in self._levels) / 4 + total * unit_cost.max()
+        capacity = np.full((len(self._levels), count), np.inf)
         price = np.full(capacity.shape, 1e3 * penalty)
         for c, (own, base) in enumerate(
-            zip(self.levels, loading.capacity(self._lower), strict=True)
+            zip(self._levels, loading.capacity(self._choices.fewest), strict=True)
         ):
             sizes = np.r_[[lv.capacity for lv in own], own[-1].capacity * _OVERFLOWS]
             costs = np.r_[[lv.cost for lv in own], own[-1].cost + penalty * _OVERFLOWS]

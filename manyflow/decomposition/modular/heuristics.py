@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -51,6 +52,8 @@ class Designs:
         """Linear, with the integers, and with the cuts and tangents that were found."""
         self.fractional: Floats | None = None
         """The counts in the linear relaxation."""
+        self.cuts = self.relaxation.only_rows(np.zeros(0, int))
+        """The inequalities on the counts that bind there."""
         self._lock = threading.Lock()
         self._useful = np.ones(len(self.relaxation.cost), bool)
         self._useful[np.setdiff1d(program.matrix[outer.link_rows].indices, outer.flow_columns)] = (
@@ -139,13 +142,13 @@ class Heuristics:
         self._rounded: Floats | None = None
         self.moves = 0
 
-    def make_move(self) -> None:
+    def make_move(self, on_tree: Mapping[str, Move]) -> None:
         """Anneal twice, round the relaxation once it is there, and then go by the schedule."""
         moves: dict[str, Move] = {"anneal": self._anneal}
         if self.moves >= 2 and self._designs.fractional is not self._rounded:
             moves = {"round": self._round}
         elif self.moves >= 2:
-            moves |= {"cross": self._cross, "region": self._free_region}
+            moves |= {"cross": self._cross, "region": self._free_region, **on_tree}
         self._designs.search.make_move(moves)
         self.moves += 1
 

@@ -1,6 +1,7 @@
 """`modular`: cutting planes and HiGHS's tree for the bound, beside a search for designs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -10,7 +11,9 @@ from scipy import sparse
 
 from manyflow.arrays import Bools, selection_matrix
 from manyflow.decomposition.modular.annealing import Annealing
+from manyflow.decomposition.modular.choices import Choices
 from manyflow.decomposition.modular.heuristics import NO_DESIGN, Designs, Heuristics, counts_in
+from manyflow.decomposition.modular.level_tree import LevelTree
 from manyflow.decomposition.modular.queue_search import QueueRun
 from manyflow.decomposition.modular.queues import unedited_limits
 from manyflow.decomposition.modular.separation import CutSetSeparator
@@ -25,7 +28,7 @@ from manyflow.program.outer import Outer
 from manyflow.program.program import FlowProgram
 from manyflow.program.solution import Infeasible, Solution
 from manyflow.rounding import round_down, round_up
-from manyflow.search.anytime import Search
+from manyflow.search.anytime import BRANCH, Search
 from manyflow.search.result import Result, Status
 from manyflow.search.tracker import Tracker
 from manyflow.search.tree import Node, NodeBound, PseudoCosts, Tree, rows_on_integers
@@ -36,6 +39,7 @@ from manyflow.solvers.registry import open_solver
 
 _MOST_CUT_ROUNDS = 60
 _TAILING_OFF = 2e-3  # Of what the cuts have gained so far, in three rounds.
+_TRIAL = 4.0  # Seconds before the bounds of the two trees are compared.
 _PATIENCE = 3  # Rounds of search without a better design, before a lone thread turns to the tree.
 
 
@@ -114,7 +118,11 @@ class SolverRelaxation:
     adds tangents.
     """
 
-    def __init__(self, designs: Designs, most_nodes: int, objective: str) -> None:
+    def __init__(
+        self, designs: Designs, most_nodes: int, objective: str, is_behind: Callable[[float], bool]
+    ) -> None:
+        """It gives up as soon as its bound `is_behind`."""
+        self._is_behind, self.has_given_up = is_behind, False
         self._designs, self._most_nodes, self._objective = designs, most_nodes, objective
         self._columns = np.flatnonzero(designs.relaxation.integer)
         self.is_spent = False
@@ -140,7 +148,8 @@ class SolverRelaxation:
                 designs.offer(best.x)
             if is_root:
                 tracker.raise_bound(min(best.bound, tracker.objective))
-            return search.must_stop()
+            self.has_given_up |= self._is_behind(best.bound)
+            return search.must_stop() or self.has_given_up
 
         while not search.must_stop():
             lower, upper = designs.relaxation.lower.copy(), designs.relaxation.upper.copy()
@@ -184,10 +193,12 @@ class _ModularRun:
         self._status: Status = "iteration_limit"
         self._objective, self._flow_columns = outer.compiled.objective.name, outer.flow_columns
         self._has_choice = bool(len(loading.size) and len(loading.demand))
-        self._annealing = None
+        self._levels: LevelTree | None = None
+        self._choices = self._annealing = None
         if self._has_choice and commodities.paths is None:
-            unit_cost = np.append(outer.program.cost, 0.0)[outer.flow_columns]
-            self._annealing = Annealing(loading, outer.program, unit_cost)
+            ample = 2 * loading.demand.amount.sum()
+            self._choices = Choices(loading, self._designs.relaxation, outer.flow_columns, ample)
+            self._annealing = Annealing(self._choices)
 
     def run(self) -> Result:
         tracker, search, seed = self._tracker, self._search, 1000 * self._method.seed
@@ -201,7 +212,7 @@ class _ModularRun:
             for heuristics in others:
                 start_worker(partial(self._improve, heuristics))
             if self._has_moves(first):
-                first.make_move()
+                first.make_move({})
             tracker.step()
             self._cut()
             start_worker(partial(self._lead, first, is_alone=not others))
@@ -216,21 +227,46 @@ class _ModularRun:
         while self._has_moves(heuristics) and search.schedule.non_improving < patience:
             if search.done.wait(1e-3) or search.must_stop():  # A move may have nothing to try.
                 return
-            heuristics.make_move()
+            levels = self._levels
+            is_open = levels is not None and levels.is_of_use
+            heuristics.make_move(
+                {BRANCH: levels.branch, "plunge": levels.plunge} if levels and is_open else {}
+            )
 
     def _lead(self, heuristics: Heuristics, is_alone: bool) -> None:
         if is_alone:
             self._improve(heuristics, _PATIENCE)
         if not self._method.max_nodes or self._search.must_stop():
             return
-        relaxation = SolverRelaxation(self._designs, self._method.max_nodes, self._objective)
+        if self._choices is not None and LevelTree.suits(self._choices, self._designs):
+            levels = LevelTree(self._choices, self._designs, self._method.max_nodes)
+            if levels.solve_root():
+                self._levels, trial = levels, self._tracker.seconds + _TRIAL
+                if not is_alone and self._solve_whole(
+                    lambda bound: self._tracker.seconds > trial and levels.is_ahead_of(bound)
+                ):
+                    return
+                while levels.is_of_use and not self._search.must_stop():
+                    levels.branch()
+                    if is_alone:
+                        levels.plunge()
+                if levels.is_spent:
+                    return
+        self._solve_whole(lambda _: False)
+
+    def _solve_whole(self, is_behind: Callable[[float], bool]) -> bool:
+        """HiGHS's tree on the whole model. Returns False if it gave up, since it fell behind."""
+        relaxation = SolverRelaxation(
+            self._designs, self._method.max_nodes, self._objective, is_behind
+        )
         (tree := relaxation.tree()).visit(relaxation)
         if tree.is_infeasible:
             raise Infeasible(NO_DESIGN)
         tree.raise_bound()
-        if not relaxation.is_spent:
+        if not (relaxation.is_spent or relaxation.has_given_up):
             self._status = "stalled"
             self._search.done.set()
+        return not relaxation.has_given_up
 
     def _take_up(self, result: Result) -> bool:
         """An earlier design's capacities, with whatever must be added. Returns if it has any."""
@@ -289,6 +325,8 @@ class _ModularRun:
         designs.fractional = counts
         kept = plain.row_count + np.flatnonzero(_binding(solver.program, found)[plain.row_count :])
         cut = solver.program.only_rows(kept)
+        is_on_counts = abs(cut.matrix) @ (spread.sum(axis=0) == 0) == 0  # It is no tangent.
+        designs.cuts = cut.only_rows(np.flatnonzero(is_on_counts))
         designs.add_rows(cut.matrix, cut.row_lower, cut.row_upper)
 
 

@@ -5,23 +5,23 @@ from __future__ import annotations
 import math
 import threading
 from functools import partial
-from itertools import islice, pairwise
+from itertools import pairwise
 
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
 from manyflow.decomposition.modular.annealing import Annealing
+from manyflow.decomposition.modular.envelope_tree import EnvelopeRelaxation
 from manyflow.decomposition.modular.heuristics import NO_DESIGN, counts_in
 from manyflow.decomposition.modular.queues import QueueingDesign, Routed
-from manyflow.decomposition.relaxations.subgradient import volume
 from manyflow.models.modular_limits import ModuleLimits
 from manyflow.program.program import FlowProgram
 from manyflow.search.anytime import BRANCH, Incumbent, Move, Search
 from manyflow.search.result import Result, Status
 from manyflow.search.tracker import Tracker
-from manyflow.search.tree import Node, NodeBound, PseudoCosts, Tree, no_rows
+from manyflow.search.tree import Tree
 
-_ROOT_STEPS, _NODE_STEPS = 3000, 120  # Of the volume algorithm.
+_NODES_PER_GUESS = 20
 _ROUGH = 1e-3  # The gap of a routing that only has to rank a design.
 _FIRST_EFFORT, _MOST_EFFORT = 25, 800
 
@@ -31,7 +31,7 @@ class Designs:
 
     def __init__(self, design: QueueingDesign, search: Search) -> None:
         self.design, self.search, self._tracker = design, search, search.tracker
-        self.top = np.array([len(own) - 1 for own in design.levels])
+        self.top = design.choices.top
         self.delay_price = 0.0
         """An estimate of the multiplier of the limit on the delay."""
         self._lock = threading.Lock()
@@ -110,6 +110,22 @@ class Designs:
         if flow is not None:
             self.alternate(flow)
 
+    def settle(self, level: Ints) -> float:
+        """A bound on the cost with these levels. The design is offered, unless one is endless."""
+        design, gap = self.design, self._tracker.settings.gap / 10
+        is_endless = (level > self.top).any()
+        found = design.routed(level, self._tracker, gap) if is_endless else self.routed(level, gap)
+        return design.price(level) + found.bound
+
+    @property
+    def ceiling(self) -> float:
+        """No design costs as much, if the capacities and the delay are limited."""
+        design = self.design
+        if np.isinf(design.ladders.capacity).any() or design.most_delay is None:
+            return math.inf
+        routing = design.unit_cost.sum() * design.loading.demand.amount.sum()
+        return 2 * (design.price(self.top) + routing + design.weight * design.most_delay) + 1
+
 
 class Heuristics:
     """One thread's."""
@@ -149,89 +165,14 @@ class Heuristics:
             self._designs.alternate(flow)
 
 
-class EnvelopeRelaxation:
-    """A node is a range of levels for each circuit. One thread's."""
-
-    def __init__(self, designs: Designs) -> None:
-        self._designs, self._design = designs, designs.design
-        self._oracle, self._solves = designs.design.envelope(), 0
-
-    def tree(self) -> Tree[tuple]:
-        oracle, ladders = self._oracle, self._design.ladders
-        oracle.start_from(self._designs.delay_price)
-        root = Node(-math.inf, oracle.lowest.copy(), oracle.highest.copy(), (oracle.start,))
-        branching, tracker = PseudoCosts(np.ones(len(root.lower))), self._designs.search.tracker
-        ceiling = math.inf
-        if np.isfinite(ladders.capacity).all() and self._design.most_delay is not None:
-            routing = self._design.unit_cost.sum() * self._design.loading.demand.amount.sum()
-            ceiling = (
-                2
-                * (
-                    self._design.price(root.upper)
-                    + routing
-                    + self._design.weight * self._design.most_delay
-                )
-                + 1
-            )
-        return Tree(root, tracker, branching, no_rows(len(root.lower)), ceiling=ceiling)
-
-    def solve(self, node: Node[tuple], cutoff: float) -> NodeBound[tuple]:
-        oracle, designs, sunk = self._oracle, self._designs, self._design.sunk_cost
-        oracle.lowest, oracle.highest, is_root = node.lower, node.upper, node.bound == -math.inf
-        steps = volume(oracle, node.start[0], 0.1 if is_root else 0.03)
-        for turn, best in enumerate(islice(steps, _ROOT_STEPS if is_root else _NODE_STEPS)):
-            if best.value + sunk >= cutoff or (turn % 16 == 0 and designs.search.must_stop()):
-                break
-            if is_root:
-                designs.search.tracker.raise_bound(
-                    min(best.value + sunk, designs.search.incumbents.best)
-                )
-        bound, excess = oracle.excesses(best.u)
-        if (bound := bound + sunk) >= cutoff:
-            return NodeBound(bound, node.lower.astype(float), node.start)
-        if is_root and self._design.most_delay is not None:
-            designs.delay_price = oracle.delay_price(best.u) or designs.delay_price
-        mean, square, flow = np.split(best.primal, [len(node.lower), 2 * len(node.lower)])
-        if self._solves % 20 == 0:
-            designs.alternate(flow)
-        self._solves += 1
-        lower, upper = self._levels_within(excess, cutoff - bound)
-        values = self._split(mean, np.sqrt((square - mean**2).clip(0)), lower, upper)
-        return NodeBound(bound, values, (best.u,), box=(lower, upper))
-
-    def _levels_within(self, excess: Floats, room: float) -> tuple[Ints, Ints]:
-        """The range of each circuit's levels that could be in a better design."""
-        first = self._design.ladders.first
-        level = np.arange(len(excess)) - np.repeat(first[:-1], np.diff(first))
-        lower = np.minimum.reduceat(np.where(excess < room, level, len(excess)), first[:-1])
-        return lower, np.maximum.reduceat(np.where(excess < room, level, 0), first[:-1])
-
-    def _split(self, mean: Floats, spread: Floats, lower: Ints, upper: Ints) -> Floats:
-        """Values at which the tree divides the circuit whose price varies most, at its mean."""
-        ladders, values = self._design.ladders, lower.astype(float)
-        circuit = int(np.argmax(np.where(lower < upper, spread + 1e-9 * (upper - lower), -1)))
-        prices = ladders.price[slice(*ladders.first[circuit : circuit + 2])]
-        below = np.searchsorted(prices, mean[circuit], "right") - 1
-        values[circuit] = max(min(below, upper[circuit] - 1), lower[circuit]) + 0.5
-        return values
-
-    def settle(self, leaf: Node[tuple]) -> float:
-        designs, gap = self._designs, self._designs.search.tracker.settings.gap / 10
-        if (leaf.lower > designs.top).any():
-            return (
-                self._design.price(leaf.lower)
-                + self._design.routed(leaf.lower, designs.search.tracker, gap).bound
-            )
-        return self._design.price(leaf.lower) + designs.routed(leaf.lower, gap).bound
-
-
 class QueueRun:
     """One thread at a time works on the tree, and any on designs."""
 
     def __init__(
         self, program: FlowProgram, limits: ModuleLimits, tracker: Tracker, seed: int
     ) -> None:
-        design, self._annealing = QueueingDesign.of(program, limits)
+        design = QueueingDesign.of(program, limits)
+        self._annealing = Annealing(design.choices)
         self._search, self._tracker = Search(tracker, False, self._take_up), tracker
         self._designs, self._seed = Designs(design, self._search), seed
         self._lock = threading.Lock()
@@ -245,13 +186,23 @@ class QueueRun:
         if designs.design.routed(top, tracker, _ROUGH).bound == math.inf:
             return tracker.infeasible(NO_DESIGN)
         designs.begin()
-        relaxation = EnvelopeRelaxation(designs)
-        tree = relaxation.tree()
+        oracle = designs.design.envelope()
+        oracle.start_from(designs.delay_price)
+        relaxation = EnvelopeRelaxation(
+            oracle,
+            designs.design.sunk_cost,
+            search,
+            designs.settle,
+            lambda _, flow: designs.alternate(flow) if tree.nodes % _NODES_PER_GUESS == 1 else None,
+        )
+        tree: Tree[tuple] = relaxation.tree(designs.ceiling)
 
         def branch() -> float:
             with self._lock:
                 tree.visit(relaxation)
                 tree.raise_bound()
+                if tree.nodes == 1:
+                    designs.delay_price = oracle.delay_price(oracle.start) or designs.delay_price
             if tree.is_done:
                 self._status = "stalled"
                 search.done.set()

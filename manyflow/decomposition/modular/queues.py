@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from manyflow.arrays import Floats, Ints, offsets
 from manyflow.costs.delays import Kleinrock
 from manyflow.costs.link_costs import LinkCosts
-from manyflow.decomposition.modular.annealing import Annealing
+from manyflow.decomposition.modular.choices import Choices
 from manyflow.decomposition.path_newton import engine
 from manyflow.decomposition.relaxations.envelope import Envelope, Ladders
 from manyflow.digest import digest
@@ -22,7 +22,6 @@ from manyflow.instances.allowed import UNLIMITED
 from manyflow.instances.network import Demand, Network
 from manyflow.models.modular import Modular
 from manyflow.models.modular_limits import ModuleLimits, headroom
-from manyflow.program.catalogue import Level
 from manyflow.program.declaration import Declaration
 from manyflow.program.network_loading import NetworkLoading
 from manyflow.program.program import FlowProgram
@@ -63,17 +62,15 @@ class Routed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class QueueingDesign:
-    """Each circuit is at one of its `levels`, which are those that beat any cheaper one."""
+    """Each circuit is at one of the levels of the `choices`."""
 
     problem: Modular
     program: FlowProgram
     limits: ModuleLimits
-    loading: NetworkLoading
-    levels: list[list[Level]]
+    choices: Choices
 
     @classmethod
-    def of(cls, program: FlowProgram, limits: ModuleLimits) -> tuple[QueueingDesign, Annealing]:
-        """With the annealing that has the same levels."""
+    def of(cls, program: FlowProgram, limits: ModuleLimits) -> QueueingDesign:
         problem, outer = program.problem, program.outer
         assert isinstance(problem, Modular)
         catalogue, total = problem.catalogue, float(problem.demand.amount.sum())
@@ -81,25 +78,16 @@ class QueueingDesign:
         spare = max(headroom(catalogue, a, total, problem.delay_weight or 0) for a in loading.first)
         if problem.max_delay is not None:  # No path then waits for more than half of that.
             spare = max(spare, 2 * loading.network.node_count / problem.max_delay)
-        annealing = Annealing(
-            loading, outer.program, problem.network.columns["cost"], 2 + 2 * spare / total
-        )
-        return cls(problem, program, limits, loading, annealing.levels), annealing
+        choices = Choices(loading, outer.program, outer.flow_columns, 2 * (total + spare))
+        return cls(problem, program, limits, choices)
+
+    @property
+    def loading(self) -> NetworkLoading:
+        return self.choices.loading
 
     @cached_property
     def ladders(self) -> Ladders:
-        """Where a circuit could have more, a last level holds anything at the last price."""
-        catalogue, capacity, price, queues = self.loading.catalogue, [], [], []
-        for first, own, installed in zip(
-            self.loading.first, self.levels, self.loading.installed, strict=True
-        ):
-            has_more = len(own) > 1 and not catalogue.exclusive
-            capacity.append([installed + level.capacity for level in own] + [np.inf] * has_more)
-            price.append([level.cost for level in own] + [own[-1].cost] * has_more)
-            links = [*catalogue.loaded_together(first), []][:2]
-            queues.append([[*queue, -1, -1][:2] for queue in links])
-        first = offsets(list(map(len, price)))
-        return Ladders(first, np.concatenate(capacity), np.concatenate(price), np.array(queues))
+        return self.choices.ladders()
 
     @property
     def weight(self) -> float:
@@ -229,8 +217,7 @@ class QueueingDesign:
         assert routed.flow is not None and routed.paths is not None
         outer, loading = self.program.outer, self.loading
         x = np.zeros(len(outer.program.cost) + 1)
-        for circuit, (own, step) in enumerate(zip(self.levels, level, strict=True)):
-            x[loading.column[loading.circuit == circuit]] = own[step].counts
+        x[loading.column] = self.choices.counts(level)
         x[outer.flow_columns] = routed.flow
         self.limits.complete(outer.compiled, x, routed.flow)
         split = partial(self._path_flows, routed.paths)

@@ -11,12 +11,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, pair_keys
 from manyflow.decomposition.relaxations.subgradient import Evaluation
 from manyflow.graph.compiling import inlined, inner, kernel
 from manyflow.instances.network import Demand, Network
 from manyflow.instances.reach import distances
+
+_ROW_SLOPE = 0.2  # Of a row's multiplier, beside that of all potentials of one node.
 
 
 class Ladders(NamedTuple):
@@ -44,20 +47,23 @@ class _Items(NamedTuple):
 
     size: Ints
     pair: Ints
-    link: Ints
     gain: Floats
     """Of a unit."""
     load: Floats
     """Of all before it, as is `total`."""
     total: Floats
+    by_link: Floats
+    """What a unit of each pair gains on each of the queue's two links."""
+    listed: Ints
+    buckets: Ints
 
 
 class Envelope:
     """An oracle for the volume algorithm, on the levels from `lowest` to `highest`.
 
     It minimises the prices, `unit_cost` times flow, and `weight` times the delay. That is
-    `fixed_delay` times flow, and x / (c - x) for each queue. With `most_delay`, the last multiplier
-    prices that limit.
+    `fixed_delay` times flow, and x / (c - x) for each queue. The multipliers are the potentials by
+    node and pair, then the price of the limit `most_delay`, and then those of any `rows`.
     """
 
     def __init__(
@@ -69,10 +75,18 @@ class Envelope:
         fixed_delay: Floats,
         weight: float,
         most_delay: float | None = None,
+        rows: sparse.csr_array | None = None,
     ) -> None:
-        self._network, self._demand, self.ladders = network, demand, ladders
+        """In each of the `rows`, the entries of a design's levels add up to at least 1."""
         self._unit_cost, self._fixed_delay = np.full(network.link_count, np.inf), fixed_delay
         self._unit_cost[network.usable] = unit_cost[network.usable]
+        if _is_symmetric(ladders, self._unit_cost, fixed_delay):
+            one, other = np.sort([demand.origin, demand.destination], axis=0)
+            _, first, merged = np.unique(pair_keys(one, other), True, True)
+            demand = Demand.collect(
+                one[first], other[first], np.bincount(merged, demand.amount).astype(float)
+            )
+        self._network, self._demand, self.ladders = network, demand, ladders
         self._weight, self._most_delay = weight, most_delay
         ends = network.tail, network.head, demand.origin, demand.destination
         tail, head, origin, destination = (end.astype(np.int64) for end in ends)
@@ -82,11 +96,17 @@ class Envelope:
             np.zeros(len(ladders.queues), np.int64),
             np.diff(ladders.first) - 1,
         )
-        self._shape = len(demand), network.node_count
+        self._shape = network.node_count, len(demand)
         # Each multiplier is in units in which its slope is about as large as any other's.
-        self._units = np.repeat(1 / np.sqrt(demand.amount * demand.amount.mean()), self._shape[1])
+        self._units = 1 / np.sqrt(amount * amount.mean())
         self._delay_unit = 0.0 if most_delay is None else len(demand) ** 0.5 / most_delay
-        self.lower = np.r_[np.full(len(self._units), -np.inf), 0.0]
+        self._rows = sparse.csr_array((0, len(ladders.price))) if rows is None else rows
+        largest = self._rows.max(axis=1).toarray() if self._rows.nnz else np.zeros(0)
+        self._row_units = _ROW_SLOPE * len(demand) ** 0.5 / largest
+        self._by_level = self._rows.T.tocsr()
+        self._delay = network.node_count * len(demand)
+        """The place of the limit's multiplier."""
+        self.lower = np.r_[np.full(self._delay, -np.inf), np.zeros(1 + len(largest))]
         self.upper = np.full(len(self.lower), np.inf)
         self.start = np.zeros(len(self.lower))
 
@@ -96,8 +116,9 @@ class Envelope:
         origins, of_pair = np.unique(demand.origin, return_inverse=True)
         table = np.vstack([part for _, part in distances(self._network, self.rates(), origins)])
         ends = table[of_pair, demand.destination]
-        potentials = np.minimum(table[of_pair], np.where(ends < np.inf, ends, 0)[:, None])
-        self.start = np.r_[potentials.ravel() / self._units, delay_price / (self._delay_unit or 1)]
+        potentials = np.minimum(table[of_pair].T, np.where(ends < np.inf, ends, 0))
+        self.start[: self._delay] = (potentials / self._units).ravel()
+        self.start[self._delay] = delay_price / (self._delay_unit or 1)
 
     def rates(self) -> Floats:
         """The slope of a line below each link's cost, from its cost without flow."""
@@ -111,10 +132,10 @@ class Envelope:
         return rate + self._weight * self._fixed_delay
 
     def delay_price(self, u: Floats) -> float:
-        return float(u[-1] * self._delay_unit)
+        return float(u[self._delay] * self._delay_unit)
 
     def __call__(self, u: Floats) -> Evaluation:
-        """The primal has each circuit's price and its square, and then each link's flow."""
+        """The primal has a 1 for each circuit's level, and then each link's flow."""
         return self._evaluate(u, np.zeros(0))
 
     def excesses(self, u: Floats) -> tuple[float, Floats]:
@@ -125,20 +146,34 @@ class Envelope:
 
     def _evaluate(self, u: Floats, values: Floats) -> Evaluation:
         ladders, price = self.ladders, self.delay_price(u)
-        potentials, weight = (u[:-1] * self._units).reshape(self._shape), self._weight + price
-        slope = np.zeros(len(u))
-        primal = np.zeros(2 * len(ladders.queues) + len(self._unit_cost))
+        row_prices = u[self._delay + 1 :] * self._row_units
+        potentials = u[: self._delay].reshape(self._shape) * self._units
+        if len(row_prices):
+            ladders = ladders._replace(price=ladders.price - self._by_level @ row_prices)
+        weight, levels = self._weight + price, len(ladders.price)
+        slope, primal = np.zeros(len(u)), np.zeros(levels + len(self._unit_cost))
         cost, box = self._unit_cost + weight * self._fixed_delay, (self.lowest, self.highest)
-        surplus = slope[:-1].reshape(self._shape)
+        surplus = slope[: self._delay].reshape(self._shape)
         value, delay = _relaxed(
             ladders, self._flows, cost, weight, potentials, *box, surplus, primal, values
         )
-        slope[:-1] *= self._units
+        surplus *= self._units
         if self._most_delay is not None:
-            delay += float((self._fixed_delay * primal[2 * len(ladders.queues) :]).sum())
-            slope[-1] = min((delay - self._most_delay) * self._delay_unit, len(surplus) ** 0.5)
+            delay += float((self._fixed_delay * primal[levels:]).sum())
+            excess = (delay - self._most_delay) * self._delay_unit
+            slope[self._delay] = min(excess, len(self._units) ** 0.5)
             value -= price * self._most_delay
+        if len(row_prices):
+            slope[self._delay + 1 :] = self._row_units * (1 - self._rows @ primal[:levels])
+            value += float(row_prices.sum())
         return Evaluation(value, slope, primal)
+
+
+def _is_symmetric(ladders: Ladders, *costs: Floats) -> bool:
+    """Whether a flow and its reverse load the same queues at the same cost. The pairs between two
+    nodes are then one, which halves the work and tightens the bound."""
+    one, other = ladders.queues[:, 0].T
+    return bool((other >= 0).all() and all((cost[one] == cost[other]).all() for cost in costs))
 
 
 @kernel
@@ -156,25 +191,36 @@ def _relaxed(
 ) -> tuple[float, float]:
     """The Lagrangian and its queues' delay. Adds to the `surplus` of each pair at each node and to
     the `primal`, and writes the `values` of all levels unless that array is empty."""
-    pairs, circuits, bound, delay = len(flows.amount), len(ladders.queues), 0.0, 0.0
-    places, sums = np.empty((2, 2, pairs), np.int64), np.empty((3, 2, pairs + 1))
-    items = _Items(np.empty(2, np.int64), places[0], places[1], sums[0], sums[1], sums[2])
+    pairs, bound, delay = len(flows.amount), 0.0, 0.0
+    sums = np.empty((3, 2, pairs + 1))
+    items = _Items(
+        np.empty(2, np.int64),
+        np.empty((2, pairs), np.uint32),
+        sums[0],
+        sums[1],
+        sums[2],
+        np.empty((2, 2, pairs)),
+        np.empty(pairs + 1, np.uint32),
+        np.empty(pairs + 2, np.uint32),
+    )
     for pair in range(pairs):
-        origin, destination, amount = (
-            flows.origin[pair],
-            flows.destination[pair],
-            flows.amount[pair],
-        )
-        bound += amount * (potentials[pair, destination] - potentials[pair, origin])
-        surplus[pair, origin], surplus[pair, destination] = -amount, amount
-    for circuit in range(circuits):
+        origin, destination = flows.origin[pair], flows.destination[pair]
+        amount = flows.amount[pair]
+        bound += amount * (potentials[destination, pair] - potentials[origin, pair])
+        surplus[origin, pair], surplus[destination, pair] = -amount, amount
+    for circuit in range(len(ladders.queues)):
+        first = ladders.first[circuit]
+        is_bare = highest[circuit] == 0 and ladders.capacity[first] == 0
         for queue in range(2):
-            _list_items(flows, cost, potentials, ladders.queues[circuit, queue], items, queue)
+            links = ladders.queues[circuit, queue]
+            items.size[queue], items.load[queue, 0], items.total[queue, 0] = 0, 0.0, 0.0
+            if links[0] >= 0 and not is_bare:
+                _list_items(flows, cost, potentials, links, items, queue)
         most_gain = items.total[0, items.size[0]] + items.total[1, items.size[1]]
-        least, best = np.inf, ladders.first[circuit] + lowest[circuit]
-        for level in range(best, ladders.first[circuit] + highest[circuit] + 1):
+        least, best = np.inf, first + lowest[circuit]
+        for level in range(best, first + highest[circuit] + 1):
             if ladders.price[level] - most_gain >= least and not len(values):
-                break
+                continue
             value = ladders.price[level]
             for queue in range(2):
                 value += _filled(items, queue, ladders.capacity[level], weight)[0]
@@ -182,63 +228,91 @@ def _relaxed(
                 values[level] = value
             if value < least:
                 least, best = value, level
-        bound += least
-        primal[circuit], primal[circuits + circuit] = ladders.price[best], ladders.price[best] ** 2
+        bound, primal[best] = bound + least, 1.0
         for queue in range(2):
             load = _filled(items, queue, ladders.capacity[best], weight)[1]
-            delay += load / (ladders.capacity[best] - load) if load else 0.0
+            delay += load / (ladders.capacity[best] - load) if load and weight else 0.0
             for item in range(items.size[queue]):
-                pair, link = items.pair[queue, item], items.link[queue, item]
-                sent = min(max(load - items.load[queue, item], 0.0), flows.amount[pair])
-                surplus[pair, flows.tail[link]] += sent
-                surplus[pair, flows.head[link]] -= sent
-                primal[2 * circuits + link] += sent
+                pair = items.pair[queue, item]
+                if items.load[queue, item] >= load:
+                    break
+                sent = min(load - items.load[queue, item], flows.amount[pair])
+                way = items.by_link[queue, 1, pair] > items.by_link[queue, 0, pair]
+                link = ladders.queues[circuit, queue, np.int64(way)]
+                surplus[flows.tail[link], pair] += sent
+                surplus[flows.head[link], pair] -= sent
+                primal[len(ladders.price) + link] += sent
     return bound, delay
+
+
+@inner
+def _link_gains(flows: _Flows, cost: Floats, potentials: Floats, link: int, gain: Floats) -> None:
+    """No pair goes into its origin, past its end, or through a closed zone."""
+    tail, head = flows.tail[link], flows.head[link]
+    behind, ahead, is_open = potentials[tail], potentials[head], not flows.closed[tail]
+    origin, destination, price = flows.origin, flows.destination, cost[link]
+    for pair in range(len(gain)):
+        may = (head != origin[pair]) & (tail != destination[pair])
+        may &= is_open | (tail == origin[pair])
+        gain[pair] = ahead[pair] - behind[pair] - price if may & (link >= 0) else 0.0
 
 
 @inner
 def _list_items(
     flows: _Flows, cost: Floats, potentials: Floats, links: Ints, items: _Items, queue: int
 ) -> None:
-    """A pair takes at most one of two opposite links, and none into its origin or past its end."""
-    count = 0
-    for pair in range(len(flows.amount) if links[0] >= 0 else 0):
-        origin, gain, taken = flows.origin[pair], 0.0, -1
-        for link in links:
-            tail, head = flows.tail[link], flows.head[link]
-            own = potentials[pair, head] - potentials[pair, tail] - cost[link]
-            is_useful = head != origin and tail != flows.destination[pair]
-            if (
-                own > gain
-                and link >= 0
-                and is_useful
-                and (tail == origin or not flows.closed[tail])
-            ):
-                gain, taken = own, link
-        if taken < 0:
-            continue
-        place, count = count, count + 1
-        while place and items.gain[queue, place - 1] < gain:
-            items.gain[queue, place] = items.gain[queue, place - 1]
-            items.pair[queue, place] = items.pair[queue, place - 1]
-            items.link[queue, place] = items.link[queue, place - 1]
-            place -= 1
-        items.gain[queue, place], items.pair[queue, place], items.link[queue, place] = (
-            gain,
-            pair,
-            taken,
-        )
-    items.size[queue], items.load[queue, 0], items.total[queue, 0] = count, 0.0, 0.0
+    """A pair takes the better of two opposite links. The items are dealt into buckets by their
+    gain, which leaves little for Shell's sort."""
+    one, other = items.by_link[queue, 0], items.by_link[queue, 1]
+    _link_gains(flows, cost, potentials, links[0], one)
+    _link_gains(flows, cost, potentials, links[1], other)
+    listed, buckets, count, highest = items.listed, items.buckets, np.uint32(0), 0.0
+    for pair in range(len(one)):
+        listed[count] = pair
+        count = np.uint32(count + (max(one[pair], other[pair]) > 0))
+    for bucket in range(count + 2):
+        buckets[bucket] = 0
+    for pair in listed[:count]:
+        highest = max(highest, one[pair], other[pair])
+    scale = count / highest
+    for pair in listed[:count]:
+        buckets[np.uint32((highest - max(one[pair], other[pair])) * scale) + 1] += 1
+    fullest = 0
+    for bucket in range(count + 1):
+        fullest = max(fullest, buckets[bucket + 1])
+        buckets[bucket + 1] += buckets[bucket]
+    pairs, gains = items.pair[queue], items.gain[queue]
+    for pair in listed[:count]:
+        gain = max(one[pair], other[pair])
+        own = np.uint32((highest - gain) * scale)
+        pairs[buckets[own]], gains[buckets[own]] = pair, gain
+        buckets[own] += 1
+    gap = 1
+    while 9 * gap < fullest:
+        gap = 3 * gap + 1
+    while gap:
+        for item in range(gap, count):
+            place, pair, gain = item, pairs[item], gains[item]
+            while place >= gap and gains[place - gap] < gain:
+                pairs[place], gains[place] = pairs[place - gap], gains[place - gap]
+                place -= gap
+            pairs[place], gains[place] = pair, gain
+        gap //= 3
+    items.size[queue], load, total = count, 0.0, 0.0
     for item in range(count):
-        amount = flows.amount[items.pair[queue, item]]
-        items.load[queue, item + 1] = items.load[queue, item] + amount
-        items.total[queue, item + 1] = items.total[queue, item] + amount * items.gain[queue, item]
+        amount = flows.amount[pairs[item]]
+        load, total = load + amount, total + amount * gains[item]
+        items.load[queue, item + 1], items.total[queue, item + 1] = load, total
 
 
 @inlined
 def _wanted(capacity: float, weight: float, gain: float) -> float:
     """The load at which the marginal delay, weight * c / (c - x)^2, is this gain."""
-    return capacity if capacity == np.inf else capacity - np.sqrt(weight * capacity / gain)
+    return (
+        capacity
+        if capacity == np.inf or not weight
+        else capacity - np.sqrt(weight * capacity / gain)
+    )
 
 
 @inlined

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from manyflow.arrays import Floats
+from manyflow.graph.compiling import inlined, vectorised
 
 
 class Evaluation(NamedTuple):
@@ -106,29 +107,78 @@ def volume(oracle: Oracle, start: Floats, factor: float = 0.1) -> Iterator[Itera
     """
     value, direction, primal = oracle(start)
     best, failures, most, checkpoint = Iterate(value, start, primal), 0, _MOST_WEIGHT, value
+    direction, box = direction.astype(float), (oracle.lower, oracle.upper)
     least_size = abs(value) / 10  # Or a value that rises from below zero could never pass it.
+    usable, change = np.empty((2, len(start)))
     for iteration in count(1):
         yield best
-        usable = _projected(direction, best.u, oracle)
-        norm = _dot(usable, usable)
         if factor < _LEAST_FACTOR:
             return
-        length = factor * _AHEAD * (max(abs(best.value), least_size) or 1.0) / (norm or 1.0)
-        u = np.clip(best.u + length * usable, oracle.lower, oracle.upper)
+        rise = factor * _AHEAD * (max(abs(best.value), least_size) or 1.0)
+        norm = _step(best.u, box, direction, rise, usable, u := np.empty(len(start)))
         value, slope, primal = oracle(u)
-        change = _projected(slope, best.u, oracle) - usable
-        if norm == 0 and not change.any():  # Only its own slope proves the best point optimal.
+        along, square = _turn(best.u, box, slope, usable, change)
+        if norm == 0 and square == 0:  # Only its own slope proves the best point optimal.
             return
-        shortest = -_dot(usable, change) / (_dot(change, change) or 1.0)
-        weight = min(max(shortest, most / 10), most)
-        rising = _dot(slope, usable) >= 0
-        direction = direction + weight * (slope - direction)
-        best = best._replace(primal=best.primal + weight * (primal - best.primal))
+        weight = min(max(-along / (square or 1.0), most / 10), most)
+        _average(direction, slope, weight)
+        primal = best.primal + weight * (primal - best.primal)
         if value > best.value:
-            best, failures = Iterate(value, u, best.primal), 0
-            factor = min(factor * _GREEN, 2.0) if rising else factor
-        elif (failures := failures + 1) == _RED:
+            best, failures = Iterate(value, u, primal), 0
+            factor = min(factor * _GREEN, 2.0) if along + norm >= 0 else factor
+        else:
+            best, failures = Iterate(best.value, best.u, primal), failures + 1
+        if failures == _RED:
             factor, failures = _SHRINK * factor, 0
         if iteration % 100 == 0:
             slow = best.value - checkpoint < 0.01 * abs(best.value)
             most, checkpoint = max(most / 2, _LEAST_WEIGHT) if slow else most, best.value
+
+
+@inlined
+def _within(u: Floats, box: tuple[Floats, Floats], i: int, direction: float) -> float:
+    """A direction's component, unless it points out of the box."""
+    is_free = (u[i] < box[1][i]) if direction > 0 else (u[i] > box[0][i])
+    return direction if is_free else 0.0
+
+
+@vectorised
+def _step(
+    u: Floats,
+    box: tuple[Floats, Floats],
+    direction: Floats,
+    rise: float,
+    usable: Floats,
+    to: Floats,
+) -> float:
+    """Write the `usable` direction, and the point `to` which it promises this rise. Returns the
+    square of its norm."""
+    norm = 0.0
+    for i in range(len(u)):
+        usable[i] = _within(u, box, i, direction[i])
+    for i in range(len(u)):
+        norm += usable[i] * usable[i]
+    length = rise / (norm if norm else 1.0)
+    for i in range(len(u)):
+        to[i] = min(max(u[i] + length * usable[i], box[0][i]), box[1][i])
+    return norm
+
+
+@vectorised
+def _turn(
+    u: Floats, box: tuple[Floats, Floats], slope: Floats, usable: Floats, change: Floats
+) -> tuple[float, float]:
+    """Write the `change` from the usable direction to the usable slope. Returns its products with
+    that direction and with itself."""
+    along = square = 0.0
+    for i in range(len(u)):
+        change[i] = _within(u, box, i, slope[i]) - usable[i]
+    for i in range(len(u)):
+        along, square = along + change[i] * usable[i], square + change[i] * change[i]
+    return along, square
+
+
+@vectorised
+def _average(mean: Floats, new: Floats, weight: float) -> None:
+    for i in range(len(mean)):
+        mean[i] += weight * (new[i] - mean[i])
