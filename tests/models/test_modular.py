@@ -11,6 +11,8 @@ import pytest
 from scipy.optimize import linprog, minimize_scalar
 
 import manyflow as mf
+from manyflow.decomposition.modular import level_tree
+from manyflow.decomposition.modular import method as modular_method
 from manyflow.decomposition.modular.separation import CutSetSeparator, Families
 from manyflow.program.network_loading import NetworkLoading
 from manyflow.search.settings import Settings
@@ -121,6 +123,54 @@ def test_every_inequality_holds_for_every_feasible_design(kind):
         assert len(least)
         assert (rows @ point < least).all()
         assert (rows @ counts >= least[:, None] - 1e-7).all()
+
+
+@pytest.fixture
+def levels_alone(monkeypatch):
+    """The tree on the levels must end the run, whatever its root promises."""
+    for name, value in {"_NARROW": -1, "_WORTHWHILE": -np.inf, "_FEW_LEAVES": np.inf}.items():
+        monkeypatch.setattr(level_tree, name, value)
+    monkeypatch.setattr(modular_method, "SolverRelaxation", None)
+    monkeypatch.setattr(modular_method, "_PATIENCE", 0)
+
+
+@pytest.mark.parametrize("cuts", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_tree_on_levels_proves_the_optimum_from_the_worst_design(kind, cuts, levels_alone):
+    problem, designs = drawn(*kind)
+    method = mf.ModularSearch(max_iterations=0, cuts=cuts)
+    dearest = mf.formulate(problem)
+    for count in dearest.modules.values():
+        count.fix(2 if kind[1] == "any" else count.index()[1])
+    result = mf.solve(problem, method, threads=1, gap=1e-7, start=mf.solve(dearest, "monolith"))
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(min(designs.values()))
+
+
+EDITS = {
+    "no limit of one module": lambda model: model.one_module.deactivate(),
+    "a module that must be bought": lambda model: model.modules[2, 0].setlb(1),
+    "a dearer set-up": lambda model: model.parameters.setup_cost[0].set_value(9),
+    "few large modules": lambda model: model.add_component(
+        "few", pyo.Constraint(expr=sum(model.modules[:, 1]) <= 1)
+    ),
+    "a cap on a flow": lambda model: model.flow[8].setub(1),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.parametrize("kind", KINDS[:2])
+def test_the_tree_on_levels_holds_under_edits(kind, edit, levels_alone):
+    model = mf.formulate(drawn(*kind)[0])
+    EDITS[edit](model)
+    twin = mf.solve(model, "monolith", gap=1e-7)
+    model.cost.sense = pyo.maximize
+    worst = mf.solve(model, "monolith", gap=0.5)
+    model.cost.sense = pyo.minimize
+    method = mf.ModularSearch(max_iterations=0, cuts=False)
+    result = mf.solve(model, method, threads=1, gap=1e-7, start=worst)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(twin.objective)
 
 
 def test_cuts_raise_the_bound_and_a_seed_repeats_its_design():

@@ -44,6 +44,20 @@ def test_a_watchers_exception_reaches_the_caller(name, integer, error):
         solver.solve(Request(time_limit=20, watch=watch))
 
 
+def test_a_stop_is_not_taken_back(monkeypatch):
+    """HiGHS drops a node when told to stop, so to let it go on would leave too high a bound."""
+    asked = []
+
+    def watch(best):
+        asked.append(best.bound)
+        return len(asked) == 200
+
+    monkeypatch.setattr(highs, "WATCH_INTERVAL", 0)
+    outcome = Highs(partition()).solve(Request(time_limit=20, watch=watch))
+    assert (outcome.status, len(asked)) == ("interrupted", 200)
+    assert outcome.bound <= asked[-1] + 1e-6
+
+
 def test_an_exception_in_the_source_of_solutions_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         Highs(partition()).solve(Request(time_limit=20, better=lambda _: 1 / 0))

@@ -21,10 +21,12 @@ from manyflow.solvers.base import Request
 from manyflow.solvers.registry import open_solver
 
 _MOST_CELLS = 2e6  # Pairs times links, and levels times cuts.
+_FEW_CELLS = 30_000
 _NARROW = 0.01  # A gap that HiGHS is left to close.
 _WORTHWHILE = 1 / 3  # The share of the gap that the root must close.
 _CELLS_PER_MOVE, _MOST_NODES_PER_MOVE = 2e6, 100
-_AHEAD = 1.2
+_AHEAD = 1.2  # Another tree's gap over this one's.
+_PLUNGING = 0.2  # The share of the nodes that go to plunges.
 _SLIGHT = 0.15  # A share of a level that a guess leaves out.
 _FEW_LEAVES, _NODES_PER_LEAF = 30, 10
 
@@ -37,15 +39,14 @@ class LevelTree:
         self._choices, self._designs, self._most_nodes = choices, designs, most_nodes
         self._search, self._tracker = designs.search, designs.search.tracker
         self._ladders = ladders = choices.ladders(enough=loading.demand.amount.sum())
-        self._counts, costs = (
-            choices.counts_by_level(ladders),
-            (choices.unit_cost, 0 * choices.unit_cost),
-        )
+        self._counts = choices.counts_by_level(ladders)
+        network, demand, no_delay = loading.network, loading.demand, 0 * choices.unit_cost
         self._oracle = Envelope(
-            loading.network, loading.demand, ladders, *costs, 0.0, rows=self._rows()
+            network, demand, ladders, choices.unit_cost, no_delay, 0.0, rows=self._rows()
         )
         self._oracle.start_from(0.0)
-        self._own, self._leaves, self._next_guess = threading.local(), 0, 0
+        self._own, self._cells = threading.local(), len(demand) * network.link_count
+        self._leaves = self._plunged = self._next_guess = 0
         self._tree = self._relaxation.tree()
 
     @staticmethod
@@ -82,6 +83,7 @@ class LevelTree:
         """Returns whether it is so far above the bound so far that its tree will be too."""
         before = self._tracker.bound
         self._tree.visit(self._relaxation)
+        self._tree.raise_bound()
         return self._tree.bound - before > _WORTHWHILE * (self._tracker.objective - before)
 
     @property
@@ -95,17 +97,21 @@ class LevelTree:
         return not (is_blind or self.is_spent or self._tree.is_done)
 
     def branch(self) -> float:
-        """A move of some nodes. It is charged less as the design settles."""
-        loading, search = self._choices.loading, self._search
-        cells = len(loading.demand) * loading.network.link_count
-        for _ in range(min(math.ceil(_CELLS_PER_MOVE / cells), _MOST_NODES_PER_MOVE)):
-            if search.must_stop() or not (self.is_of_use and self._tree.visit(self._relaxation)):
+        """A move of some nodes, or a plunge for a design. It is charged less as that settles."""
+        search, tree, before = self._search, self._tree, self._tree.nodes
+        if self._plunged < _PLUNGING * before:
+            tree.plunge(self._relaxation, search.must_stop)
+            self._plunged += tree.nodes - before
+        for _ in range(min(math.ceil(_CELLS_PER_MOVE / self._cells), _MOST_NODES_PER_MOVE)):
+            if search.must_stop() or not (self.is_of_use and tree.visit(self._relaxation)):
                 break
-            self._tree.raise_bound()
+            tree.raise_bound()
         return 1 / (1 + search.schedule.non_improving / 3)
 
-    def plunge(self) -> None:
-        self._tree.plunge(self._relaxation, self._search.must_stop)
+    @property
+    def has_room_for_threads(self) -> bool:
+        """A small oracle spends its time in Python, where two threads only hold each other up."""
+        return self._cells > _FEW_CELLS
 
     def is_ahead_of(self, bound: float) -> bool:
         """Whether another tree's bound leaves a much wider gap."""
@@ -119,7 +125,7 @@ class LevelTree:
         """
         designs, ladders, choices = self._designs, self._ladders, self._choices
         if self._tree.nodes >= self._next_guess:
-            designs.fractional, self._next_guess = share @ self._counts, 2 * self._tree.nodes
+            designs.fractional, self._next_guess = share @ self._counts, 8 * self._tree.nodes
         level = np.arange(len(share)) * (share > _SLIGHT)
         place = np.maximum(np.maximum.reduceat(level, ladders.first[:-1]), ladders.first[:-1])
         cost = choices.least_other_cost + ladders.price[place].sum() + choices.unit_cost @ flow

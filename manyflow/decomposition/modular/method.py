@@ -1,4 +1,4 @@
-"""`modular`: cutting planes and HiGHS's tree for the bound, beside a search for designs."""
+"""`modular`: cutting planes and a tree for the bound, beside a search for designs."""
 
 import math
 from collections.abc import Callable
@@ -47,7 +47,7 @@ _PATIENCE = 3  # Rounds of search without a better design, before a lone thread 
 class ModularSearch(Method):
     """Modular design: good designs soon and, given time, a proof of optimality.
 
-    Cut-set inequalities and HiGHS give the bound, beside annealing and sub-MIPs.
+    Cut-set inequalities and a tree give the bound, beside annealing and sub-MIPs.
 
     Parameters
     ----------
@@ -56,7 +56,7 @@ class ModularSearch(Method):
     max_iterations : int
         The most moves of each thread.
     max_nodes : int
-        Of HiGHS's tree. With 0 the bound is that of the cuts.
+        Of the tree. With 0 the bound is that of the cuts.
     cuts : bool
         Whether to add the inequalities.
     extend : function, optional
@@ -179,7 +179,10 @@ class SolverRelaxation:
 
 
 class _ModularRun:
-    """The first thread cuts at the root and then takes the tree. The others run heuristics."""
+    """The first thread cuts at the root and then takes a tree. The others run heuristics.
+
+    That is HiGHS's tree, unless the tree on the levels leaves it behind in a trial.
+    """
 
     def __init__(self, method: ModularSearch, program: FlowProgram, tracker: Tracker) -> None:
         assert program.block is not None and program.block.catalogue is not None
@@ -228,31 +231,35 @@ class _ModularRun:
             if search.done.wait(1e-3) or search.must_stop():  # A move may have nothing to try.
                 return
             levels = self._levels
-            is_open = levels is not None and levels.is_of_use
-            heuristics.make_move(
-                {BRANCH: levels.branch, "plunge": levels.plunge} if levels and is_open else {}
-            )
+            heuristics.make_move({BRANCH: levels.branch} if levels and levels.is_of_use else {})
 
     def _lead(self, heuristics: Heuristics, is_alone: bool) -> None:
         if is_alone:
             self._improve(heuristics, _PATIENCE)
         if not self._method.max_nodes or self._search.must_stop():
             return
-        if self._choices is not None and LevelTree.suits(self._choices, self._designs):
-            levels = LevelTree(self._choices, self._designs, self._method.max_nodes)
-            if levels.solve_root():
-                self._levels, trial = levels, self._tracker.seconds + _TRIAL
-                if not is_alone and self._solve_whole(
-                    lambda bound: self._tracker.seconds > trial and levels.is_ahead_of(bound)
-                ):
-                    return
-                while levels.is_of_use and not self._search.must_stop():
-                    levels.branch()
-                    if is_alone:
-                        levels.plunge()
-                if levels.is_spent:
-                    return
-        self._solve_whole(lambda _: False)
+        if (levels := self._level_tree()) is not None:
+            self._levels, trial = levels, self._tracker.seconds + _TRIAL
+
+            def is_behind(bound: float) -> bool:
+                return self._tracker.seconds > trial and levels.is_ahead_of(bound)
+
+            if not is_alone and self._solve_whole(is_behind):
+                return
+            self._levels = levels if levels.has_room_for_threads else None
+            while levels.is_of_use and not self._search.must_stop():
+                levels.branch()
+            if levels.is_spent:
+                return
+        if not self._search.must_stop():
+            self._solve_whole(lambda _: False)
+
+    def _level_tree(self) -> LevelTree | None:
+        """With its root solved, if it promises more than HiGHS's tree."""
+        if self._choices is None or not LevelTree.suits(self._choices, self._designs):
+            return None
+        levels = LevelTree(self._choices, self._designs, self._method.max_nodes)
+        return levels if levels.solve_root() else None
 
     def _solve_whole(self, is_behind: Callable[[float], bool]) -> bool:
         """HiGHS's tree on the whole model. Returns False if it gave up, since it fell behind."""
