@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 from manyflow.api.planning import best_tolls
 from manyflow.api.reading import from_tables, read
 from manyflow.api.solving import bound, solve
 from manyflow.api.splitting import proportional
+from manyflow.decomposition.design.flow_cuts import separate
 from manyflow.decomposition.frank_wolfe.methods import FrankWolfe, Simplicial
 from manyflow.decomposition.path_newton.method import PathNewton, saturated_example
 from manyflow.errors import choose
@@ -13,6 +16,7 @@ from manyflow.graph.compiling import compilation
 from manyflow.instances import generators
 from manyflow.models.formulation import formulate
 from manyflow.models.problem import Problem
+from manyflow.program.design_rows import fixed_charge_of
 from manyflow.reports.tables import skims
 
 _RING = {"tail": [1, 2, 3, 4, 1], "head": [2, 3, 4, 1, 3], "two_way": [1] * 5}
@@ -50,6 +54,10 @@ def _other_methods() -> None:
 
 def _design() -> None:
     solve(read("design:20,120,40"), gap=1e-6, time_limit=2)
+    design = fixed_charge_of(read("design:5,12,4").flow_program())
+    separate(
+        design, np.full(len(design.fixed) + design.usable.sum(), 0.5), np.random.default_rng(0)
+    )
     for relaxation in ("knapsack", "shortest-path", "projected", "weak"):
         bound(read("design:5,12,4"), relaxation=relaxation)
 

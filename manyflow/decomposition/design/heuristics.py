@@ -17,6 +17,7 @@ from manyflow.program.solution import Solution
 from manyflow.search.anytime import Incumbent
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.highs import Highs
+from manyflow.solvers.program import Program
 
 # In a dive: the shares of opening at which a link is unwanted, sure and useless. A step opens at
 # least one in so many of the wanted links, and takes so many steps of the volume algorithm.
@@ -160,12 +161,19 @@ def dive(
 
 
 def solve_part(
-    design: FixedCharge, usable: Bools, incumbent: Incumbent | None, request: Request
+    design: FixedCharge,
+    usable: Bools,
+    incumbent: Incumbent | None,
+    request: Request,
+    cuts: Program | None = None,
 ) -> Outcome:
     """The strong program over some of the flows, started from an incumbent if there is one."""
     usable = usable & design.usable
     start = None if incumbent is None else np.r_[incumbent.y, incumbent.x[usable]]
-    return Highs(design.program(usable)).solve(replace(request, start=start))
+    program = design.program(usable)
+    if cuts is not None:
+        program = program.with_rows(cuts.matrix, cuts.row_lower, cuts.row_upper)
+    return Highs(program).solve(replace(request, start=start))
 
 
 def reroute(

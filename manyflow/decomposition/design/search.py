@@ -18,6 +18,7 @@ from manyflow.arrays import Floats, selection_matrix
 from manyflow.deadline import Stopped
 from manyflow.decomposition.design import heuristics
 from manyflow.decomposition.design.annealing import anneal
+from manyflow.decomposition.design.flow_cuts import cut_rounds
 from manyflow.decomposition.design.flows import Flows
 from manyflow.decomposition.design.heuristics import PricedRows, consult, dive, slope_scaling
 from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
@@ -37,6 +38,8 @@ from manyflow.solvers.program import Program
 _SMALL = 15_000  # Flow variables, up to which the whole program gets a thread at once.
 _PATIENCE = 150  # Moves without a gain, after which it gets one whatever its size.
 _TRIAL = 5.0  # Seconds before its bound is compared with the tree's.
+_WIDE, _TAILING_OFF = 0.02, 0.01  # The gap that is worth cuts, and three rounds' least share of it.
+_VERY_WIDE = 0.1  # At the root. The cuts then do not wait for the design to settle.
 _SLICE, _SLICE_NODES = 4.0, 200  # For one neighbourhood: seconds or, in a counted run, nodes.
 _TREE_WORK = 3e6  # Nodes times flow variables, in one move.
 _ANNEALING_WORK, _MOST_ANNEALING_WORK = 1.5e4, 1.5e8  # For each flow variable, and in all.
@@ -249,7 +252,9 @@ class FixedChargeSearch:
         if self.limits != Limits() or tracker.seconds < self._next_proof:
             return False
         size = np.count_nonzero(self.guide.fixings(self.design, tracker.objective).usable)
-        is_small = size <= _SMALL and idle > (1 if tracker.settings.workers > 1 else 10)
+        needs_cuts = self.guide.bound < (1 - _VERY_WIDE) * tracker.objective < math.inf
+        is_due = idle > 10 if tracker.settings.workers == 1 else idle > 1 or needs_cuts
+        is_small = size <= _SMALL and is_due
         with self._lock:
             claimed = not self._proving and (
                 is_small or idle > (_PATIENCE if self.incumbents.kept else _PATIENCE / 3)
@@ -263,7 +268,9 @@ class FixedChargeSearch:
         After a trial, HiGHS gives up its thread if it leaves a much wider gap than the tree.
         """
         tracker, incumbents, known = self.tracker, self.incumbents, self.tracker.objective
-        design, judged_from = self.promising(), max(2 * tracker.seconds, tracker.seconds + _TRIAL)
+        design = self.promising()
+        cuts = self._flow_cuts(design, known)
+        judged_from = max(2 * tracker.seconds, tracker.seconds + _TRIAL)
 
         def watch(found: Outcome) -> bool:
             if found.x is not None and found.objective < incumbents.best:
@@ -284,11 +291,40 @@ class FixedChargeSearch:
             0.99 * tracker.settings.gap, tracker.remaining, 1, watch=watch, better=better
         )
         first = next(iter(incumbents.kept), None)
-        watch(outcome := heuristics.solve_part(design, design.usable, first, request))
+        watch(outcome := heuristics.solve_part(design, design.usable, first, request, cuts))
         self._is_infeasible |= outcome.status == "infeasible"
         self._next_proof, self._proving = 4 * tracker.seconds, False
         if outcome.status in ("optimal", "infeasible"):
             self.search.done.set()
+
+    def _flow_cuts(self, design: FixedCharge, known: float) -> Program | None:
+        """Rounds of these on a small design with a wide gap, until they gain little of it.
+
+        The `design` has every solution that costs less than `known`.
+        """
+        tracker, cuts, bounds = self.tracker, None, list[float]()
+        if np.count_nonzero(design.usable) > _SMALL or not _WIDE < tracker.gap < math.inf:
+            return None
+        until = tracker.seconds + tracker.remaining / 3
+
+        def request() -> Request:
+            return Request(time_limit=tracker.remaining, watch=lambda _: self.search.must_stop())
+
+        for bound, cuts in cut_rounds(design, request, np.random.default_rng(self.seed)):  # noqa: B007
+            tracker.raise_bound(min(bound, known))
+            bounds.append(bound)
+            self._proof_bound = bound
+            is_slow = len(bounds) > 3 and bound - bounds[-4] < _TAILING_OFF * (
+                tracker.objective - bound
+            )
+            if (
+                is_slow
+                or tracker.gap < _WIDE / 2
+                or tracker.seconds > until
+                or self.search.must_stop()
+            ):
+                break
+        return cuts
 
     def offer_point(self, point: Floats) -> None:
         """The integers of a solver's point of `FixedCharge.program`."""
