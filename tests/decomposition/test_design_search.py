@@ -7,10 +7,12 @@ from functools import cache
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 import manyflow as mf
 from manyflow.decomposition.design import node_bounds, search
 from manyflow.decomposition.design.annealing import anneal
+from manyflow.decomposition.design.flow_cuts import cut_rounds
 from manyflow.decomposition.design.flows import Flows
 from manyflow.decomposition.design.node_bounds import CompiledVolume, VolumeState
 from manyflow.decomposition.design.root import solve_root, with_cuts
@@ -21,6 +23,7 @@ from manyflow.program.design_rows import fixed_charge_of
 from manyflow.search import anytime, tree
 from manyflow.search.settings import Settings
 from manyflow.search.tracker import Tracker
+from manyflow.solvers.base import Request
 from tests.designs import best_by_enumeration, tiny, tiny_tables
 from tests.helpers import assert_agree
 
@@ -45,6 +48,27 @@ def tree_alone(monkeypatch):
     monkeypatch.setattr(search.FixedChargeSearch, "claim_proof", lambda _: False)
     monkeypatch.setattr(search._Worker, "dive", lambda *_, **__: None)
     monkeypatch.setattr(search, "slope_scaling", lambda *_: ())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_solution_breaks_a_flow_cut_and_the_cuts_lift_the_strong_bound(seed):
+    problem = mf.read(f"design:8,36,4,capacity=7,fixed=0.3,seed={seed}")
+    design = fixed_charge_of(problem.flow_program())
+    rounds = list(itertools.islice(cut_rounds(design, Request, np.random.default_rng(seed)), 6))
+    (bound, cuts), whole = rounds[-1], design.program(design.usable)
+    rows = LinearConstraint(whole.matrix, whole.row_lower, whole.row_upper)
+
+    def least(cost, integrality):
+        return milp(
+            cost, integrality=integrality, bounds=Bounds(whole.lower, whole.upper), constraints=rows
+        ).fun
+
+    assert 1.005 * least(whole.cost, 0) < bound <= least(whole.cost, whole.integer) + 1e-6
+    with_flows = np.flatnonzero(np.diff(cuts.matrix.indptr) > 2)[:12]
+    assert cuts.matrix[with_flows][:, len(design.fixed) :].nnz
+    for cut in with_flows:
+        row = cuts.matrix[[cut]].toarray()[0]
+        assert least(row, whole.integer) >= cuts.row_lower[cut] - 1e-5
 
 
 @pytest.mark.parametrize("seed", range(1, 4))
