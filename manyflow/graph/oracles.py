@@ -10,8 +10,8 @@ from manyflow.arrays import Floats, Ints
 from manyflow.graph.bars import Bars
 from manyflow.graph.compiling import inlined, kernel
 from manyflow.graph.constrained import NONE, ResourceGraph, cheapest_within, new_labels, search
-from manyflow.graph.paths import NewPaths, Paths
-from manyflow.graph.shortest_paths import PathOracle, ShortestPaths, in_use, nonnegative
+from manyflow.graph.paths import NewPaths, Paths, in_use
+from manyflow.graph.shortest_paths import PathOracle, ShortestPaths, nonnegative
 from manyflow.graph.trees import link_keys
 from manyflow.instances.allowed import AllowedPaths
 from manyflow.instances.network import Demand, Network

@@ -219,6 +219,15 @@ def _put(paths: Paths, path: int, span: tuple[int, int], signature: int, flow: f
     return path + 1
 
 
+@inlined
+def in_use(known: Paths, pair: int, signature: int | np.uint64) -> bool:
+    """Whether the pair has flow on the path with this signature."""
+    for path in range(known.first_path[pair], known.first_path[pair + 1]):
+        if known.signature[path] == signature:
+            return known.flow[path] > 0
+    return False
+
+
 def link_flows(paths: Paths, link_count: int, threaded: Callable = map) -> Floats:
     tasks = paths.used // max(_ENTRIES_PER_TASK, 50 * link_count)
     parts = in_slices(partial(_link_flows, paths, link_count), len(paths.flow), tasks, threaded)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -12,7 +13,9 @@ from manyflow.deadline import check_deadline
 from manyflow.errors import SolverError
 from manyflow.graph.bars import Bars
 from manyflow.graph.compiling import inlined, kernel
-from manyflow.graph.paths import NewPaths, Paths
+from manyflow.graph.paths import NewPaths, Paths, in_use
+from manyflow.graph.hierarchy import Hierarchy, customise
+from manyflow.graph.sweeps import LANES, Sweeps, sweep_search
 from manyflow.graph.threads import in_slices
 from manyflow.graph.trees import NEAR, NO_ARC, Graph, clear, new_labels, reach, repair, trim
 from manyflow.instances.network import Demand, Network
@@ -20,6 +23,9 @@ from manyflow.instances.network import Demand, Network
 T = TypeVar("T")
 
 _NODES_PER_PAIR = 64  # With fewer, an origin's destinations are seldom all near it.
+_NODES_PER_SWEPT_PAIR = 1000
+_LEAST_SWEPT = 25_000  # Arcs in a search.
+_SWEEP_SAVING = int(__import__("os").environ.get("SS",3))
 _ARCS_PER_TASK = 50_000  # Less work than this is not worth handing to a thread.
 
 
@@ -68,13 +74,16 @@ class PathOracle(ABC):
     def by_origin(self) -> Sequence[tuple[slice, "PathOracle"]]:
         """Each origin's pairs, with an oracle for those alone that shares its tree, if any."""
 
-    def _by_origin(self, task: Callable[[int, int], T]) -> list[T]:
+    def _by_origin(self, task: Callable[[int, int], T], together: int = 1, saving: int = 1) -> list[T]:
+        """The slices keep so many origins `together`, and their work is less by a `saving`."""
+
         def timed(first: int, last: int) -> T:
             if first:  # A search that is worth slicing may be long.
                 check_deadline("searching for shortest paths")
-            return task(first, last)
+            return task(first * together, min(last * together, self._origins))
 
-        return in_slices(timed, self._origins, self.work // _ARCS_PER_TASK, self._run)
+        groups, tasks = -(-self._origins // together), self.work // (saving * _ARCS_PER_TASK)
+        return in_slices(timed, groups, tasks, self._run)
 
     def distances(self, prices: Floats) -> Floats:
         return self._search(prices, self._no_paths, trace=False)[0]
@@ -139,6 +148,8 @@ class ShortestPaths(PathOracle):
             np.zeros(len(origins), np.int64),
         )
         super().__init__(demand, run, len(origins), len(origins) * network.link_count)
+        self._swept: Floats | None = None
+        """The prices of the last search, if it left the trees behind."""
 
     @property
     def trees(self) -> tuple[Ints, Ints]:
@@ -161,21 +172,49 @@ class ShortestPaths(PathOracle):
                 size=forest.size[one],
             )
             part._demand, part.work = self._demand.take(pairs), len(self._graph.link)
-            part._origins = 1
+            part._origins, part._contracted, part._swept = 1, None, None
             parts.append((pairs, part))
         return parts
+
+    def loads(self, prices: Floats) -> tuple[Floats, Floats]:
+        return self._repair(prices, self._no_paths, trace=False)[0], self.tree_flows()
 
     def tree_flows(self) -> Floats:
         def task(first: int, last: int) -> Floats:
             return _load(self._graph, self._forest, self._demand.amount, first, last)
 
+        if self._swept is not None:
+            self._repair(self._swept, self._no_paths, trace=False)
         return sum(self._by_origin(task), np.zeros(len(self._graph.link)))
 
+    @cached_property
+    def _contracted(self) -> tuple[Hierarchy, Sweeps] | None:
+        """A hierarchy pays for many origins that reach far, on a network with small separators."""
+        forest, nodes = self._forest, len(self._graph.first)
+        is_far = len(forest.destination) * _NODES_PER_SWEPT_PAIR > self._origins * nodes
+        if len(forest.barred) or self._origins < LANES or self.work < _LEAST_SWEPT or not is_far:
+            return None
+        if (hierarchy := Hierarchy.of(self._graph, 0.6 * self.work)) is None:
+            return None
+        return hierarchy, Sweeps.of(hierarchy, forest.first_pair, forest.origin, forest.destination)
+
     def _search(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, list[NewPaths]]:
-        graph, price = self._graph, self._checked(prices)[self._graph.link]
-        price, potential = nonnegative(graph.tail, graph.head, len(graph.first), price)
-        if self._closed_arcs is not None:
-            price[self._closed_arcs] = np.inf
+        if self._contracted is None:
+            return self._repair(prices, known, trace)
+        (hierarchy, sweeps), (price, potential) = self._contracted, self._arc_prices(prices)
+        by_link, distance = np.empty(len(price)), np.empty(len(sweeps.destination))
+        by_link[self._graph.link] = price
+        metric, self._swept = customise(hierarchy, by_link), prices.copy()
+
+        def task(first: int, last: int) -> NewPaths:
+            origins = first, last
+            return sweep_search(hierarchy, sweeps, metric, known, origins, trace, distance)
+
+        found = self._by_origin(task, LANES // 2, _SWEEP_SAVING)
+        return self._restored(distance, potential), found
+
+    def _repair(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, list[NewPaths]]:
+        graph, (price, potential), self._swept = self._graph, self._arc_prices(prices), None
         distance = np.empty(len(self._forest.destination))
 
         def task(first: int, last: int) -> NewPaths:
@@ -183,6 +222,13 @@ class ShortestPaths(PathOracle):
 
         found = self._by_origin(task)
         return self._restored(distance, potential), found
+
+    def _arc_prices(self, prices: Floats) -> tuple[Floats, Floats | None]:
+        graph, price = self._graph, self._checked(prices)[self._graph.link]
+        price, potential = nonnegative(graph.tail, graph.head, len(graph.first), price)
+        if self._closed_arcs is not None:
+            price[self._closed_arcs] = np.inf
+        return price, potential
 
 
 def nonnegative(tail: Ints, head: Ints, nodes: int, price: Floats) -> tuple[Floats, Floats | None]:
@@ -220,7 +266,7 @@ def _search(
     labels = new_labels(nodes)
     most = forest.first_pair[origins[1]] - forest.first_pair[origins[0]]
     pairs, signatures = np.empty(most, np.int64), np.empty(most, np.uint64)
-    first_link, links = np.zeros(most + 1, np.int64), np.empty(4 * most + nodes, np.uint32)
+    first_link, links = np.zeros(most + 1, np.int64), np.empty(4 * most + nodes, known.links.dtype)
     count = end = 0
     is_clear = False
     for i in range(origins[0], origins[1]):
@@ -280,11 +326,3 @@ def _load(graph: Graph, forest: Forest, demand: Floats, first: int, last: int) -
             passing[graph.tail[arc]] += amount
         passing[forest.origin[i]] = 0.0
     return flow
-
-
-@inlined
-def in_use(known: Paths, pair: int, signature: int | np.uint64) -> bool:
-    for path in range(known.first_path[pair], known.first_path[pair + 1]):
-        if known.signature[path] == signature:
-            return known.flow[path] > 0
-    return False

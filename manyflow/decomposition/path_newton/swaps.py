@@ -40,7 +40,7 @@ class Swaps(NamedTuple):
         return over._replace(shift=self.shift)
 
     def matrix(self, link_count: int) -> sparse.csr_array:
-        parts = (self.weight, self.link.astype(np.int32), self.first.astype(np.int32))
+        parts = (self.weight.astype(float, copy=False), self.link.astype(np.int32), self.first.astype(np.int32))
         return sparse.csr_array(parts, shape=(len(self.shift), link_count))
 
     @classmethod
@@ -114,7 +114,9 @@ def find_swaps(paths: Paths, link_count: int, threaded: Callable) -> tuple[Swaps
 
     parts = in_slices(differences, len(examples), len(examples) // _SWAPS_PER_TASK, threaded)
     places = offsets([len(links) for _, links, _ in parts])
-    link, weight = np.empty(places[-1], np.uint32), np.empty(places[-1])
+    is_narrow = paths.links.itemsize < 4  # With so many pairs, the signs too stay in one byte.
+    link = np.empty(places[-1], paths.links.dtype)
+    weight = np.empty(places[-1], np.int8 if is_narrow else float)
 
     def collect(first: int, last: int) -> None:
         for part in range(first, last):
@@ -189,7 +191,7 @@ def _differences(
         for path in (members.source[member], members.target[member]):
             most += int(np.int64(stop[path] - start[path]))
     lengths = np.empty(len(examples), np.int64)
-    link, weight = np.empty(most, np.uint32), np.empty(most, np.int8)
+    link, weight = np.empty(most, links.dtype), np.empty(most, np.int8)
     net = np.zeros(link_count, np.int8)
     end = 0
     for swap, member in enumerate(examples):
