@@ -30,6 +30,7 @@ def _routing() -> None:
     skims(proportional(today := solve(city)))
     solve(city, start=today)
     solve(saturated_example())
+    solve(read("city:16,64"), gap=1e-2)  # It has enough origins for a hierarchy.
     best_tolls(city, [0, 1])
     solve(formulate(read("city:4,4", ban_u_turns=True)))
     for options in ({"paths": 2}, {"max_hops": 3}, {"objective": "utilisation"}):

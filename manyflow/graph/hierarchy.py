@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from manyflow.arrays import Bools, Floats, Ints, offsets
+from manyflow.arrays import Bools, Floats, Ints, gather, offsets, pair_keys
 from manyflow.graph.compiling import inlined, inner, kernel
 from manyflow.graph.trees import NO_ARC, Graph, new_heap, pop, push
 
@@ -49,12 +49,29 @@ class Hierarchy(NamedTuple):
         leaving[zones], entering[zones] = np.arange(2 * len(zones)).reshape(2, -1)
         by_link, count = np.argsort(graph.link), nodes + 2 * len(zones)
         tail, head = leaving[graph.tail[by_link]], entering[graph.head[by_link]]
-        rank, first, high = _eliminate(tail, head, count, 2 * len(zones), float(most_work))
-        if not len(first):
+        lists, pool = _neighbours(tail, head, count, 2 * len(zones))
+        order, pool = _eliminate(lists, pool, 2 * len(zones), float(most_work))
+        if not len(order):
             return None
+        rank = np.empty(count, np.uint32)
+        rank[order] = np.arange(count)
+        higher, first = gather(pool, lists.start[order], (lists.start[:-1] + lists.size)[order])
         low = np.repeat(np.arange(count, dtype=np.uint32), np.diff(first))
-        links = _arcs(first, high, rank[tail], rank[head]), rank[tail], rank[head], graph.key[by_link]
-        return cls(first, low, high, 2 * len(zones), *links, rank[leaving], rank[entering])
+        edges = np.sort(pair_keys(low, rank[higher]))
+        edge = np.searchsorted(edges, pair_keys(*np.sort([rank[tail], rank[head]], axis=0)))
+        arc = np.where(tail == head, NO_ARC, 2 * edge + np.where(rank[tail] < rank[head], UP, DOWN))
+        return cls(
+            first=first.astype(np.uint32),
+            low=low,
+            high=edges.astype(np.uint32),
+            lowest_open=2 * len(zones),
+            arc=arc.astype(np.uint32),
+            tail=rank[tail],
+            head=rank[head],
+            key=graph.key[by_link],
+            leaving=rank[leaving],
+            entering=rank[entering],
+        )
 
     def above(self, nodes: Ints) -> Bools:
         """These nodes, and all that can be reached upwards from them."""
@@ -65,53 +82,45 @@ class Hierarchy(NamedTuple):
 
 
 class _Lists(NamedTuple):
-    """Node v's neighbours are `size[v]` entries of a pool from `start[v]` on, with `room[v]`."""
+    """Node v's neighbours are `size[v]` entries of a pool from `start[v]` on, out of `room[v]`."""
 
     start: Ints
     size: Ints
     room: Ints
 
 
-@kernel
-def _eliminate(
-    tail: Ints, head: Ints, count: int, lowest_open: int, most_work: float
-) -> tuple[Ints, Ints, Ints]:
-    """Each node's rank, and `first` and `high` of the hierarchy. `first` is empty on giving up."""
-    start, size, room = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, np.int64)
-    for link in range(len(tail)):
-        room[tail[link]] += 2
-        room[head[link]] += 2
-    end = 0
-    for node in range(count):
-        start[node], end = end, end + room[node]
-    pool, mark, stamp = np.empty(4 * end, np.uint32), np.full(count, -1), 0
-    for link in range(len(tail)):  # An edge of a closed zone is listed only at its lower end.
-        one, other = min(tail[link], head[link]), max(tail[link], head[link])
-        for _ in range(0 if one == other else 1 if one < lowest_open else 2):
-            pool[start[one] + size[one]] = other
-            size[one], one, other = size[one] + 1, other, one
-    heap, waiting = new_heap(count), 0
-    for node in range(count):
-        size[node] = _keep_unmarked(pool[start[node] :], size[node], mark, node)
-        waiting = push(heap, waiting, node, size[node] if node >= lowest_open else node - count)
+def _neighbours(tail: Ints, head: Ints, count: int, lowest_open: int) -> tuple[_Lists, Ints]:
+    """The lists and their pool. An edge of a closed zone is listed only at its lower end."""
+    ends = np.sort([tail, head], axis=0)[:, tail != head]
+    ends = np.c_[ends, ends[::-1, ends[0] >= lowest_open]]
+    keys = np.sort(pair_keys(*ends))
+    node, neighbour = np.divmod(keys[np.diff(keys, prepend=-1) > 0], 2**32)
+    size = np.bincount(node, minlength=count)
+    return _Lists(offsets(size), size, size.copy()), neighbour.astype(np.uint32)
 
-    rank, order, work, stamp = np.empty(count, np.uint32), np.empty(count, np.int64), 0.0, count
+
+@kernel
+def _eliminate(lists: _Lists, pool: Ints, lowest_open: int, most_work: float) -> tuple[Ints, Ints]:
+    """The nodes in order, or none on giving up, and the pool. Each keeps its higher neighbours."""
+    (start, size, room), count, end = lists, len(lists.size), len(pool)
+    heap, waiting, order, mark = new_heap(count), 0, np.full(count, 0), np.full(count, -1)
+    for node in range(count):
+        waiting = push(heap, waiting, node, size[node] if node >= lowest_open else node - count)
+    work, stamp = 0.0, 0
     while waiting:
-        key, node = heap.key[0], np.int64(pop(heap, waiting))
+        key, node = heap.key[0], pop(heap, waiting)
         waiting -= 1
         if node >= lowest_open and size[node] > key:  # The heap knows only of keys that fall.
             waiting = push(heap, waiting, node, size[node])
             continue
-        rank[node], order[count - 1 - waiting] = count - 1 - waiting, node
-        degree = size[node] if node >= lowest_open else 0
-        work += degree * degree
+        order[count - 1 - waiting], degree = node, size[node] if node >= lowest_open else 0
         if work + degree**3 / 3 > most_work:
-            return rank, np.zeros(0, np.uint32), rank
+            return order[:0], pool
         for place in range(degree):
-            other, stamp = np.int64(pool[start[node] + place]), stamp + 1
+            other, stamp = pool[start[node] + place], stamp + 1
             if size[other] + degree > room[other]:
                 room[other] = 2 * (size[other] + degree)
-                if end + room[other] > len(pool):
+                while end + room[other] > len(pool):
                     pool = np.concatenate((pool, np.empty_like(pool)))
                 for entry in range(size[other]):
                     pool[end + entry] = pool[start[other] + entry]
@@ -121,10 +130,10 @@ def _eliminate(
                 own[before + entry] = pool[start[node] + entry]
             mark[node] = mark[other] = stamp
             size[other] = _keep_unmarked(own, before + degree, mark, stamp)
+            work += (before + degree) / 3
             if size[other] < heap.key[heap.position[other]]:
                 push(heap, waiting, other, size[other])
-    first, high = _sorted_edges(pool, start, size, rank, order)
-    return rank, first, high
+    return order, pool
 
 
 @inlined
@@ -136,40 +145,6 @@ def _keep_unmarked(nodes: Ints, size: int, mark: Ints, stamp: int) -> int:
         kept += mark[node] != stamp
         mark[node] = stamp
     return kept
-
-
-@kernel
-def _sorted_edges(pool: Ints, start: Ints, size: Ints, rank: Ints, order: Ints) -> tuple[Ints, Ints]:
-    """The lists by rank. To transpose them twice sorts each."""
-    first, below = np.zeros(len(rank) + 1, np.uint32), np.zeros(len(rank) + 2, np.int64)
-    for low, node in enumerate(order):
-        first[low + 1] = first[low] + size[node]
-        for other in pool[start[node] : start[node] + size[node]]:
-            below[rank[other] + 2] += 1
-    for high in range(len(rank)):
-        below[high + 2] += below[high + 1]
-    lows, highs = np.empty(first[-1], np.uint32), np.empty(first[-1], np.uint32)
-    for low, node in enumerate(order):
-        for other in pool[start[node] : start[node] + size[node]]:
-            lows[below[rank[other] + 1]] = low
-            below[rank[other] + 1] += 1
-    place = first.copy()
-    for high in range(len(rank)):
-        for low in lows[below[high] : below[high + 1]]:
-            highs[place[low]] = high
-            place[low] += 1
-    return first, highs
-
-
-@kernel
-def _arcs(first: Ints, high: Ints, tail: Ints, head: Ints) -> Ints:
-    arcs = np.full(len(tail), NO_ARC)
-    for link in range(len(tail)):
-        low, other = min(tail[link], head[link]), max(tail[link], head[link])
-        for edge in range(first[low], first[low + 1]):
-            if high[edge] == other:
-                arcs[link] = 2 * edge + (UP if tail[link] == low else DOWN)
-    return arcs
 
 
 @inner
@@ -227,6 +202,13 @@ def customise(hierarchy: Hierarchy, price: Floats) -> Metric:
 
 @inlined
 def _offer(metric: Metric, arc: int, before: int, after: int) -> None:
-    shortcut, through = np.uint32(arc), metric.cost[np.uint32(before)] + metric.cost[np.uint32(after)]
+    shortcut, through = (
+        np.uint32(arc),
+        metric.cost[np.uint32(before)] + metric.cost[np.uint32(after)],
+    )
     if through < metric.cost[shortcut]:
-        metric.cost[shortcut], metric.before[shortcut], metric.after[shortcut] = through, before, after
+        metric.cost[shortcut], metric.before[shortcut], metric.after[shortcut] = (
+            through,
+            before,
+            after,
+        )

@@ -12,9 +12,9 @@ from manyflow.arrays import Floats, Ints
 from manyflow.deadline import check_deadline
 from manyflow.errors import SolverError
 from manyflow.graph.bars import Bars
-from manyflow.graph.compiling import inlined, kernel
-from manyflow.graph.paths import NewPaths, Paths, in_use
+from manyflow.graph.compiling import kernel
 from manyflow.graph.hierarchy import Hierarchy, customise
+from manyflow.graph.paths import NewPaths, Paths, in_use
 from manyflow.graph.sweeps import LANES, Sweeps, sweep_search
 from manyflow.graph.threads import in_slices
 from manyflow.graph.trees import NEAR, NO_ARC, Graph, clear, new_labels, reach, repair, trim
@@ -23,9 +23,10 @@ from manyflow.instances.network import Demand, Network
 T = TypeVar("T")
 
 _NODES_PER_PAIR = 64  # With fewer, an origin's destinations are seldom all near it.
-_NODES_PER_SWEPT_PAIR = 1000
+_NODES_PER_SWEPT_PAIR = 1000  # With more, a sweep over all nodes is wasted on so few pairs.
+_MOST_FILL = 0.6  # The work of customising a hierarchy, over that of scanning the arcs by origin.
 _LEAST_SWEPT = 25_000  # Arcs in a search.
-_SWEEP_SAVING = int(__import__("os").environ.get("SS",3))
+_SWEEP_SAVING = 2  # At least, over repairing the trees.
 _ARCS_PER_TASK = 50_000  # Less work than this is not worth handing to a thread.
 
 
@@ -74,7 +75,9 @@ class PathOracle(ABC):
     def by_origin(self) -> Sequence[tuple[slice, "PathOracle"]]:
         """Each origin's pairs, with an oracle for those alone that shares its tree, if any."""
 
-    def _by_origin(self, task: Callable[[int, int], T], together: int = 1, saving: int = 1) -> list[T]:
+    def _by_origin(
+        self, task: Callable[[int, int], T], together: int = 1, saving: int = 1
+    ) -> list[T]:
         """The slices keep so many origins `together`, and their work is less by a `saving`."""
 
         def timed(first: int, last: int) -> T:
@@ -118,9 +121,10 @@ class PathOracle(ABC):
 
 
 class ShortestPaths(PathOracle):
-    """For pairs that may use any path. It keeps each origin's tree from one search to the next.
+    """For pairs that may use any path. It sweeps over a contraction hierarchy if that pays.
 
-    Where an origin's few destinations are near it, as on timetables, the tree ends at those.
+    Otherwise, and for `loads`, it repairs each origin's tree from one search to the next. Where an
+    origin's few destinations are near it, as on timetables, the tree ends at those.
     """
 
     def __init__(
@@ -194,7 +198,7 @@ class ShortestPaths(PathOracle):
         is_far = len(forest.destination) * _NODES_PER_SWEPT_PAIR > self._origins * nodes
         if len(forest.barred) or self._origins < LANES or self.work < _LEAST_SWEPT or not is_far:
             return None
-        if (hierarchy := Hierarchy.of(self._graph, 0.6 * self.work)) is None:
+        if (hierarchy := Hierarchy.of(self._graph, _MOST_FILL * self.work)) is None:
             return None
         return hierarchy, Sweeps.of(hierarchy, forest.first_pair, forest.origin, forest.destination)
 
@@ -210,7 +214,7 @@ class ShortestPaths(PathOracle):
             origins = first, last
             return sweep_search(hierarchy, sweeps, metric, known, origins, trace, distance)
 
-        found = self._by_origin(task, LANES // 2, _SWEEP_SAVING)
+        found = self._by_origin(task, LANES, _SWEEP_SAVING)
         return self._restored(distance, potential), found
 
     def _repair(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, list[NewPaths]]:
@@ -325,4 +329,6 @@ def _load(graph: Graph, forest: Forest, demand: Floats, first: int, last: int) -
             flow[graph.link[arc]] += amount
             passing[graph.tail[arc]] += amount
         passing[forest.origin[i]] = 0.0
+        for pair in range(forest.first_pair[i], forest.first_pair[i + 1]):
+            passing[forest.destination[pair]] = 0.0  # It may have had no path.
     return flow

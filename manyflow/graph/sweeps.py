@@ -12,9 +12,10 @@ from manyflow.arrays import Bools, Floats, Ints
 from manyflow.graph.compiling import inlined, inner, kernel
 from manyflow.graph.hierarchy import DOWN, UP, Hierarchy, Metric
 from manyflow.graph.paths import NewPaths, Paths, in_use
-from manyflow.graph.trees import NO_ARC, Graph
+from manyflow.graph.trees import NO_ARC
 
 LANES = 32
+
 
 class Sweeps(NamedTuple):
     """Pairs in runs from one origin. The nodes that are above an origin or a destination have a
@@ -33,6 +34,8 @@ class Sweeps(NamedTuple):
     @classmethod
     def of(cls, hierarchy: Hierarchy, first_pair: Ints, origin: Ints, destination: Ints) -> Self:
         starts, ends = hierarchy.leaving[origin], hierarchy.entering[destination]
+        own_start = np.repeat(starts, np.diff(first_pair))
+        ends = np.where(hierarchy.leaving[destination] == own_start, own_start, ends)
         is_wanted = hierarchy.above(ends)
         has_row = is_wanted | hierarchy.above(starts)
         row = (np.cumsum(has_row) - 1).astype(np.uint32)
@@ -115,7 +118,7 @@ def _sign(sweeps: Sweeps, metric: Metric, parent: Ints, tree: _Tree, origin: int
 
 
 @inlined
-def _unpack(metric: Metric, arc: int, stack: Ints, links: Ints, end: int) -> int:
+def _unpack(metric: Metric, arc: np.uint32, stack: Ints, links: Ints, end: int) -> int:
     """Write an arc's links backwards, from `end` on. Returns the new end."""
     part, depth = np.uint32(arc), np.uint32(0)
     while True:
@@ -238,7 +241,11 @@ def sweep_search(
         np.full(nodes, -1),
     )
     links, count = np.empty(4 * most + metric.most_links, known.links.dtype), 0
-    pairs, first_link, signatures = np.empty(most, np.int64), np.full(most + 1, 0), np.empty(most, np.uint64)
+    pairs, first_link, signatures = (
+        np.empty(most, np.int64),
+        np.full(most + 1, 0),
+        np.empty(most, np.uint64),
+    )
     for origin in range(origins[0], origins[1]):
         lane, pair = (origin - origins[0]) % lanes, first_pair[origin]
         if lane == 0:
@@ -250,6 +257,8 @@ def sweep_search(
             if first_link[count] + metric.most_links > len(links):
                 links = np.concatenate((links, np.empty_like(links)))
             new, parent = NewPaths(pairs, first_link, links, signatures), labels.parent[:, lane]
-            pair, count = _trace(hierarchy, sweeps, metric, known, parent, tree, origin, pair, new, count)
+            pair, count = _trace(
+                hierarchy, sweeps, metric, known, parent, tree, origin, pair, new, count
+            )
     end = first_link[count]
     return NewPaths(pairs[:count], first_link[: count + 1], links[:end], signatures[:count])

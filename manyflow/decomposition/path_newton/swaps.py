@@ -40,7 +40,11 @@ class Swaps(NamedTuple):
         return over._replace(shift=self.shift)
 
     def matrix(self, link_count: int) -> sparse.csr_array:
-        parts = (self.weight.astype(float, copy=False), self.link.astype(np.int32), self.first.astype(np.int32))
+        parts = (
+            self.weight.astype(float, copy=False),
+            self.link.astype(np.int32),
+            self.first.astype(np.int32),
+        )
         return sparse.csr_array(parts, shape=(len(self.shift), link_count))
 
     @classmethod
