@@ -88,10 +88,11 @@ def _suited(program: FlowProgram) -> Iterator[str]:
         yield from ["path-newton"] * _beats_highs(program, program.source)
         yield from ["bundle"] * _suit_flows(program, len(program.source.outer.program.cost))
         return
-    has_wide_terms = (
-        program.source is not None and program.outer.program.nonlinear.arity.max(initial=0) > WIDE
-    )
-    if commodities is not None and not has_wide_terms and _suit_paths(commodities, program.terms):
+    if (
+        commodities is not None
+        and not _is_incidental(program)
+        and _suit_paths(commodities, program.terms)
+    ):
         yield "path-newton"
     elif commodities is not None and commodities.supply is not None:
         yield from ["bundle"] * _suit_flows(program, commodities.size)
@@ -99,6 +100,16 @@ def _suited(program: FlowProgram) -> Iterator[str]:
     is_mixed = program.terms.integrality is not None and not program.terms.is_linear
     if is_mixed or (is_large and obstacle_to_pricing(program) is None):
         yield "benders"
+
+
+def _is_incidental(program: FlowProgram) -> bool:
+    """Whether the flows that were found in a nonlinear model are not where its difficulty lies: it
+    has terms over many variables, or more integers than flows."""
+    if program.source is None:
+        return False
+    outer, whole = program.outer.program, program.source.outer.program
+    flows = len(whole.cost) - len(outer.cost) + program.require_commodities().network.link_count
+    return bool(outer.nonlinear.arity.max(initial=0) > WIDE or outer.undecided.sum() > flows)
 
 
 def _for_designs(program: FlowProgram) -> Iterator[str]:

@@ -128,8 +128,9 @@ def test_every_inequality_holds_for_every_feasible_design(kind):
 @pytest.fixture
 def levels_alone(monkeypatch):
     """The tree on the levels must end the run, whatever its root promises."""
-    for name, value in {"_NARROW": -1, "_WORTHWHILE": -np.inf, "_FEW_LEAVES": np.inf}.items():
-        monkeypatch.setattr(level_tree, name, value)
+    for name in ("_FEWEST_CELLS", "_NARROW", "_WORTHWHILE", "_STALLED"):
+        monkeypatch.setattr(level_tree, name, -np.inf)
+    monkeypatch.setattr(level_tree, "_FEW_LEAVES", np.inf)
     monkeypatch.setattr(modular_method, "SolverRelaxation", None)
     monkeypatch.setattr(modular_method, "_PATIENCE", 0)
 

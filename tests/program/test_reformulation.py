@@ -149,7 +149,8 @@ def test_a_bound_comes_from_the_disjuncts_or_the_user_or_is_asked_for():
 
 def test_the_eight_processes():
     model = eight_processes_as_disjunctions()
-    assert solved(model).objective == pytest.approx(68.0097, abs=1e-3)
+    result = solved(model)  # Three of its rows look like balances, which is no reason for paths.
+    assert (result.method, result.objective) == ("benders", pytest.approx(68.0097, abs=1e-3))
     used = [unit for unit, choice in model.use.items() if choice.disjuncts[0].indicator_var.value]
     assert used == [2, 4, 6, 8]
 

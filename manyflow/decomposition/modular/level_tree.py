@@ -21,13 +21,14 @@ from manyflow.solvers.base import Request
 from manyflow.solvers.registry import open_solver
 
 _MOST_CELLS = 2e6  # Pairs times links, and levels times cuts.
-_FEW_CELLS = 30_000
+_FEWEST_CELLS, _FEW_CELLS = 500, 30_000  # With the fewest, HiGHS is done at once.
 _NARROW = 0.01  # A gap that HiGHS is left to close.
 _WORTHWHILE = 1 / 3  # The share of the gap that the root must close.
 _CELLS_PER_MOVE, _MOST_NODES_PER_MOVE = 2e6, 100
 _AHEAD = 1.2  # Another tree's gap over this one's.
 _PLUNGING = 0.2  # The share of the nodes that go to plunges.
 _SLIGHT = 0.15  # A share of a level that a guess leaves out.
+_STALLED = 0.02  # The least share of the gap that twice the nodes must close.
 _FEW_LEAVES, _NODES_PER_LEAF = 30, 10
 
 
@@ -48,17 +49,19 @@ class LevelTree:
         self._own, self._cells = threading.local(), len(demand) * network.link_count
         self._leaves = self._plunged = self._next_guess = 0
         self._tree = self._relaxation.tree()
+        self._checkpoint, self._has_stalled = (_MOST_NODES_PER_MOVE // 2, -math.inf), False
 
     @staticmethod
     def suits(choices: Choices, designs: Designs) -> bool:
         """Whether the envelope is a bound, and is cheap enough to try for the gap that is left."""
         loading, tracker = choices.loading, designs.search.tracker
-        cells = max(
-            len(loading.demand) * loading.network.link_count,
-            choices.top.sum() * designs.cuts.row_count,
+        cells = len(loading.demand) * loading.network.link_count
+        fits = (
+            cells > _FEWEST_CELLS
+            and max(cells, choices.top.sum() * designs.cuts.row_count) < _MOST_CELLS
         )
         is_bound = choices.least_other_cost > -math.inf and not designs.program.nonlinear
-        return is_bound and cells < _MOST_CELLS and _NARROW < tracker.gap < math.inf
+        return is_bound and fits and _NARROW < tracker.gap < math.inf
 
     def _rows(self) -> sparse.csr_array:
         """The cuts by levels. An endless level meets any cut that its circuit is in."""
@@ -94,7 +97,7 @@ class LevelTree:
     def is_of_use(self) -> bool:
         """A tree that keeps reaching leaves is blind to some row that matters."""
         is_blind = self._leaves > _FEW_LEAVES + self._tree.nodes / _NODES_PER_LEAF
-        return not (is_blind or self.is_spent or self._tree.is_done)
+        return not (is_blind or self._has_stalled or self.is_spent or self._tree.is_done)
 
     def branch(self) -> float:
         """A move of some nodes, or a plunge for a design. It is charged less as that settles."""
@@ -106,6 +109,10 @@ class LevelTree:
             if search.must_stop() or not (self.is_of_use and tree.visit(self._relaxation)):
                 break
             tree.raise_bound()
+        nodes, bound = self._checkpoint
+        if tree.nodes >= 2 * nodes:
+            self._has_stalled = tree.bound - bound < _STALLED * (self._tracker.objective - bound)
+            self._checkpoint = tree.nodes, tree.bound
         return 1 / (1 + search.schedule.non_improving / 3)
 
     @property
