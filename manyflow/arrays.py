@@ -80,8 +80,9 @@ def unpacked(name: str, arrays: Mapping[str, np.ndarray]) -> sparse.csr_array:
 
 def selection_matrix(place: Ints, width: int) -> sparse.csr_array:
     """The selection matrix whose row i has a 1 in column `place[i]`, or is empty if that is -1."""
-    kept = np.flatnonzero(place >= 0)
-    return sparse.csr_array((np.ones(len(kept)), (kept, place[kept])), (len(place), width))
+    columns = place[place >= 0].astype(np.int64)
+    parts = np.ones(len(columns)), columns, offsets(place >= 0)
+    return sparse.csr_array(parts, (len(place), width))
 
 
 def components(count: int, first: Ints, second: Ints) -> Ints:

@@ -268,7 +268,8 @@ class PathPool:
     def add(self, new: NewPaths) -> Ints:
         """Keep those that are not known yet. Returns the number of each."""
         keys = new.signature + new.pair.astype(np.uint64)  # Two pairs may have the same path.
-        unknown = np.flatnonzero(~np.isin(keys, self._keys))
+        known = np.append(self._keys[self._order], np.uint64(0))
+        unknown = np.flatnonzero(known[np.searchsorted(known[:-1], keys)] != keys)
         unknown = unknown[np.sort(np.unique(keys[unknown], return_index=True)[1])]
         if len(unknown):
             self.paths = NewPaths.join([self.paths, new.take(unknown)])

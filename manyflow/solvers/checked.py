@@ -12,7 +12,7 @@ from manyflow.solvers.base import Backend, Namer, Outcome, Request, Solver
 from manyflow.solvers.child import LARGE
 from manyflow.solvers.continuous import ContinuousSolve
 from manyflow.solvers.integer import IntegerSolve
-from manyflow.solvers.program import Program
+from manyflow.solvers.program import Program, as_rows
 from manyflow.solvers.scaled_backend import ScaledBackend
 from manyflow.solvers.units import Units, power_of_two
 
@@ -114,32 +114,58 @@ class Checked(Solver):
 
 
 class Scaled(Checked):
-    """The caller's units, rounded down to powers of two, replace the estimated ones."""
+    """The caller's units, rounded down to powers of two, replace the estimated ones.
+
+    The back end is opened at the first solve, so a program that is only edited is held once.
+    """
 
     chooses_units = False
-    _scaled: ScaledBackend
 
     def __init__(
         self, program: Program, adapter: type[Checked], units: Floats, cost_unit: float
     ) -> None:
         super().__init__(program)
         self.backend, self.simplex = adapter.backend, adapter.simplex
-        given = replace(Units.of(program, units), cost=float(power_of_two(np.array(cost_unit))))
-        self._scaled = ScaledBackend(self.backend, program, given, self.nonconvex)
+        self._given = replace(
+            Units.of(program, units), cost=float(power_of_two(np.array(cost_unit)))
+        )
+
+    def _open(self, start: Floats | None) -> ScaledBackend:
+        return ScaledBackend(self.backend, self.program, self._given, self.nonconvex)
+
+    @property
+    def _units(self) -> Units:
+        return self._given if self._scaled is None else self._scaled.units
 
     @property
     def units(self) -> Floats:
-        return self._scaled.units.columns
+        return self._units.columns
 
     @property
     def row_units(self) -> Floats:
-        return self._scaled.units.rows
+        return self._units.rows
 
     @property
     def cost_unit(self) -> float:
-        return self._scaled.units.cost
+        return self._units.cost
+
+    def set_integer(self, integer: Bools) -> None:
+        super().set_integer(integer)
+        if (self._given.columns[integer] != 1).any():
+            self._given = Units.of(self.program, self._given.columns)
+
+    def add_rows(
+        self, matrix: Matrix, lower: Floats, upper: Floats, units: Floats | None = None
+    ) -> None:
+        self._given = self._units.with_rows(as_rows(matrix), self.program.integer, units)
+        super().add_rows(matrix, lower, upper, self._given.rows[self.program.row_count :])
 
     def add_columns(
         self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix, unit: float | None = 1.0
     ) -> None:
+        self._given = self._units.with_columns(as_rows(matrix), lower, upper, unit)
         super().add_columns(cost, lower, upper, matrix, unit)
+
+    def delete_rows(self, rows: Ints) -> None:
+        self._given = self._units.without_rows(rows)
+        super().delete_rows(rows)

@@ -2,15 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from manyflow.arrays import Floats, Ints, Matrix
 from manyflow.deadline import check_deadline_before
 from manyflow.solvers import child
-from manyflow.solvers.balance import entry_rows
 from manyflow.solvers.base import Backend, Outcome, Request
 from manyflow.solvers.program import Program, as_rows
-from manyflow.solvers.units import Units, cost_unit, power_of_two, row_units, scale_matrix
+from manyflow.solvers.units import Units, cost_unit, scale_matrix
 
 
 class ScaledBackend:
@@ -61,31 +58,21 @@ class ScaledBackend:
         self.backend.set_row_bounds(rows, lower / units, upper / units)
 
     def add_rows(self, matrix: Matrix, lower: Floats, upper: Floats, sizes: Floats | None) -> None:
-        matrix, columns = as_rows(matrix), self.units.columns
-        if sizes is None:
-            entries = matrix.data * columns[matrix.indices]
-            whole = self.backend.program.integer[matrix.indices]
-            sizes = row_units(entry_rows(matrix), entries, whole, len(lower))
-        units = power_of_two(sizes)
-        self.units = replace(self.units, rows=np.concatenate([self.units.rows, units]))
-        self.backend.add_rows(scale_matrix(matrix, units, columns), lower / units, upper / units)
+        matrix, known = as_rows(matrix), len(self.units.rows)
+        self.units = self.units.with_rows(matrix, self.backend.program.integer, sizes)
+        units = self.units.rows[known:]
+        matrix = scale_matrix(matrix, units, self.units.columns)
+        self.backend.add_rows(matrix, lower / units, upper / units)
 
     def add_columns(
         self, cost: Floats, lower: Floats, upper: Floats, matrix: Matrix, size: float | None
     ) -> None:
-        """By default a column's unit makes its largest entry 1, as far as its bounds allow."""
-        matrix, rows = as_rows(matrix), self.units.rows
-        if size is None:
-            largest = np.zeros(len(cost))
-            np.maximum.at(largest, matrix.indices, np.abs(matrix.data) / rows[entry_rows(matrix)])
-            with np.errstate(divide="ignore"):
-                units = power_of_two(np.minimum(1 / largest, np.maximum(-lower, upper)))
-        else:
-            units = power_of_two(np.full(len(cost), size))
-        self.units = replace(self.units, columns=np.concatenate([self.units.columns, units]))
-        cost, matrix = cost * units / self.units.cost, scale_matrix(matrix, rows, units)
+        matrix, known = as_rows(matrix), len(self.units.columns)
+        self.units = self.units.with_columns(matrix, lower, upper, size)
+        units = self.units.columns[known:]
+        cost, matrix = cost * units / self.units.cost, scale_matrix(matrix, self.units.rows, units)
         self.backend.add_columns(cost, lower / units, upper / units, matrix)
 
     def delete_rows(self, rows: Ints) -> None:
-        self.units = replace(self.units, rows=np.delete(self.units.rows, rows))
+        self.units = self.units.without_rows(rows)
         self.backend.delete_rows(rows)

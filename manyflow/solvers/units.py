@@ -73,6 +73,28 @@ class Units:
             cost = max(objective, 1e-12 * cost)
         return replace(units, rows=rows, cost=float(power_of_two(np.array(cost))))
 
+    def with_rows(self, matrix: sparse.csr_array, integer: Bools, sizes: Floats | None) -> Self:
+        """By default a new row's unit suits its entries."""
+        if sizes is None:
+            entries = matrix.data * self.columns[matrix.indices]
+            sizes = row_units(entry_rows(matrix), entries, integer[matrix.indices], matrix.shape[0])
+        return replace(self, rows=np.concatenate([self.rows, power_of_two(sizes)]))
+
+    def with_columns(
+        self, matrix: sparse.csr_array, lower: Floats, upper: Floats, size: float | None
+    ) -> Self:
+        """By default a new column's unit makes its largest entry 1, as far as its bounds allow."""
+        sizes = np.full(len(lower), size or 0.0)
+        if size is None:
+            entries = np.abs(matrix.data) / self.rows[entry_rows(matrix)]
+            np.maximum.at(sizes, matrix.indices, entries)
+            with np.errstate(divide="ignore"):
+                sizes = np.minimum(1 / sizes, np.maximum(-lower, upper))
+        return replace(self, columns=np.concatenate([self.columns, power_of_two(sizes)]))
+
+    def without_rows(self, rows: Ints) -> Self:
+        return replace(self, rows=np.delete(self.rows, rows))
+
     def scale(self, program: Program) -> Program:
         nonlinear = program.nonlinear
         if nonlinear:

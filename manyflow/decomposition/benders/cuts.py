@@ -67,6 +67,8 @@ class Cuts(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence[Cuts]) -> Cuts:
+        if len(parts) == 1:
+            return parts[0]
         stacks = (
             sparse.vstack(f, "csr") if sparse.issparse(f[0]) else np.concatenate(f)
             for f in zip(*parts, strict=True)
@@ -146,26 +148,34 @@ class Tangents:
         return np.where(is_column, np.append(combine.indices, -1)[first], -1)
 
     def _at(self, u: Floats, *derivative: int) -> Floats:
-        total = np.zeros(len(u))
+        """`u` may have a row for each of several points."""
+        total, points = np.zeros(u.size), len(self) * np.arange(u.size // max(len(self), 1))
         for group in self._terms.groups:
             argument = group.arguments[:, 0]
             with np.errstate(invalid="ignore"):
-                total += np.bincount(argument, group.at([u[argument]], *derivative), len(u))
-        return total
+                values = group.at([u[..., argument]], *derivative)
+                values = np.broadcast_to(values, (len(points), len(argument))).ravel()
+                total += np.bincount(np.add.outer(points, argument).ravel(), values, u.size)
+        return total.reshape(u.shape)
 
     def first_cuts(self) -> Answer:
         """The tangents at zero. A master with these alone is the linear approximation."""
         return Answer(self._at(self._anchor), self._cuts(self._anchor))
 
-    def answer(self, v: Floats, usual_slope: Floats, centre: Floats | None = None) -> Answer:
-        """The values at v, and tangents as near to v as stays well scaled.
+    def answer(self, v: Floats, usual_slope: Floats) -> Answer:
+        """The values at v, and tangents as near to v as stays well scaled."""
+        values = self._at(self.combine @ v)
+        values = np.where(np.isfinite(values), values, np.inf)
+        return Answer(values, self.near(v[None], usual_slope))
+
+    def near(self, points: Floats, usual_slope: Floats, centre: Floats | None = None) -> Cuts:
+        """The tangents at each row of `points` in turn.
 
         At a pole there is no tangent, and near one it would swamp the master. So a point steps
         back towards those already seen until its slope is a moderate multiple of theirs. A point
         that only surrounds a `centre` counts as seen no further out than that.
         """
-        u, on = self.combine @ v, self._switches @ v
-        values = self._at(u)
+        u, on = (self.combine @ points.T).T, (self._switches @ points.T).T
         u = np.divide(u, on, out=u, where=on > 1e-6)
         seen = np.clip(u, *self._explored)
         steepest = np.maximum(_GROWTH * np.abs(self._at(seen, 0)), _GENTLE * usual_slope)
@@ -175,8 +185,9 @@ class Tangents:
                 break
             u = np.where(steep, (u + seen) / 2, u)
         (low, high), reach = self._explored, u if centre is None else self.combine @ centre
-        self._explored = np.fmin(low, np.fmax(u, reach)), np.fmax(high, np.fmin(u, reach))
-        return Answer(np.where(np.isfinite(values), values, np.inf), self._cuts(u))
+        lowest, highest = np.fmax(u, reach).min(axis=0), np.fmin(u, reach).max(axis=0)
+        self._explored = np.fmin(low, lowest), np.fmax(high, highest)
+        return self._cuts(u)
 
     def again(self, earlier: Cuts) -> Iterator[Cuts]:
         """The tangents at earlier points, kept in range, unless they are too steep."""
@@ -197,14 +208,16 @@ class Tangents:
             yield new.take(now <= _GROWTH * np.maximum(was, np.median(was)))
 
     def _cuts(self, u: Floats) -> Cuts:
-        slope = self._at(u, 0)
-        rows, constant = _times(slope, self.combine), self._at(u) - slope * u
+        owner = np.resize(np.arange(len(self)), u.size)
+        slope, is_one = self._at(u, 0).ravel(), u.size == len(self)
+        rows = _times(slope, self.combine if is_one else self.combine[owner])
+        constant = self._at(u).ravel() - slope * u.ravel()
         if self._switches.nnz:  # A perspective cut: the intercept counts only while switched on.
-            off, intercept = self._at(0 * u), constant
-            switched = np.diff(self._switches.indptr) > 0
+            off, intercept, switches = self._at(0 * u).ravel(), constant, self._switches[owner]
+            switched = np.diff(switches.indptr) > 0
             constant = np.where(switched & np.isfinite(off), off, intercept)
-            rows += _times(intercept - constant, self._switches)
-        return Cuts(np.arange(len(u)), constant, rows, np.arange(len(u)), u)
+            rows += _times(intercept - constant, switches)
+        return Cuts(owner, constant, rows, owner, u.ravel())
 
     def approximation(self, order: int) -> Program:
         """The program's linear rows, with the Maclaurin series of these terms in its objective."""

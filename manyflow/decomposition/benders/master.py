@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Floats, Ints
+from manyflow.arrays import Floats, Ints, selection_matrix
 from manyflow.decomposition.benders.cuts import FEASIBILITY_CUT, Cuts, MasterUnits
 from manyflow.errors import UnboundedError
 from manyflow.search.pool import Pool
+from manyflow.solvers.balance import entry_rows
 from manyflow.solvers.base import Outcome, Request
 from manyflow.solvers.checked import Scaled
 from manyflow.solvers.nonlinear import Nonlinear
@@ -109,12 +110,18 @@ class Master:
                 return Outcome("stalled", message="the master has no point within reach")
             self._radius *= 4
 
-    def add(self, cuts: Cuts, violated_at: Floats | None = None, margin: float = 0.0) -> int:
-        """Add the cuts or, given a point, those that cut it off. Returns how many."""
+    def add(
+        self, cuts: Cuts, violated_at: Floats | None = None, margin: float = 0.0, idle: int = 0
+    ) -> int:
+        """Add the cuts or, given a point, those that cut it off. Returns how many.
+
+        They count as having been `idle` for so many iterations.
+        """
         optimality = cuts.owner != FEASIBILITY_CUT
         width = cuts.slope.shape[1]
-        steepness = abs(cuts.slope) @ sparse.diags_array(self.solver.units[:width])
-        steepness = steepness.max(axis=1).toarray() if steepness.nnz else np.zeros(len(optimality))
+        steepness, entries = np.zeros(len(optimality)), cuts.slope
+        sizes = np.abs(entries.data) * self.solver.units[entries.indices]
+        np.maximum.at(steepness, entry_rows(entries), sizes)
         # Halfway between theta's entry and a steep slope, so that neither looks negligible.
         balanced = np.sqrt(self.units.cost * np.maximum(steepness, self.units.cost))
         units = np.where(optimality, balanced, np.where(steepness > 0, steepness, 1))
@@ -125,29 +132,29 @@ class Master:
             keep = violation > np.maximum(2 * MASTER * units, margin * optimality)
         if not keep.any():
             return 0
-        cuts, owned = cuts.take(keep), np.flatnonzero(optimality[keep])
+        cuts, owned = cuts if keep.all() else cuts.take(keep), np.flatnonzero(optimality[keep])
         shape = (len(cuts.owner), len(self.program.cost))
-        rows = sparse.csr_array(
-            (np.ones(len(owned)), (owned, self.theta[cuts.owner[owned]])), shape
-        )
+        rows = selection_matrix(np.append(self.theta, -1)[cuts.owner], shape[1])
         rows -= sparse.csr_array((cuts.slope.data, cuts.slope.indices, cuts.slope.indptr), shape)
         self.solver.add_rows(rows, cuts.constant, np.full(shape[0], np.inf), units[keep])
         self._pool.add(cuts)
+        self._pool.idle[-shape[0] :] = idle
         self.changes += shape[0]
         self._waiting[cuts.owner[owned]] = False
         return shape[0]
 
-    def estimates(self, v: Floats) -> Floats:
-        """The least value that the cuts allow each theta."""
-        least = np.full(len(self.theta) + 1, -np.inf)
-        np.maximum.at(least, self.cuts.owner, self.cuts.at(v))
-        return least[:-1]
+    def estimates(self, points: Floats) -> Floats:
+        """For each row of `points`, the least value that the cuts allow each theta."""
+        least, cuts = np.full((len(points), len(self.theta) + 1), -np.inf), self.cuts
+        for own, heights in zip(least, (cuts.slope @ points.T).T, strict=True):
+            np.maximum.at(own, cuts.owner, cuts.constant + heights)
+        return least[:, :-1]
 
     def remove_stale(self, outcome: Outcome, bound: float, patience: int) -> None:
         """Drop the cuts that have long been slack, but only as the bound rises, so none cycles."""
         assert outcome.x is not None
         first, program = self.first_cut, self.program
-        slack = program.matrix[first:] @ self.widened(outcome.x) - program.row_lower[first:]
+        slack = (program.matrix @ self.widened(outcome.x) - program.row_lower)[first:]
         self._pool.age(slack <= 100 * MASTER * self.solver.row_units[first:])
         stale = self._pool.idle > patience
         if stale.any() and bound > self._purged_at:
@@ -158,8 +165,8 @@ class Master:
     def admits(self, point: Floats) -> bool:
         """Whether the point meets the master's rows, other than the cuts."""
         program, first = self.program, self.first_cut
-        rows = program.matrix[:first]
-        activity, size = rows @ point, abs(rows) @ np.abs(point) + self.solver.row_units[:first]
+        activity = (program.matrix @ point)[:first]
+        size = (program.magnitudes @ np.abs(point))[:first] + self.solver.row_units[:first]
         violation = np.abs(
             activity - np.clip(activity, program.row_lower[:first], program.row_upper[:first])
         )

@@ -4,7 +4,8 @@ Two changes of variables turn most of that master's rows into bounds, which the 
 passes many at a time. Neither changes its value.
 
 - Key paths, as in generalised upper bounding. One path of each pair carries whatever the others
-  leave. A pair then needs a row only if it has two other paths or more.
+  leave. A pair then needs a row only if it has two other paths or more. Pairs whose other paths
+  differ from their key paths by the same links are one, and share its flows in proportion.
 - Segments, as in separable programming. The cuts on a function of one column are a convex broken
   line. The column becomes a sum of bounded segments, each at the slope of one cut.
 """
@@ -16,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from manyflow.arrays import Bools, Floats, Ints
+from manyflow.arrays import Bools, Floats, Ints, selection_matrix
 from manyflow.decomposition.benders.master import Master
 from manyflow.graph.paths import NewPaths, PathPool, Paths
 from manyflow.graph.shortest_paths import PathOracle
@@ -29,7 +30,7 @@ class Substitution(NamedTuple):
     """Some of the master's columns as origin + matrix @ y, for lower <= y <= upper."""
 
     origin: Floats
-    matrix: sparse.csr_array
+    matrix: sparse.csc_array
     lower: Floats
     upper: Floats
     units: Floats
@@ -37,6 +38,8 @@ class Substitution(NamedTuple):
     """Those that it replaces."""
     rows: Ints
     """Those that it makes needless."""
+    share_out: Callable[[Floats], Floats] | None = None
+    """What y adds to the columns, where `matrix` has only the same effect on the other rows."""
 
 
 class PathColumns(NamedTuple):
@@ -44,6 +47,7 @@ class PathColumns(NamedTuple):
 
     column: Ints
     pair_row: Ints
+    signature: Ints
 
 
 def solve_compactly(
@@ -62,7 +66,7 @@ def solve_compactly(
     (swaps, shares, most), (segments, lowest) = _swaps(master, paths), _segments(master, arguments)
     parts = [swaps, segments, _unchanged(master, np.r_[swaps.columns, segments.columns, held])]
     origin = np.sum([part.origin for part in parts], axis=0)
-    change = sparse.hstack([part.matrix for part in parts], "csr")
+    change = sparse.hstack([part.matrix for part in parts], "csc")
     lower, upper, units = (
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("lower", "upper", "units")
@@ -80,10 +84,15 @@ def solve_compactly(
     shares.resize((len(most), len(cost)))
     compact = replace(compact, offset=offset).with_rows(shares, np.full(len(most), -np.inf), most)
 
-    outcome = master.open(compact, units).solve(replace(request, afresh=False))
+    outcome = master.open(compact, units).solve(replace(request, afresh=False, presolve=False))
     if outcome.x is None or outcome.duals is None:
         return Outcome(outcome.status, message=outcome.message)
-    x, duals = origin + change @ outcome.x, np.zeros(program.row_count)
+    values = np.split(outcome.x, np.cumsum([len(part.lower) for part in parts[:-1]]))
+    x = origin + sum(
+        part.matrix @ y if part.share_out is None else part.share_out(y)
+        for part, y in zip(parts, values, strict=True)
+    )
+    duals = np.zeros(program.row_count)
     duals[rows], duals[lowest] = outcome.duals[: len(rows)] + shift, 1.0
     length = program.reduced_costs(x, duals)[paths.column]
     keys = np.flatnonzero(_firsts(paths.pair_row))
@@ -96,14 +105,25 @@ def _swaps(master: Master, paths: PathColumns) -> tuple[Substitution, sparse.csr
     width, is_key = len(master.program.cost), _firsts(paths.pair_row)
     key, other, rows = paths.column[is_key], paths.column[~is_key], paths.pair_row[is_key]
     pair, demand = np.cumsum(is_key)[~is_key] - 1, master.program.row_upper[rows]
-    origin, units = np.zeros(width), master.solver.units[other]
+    origin = np.zeros(width)
     origin[key] = demand
-    matrix = _ones(other, width) - _ones(key[pair], width)
-    swaps = Substitution(
-        origin, matrix, np.zeros(len(pair)), demand[pair], units, paths.column, rows
-    )
-    several = np.bincount(pair, minlength=len(key)) > 1
-    return swaps, _ones(pair, len(key))[several], demand[several]
+    difference = paths.signature[~is_key] - paths.signature[is_key][pair]
+    kinds = np.zeros(len(key), np.uint64)
+    np.add.at(kinds, pair, difference * (difference >> np.uint64(29)))  # It must not be linear.
+    group = np.unique(kinds, return_inverse=True)[1]
+    _, example, swap = np.unique(difference + kinds[pair] * np.uint64(3), True, True)
+    total, owner = np.bincount(group, demand).astype(float), group[pair[example]]
+
+    def share_out(y: Floats) -> Floats:
+        moved = y[swap] * demand[pair] / total[group[pair]]
+        return np.bincount(np.r_[other, key[pair]], np.r_[moved, -moved], width).astype(float)
+
+    matrix = _two_entries(other[example], key[pair[example]], np.full(len(example), -1.0), width)
+    bounds, units = (np.zeros(len(owner)), total[owner]), master.solver.units[other[example]]
+    swaps = Substitution(origin, matrix, *bounds, units, paths.column, rows, share_out)
+    several = np.bincount(owner, minlength=len(total)) > 1
+    row_of = np.where(several, np.cumsum(several) - 1, -1)
+    return swaps, selection_matrix(row_of[owner], several.sum()).T, total[several]
 
 
 def _segments(master: Master, arguments: Ints) -> tuple[Substitution, Ints]:
@@ -113,7 +133,11 @@ def _segments(master: Master, arguments: Ints) -> tuple[Substitution, Ints]:
     which, column = _broken_lines(master, arguments)
     order = np.lexsort((cuts.point[which], column))
     cut, column = which[order], column[order]
-    constant, slope, point = cuts.constant[cut], cuts.slope[cut].sum(axis=1), cuts.point[cut]
+    constant, slope, point = (
+        cuts.constant[cut],
+        (cuts.slope @ np.ones(cuts.slope.shape[1]))[cut],
+        cuts.point[cut],
+    )
 
     # Two tangents meet between the points where they touch, whatever rounding says.
     with np.errstate(all="ignore"):
@@ -129,7 +153,7 @@ def _segments(master: Master, arguments: Ints) -> tuple[Substitution, Ints]:
     origin = np.zeros(width)
     origin[column[first]] = start[first]
     origin[theta[first]] = (cuts.constant[cut] + slope * start)[first]
-    matrix = _ones(column, width) + _ones(theta, width) @ sparse.diags_array(slope)
+    matrix = _two_entries(column, theta, slope, width)
     units, rows = master.solver.units[column], master.first_cut + which
     segments = Substitution(
         origin, matrix, np.zeros(len(cut)), stop - start, units, np.r_[column, theta], rows
@@ -143,9 +167,10 @@ def _broken_lines(master: Master, column: Ints) -> tuple[Ints, Ints]:
     Their estimate must be a function of one column with a lower bound, and be used nowhere else.
     """
     program, theta, owner = master.program, master.theta, master.cuts.owner
-    in_rows = np.isin(theta, program.matrix[: master.first_cut].indices)
+    in_rows = np.zeros(len(program.cost), bool)
+    in_rows[program.matrix.indices[: program.matrix.indptr[master.first_cut]]] = True
     free = np.isinf(program.lower[theta]) & np.isinf(program.upper[theta])
-    fits = (column >= 0) & np.isfinite(program.lower[column]) & free & ~in_rows
+    fits = (column >= 0) & np.isfinite(program.lower[column]) & free & ~in_rows[theta]
     fits &= (program.cost[theta] == 1) & (np.bincount(column + 1)[column + 1] == 1)
     which = np.flatnonzero((owner >= 0) & fits[owner])
     return which, column[owner[which]]
@@ -156,14 +181,14 @@ def _unchanged(master: Master, replaced: Ints) -> Substitution:
     columns = np.delete(np.arange(width), replaced)
     bounds, units = (program.lower[columns], program.upper[columns]), master.solver.units[columns]
     return Substitution(
-        np.zeros(width), _ones(columns, width), *bounds, units, columns, columns[:0]
+        np.zeros(width), selection_matrix(columns, width).T, *bounds, units, columns, columns[:0]
     )
 
 
-def _ones(rows: Ints, height: int) -> sparse.csr_array:
-    """A column for each of these rows, with a 1 in it."""
-    entries = (np.ones(len(rows)), (rows, np.arange(len(rows))))
-    return sparse.csr_array(entries, shape=(height, len(rows)))
+def _two_entries(one: Ints, other: Ints, entry: Floats, height: int) -> sparse.csc_array:
+    """Each column has a 1 in `one` row, and its `entry` in the `other`."""
+    entries, rows = np.c_[np.ones(len(one)), entry].ravel(), np.c_[one, other].ravel()
+    return sparse.csc_array((entries, rows, 2 * np.arange(len(one) + 1)), (height, len(one)))
 
 
 def _firsts(values: Ints) -> Bools:
@@ -220,7 +245,9 @@ class Pricing:
         """Over the paths that have not retired. A pair's key path is its fullest of last time."""
         working = np.flatnonzero(self._idle <= _RETIREMENT)
         order = working[np.lexsort((-self._flow[working], self.pair[working]))]
-        paths = PathColumns(self.columns[order], self.pair_rows[self.pair[order]])
+        paths = PathColumns(
+            self.columns[order], self.pair_rows[self.pair[order]], self._pool.paths.signature[order]
+        )
         held = np.delete(self.columns, working)
         outcome = solve_compactly(self._master, paths, held, self._arguments, self._duals, request)
         if outcome.x is not None and outcome.duals is not None:
@@ -238,7 +265,7 @@ class Pricing:
     def settle(self, point: Floats) -> Floats:
         """The point with each link's flow equal to its load."""
         present, settled = self._flow_columns >= 0, point.copy()
-        surplus = self._master.program.matrix[self._link_rows[present]] @ point
+        surplus = (self._master.program.matrix @ point)[self._link_rows[present]]
         settled[self._flow_columns[present]] -= surplus
         return settled
 
@@ -297,13 +324,11 @@ class Pricing:
         if not count:
             return
         new = self._pool.paths.take(known + np.arange(count))
-        path = np.repeat(np.arange(count), np.diff(new.first_link))
-        rows = np.r_[self._link_rows[new.links], self.pair_rows[new.pair]]
-        entries = (
-            np.repeat([-1.0, 1.0], [len(path), count]),
-            (rows, np.r_[path, np.arange(count)]),
-        )
-        matrix = sparse.csr_array(entries, shape=(solver.program.row_count, count))
+        ends, first = new.first_link[1:], new.first_link + np.arange(count + 1)
+        rows = np.insert(self._link_rows[new.links], ends, self.pair_rows[new.pair])
+        entries = np.full(len(rows), -1.0)
+        entries[first[1:] - 1] = 1.0
+        matrix = sparse.csc_array((entries, rows, first), (solver.program.row_count, count)).tocsr()
         self.columns = np.r_[self.columns, len(solver.program.cost) + np.arange(count)]
         solver.add_columns(
             np.zeros(count),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from manyflow.arrays import Floats, Ints
-from manyflow.decomposition.benders.cuts import Answer, Cuts
+from manyflow.decomposition.benders.cuts import Answer
 from manyflow.decomposition.benders.master import Master
 from manyflow.decomposition.benders.partition import Partition
 from manyflow.decomposition.benders.pricing import Pricing
@@ -119,20 +119,25 @@ class CutLoop:
 
         A tangent's error grows with the square of the distance, so the fan narrows with the root
         of the gap. A tangent that lifts its estimate by too little of the gap is left out.
-        Returns how many were added.
+        The others are cheap to make again, so they go as soon as they are slack twice. Returns how
+        many were added.
         """
         if not (self.pricing and self.stabilise and self.split and len(self.partition.tangents)):
             return 0
         master, partition = self.master, self.partition
         v, gap = point[: len(partition.columns)], np.clip(self.tracker.gap, MASTER, _WIDEST_GAP)
         bounds = master.program.lower[: len(v)], master.program.upper[: len(v)]
-        slopes, fan = partition.usual_slopes(master.units.cost), []
-        margin = _FAN_MARGIN * gap * np.abs(master.estimates(v)[: len(slopes)]).mean()
-        for step in math.sqrt(gap) * _FAN:
-            near = np.clip(v * (1 + step), *bounds)
-            cuts = partition.tangents.answer(near, slopes, centre=v).cuts
-            fan.append(cuts.take(cuts.at(near) > master.estimates(near)[cuts.owner] + margin))
-        return master.add(Cuts.join(fan))
+        slopes = partition.usual_slopes(master.units.cost)
+        fan = np.clip(v * (1 + math.sqrt(gap) * _FAN[:, None]), *bounds)
+        cuts, estimates = (
+            partition.tangents.near(fan, slopes, centre=v),
+            master.estimates(np.r_[fan, [v]]),
+        )
+        margin = _FAN_MARGIN * gap * np.abs(estimates[-1, : len(slopes)]).mean()
+        step = np.arange(len(cuts.owner)) // len(slopes)
+        heights = cuts.constant + (cuts.slope @ fan.T)[np.arange(len(step)), step]
+        lifting = cuts.take(heights > estimates[step, cuts.owner] + margin)
+        return master.add(lifting, idle=max(self.patience - 1, 0))
 
     def is_stuck(self, request: Request, proposal: Outcome) -> bool:
         """Without a new cut, only a tighter integer gap or a larger box can change the proposal."""
