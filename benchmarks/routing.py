@@ -7,6 +7,7 @@ from statistics import geometric_mean, median
 import manyflow as mf
 from benchmarks import common, pages, peers
 from benchmarks.common import Rows, Run, Wrong, data, table
+from manyflow.graph.paths import Paths
 from manyflow.graph.shortest_paths import ShortestPaths
 from manyflow.graph.threads import threaded_map
 
@@ -104,7 +105,11 @@ def overheads(run: Run) -> Rows:
             threaded_map(common.THREADS),
         )
         search, _ = common.timed(
-            lambda: ShortestPaths(problem.network, problem.demand, threaded).distances(free),
+            lambda: (
+                ShortestPaths(problem.network, problem.demand, threaded)
+                .forgo_loads()
+                .new_paths(free, Paths.none(len(problem.demand), len(free)))
+            ),
             repeats=3,
         )
         yield [

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from manyflow.graph.bars import Bars
 from manyflow.graph.compiling import kernel
 from manyflow.graph.hierarchy import Hierarchy, customise
 from manyflow.graph.paths import NewPaths, Paths, in_use
-from manyflow.graph.sweeps import LANES, Sweeps, sweep_search
+from manyflow.graph.phast import LANES, Terminals, phast
 from manyflow.graph.threads import in_slices
 from manyflow.graph.trees import NEAR, NO_ARC, Graph, clear, new_labels, reach, repair, trim
 from manyflow.instances.network import Demand, Network
@@ -23,10 +23,10 @@ from manyflow.instances.network import Demand, Network
 T = TypeVar("T")
 
 _NODES_PER_PAIR = 64  # With fewer, an origin's destinations are seldom all near it.
-_NODES_PER_SWEPT_PAIR = 1000  # With more, a sweep over all nodes is wasted on so few pairs.
+_MOST_NODES_PER_PAIR = 1000  # With more, a sweep over all nodes is wasted on so few pairs.
 _MOST_FILL = 0.6  # The work of customising a hierarchy, over that of scanning the arcs by origin.
-_LEAST_SWEPT = 25_000  # Arcs in a search.
-_SWEEP_SAVING = 2  # At least, over repairing the trees.
+_LEAST_CONTRACTED = 25_000  # Arcs in a search.
+_PHAST_SAVING = 2  # At least, over repairing the trees.
 _ARCS_PER_TASK = 50_000  # Less work than this is not worth handing to a thread.
 
 
@@ -51,7 +51,7 @@ class PathOracle(ABC):
 
     def __init__(self, demand: Demand, run: Callable, origins: int, work: int) -> None:
         self._demand, self._run, self._origins = demand, run, origins
-        self._no_paths = Paths.none(len(demand))
+        self._no_paths, self._needs_trees = Paths.none(len(demand)), True
         self.work = work
         """The arcs that a search scans."""
 
@@ -70,6 +70,11 @@ class PathOracle(ABC):
 
     def plant(self, tree: Ints, size: Ints) -> None:  # noqa: B027
         """Let the next search repair these trees, of the same origins on the same graph."""
+
+    def forgo_loads(self) -> Self:
+        """Promise never to ask for `loads` or `tree_flows`, so that a search needs no trees."""
+        self._needs_trees = False
+        return self
 
     @abstractmethod
     def by_origin(self) -> Sequence[tuple[slice, "PathOracle"]]:
@@ -121,10 +126,10 @@ class PathOracle(ABC):
 
 
 class ShortestPaths(PathOracle):
-    """For pairs that may use any path. It sweeps over a contraction hierarchy if that pays.
+    """For pairs that may use any path. It repairs each origin's tree from one search to the next.
 
-    Otherwise, and for `loads`, it repairs each origin's tree from one search to the next. Where an
-    origin's few destinations are near it, as on timetables, the tree ends at those.
+    Where an origin's few destinations are near it, as on timetables, the tree ends at those. After
+    `forgo_loads` it sweeps over a contraction hierarchy instead, if that pays.
     """
 
     def __init__(
@@ -152,15 +157,14 @@ class ShortestPaths(PathOracle):
             np.zeros(len(origins), np.int64),
         )
         super().__init__(demand, run, len(origins), len(origins) * network.link_count)
-        self._swept: Floats | None = None
-        """The prices of the last search, if it left the trees behind."""
 
     @property
     def trees(self) -> tuple[Ints, Ints]:
         return self._forest.tree, self._forest.size
 
     def plant(self, tree: Ints, size: Ints) -> None:
-        self._forest.tree[:], self._forest.size[:] = tree, size
+        if size.any():
+            self._forest.tree[:], self._forest.size[:] = tree, size
 
     def by_origin(self) -> list[tuple[slice, Self]]:
         forest, parts = self._forest, []
@@ -176,63 +180,46 @@ class ShortestPaths(PathOracle):
                 size=forest.size[one],
             )
             part._demand, part.work = self._demand.take(pairs), len(self._graph.link)
-            part._origins, part._contracted, part._swept = 1, None, None
+            part._origins, part._contracted = 1, None
             parts.append((pairs, part))
         return parts
-
-    def loads(self, prices: Floats) -> tuple[Floats, Floats]:
-        return self._repair(prices, self._no_paths, trace=False)[0], self.tree_flows()
 
     def tree_flows(self) -> Floats:
         def task(first: int, last: int) -> Floats:
             return _load(self._graph, self._forest, self._demand.amount, first, last)
 
-        if self._swept is not None:
-            self._repair(self._swept, self._no_paths, trace=False)
+        assert self._needs_trees, "loads were forgone"
         return sum(self._by_origin(task), np.zeros(len(self._graph.link)))
 
     @cached_property
-    def _contracted(self) -> tuple[Hierarchy, Sweeps] | None:
+    def _contracted(self) -> tuple[Hierarchy, Terminals] | None:
         """A hierarchy pays for many origins that reach far, on a network with small separators."""
         forest, nodes = self._forest, len(self._graph.first)
-        is_far = len(forest.destination) * _NODES_PER_SWEPT_PAIR > self._origins * nodes
-        if len(forest.barred) or self._origins < LANES or self.work < _LEAST_SWEPT or not is_far:
+        is_far = len(forest.destination) * _MOST_NODES_PER_PAIR > self._origins * nodes
+        is_large = self._origins >= LANES and self.work >= _LEAST_CONTRACTED
+        if self._needs_trees or len(forest.barred) or not (is_large and is_far):
             return None
         if (hierarchy := Hierarchy.of(self._graph, _MOST_FILL * self.work)) is None:
             return None
-        return hierarchy, Sweeps.of(hierarchy, forest.first_pair, forest.origin, forest.destination)
+        return hierarchy, Terminals.of(
+            hierarchy, forest.first_pair, forest.origin, forest.destination
+        )
 
     def _search(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, list[NewPaths]]:
-        if self._contracted is None:
-            return self._repair(prices, known, trace)
-        (hierarchy, sweeps), (price, potential) = self._contracted, self._arc_prices(prices)
-        by_link, distance = np.empty(len(price)), np.empty(len(sweeps.destination))
-        by_link[self._graph.link] = price
-        metric, self._swept = customise(hierarchy, by_link), prices.copy()
-
-        def task(first: int, last: int) -> NewPaths:
-            origins = first, last
-            return sweep_search(hierarchy, sweeps, metric, known, origins, trace, distance)
-
-        found = self._by_origin(task, LANES, _SWEEP_SAVING)
-        return self._restored(distance, potential), found
-
-    def _repair(self, prices: Floats, known: Paths, trace: bool) -> tuple[Floats, list[NewPaths]]:
-        graph, (price, potential), self._swept = self._graph, self._arc_prices(prices), None
-        distance = np.empty(len(self._forest.destination))
-
-        def task(first: int, last: int) -> NewPaths:
-            return _search(graph, self._forest, price, known, (first, last), trace, distance)
-
-        found = self._by_origin(task)
-        return self._restored(distance, potential), found
-
-    def _arc_prices(self, prices: Floats) -> tuple[Floats, Floats | None]:
         graph, price = self._graph, self._checked(prices)[self._graph.link]
         price, potential = nonnegative(graph.tail, graph.head, len(graph.first), price)
         if self._closed_arcs is not None:
             price[self._closed_arcs] = np.inf
-        return price, potential
+        distance = np.empty(len(self._forest.destination))
+        if self._contracted is None:
+            search, slicing = partial(_search, graph, self._forest, price), (1, 1)
+        else:
+            by_link = np.empty(len(price))
+            by_link[graph.link] = price
+            metric = customise(self._contracted[0], by_link)
+            search, slicing = partial(phast, *self._contracted, metric), (LANES, _PHAST_SAVING)
+        found = self._by_origin(lambda *origins: search(known, origins, trace, distance), *slicing)
+        return self._restored(distance, potential), found
 
 
 def nonnegative(tail: Ints, head: Ints, nodes: int, price: Floats) -> tuple[Floats, Floats | None]:

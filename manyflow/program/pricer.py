@@ -77,7 +77,7 @@ class Pricer:
         self._routing = routing = routing_over(
             commodities, LinkCosts.linear(nothing, nothing + np.inf)
         )
-        self._oracle = path_oracle(routing.network, routing.demand, bars=routing.bars)
+        self._oracle = path_oracle(routing.network, routing.demand, bars=routing.bars).forgo_loads()
         self._own_cost = routing.costs.marginal(np.zeros(len(routing.costs.limit)))[
             : routing.network.link_count
         ]

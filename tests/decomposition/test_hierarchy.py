@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
 
 import manyflow as mf
 from manyflow.graph import shortest_paths
-from manyflow.graph.paths import Paths, link_flows, merge
+from manyflow.graph.paths import Paths, merge
 from manyflow.graph.shortest_paths import ShortestPaths
 from manyflow.graph.trees import link_keys
 from manyflow.instances.network import Demand
@@ -41,10 +41,10 @@ def scipys(network, demand, prices):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_paths_are_shortest_and_simple_even_among_free_links(seed, monkeypatch):
-    monkeypatch.setattr(shortest_paths, "_LEAST_SWEPT", 0)
+    monkeypatch.setattr(shortest_paths, "_LEAST_CONTRACTED", 0)
     random = np.random.default_rng(seed)
     network, demand = drawn(random)
-    oracle, links = ShortestPaths(network, demand), network.link_count
+    oracle, links = ShortestPaths(network, demand).forgo_loads(), network.link_count
     for values in ([0.1, 0.2, 0.3, 1.7], [0, 0, 0, 1], [0], [1e-20, 0.1, 0.3, np.inf]):
         prices = random.choice(values, links).astype(float)
         distance, new = oracle.paths(prices)
@@ -61,8 +61,16 @@ def test_paths_are_shortest_and_simple_even_among_free_links(seed, monkeypatch):
         known = merge(Paths.none(len(demand)), [new], demand.amount)
         assert not len(oracle.paths(prices, known)[1].pair)
         assert not oracle.trees[1].any(), "it has fallen back on trees"
-    finite = np.where(np.isfinite(prices), prices, 0)
-    assert oracle.tree_flows() @ finite == pytest.approx(link_flows(known, links) @ finite)
+
+
+def test_paths_add_up_to_the_flow_of_a_method_that_loads_trees():
+    """On a grid many paths tie, and a hierarchy would choose others than the trees do."""
+    result = mf.solve(mf.read("city:16,64"), mf.FrankWolfe(), gap=0.02)
+    paths = result.path_flows
+    loads = np.bincount(
+        paths.links, np.repeat(paths.flow, np.diff(paths.first_link)), len(result.flow)
+    )
+    assert loads == pytest.approx(result.flow)
 
 
 def test_a_dense_network_keeps_its_trees():
@@ -72,6 +80,6 @@ def test_a_dense_network_keeps_its_trees():
     links = {"tail": tail[tail != head], "head": head[tail != head]}
     demand = {(a, b): 1 for a in range(40) for b in range(50, 60)}
     problem = mf.from_tables(links, demand, fill={"cost": 1, "capacity": 999})
-    oracle = ShortestPaths(problem.network, problem.demand)
+    oracle = ShortestPaths(problem.network, problem.demand).forgo_loads()
     oracle.distances(np.ones(problem.network.link_count))
     assert oracle.trees[1].all()

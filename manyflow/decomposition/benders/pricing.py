@@ -213,7 +213,7 @@ class Pricing:
     ) -> None:
         """`arguments` has the one column that each theta is a function of, or -1."""
         self._arguments = arguments
-        self._master, self.oracle, self._demand = master, oracle, demand
+        self._master, self.oracle, self._demand = master, oracle.forgo_loads(), demand
         self._flow_columns, self._link_rows = flow_columns, link_rows
         solver, pairs = master.solver, len(self._demand)
         self.pair_rows = solver.program.row_count + np.arange(pairs)

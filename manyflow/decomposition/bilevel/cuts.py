@@ -141,7 +141,7 @@ def _priced(routing: Routing, found: Result) -> tuple[Floats, Floats, float] | N
     if excess and found.prices is not None and np.allclose(found.prices, by_link, 1e-12, 0):
         return loads, price, excess.least
     try:
-        oracle = path_oracle(routing.network, routing.demand, map, routing.bars)
+        oracle = path_oracle(routing.network, routing.demand, map, routing.bars).forgo_loads()
         return loads, price, oracle.least(by_link)
     except NegativeCycleError:
         return None

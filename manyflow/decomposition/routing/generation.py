@@ -42,6 +42,7 @@ class Share:
         if self._team.size > 1:
             self.demand = routing.demand.take(slice(*routing.demand.first_pair[[first, last]]))
         self.oracle = path_oracle(routing.network, self.demand, self._threaded, routing.bars)
+        self.oracle.forgo_loads()
 
     def flows(self) -> Floats:
         links = self._routing.network.link_count

@@ -35,6 +35,8 @@ class PathPieces:
         groupings["auto"] = each if len(demand) <= _MOST_PAIRS else origins
         first = choose(groupings, cuts, "cuts")
         self.components = len(first) - 1
+        if self.components > 1:
+            oracle.forgo_loads()
         self._sum = sparse.csr_array(
             (demand.amount, each[:-1], first), (self.components, len(demand))
         )

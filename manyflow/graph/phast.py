@@ -17,7 +17,7 @@ from manyflow.graph.trees import NO_ARC
 LANES = 32
 
 
-class Sweeps(NamedTuple):
+class Terminals(NamedTuple):
     """Pairs in runs from one origin. The nodes that are above an origin or a destination have a
     row of labels, and the ends of the pairs are given by those rows."""
 
@@ -63,10 +63,10 @@ def _relax(labels: _Labels, tail: int, head: int, cost: float, arc: int) -> None
 
 
 @inner
-def _sweep(
-    hierarchy: Hierarchy, sweeps: Sweeps, metric: Metric, origins: Ints, labels: _Labels
+def _up_and_down(
+    hierarchy: Hierarchy, terminals: Terminals, metric: Metric, origins: Ints, labels: _Labels
 ) -> None:
-    first, rows, lanes = hierarchy.first, len(sweeps.node), labels.distance.shape[1]
+    first, rows, lanes = hierarchy.first, len(terminals.node), labels.distance.shape[1]
     for row in range(rows):
         labels.is_reached[row] = False
         for lane in range(lanes):
@@ -74,16 +74,16 @@ def _sweep(
     for lane, row in enumerate(origins):
         labels.distance[row, lane], labels.is_reached[row] = 0.0, True
     for row in range(rows):
-        node = sweeps.node[row]
+        node = terminals.node[row]
         for edge in range(first[node], first[node + labels.is_reached[row]]):
-            high, cost = sweeps.tail[2 * edge + DOWN], metric.cost[2 * edge + UP]
+            high, cost = terminals.tail[2 * edge + DOWN], metric.cost[2 * edge + UP]
             if cost < np.inf:
                 _relax(labels, row, high, cost, 2 * edge + UP)
                 labels.is_reached[high] = True
     for row in range(rows - 1, -1, -1):
-        node = sweeps.node[row]
-        for edge in range(first[node], first[node + sweeps.is_wanted[row]]):
-            high, cost = sweeps.tail[2 * edge + DOWN], metric.cost[2 * edge + DOWN]
+        node = terminals.node[row]
+        for edge in range(first[node], first[node + terminals.is_wanted[row]]):
+            high, cost = terminals.tail[2 * edge + DOWN], metric.cost[2 * edge + DOWN]
             if cost < np.inf:
                 _relax(labels, high, row, cost, 2 * edge + DOWN)
 
@@ -103,11 +103,13 @@ class _Tree(NamedTuple):
 
 
 @inlined
-def _sign(sweeps: Sweeps, metric: Metric, parent: Ints, tree: _Tree, origin: int, row: int) -> None:
+def _sign(
+    terminals: Terminals, metric: Metric, parent: Ints, tree: _Tree, origin: int, row: int
+) -> None:
     """Find the signature of a row, and of those between it and the origin."""
     top, depth = np.uint32(row), np.uint32(0)
     while tree.signed[top] != origin:
-        tree.stack[depth], top = top, sweeps.tail[np.uint32(parent[top])]
+        tree.stack[depth], top = top, terminals.tail[np.uint32(parent[top])]
         depth = np.uint32(depth + 1)
     signature = tree.signature[top]
     while depth:
@@ -134,7 +136,7 @@ def _unpack(metric: Metric, arc: np.uint32, stack: Ints, links: Ints, end: int) 
 
 @inlined
 def _write(
-    sweeps: Sweeps,
+    terminals: Terminals,
     metric: Metric,
     parent: Ints,
     tree: _Tree,
@@ -150,7 +152,7 @@ def _write(
     top, end = np.uint32(row), start
     while tree.written[top] != origin:
         arc, tree.start[top] = np.uint32(parent[top]), end
-        top, end = sweeps.tail[arc], _unpack(metric, arc, tree.stack, links, end)
+        top, end = terminals.tail[arc], _unpack(metric, arc, tree.stack, links, end)
     rest, unpacked = links[tree.start[top] : tree.stop[top]], end
     for step in range(len(rest)):
         links[np.uint64(unpacked + step)] = rest[step]
@@ -160,7 +162,7 @@ def _write(
         may_loop, was_free = may_loop | (was_free & is_free), is_free
     top = np.uint32(row)
     while tree.written[top] != origin and not may_loop:
-        tree.written[top], tree.stop[top], top = origin, end, sweeps.tail[np.uint32(parent[top])]
+        tree.written[top], tree.stop[top], top = origin, end, terminals.tail[np.uint32(parent[top])]
     return end, may_loop
 
 
@@ -183,7 +185,7 @@ def _shed_loops(hierarchy: Hierarchy, place: Ints, new: NewPaths, path: int) -> 
 @inner
 def _trace(
     hierarchy: Hierarchy,
-    sweeps: Sweeps,
+    terminals: Terminals,
     metric: Metric,
     known: Paths,
     parent: Ints,
@@ -195,31 +197,31 @@ def _trace(
 ) -> tuple[int, int]:
     """Add an origin's unknown paths to the first `count` of the `new`, for as long as there is
     room. Returns the pair at which it stopped, and the new count."""
-    root = sweeps.origin[origin]
+    root = terminals.origin[origin]
     tree.signed[root] = tree.written[root] = origin
     tree.signature[root] = tree.start[root] = tree.stop[root] = 0
-    for pair in range(first_pair, sweeps.first_pair[origin + 1]):
-        row, start = sweeps.destination[pair], new.first_link[count]
+    for pair in range(first_pair, terminals.first_pair[origin + 1]):
+        row, start = terminals.destination[pair], new.first_link[count]
         if parent[row] < 0:
             continue
-        _sign(sweeps, metric, parent, tree, origin, row)
+        _sign(terminals, metric, parent, tree, origin, row)
         if in_use(known, pair, tree.signature[row]):
             continue
         if start + metric.most_links > len(new.links):
             return pair, count
-        end, may_loop = _write(sweeps, metric, parent, tree, origin, row, new.links, start)
+        end, may_loop = _write(terminals, metric, parent, tree, origin, row, new.links, start)
         new.pair[count], new.signature[count] = pair, tree.signature[row]
         new.first_link[count + 1] = end
         if may_loop:
             _shed_loops(hierarchy, tree.place, new, count)
         count += not (may_loop and in_use(known, pair, new.signature[count]))
-    return sweeps.first_pair[origin + 1], count
+    return terminals.first_pair[origin + 1], count
 
 
 @kernel
-def sweep_search(
+def phast(
     hierarchy: Hierarchy,
-    sweeps: Sweeps,
+    terminals: Terminals,
     metric: Metric,
     known: Paths,
     origins: tuple[int, int],
@@ -227,7 +229,7 @@ def sweep_search(
     distance: Floats,
 ) -> NewPaths:
     """Write the distances of these origins' pairs. With `trace`, return their unknown paths."""
-    nodes, rows, first_pair = len(hierarchy.first), len(sweeps.node), sweeps.first_pair
+    nodes, rows, first_pair = len(hierarchy.first), len(terminals.node), terminals.first_pair
     lanes = LANES if origins[1] - origins[0] > LANES // 2 else LANES // 2
     shape, most = (rows, lanes), first_pair[origins[1]] - first_pair[origins[0]]
     labels = _Labels(np.empty(shape), np.empty(shape, np.int32), np.empty(rows, np.bool_))
@@ -249,16 +251,16 @@ def sweep_search(
     for origin in range(origins[0], origins[1]):
         lane, pair = (origin - origins[0]) % lanes, first_pair[origin]
         if lane == 0:
-            batch = sweeps.origin[origin : min(origin + lanes, origins[1])]
-            _sweep(hierarchy, sweeps, metric, batch, labels)
+            batch = terminals.origin[origin : min(origin + lanes, origins[1])]
+            _up_and_down(hierarchy, terminals, metric, batch, labels)
         for own in range(pair, first_pair[origin + 1]):
-            distance[own] = labels.distance[sweeps.destination[own], lane]
+            distance[own] = labels.distance[terminals.destination[own], lane]
         while trace and pair < first_pair[origin + 1]:
             if first_link[count] + metric.most_links > len(links):
                 links = np.concatenate((links, np.empty_like(links)))
             new, parent = NewPaths(pairs, first_link, links, signatures), labels.parent[:, lane]
             pair, count = _trace(
-                hierarchy, sweeps, metric, known, parent, tree, origin, pair, new, count
+                hierarchy, terminals, metric, known, parent, tree, origin, pair, new, count
             )
     end = first_link[count]
     return NewPaths(pairs[:count], first_link[: count + 1], links[:end], signatures[:count])
