@@ -27,6 +27,7 @@ _MOST_NODES_PER_PAIR = 1000  # With more, a sweep over all nodes is wasted on so
 _MOST_FILL = 0.6  # The work of customising a hierarchy, over that of scanning the arcs by origin.
 _LEAST_CONTRACTED = 25_000  # Arcs in a search.
 _PHAST_SAVING = 2  # At least, over repairing the trees.
+_LAST_DIGIT = 2.0**-51
 _ARCS_PER_TASK = 50_000  # Less work than this is not worth handing to a thread.
 
 
@@ -215,11 +216,19 @@ class ShortestPaths(PathOracle):
             search, slicing = partial(_search, graph, self._forest, price), (1, 1)
         else:
             by_link = np.empty(len(price))
-            by_link[graph.link] = price
+            by_link[graph.link] = _with_ties_broken(price)
             metric = customise(self._contracted[0], by_link)
             search, slicing = partial(phast, *self._contracted, metric), (LANES, _PHAST_SAVING)
         found = self._by_origin(lambda *origins: search(known, origins, trace, distance), *slicing)
         return self._restored(distance, potential), found
+
+
+def _with_ties_broken(price: Floats) -> Floats:
+    """Where most links are free, a path would wander. A price at the level of rounding makes it take
+    the fewest links instead."""
+    if 2 * np.count_nonzero(price) > len(price):
+        return price
+    return np.maximum(price, _LAST_DIGIT * price.max(initial=1e-280, where=price < np.inf))
 
 
 def nonnegative(tail: Ints, head: Ints, nodes: int, price: Floats) -> tuple[Floats, Floats | None]:
