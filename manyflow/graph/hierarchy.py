@@ -10,10 +10,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints, gather, offsets, pair_keys
-from manyflow.graph.compiling import inlined, inner, kernel
-from manyflow.graph.trees import NO_ARC, Graph, new_heap, pop, push
+from manyflow.graph.compiling import inlined, inner
+from manyflow.graph.trees import NO_ARC, Graph, Heap, new_heap, pop, push
 
 UP, DOWN = 0, 1
+_MOST_GROWTH = 60  # Of the lists of neighbours, with the room that they leave behind.
 _NEGLIGIBLE = 1e-13  # Of the sum of the prices. Rounding may swallow such a price.
 
 
@@ -50,8 +51,8 @@ class Hierarchy(NamedTuple):
         by_link, count = np.argsort(graph.link), nodes + 2 * len(zones)
         tail, head = leaving[graph.tail[by_link]], entering[graph.head[by_link]]
         lists, pool = _neighbours(tail, head, count, 2 * len(zones))
-        order, pool = _eliminate(lists, pool, 2 * len(zones), float(most_work))
-        if not len(order):
+        heap, (mark, order) = new_heap(count), np.full((2, count), -1)
+        if not _eliminate(lists, pool, 2 * len(zones), float(most_work), heap, mark, order):
             return None
         rank = np.empty(count, np.uint32)
         rank[order] = np.arange(count)
@@ -96,14 +97,23 @@ def _neighbours(tail: Ints, head: Ints, count: int, lowest_open: int) -> tuple[_
     keys = np.sort(pair_keys(*ends))
     node, neighbour = np.divmod(keys[np.diff(keys, prepend=-1) > 0], 2**32)
     size = np.bincount(node, minlength=count)
-    return _Lists(offsets(size), size, size.copy()), neighbour.astype(np.uint32)
+    pool = np.empty(_MOST_GROWTH * len(neighbour), np.uint32)
+    pool[: len(neighbour)] = neighbour
+    return _Lists(offsets(size), size, size.copy()), pool
 
 
-@kernel
-def _eliminate(lists: _Lists, pool: Ints, lowest_open: int, most_work: float) -> tuple[Ints, Ints]:
-    """The nodes in order, or none on giving up, and the pool. Each keeps its higher neighbours."""
-    (start, size, room), count, end = lists, len(lists.size), len(pool)
-    heap, waiting, order, mark = new_heap(count), 0, np.full(count, 0), np.full(count, -1)
+@inner
+def _eliminate(
+    lists: _Lists,
+    pool: Ints,
+    lowest_open: int,
+    most_work: float,
+    heap: Heap,
+    mark: Ints,
+    order: Ints,
+) -> bool:
+    """Write the nodes' `order`. Each keeps its higher neighbours. Returns False on giving up."""
+    (start, size, room), count, end, waiting = lists, len(order), lists.start[-1], 0
     for node in range(count):
         waiting = push(heap, waiting, node, size[node] if node >= lowest_open else node - count)
     work, stamp = 0.0, 0
@@ -115,13 +125,13 @@ def _eliminate(lists: _Lists, pool: Ints, lowest_open: int, most_work: float) ->
             continue
         order[count - 1 - waiting], degree = node, size[node] if node >= lowest_open else 0
         if work + degree**3 / 3 > most_work:
-            return order[:0], pool
+            return False
         for place in range(degree):
             other, stamp = pool[start[node] + place], stamp + 1
             if size[other] + degree > room[other]:
                 room[other] = 2 * (size[other] + degree)
-                while end + room[other] > len(pool):
-                    pool = np.concatenate((pool, np.empty_like(pool)))
+                if end + room[other] > len(pool):
+                    return False
                 for entry in range(size[other]):
                     pool[end + entry] = pool[start[other] + entry]
                 start[other], end = end, end + room[other]
@@ -133,7 +143,7 @@ def _eliminate(lists: _Lists, pool: Ints, lowest_open: int, most_work: float) ->
             work += (before + degree) / 3
             if size[other] < heap.key[heap.position[other]]:
                 push(heap, waiting, other, size[other])
-    return order, pool
+    return True
 
 
 @inlined
@@ -168,19 +178,30 @@ class Metric(NamedTuple):
     """No path that goes up and then down has more."""
 
 
-@kernel
 def customise(hierarchy: Hierarchy, price: Floats) -> Metric:
-    """From the lowest node up, each offers the way through it to every two of its neighbours."""
-    first, high, arcs = hierarchy.first, hierarchy.high, 2 * len(hierarchy.high)
-    cost, before, after = np.full(arcs, np.inf), np.full(arcs, NO_ARC), np.empty(arcs, np.uint32)
-    signature, size, total = np.empty(arcs, np.uint64), np.full(arcs, 0), 0.0
+    arcs, is_free = 2 * len(hierarchy.high), price <= _NEGLIGIBLE * price.sum(where=price < np.inf)
+    parts = np.full(arcs, NO_ARC), np.empty(arcs, np.uint32), np.empty(arcs, np.uint64)
+    metric, sizes = Metric(np.full(arcs, np.inf), *parts, is_free, 0), np.zeros(arcs, int)
+    height = _offer_all(hierarchy, price, metric, sizes, np.zeros(len(hierarchy.first), int))
+    return metric._replace(most_links=2 * height)
+
+
+@inner
+def _offer_all(
+    hierarchy: Hierarchy, price: Floats, metric: Metric, size: Ints, height: Ints
+) -> int:
+    """From the lowest node up, each offers the way through it to every two of its neighbours.
+
+    Writes each arc's `size` in links, and the most links up to each node. Returns the most of all.
+    """
+    first, high, (cost, before, after, signature, _, highest) = (
+        hierarchy.first,
+        hierarchy.high,
+        metric,
+    )
     for link, arc in enumerate(hierarchy.arc):
         if arc != NO_ARC and price[link] < cost[arc]:
-            cost[arc], after[arc], total = price[link], link, total + price[link]
-    is_free, height, highest = np.empty(len(price), np.bool_), np.full(len(first), 0), 0
-    for link in range(len(price)):
-        is_free[link] = price[link] <= _NEGLIGIBLE * total
-    metric = Metric(cost, before, after, signature, is_free, 0)
+            cost[arc], after[arc] = price[link], link
     for node in range(len(first) - 1):
         highest = max(highest, height[node])
         for arc in range(2 * first[node], 2 * first[node + 1]):
@@ -197,7 +218,7 @@ def customise(hierarchy: Hierarchy, price: Floats) -> Metric:
                     across = np.uint32(across + 1)
                 _offer(metric, 2 * across + UP, 2 * lower + DOWN, 2 * upper + UP)
                 _offer(metric, 2 * across + DOWN, 2 * upper + DOWN, 2 * lower + UP)
-    return Metric(cost, before, after, signature, is_free, 2 * highest)
+    return highest
 
 
 @inlined

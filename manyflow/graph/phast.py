@@ -4,17 +4,19 @@ The first goes up from the origins, and the second down to the destinations (PHA
 others). Neither needs a heap or a branch, so each origin is one lane of a vector.
 """
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from manyflow.arrays import Bools, Floats, Ints
-from manyflow.graph.compiling import inlined, inner, kernel
+from manyflow.graph.compiling import inlined, inner
 from manyflow.graph.hierarchy import DOWN, UP, Hierarchy, Metric
 from manyflow.graph.paths import NewPaths, Paths, in_use
 from manyflow.graph.trees import NO_ARC
 
 LANES = 32
+_USUAL_LINKS = 64  # Room for each pair at first. Memory that is not written to costs nothing.
 
 
 class Terminals(NamedTuple):
@@ -218,7 +220,40 @@ def _trace(
     return terminals.first_pair[origin + 1], count
 
 
-@kernel
+@inner
+def _search(
+    hierarchy: Hierarchy,
+    terminals: Terminals,
+    metric: Metric,
+    known: Paths,
+    trace: bool,
+    distance: Floats,
+    work: tuple[_Labels, _Tree, NewPaths],
+    origins: tuple[int, int],
+    place: tuple[int, int, int],
+) -> tuple[int, int, int]:
+    """Go on from a `place`, which is an origin, its next pair or -1, and the count of new paths.
+    Returns the place at which it ended, or ran out of room."""
+    (labels, tree, new), (first, pair, count), first_pair = work, place, terminals.first_pair
+    lanes = labels.distance.shape[1]
+    for origin in range(first, origins[1]):
+        lane = (origin - origins[0]) % lanes
+        if lane == 0 and pair < 0:
+            batch = terminals.origin[origin : min(origin + lanes, origins[1])]
+            _up_and_down(hierarchy, terminals, metric, batch, labels)
+        for own in range(first_pair[origin], first_pair[origin + 1]):
+            distance[own] = labels.distance[terminals.destination[own], lane]
+        if trace:
+            parent, pair = labels.parent[:, lane], max(pair, first_pair[origin])
+            pair, count = _trace(
+                hierarchy, terminals, metric, known, parent, tree, origin, pair, new, count
+            )
+            if pair < first_pair[origin + 1]:
+                return origin, pair, count
+        pair = -1
+    return origins[1], pair, count
+
+
 def phast(
     hierarchy: Hierarchy,
     terminals: Terminals,
@@ -229,38 +264,19 @@ def phast(
     distance: Floats,
 ) -> NewPaths:
     """Write the distances of these origins' pairs. With `trace`, return their unknown paths."""
-    nodes, rows, first_pair = len(hierarchy.first), len(terminals.node), terminals.first_pair
-    lanes = LANES if origins[1] - origins[0] > LANES // 2 else LANES // 2
-    shape, most = (rows, lanes), first_pair[origins[1]] - first_pair[origins[0]]
-    labels = _Labels(np.empty(shape), np.empty(shape, np.int32), np.empty(rows, np.bool_))
-    tree = _Tree(
-        np.full(rows, -1),
-        np.empty(rows, np.uint64),
-        np.full(rows, -1),
-        np.empty(rows, np.int64),
-        np.empty(rows, np.int64),
-        np.empty(nodes, np.uint32),
-        np.full(nodes, -1),
-    )
-    links, count = np.empty(4 * most + metric.most_links, known.links.dtype), 0
-    pairs, first_link, signatures = (
-        np.empty(most, np.int64),
-        np.full(most + 1, 0),
-        np.empty(most, np.uint64),
-    )
-    for origin in range(origins[0], origins[1]):
-        lane, pair = (origin - origins[0]) % lanes, first_pair[origin]
-        if lane == 0:
-            batch = terminals.origin[origin : min(origin + lanes, origins[1])]
-            _up_and_down(hierarchy, terminals, metric, batch, labels)
-        for own in range(pair, first_pair[origin + 1]):
-            distance[own] = labels.distance[terminals.destination[own], lane]
-        while trace and pair < first_pair[origin + 1]:
-            if first_link[count] + metric.most_links > len(links):
-                links = np.concatenate((links, np.empty_like(links)))
-            new, parent = NewPaths(pairs, first_link, links, signatures), labels.parent[:, lane]
-            pair, count = _trace(
-                hierarchy, terminals, metric, known, parent, tree, origin, pair, new, count
-            )
-    end = first_link[count]
-    return NewPaths(pairs[:count], first_link[: count + 1], links[:end], signatures[:count])
+    nodes, rows, (first, last) = len(hierarchy.first), len(terminals.node), origins
+    shape = rows, LANES if last - first > LANES // 2 else LANES // 2
+    labels = _Labels(np.empty(shape), np.empty(shape, np.int32), np.empty(rows, bool))
+    signed, written, start, stop = np.full((4, rows), -1)
+    signature, stack = np.empty(rows, np.uint64), np.empty(nodes, np.uint32)
+    tree = _Tree(signed, signature, written, start, stop, stack, np.full(nodes, -1))
+    most = terminals.first_pair[last] - terminals.first_pair[first]
+    links = np.empty(_USUAL_LINKS * most + metric.most_links, known.links.dtype)
+    new = NewPaths(np.empty(most, int), np.zeros(most + 1, int), links, np.empty(most, np.uint64))
+    search = partial(_search, hierarchy, terminals, metric, known, trace, distance)
+    origin, pair, count = search((labels, tree, new), origins, (first, -1, 0))
+    while origin < last:
+        new = new._replace(links=np.r_[new.links, np.empty_like(new.links)])
+        origin, pair, count = search((labels, tree, new), origins, (origin, pair, count))
+    links = new.links[: new.first_link[count]]
+    return NewPaths(new.pair[:count], new.first_link[: count + 1], links, new.signature[:count])

@@ -224,8 +224,8 @@ class ShortestPaths(PathOracle):
 
 
 def _with_ties_broken(price: Floats) -> Floats:
-    """Where most links are free, a path would wander. A price at the level of rounding makes it take
-    the fewest links instead."""
+    """Where most links are free, a path would wander. A price at the level of rounding makes it
+    take the fewest links instead."""
     if 2 * np.count_nonzero(price) > len(price):
         return price
     return np.maximum(price, _LAST_DIGIT * price.max(initial=1e-280, where=price < np.inf))

@@ -7,7 +7,7 @@ import pytest
 from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
 
 import manyflow as mf
-from manyflow.graph import shortest_paths
+from manyflow.graph import phast, shortest_paths
 from manyflow.graph.paths import Paths, merge
 from manyflow.graph.shortest_paths import ShortestPaths
 from manyflow.graph.trees import link_keys
@@ -42,10 +42,17 @@ def scipys(network, demand, prices):
 @pytest.mark.parametrize("seed", range(4))
 def test_paths_are_shortest_and_simple_even_among_free_links(seed, monkeypatch):
     monkeypatch.setattr(shortest_paths, "_LEAST_CONTRACTED", 0)
+    monkeypatch.setattr(phast, "_USUAL_LINKS", seed)  # So that it runs out of room.
     random = np.random.default_rng(seed)
     network, demand = drawn(random)
     oracle, links = ShortestPaths(network, demand).forgo_loads(), network.link_count
-    for values in ([0.1, 0.2, 0.3, 1.7], [0, 0, 0, 1], [0], [1e-20, 0.1, 0.3, np.inf]):
+    for values in (
+        [0.1, 0.2, 0.3, 1.7],
+        [0, 0, 1, 1, 2],
+        [0, 0, 0, 1],
+        [0],
+        [1e-20, 0.1, 0.3, np.inf],
+    ):
         prices = random.choice(values, links).astype(float)
         distance, new = oracle.paths(prices)
         assert distance == pytest.approx(scipys(network, demand, prices))
