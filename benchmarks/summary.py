@@ -41,7 +41,7 @@ LINES = (
     Line("[Biconjugate Frank-Wolfe](#frank-wolfe)", "speed-up over AequilibraE", "aequilibrae"),
 )
 # fmt: on
-_FIGURE = re.compile(r"(?:over |under )?([\d,.]+(?:e[-+]\d+)?)%?")
+_FIGURE = re.compile(r"(?:over |under )?(-?[\d,.]+(?:e[-+]\d+)?)%?")
 
 
 def rows(tables: dict[str, str]) -> Rows:
