@@ -56,7 +56,7 @@ def test_no_solution_breaks_a_flow_cut_and_the_cuts_lift_the_strong_bound(seed):
     design = fixed_charge_of(problem.flow_program())
     rounds = list(itertools.islice(cut_rounds(design, Request, np.random.default_rng(seed)), 6))
     (bound, cuts), whole = rounds[-1], design.program(design.usable)
-    rows = LinearConstraint(whole.matrix, whole.row_lower, whole.row_upper)
+    rows = LinearConstraint(whole.matrix.toarray(), whole.row_lower, whole.row_upper)
 
     def least(cost, integrality):
         return milp(

@@ -15,7 +15,7 @@ from manyflow.decomposition.relaxations.envelope import Ladders
 from manyflow.program.catalogue import Level, levels
 from manyflow.program.network_loading import NetworkLoading
 from manyflow.rounding import round_down, round_up
-from manyflow.solvers.program import Program
+from manyflow.solvers.program import Program, with_entries
 
 _MOST_LEVELS = 20_000
 
@@ -123,7 +123,7 @@ def _rules(loading: NetworkLoading, program: Program) -> tuple[Bools, Ints]:
     is_plain = abs(program.matrix) @ ~(program.integer & (program.lower >= 0)) == 0
     is_plain[program.nonlinear.row[program.nonlinear.row >= 0]] = False
     matrix, side = program.matrix[is_plain], program.row_upper[is_plain]
-    negative = sparse.csr_array(matrix.minimum(0))
+    negative = with_entries(matrix, matrix.data.clip(max=0))
     negative.eliminate_zeros()
     offers = sparse.coo_array(matrix[:, loading.column] >= 1)
     of_circuit = selection_matrix(loading.circuit, circuits)
