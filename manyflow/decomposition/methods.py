@@ -107,9 +107,14 @@ def _is_incidental(program: FlowProgram) -> bool:
     has terms over many variables, or more integers than flows."""
     if program.source is None:
         return False
-    outer, whole = program.outer.program, program.source.outer.program
-    flows = len(whole.cost) - len(outer.cost) + program.require_commodities().network.link_count
+    outer, flows = program.outer.program, _found_flows(program, program.source)
     return bool(outer.nonlinear.arity.max(initial=0) > WIDE or outer.undecided.sum() > flows)
+
+
+def _found_flows(program: FlowProgram, source: FlowProgram) -> int:
+    """How many of the source's variables were found to be flows."""
+    set_aside = len(source.outer.program.cost) - len(program.outer.program.cost)
+    return set_aside + program.require_commodities().network.link_count
 
 
 def _for_designs(program: FlowProgram) -> Iterator[str]:
@@ -154,7 +159,7 @@ def _beats_highs(program: FlowProgram, source: FlowProgram) -> bool:
     """
     commodities, outer = program.require_commodities(), program.outer
     network, matrices = commodities.network, outer.program
-    flows = len(source.outer.program.cost) - len(matrices.cost) + network.link_count
+    flows = _found_flows(program, source)
     is_large, integers = flows > _LARGE, int(matrices.undecided.sum())
     if commodities.pairs.allowed is not None:
         return is_large and not integers

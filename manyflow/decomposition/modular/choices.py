@@ -33,11 +33,12 @@ class Choices:
         self._room = round_down(program.upper[loading.column]) - self.fewest
         self._offers = runs(loading.circuit, len(loading.first))
         self._is_exclusive, self._setup = _rules(loading, program)
-        self.levels = [self._levels_of(circuit, ample) for circuit in range(len(loading.first))]
+        cost = np.append(program.cost, 0.0).clip(0)
+        self.levels = [self._levels_of(c, cost, ample) for c in range(len(loading.first))]
         self.top = np.array([len(own) - 1 for own in self.levels])
 
-    def _levels_of(self, circuit: int, ample: float) -> list[Level]:
-        own, cost = self._offers[circuit], np.append(self._program.cost, 0.0).clip(0)
+    def _levels_of(self, circuit: int, cost: Floats, ample: float) -> list[Level]:
+        own = self._offers[circuit]
         is_bare, exclusive = not self.fewest[own].any(), self._is_exclusive[circuit]
         price, most = cost[self.loading.column[own]], self._room[own] * (is_bare or not exclusive)
         setup, found = is_bare * cost[self._setup[circuit]], []
